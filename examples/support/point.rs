@@ -1,0 +1,35 @@
+//! A model that is just a vector of numbers, for losses written as formulas.
+
+use burn::module::{Module, Param};
+use burn::optim::GradientsParams;
+use burn::tensor::{DType, Device, Tensor, TensorData};
+
+pub type Point = Param<Tensor<1>>;
+
+pub fn tensor(values: &[f64], device: &Device, dtype: DType) -> Tensor<1> {
+    Tensor::from_data(TensorData::new(values.to_vec(), [values.len()]), (device, dtype))
+}
+
+pub fn point(values: &[f64], device: &Device, dtype: DType) -> Point {
+    Param::from_tensor(tensor(values, device, dtype))
+}
+
+pub fn numbers<const D: usize>(tensor: Tensor<D>) -> Vec<f64> {
+    tensor.into_data().iter().collect()
+}
+
+/// Each element as a tensor of its own.
+pub fn parts<const N: usize>(x: Tensor<1>) -> [Tensor<1>; N] {
+    std::array::from_fn(|index| x.clone().narrow(0, index, 1))
+}
+
+/// What an optimizer's closure returns for this loss.
+pub fn with_gradients<M: Module>(model: &M, loss: Tensor<1>) -> (f64, GradientsParams) {
+    let gradients = GradientsParams::from_grads(loss.backward(), model);
+    (loss.into_scalar(), gradients)
+}
+
+/// The optimizer's closure for a formula.
+pub fn closure(loss: impl Fn(Tensor<1>) -> Tensor<1>) -> impl Fn(Point) -> (f64, GradientsParams) {
+    move |point| with_gradients(&point, loss(point.val()))
+}

@@ -1,0 +1,119 @@
+//! Cells as numbers, under both conventions for the decimal mark.
+
+use clap::ValueEnum;
+
+const MISSING: [&str; 14] = [
+    "", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "-", "--", "?", ".",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum Decimal {
+    /// 1,234.5
+    Point,
+    /// 1.234,5
+    Comma,
+}
+
+/// What a cell means under each convention; NaN under one that it breaks.
+#[derive(Clone, Copy)]
+pub struct Readings([f64; 2]);
+
+#[derive(Clone, Copy)]
+pub enum Cell {
+    Number(Readings),
+    Missing,
+    Text,
+}
+
+impl Readings {
+    pub const NONE: Self = Self([f64::NAN; 2]);
+
+    pub fn under(self, decimal: Decimal) -> f64 {
+        self.0[decimal as usize]
+    }
+
+    /// The convention that this cell proves.
+    pub fn evidence(self) -> Option<Decimal> {
+        match self.0.map(f64::is_nan) {
+            [false, true] => Some(Decimal::Point),
+            [true, false] => Some(Decimal::Comma),
+            _ => None,
+        }
+    }
+
+    /// If both conventions read it, but differently: the one that takes its mark for a decimal one.
+    pub fn ambiguity(self) -> Option<Decimal> {
+        self.0[0]
+            .abs()
+            .partial_cmp(&self.0[1].abs())
+            .filter(|order| order.is_ne())
+            .map(|order| if order.is_lt() { Decimal::Point } else { Decimal::Comma })
+    }
+}
+
+impl Cell {
+    pub fn parse(text: &str) -> Self {
+        if text.bytes().any(|byte| byte.is_ascii_digit()) {
+            let readings = [read(text, '.', ','), read(text, ',', '.')];
+            return if readings == [None; 2] {
+                Self::Text
+            } else {
+                Self::Number(Readings(readings.map(|reading| reading.unwrap_or(f64::NAN))))
+            };
+        }
+        if MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(text)) || matches!(text, "–" | "—")
+        {
+            Self::Missing
+        } else {
+            Self::Text
+        }
+    }
+
+    pub fn is_number(self) -> bool {
+        matches!(self, Self::Number(_))
+    }
+}
+
+fn read(text: &str, decimal: char, grouping: char) -> Option<f64> {
+    let finite = |text: &str| text.parse::<f64>().ok().filter(|value| value.is_finite());
+    if !text.contains(grouping)
+        && let Some(value) = finite(text)
+    {
+        return Some(value);
+    }
+    let unsigned = text.trim_start_matches(['+', '-', '−']);
+    let (whole, rest) =
+        unsigned.split_at(unsigned.find([decimal, 'e', 'E', 'd', 'D']).unwrap_or(unsigned.len()));
+    let mut groups = whole.split([grouping, ' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’']);
+    let first = groups.next()?;
+    if first.len() < whole.len() {
+        let has_exponent = rest.contains(char::is_alphabetic);
+        if has_exponent
+            || !(1..=3).contains(&first.len())
+            || first.starts_with('0')
+            || !groups.clone().all(|group| group.len() == 3)
+        {
+            return None;
+        }
+    }
+    if rest.contains(grouping) {
+        return None;
+    }
+    let sign = &text[..text.len() - unsigned.len()];
+    let plain = |letter: char| match letter {
+        '−' => '-',
+        // Fortran's exponent.
+        'd' | 'D' => 'e',
+        _ if letter == decimal => '.',
+        _ => letter,
+    };
+    finite(
+        &[sign, first]
+            .into_iter()
+            .chain(groups)
+            .chain([rest])
+            .flat_map(str::chars)
+            .map(plain)
+            .collect::<String>(),
+    )
+}

@@ -1,0 +1,112 @@
+//! From text to rows of cells.
+
+use anyhow::{Result, ensure};
+use csv::StringRecord;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Delimiter {
+    Byte(u8),
+    /// Any run of spaces and tabs.
+    Blanks,
+}
+
+/// In order of preference.
+pub const DELIMITERS: [Delimiter; 5] = [
+    Delimiter::Byte(b'\t'),
+    Delimiter::Byte(b';'),
+    Delimiter::Byte(b','),
+    Delimiter::Byte(b'|'),
+    Delimiter::Blanks,
+];
+
+/// A cell without padding, or the quotes that padding hid from the CSV reader.
+pub fn clean(cell: &str) -> &str {
+    let cell = cell.trim_matches(|letter: char| {
+        letter.is_whitespace() || matches!(letter, '\u{feff}' | '\u{200b}')
+    });
+    ['"', '\'']
+        .iter()
+        .find_map(|quote| cell.strip_prefix(*quote)?.strip_suffix(*quote))
+        .map_or(cell, str::trim)
+}
+
+/// The text of a comment line, if it is one.
+pub fn comment(line: &str) -> Option<&str> {
+    ["#", "//", "%", "!"].iter().find_map(|mark| line.trim_start().strip_prefix(mark))
+}
+
+impl Delimiter {
+    /// The cells of one line on its own.
+    pub fn split(self, line: &str) -> Vec<String> {
+        let mut cells = Vec::new();
+        // One line cannot fail: the only fault is a quote that spans several.
+        let _ = self.each_record(line, 1, |_, record| {
+            cells = record.iter().map(|cell| clean(cell).to_owned()).collect();
+            Ok(())
+        });
+        cells
+    }
+
+    /// Visits each record that is not blank, with its line; `text` begins on `first_line`.
+    pub fn each_record(
+        self,
+        text: &str,
+        first_line: usize,
+        mut visit: impl FnMut(usize, &StringRecord) -> Result<()>,
+    ) -> Result<()> {
+        let mut record = StringRecord::new();
+        let mut visit = |line: usize, record: &StringRecord| {
+            if record.iter().all(|cell| clean(cell).is_empty()) {
+                Ok(())
+            } else {
+                visit(line, record)
+            }
+        };
+        let Self::Byte(delimiter) = self else {
+            for (index, line) in text.lines().enumerate() {
+                split_at_blanks(line, &mut record);
+                visit(first_line + index, &record)?;
+            }
+            return Ok(());
+        };
+        let mut reader = csv::ReaderBuilder::new()
+            .delimiter(delimiter)
+            .has_headers(false)
+            .flexible(true)
+            .from_reader(text.as_bytes());
+        let (mut start, mut line) = (0, first_line);
+        while reader.read_record(&mut record)? {
+            let end = reader.position().byte() as usize;
+            let raw = &text.as_bytes()[start..end];
+            // The reader passes over empty lines, and its own count then lags.
+            let own_line = line + raw.iter().take_while(|byte| **byte == b'\n').count();
+            // A cell may hold several lines of text, but not whole rows that a stray quote has swallowed.
+            let holds_a_row = |cell: &str| {
+                cell.lines().skip(1).any(|inner| {
+                    inner.bytes().filter(|byte| *byte == delimiter).count() + 1 >= record.len()
+                })
+            };
+            if let Some(column) = record.iter().position(|cell| cell.contains('\n')) {
+                let is_closed = raw.iter().filter(|byte| **byte == b'"').count() % 2 == 0;
+                ensure!(
+                    is_closed && !record.iter().any(holds_a_row),
+                    "line {own_line}, column {}: a quote opens here and swallows the lines after it",
+                    column + 1
+                );
+            }
+            visit(own_line, &record)?;
+            (start, line) = (end, line + raw.iter().filter(|byte| **byte == b'\n').count());
+        }
+        Ok(())
+    }
+}
+
+fn split_at_blanks(line: &str, record: &mut StringRecord) {
+    record.clear();
+    let mut is_quoted = false;
+    let is_gap = |letter: char| {
+        is_quoted ^= letter == '"';
+        !is_quoted && matches!(letter, ' ' | '\t')
+    };
+    line.split(is_gap).filter(|cell| !cell.is_empty()).for_each(|cell| record.push_field(cell));
+}

@@ -1,0 +1,80 @@
+//! The default method: Beale–Powell restarts, with the metric learned at them.
+//!
+//! Within a cycle `P` is fixed and the direction is `−H g`, where `H` is `P` updated by the newest
+//! pair alone. After an exact search that is Powell's equation 3.11; after any step of positive
+//! curvature it is downhill. When the cycle ends, its pairs move into `P`.
+
+use serde::{Deserialize, Serialize};
+
+use super::restart::{Cycle, lost_orthogonality};
+use super::{Cause, Context, Heading, Move};
+use crate::metric::{LearnedMetric, Seed};
+use crate::vector::{Reduce, Slot, Vectors};
+
+/// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.
+const ACCURATE_SLOPE: f64 = 0.1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Learned {
+    metric: LearnedMetric,
+    cycle: Cycle,
+}
+
+impl Learned {
+    pub fn new(vectors: &mut Vectors, seed: Seed, point: Slot) -> Self {
+        Self { metric: LearnedMetric::new(vectors, seed, point), cycle: Cycle::default() }
+    }
+
+    pub(super) fn release(self, vectors: &mut Vectors) {
+        self.metric.release(vectors);
+        self.cycle.release(vectors);
+    }
+
+    pub(super) fn advance(&mut self, mut context: Context<'_>, last: Option<Move>) -> Heading {
+        let cause = self.cycle.after(&mut context, last.as_ref());
+        let (vectors, gradient, direction) =
+            (context.vectors, context.site.gradient, context.direction);
+        let had_scale = self.metric.has_scale();
+        let newest =
+            self.metric.admit(vectors, gradient, last.map(|last| (last.step, last.change)));
+
+        // θ = sᵀg / sᵀy: the minimum of the line lay this share of the step behind its end.
+        let overshoot = newest.map(|newest| newest.slope / newest.curvature);
+        let is_accurate =
+            overshoot.is_some_and(|theta| theta.abs() <= ACCURATE_SLOPE * (1.0 - theta).abs());
+        let best_step = last
+            .zip(overshoot)
+            .filter(|(last, _)| had_scale && last.break_cause.is_none())
+            .map(|(last, theta)| last.multiple * (1.0 - theta));
+
+        let mut cause = cause.or((last.is_some() && !is_accurate).then_some(Cause::InexactStep));
+        let goes_on = cause.is_none() && last.is_some();
+        if !goes_on {
+            self.metric.settle(vectors, newest, best_step);
+        }
+        let coefficient = self.metric.descend(vectors, gradient, direction);
+
+        if let (true, Some(newest), Some(theta)) = (goes_on, newest, overshoot) {
+            // Powell's test, on the gradient at the line's minimum, q = g − θy. Since
+            // P q = −d − c s and H y = s, its products follow from the slope of d alone.
+            let with_gradient =
+                -vectors.measure(Reduce::Dot(direction, gradient)) - coefficient * newest.slope;
+            let with_change = newest.slope - coefficient * newest.curvature;
+            cause = lost_orthogonality(
+                context.rules,
+                with_gradient - with_change,
+                with_gradient - theta * with_change,
+            );
+            if cause.is_some() {
+                self.metric.settle(vectors, Some(newest), best_step);
+            }
+        }
+        if let Some(cause) = cause {
+            context.restarts.count(cause);
+            self.cycle.length = 0;
+        }
+        self.metric.trim(vectors, context.depth);
+        let has_scale = self.metric.has_scale();
+        Heading { guess: has_scale.then_some(1.0), is_fresh: !has_scale, ..Heading::default() }
+    }
+}

@@ -1,0 +1,139 @@
+//! Where to search next.
+//!
+//! Notation: `g` is the gradient, `d` the direction, `s` the last step, `y` the change of gradient
+//! over it, and `P` the metric.
+
+mod beta;
+mod conjugate;
+mod learned;
+mod restart;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use conjugate::Conjugate;
+pub(crate) use learned::Learned;
+pub(crate) use restart::Cause;
+pub use restart::{Restart, Restarts};
+
+use crate::Error;
+use crate::metric::{Metric, Reach, Site};
+use crate::vector::{Slot, Vectors};
+
+/// The rule for the search direction. `docs/methods.md` gives each formula and when to choose it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Method {
+    /// Beale–Powell restarts, with a preconditioner that is learned at them. Given a
+    /// [`Preconditioner`](crate::Preconditioner), it is [`Self::BealePowell`] in that metric.
+    #[default]
+    LearnedBealePowell,
+    /// The three-term method of section 4 of Powell (1977), to the letter.
+    BealePowell,
+    /// `β = gᵀg / g₋ᵀg₋`
+    FletcherReeves,
+    /// `β = gᵀy / g₋ᵀg₋`
+    PolakRibiere,
+    /// Polak–Ribière's `β`, or 0 if that is negative.
+    PolakRibierePlus,
+    /// `β = gᵀy / dᵀy`, also known as Beale–Sorenson.
+    HestenesStiefel,
+    /// `β = gᵀg / dᵀy`
+    DaiYuan,
+    /// `β = (y − 2 d yᵀy / dᵀy)ᵀg / dᵀy`
+    HagerZhang,
+    /// Polak–Ribière's `β`, kept within ± Fletcher–Reeves's.
+    Hybrid,
+    /// `β = 0`: a baseline.
+    SteepestDescent,
+    /// Miele and Cantrell's method: the lowest point in the plane of the gradient and the last step.
+    MemoryGradient,
+}
+
+/// The last step. Its two vectors pass to the direction rule, which releases them.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Move {
+    /// `s`
+    pub step: Slot,
+    /// `y`
+    pub change: Slot,
+    /// The multiple of `d` that was taken.
+    pub multiple: f64,
+    /// `dᵀg` before the step.
+    pub slope: f64,
+    /// Whether the loss fell by more than rounding.
+    pub gained: bool,
+    /// Why conjugacy to this step means nothing, if so.
+    pub break_cause: Option<Cause>,
+}
+
+/// How to search along the direction just set.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Heading {
+    /// The first step to try, if the rule has an idea.
+    pub guess: Option<f64>,
+    /// Whether no step should go beyond the guess.
+    pub capped: bool,
+    /// Whether the guess reaches the minimum of a model that the problem itself vouches for.
+    pub is_newton: bool,
+    /// The memory gradient method's second axis, which the solver releases.
+    pub second_axis: Option<Slot>,
+    /// Whether the direction is `−P g`, with nothing of earlier steps in it.
+    pub is_fresh: bool,
+}
+
+/// All that a rule works with.
+pub(crate) struct Context<'a> {
+    pub vectors: &'a mut Vectors,
+    pub site: Site,
+    /// Holds the last direction, and receives the next.
+    pub direction: Slot,
+    pub rules: &'a [Restart],
+    pub restarts: &'a mut Restarts,
+    /// How many pairs a learned metric may keep.
+    pub depth: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Direction {
+    Learned(Learned),
+    Conjugate(Conjugate),
+}
+
+impl Direction {
+    /// Sets the next direction. None means that the metric finds the point to be the minimum.
+    pub fn advance(
+        &mut self,
+        context: Context<'_>,
+        last: Option<Move>,
+        metric: Option<&mut dyn Metric>,
+    ) -> Result<Option<Heading>, Error> {
+        let rule = match self {
+            Self::Learned(rule) => return Ok(Some(rule.advance(context, last))),
+            Self::Conjugate(rule) => rule,
+        };
+        let Some(metric) = metric else {
+            let gradient = context.site.gradient;
+            return Ok(Some(rule.advance(context, last, gradient, Reach::Unknown)));
+        };
+        let Context { vectors, site, .. } = context;
+        let scaled = vectors.take();
+        let heading = match metric.apply(vectors, site, scaled) {
+            Ok(reach) if reach != Reach::Arrived => {
+                Ok(Some(rule.advance(Context { vectors, ..context }, last, scaled, reach)))
+            }
+            outcome => {
+                vectors.release(last.iter().flat_map(|last| [last.step, last.change]));
+                outcome.map(|_| None)
+            }
+        };
+        vectors.release([scaled]);
+        heading
+    }
+
+    pub fn release(self, vectors: &mut Vectors) {
+        match self {
+            Self::Learned(rule) => rule.release(vectors),
+            Self::Conjugate(rule) => rule.release(vectors),
+        }
+    }
+}

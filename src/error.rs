@@ -1,0 +1,49 @@
+//! The one error type.
+
+/// Why a request was refused or could not be finished.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting is outside its range.
+    #[error("`{name}` must be {range}, but is {value}")]
+    #[non_exhaustive]
+    Setting {
+        /// The setting, as the config names it.
+        name: &'static str,
+        /// The values that it may take.
+        range: &'static str,
+        /// The value given.
+        value: String,
+    },
+    /// Settings that are each valid cannot work together.
+    #[error("{0}")]
+    Combination(String),
+    /// A model, bound, tensor or data set cannot be used.
+    #[error("{0}")]
+    Input(String),
+    /// One row of a fit's data cannot be used.
+    #[error("at row index {row}, {fault}")]
+    #[non_exhaustive]
+    Row {
+        /// Counted from 0.
+        row: usize,
+        /// What is wrong, and what to try.
+        fault: String,
+    },
+    /// The loss could not be computed: a data source, a device or a server failed.
+    #[error("{0}")]
+    Evaluation(String),
+    /// A file could not be written.
+    #[error("{0}")]
+    Output(String),
+}
+
+/// Refuses a setting unless it `holds`.
+pub(crate) fn require(
+    holds: bool,
+    name: &'static str,
+    range: &'static str,
+    value: impl std::fmt::Debug,
+) -> Result<(), Error> {
+    if holds { Ok(()) } else { Err(Error::Setting { name, range, value: format!("{value:?}") }) }
+}

@@ -1,0 +1,210 @@
+//! The settings of a fit, and its entry points.
+
+use std::time::Duration;
+
+use burn::module::Module;
+use burn::tensor::{Device, Tensor};
+
+use super::residuals::{ModuleResiduals, RowResiduals};
+use super::solve::solve;
+use super::{Fit, Loss};
+use crate::optim::{FlatModule, Layout};
+use crate::{Bounds, Error, Minima, MultiStart};
+
+/// The standard deviation of each row. Residuals are divided by it.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Sigma {
+    /// Known measurement errors: the error bars follow from them alone, and the sum of squares is χ².
+    Absolute(Vec<f64>),
+    /// Known up to a common factor, which is estimated from the scatter about the fit.
+    Relative(Vec<f64>),
+}
+
+/// Settings for a least-squares fit. The defaults go to the precision of the float type.
+#[derive(Clone, Debug)]
+pub struct FitConfig {
+    pub(super) sigma: Option<Sigma>,
+    pub(super) observations: Option<Vec<f64>>,
+    pub(super) loss: Loss,
+    pub(super) bounds: Bounds,
+    pub(super) fixed: Vec<String>,
+    pub(super) level: f64,
+    pub(super) evaluation_budget: usize,
+    pub(super) time_budget: Option<Duration>,
+    pub(super) jacobian_bytes: usize,
+}
+
+impl Default for FitConfig {
+    fn default() -> Self {
+        Self {
+            sigma: None,
+            observations: None,
+            loss: Loss::Squares,
+            bounds: Bounds::new(),
+            fixed: Vec::new(),
+            level: 0.95,
+            evaluation_budget: 10_000,
+            time_budget: None,
+            jacobian_bytes: 1 << 30,
+        }
+    }
+}
+
+impl FitConfig {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Weights the rows.
+    #[must_use]
+    pub fn with_sigma(self, sigma: Sigma) -> Self {
+        Self { sigma: Some(sigma), ..self }
+    }
+
+    /// The measured value of each row. Residuals alone cannot give R², and this serves only that.
+    #[must_use]
+    pub fn with_observations(self, observations: Vec<f64>) -> Self {
+        Self { observations: Some(observations), ..self }
+    }
+
+    /// A loss that gives outliers less weight.
+    #[must_use]
+    pub fn with_loss(self, loss: Loss) -> Self {
+        Self { loss, ..self }
+    }
+
+    /// Keeps the parameters within bounds.
+    #[must_use]
+    pub fn with_bounds(self, bounds: Bounds) -> Self {
+        Self { bounds, ..self }
+    }
+
+    /// Holds a parameter, named as in [`Bounds`], at its starting value. Call it once for each.
+    #[must_use]
+    pub fn with_fixed(mut self, name: &str) -> Self {
+        self.fixed.push(name.to_owned());
+        self
+    }
+
+    /// The confidence level of intervals and bands; 0.95 by default.
+    #[must_use]
+    pub fn with_level(self, level: f64) -> Self {
+        Self { level, ..self }
+    }
+
+    /// Most points at which the solver evaluates the loss; 10,000 by default.
+    #[must_use]
+    pub fn with_evaluation_budget(self, evaluation_budget: usize) -> Self {
+        Self { evaluation_budget, ..self }
+    }
+
+    /// How long the solver may go on.
+    #[must_use]
+    pub fn with_time_budget(self, time_budget: Duration) -> Self {
+        Self { time_budget: Some(time_budget), ..self }
+    }
+
+    /// Memory for the Jacobian, at 8 bytes an entry; 1 GiB by default. Above it, or above 500
+    /// parameters, the fit uses the optimizer's learned metric and has no error bars.
+    #[must_use]
+    pub fn with_jacobian_bytes(self, jacobian_bytes: usize) -> Self {
+        Self { jacobian_bytes, ..self }
+    }
+
+    /// Fits named numbers, given with their starting values, in f64.
+    ///
+    /// `residuals` gets one tensor for each parameter, holding a copy of it for each of the `rows`,
+    /// and returns one residual for each row. If each row uses only its own copies, the whole
+    /// Jacobian comes from one backward pass. That is checked; rows that share copies are still
+    /// fitted rightly, only more slowly.
+    ///
+    /// # Errors
+    /// If a setting, a name or a shape is wrong, or a residual or derivative is not finite at the
+    /// start. A fit that does not converge is no error: see [`Fit::converged`].
+    pub fn fit_rows(
+        &self,
+        start: &[(&str, f64)],
+        rows: usize,
+        device: &Device,
+        mut residuals: impl FnMut(&[Tensor<1>]) -> Tensor<1>,
+    ) -> Result<Fit, Error> {
+        if let Some((_, (name, _))) = start
+            .iter()
+            .enumerate()
+            .find(|(index, (name, _))| start[..*index].iter().any(|(earlier, _)| earlier == name))
+        {
+            return Err(Error::Input(format!("the parameter {name:?} is given twice")));
+        }
+        let (layout, point) = named(start, device);
+        solve(self, layout, point, &mut RowResiduals::new(&mut residuals, rows, device)?)
+    }
+
+    /// Fits the trainable parameters of a module, in their own float type, and returns it fitted.
+    ///
+    /// A module cannot give each row its own parameters, so the Jacobian takes one backward pass
+    /// for each row, or above 1,000 rows central differences. Gradients, which decide where the fit
+    /// ends, always come from autodiff.
+    ///
+    /// # Errors
+    /// As for [`Self::fit_rows`].
+    pub fn fit<M: Module>(
+        &self,
+        model: M,
+        mut residuals: impl FnMut(&M) -> Tensor<1>,
+    ) -> Result<(M, Fit), Error> {
+        let mut flat = FlatModule::new(model)?;
+        let (layout, point) = (flat.layout.clone(), flat.numbers(None));
+        let fit = solve(
+            self,
+            layout,
+            point,
+            &mut ModuleResiduals { flat: &mut flat, closure: &mut residuals },
+        )?;
+        Ok((flat.at(&fit.values(), true), fit))
+    }
+}
+
+fn named(start: &[(&str, f64)], device: &Device) -> (Layout, Vec<f64>) {
+    (
+        Layout::of_numbers(start.iter().map(|(name, _)| *name), device),
+        start.iter().map(|(_, value)| *value).collect(),
+    )
+}
+
+impl MultiStart {
+    /// Runs [`FitConfig::fit_rows`] from each start. Fixed parameters keep their value in `start`.
+    ///
+    /// # Errors
+    /// If no parameter has two finite limits, or no run converges.
+    pub fn fit_rows(
+        &self,
+        config: &FitConfig,
+        start: &[(&str, f64)],
+        rows: usize,
+        device: &Device,
+        mut residuals: impl FnMut(&[Tensor<1>]) -> Tensor<1>,
+    ) -> Result<Minima<Fit>, Error> {
+        let (layout, given) = named(start, device);
+        let fixed = config.fixed_flags(&layout)?;
+        self.search(layout, &config.bounds, &given, |drawn| {
+            let start: Vec<(&str, f64)> = (0..start.len())
+                .map(|k| (start[k].0, if fixed[k] { given[k] } else { drawn[k] }))
+                .collect();
+            let fit = config.fit_rows(&start, rows, device, &mut residuals)?;
+            let report = fit.report.clone();
+            Ok((fit.values(), fit, report))
+        })
+    }
+}
+
+impl FitConfig {
+    pub(super) fn fixed_flags(&self, layout: &Layout) -> Result<Vec<bool>, Error> {
+        let mut flags = vec![false; layout.len()];
+        for name in &self.fixed {
+            flags[layout.find(name)?].fill(true);
+        }
+        Ok(flags)
+    }
+}

@@ -1,0 +1,43 @@
+//! What each residual costs.
+
+use serde::{Deserialize, Serialize};
+
+/// The cost of a residual `r`, after it is divided by its σ. Each is `r²` for small residuals.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Loss {
+    /// `r²`
+    Squares,
+    /// `r²` up to the scale `c`, and `2c|r| − c²` beyond. A usual scale is 1.345 times the noise.
+    Huber(f64),
+    /// `c² ln(1 + r²/c²)`, which all but ignores far outliers. A usual scale is 2.385 times the noise.
+    Cauchy(f64),
+}
+
+impl Loss {
+    pub(super) fn value(self, residual: f64) -> f64 {
+        match self {
+            Self::Huber(scale) if residual.abs() > scale => scale * (2.0 * residual.abs() - scale),
+            Self::Cauchy(scale) => scale * scale * (residual / scale).powi(2).ln_1p(),
+            Self::Squares | Self::Huber(_) => residual * residual,
+        }
+    }
+
+    /// The first derivative, over that of `r²`: the row's weight in reweighted least squares.
+    pub(super) fn weight(self, residual: f64) -> f64 {
+        match self {
+            Self::Squares => 1.0,
+            Self::Huber(scale) => (scale / residual.abs()).min(1.0),
+            Self::Cauchy(scale) => (1.0 + (residual / scale).powi(2)).recip(),
+        }
+    }
+
+    /// The second derivative, over that of `r²`.
+    pub(super) fn curvature(self, residual: f64) -> f64 {
+        let weight = self.weight(residual);
+        match self {
+            Self::Squares | Self::Huber(_) => f64::from(weight == 1.0),
+            Self::Cauchy(_) => weight * (2.0 * weight - 1.0),
+        }
+    }
+}

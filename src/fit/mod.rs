@@ -1,0 +1,35 @@
+//! Least squares with error bars, from a closure that returns residuals.
+//!
+//! The solver is the optimizer's own, in the damped Gauss–Newton metric.
+//! [`FitConfig::fit_rows`] takes named numbers, and [`FitConfig::fit`] a Burn module.
+//!
+//! ```
+//! use burn::tensor::{DType, Device, Tensor};
+//! use burn_ncg::fit::FitConfig;
+//!
+//! let device = Device::flex().autodiff();
+//! let t = Tensor::<1>::from_data([0.0, 1.0, 2.0, 3.0], (&device, DType::F64));
+//! let y = Tensor::<1>::from_data([8.1, 3.9, 2.1, 0.9], (&device, DType::F64));
+//!
+//! let fit = FitConfig::new().fit_rows(&[("a", 1.0), ("k", 1.0)], 4, &device, |p| {
+//!     p[0].clone() * (-p[1].clone() * t.clone()).exp() - y.clone()
+//! })?;
+//! println!("{fit}");
+//! assert!(fit.converged() && (fit.parameters[1].value - 0.71).abs() < 0.01);
+//! # Ok::<(), burn_ncg::Error>(())
+//! ```
+
+mod band;
+mod config;
+mod loss;
+mod problem;
+mod residuals;
+mod result;
+mod solve;
+mod statistics;
+mod table;
+
+pub use band::Band;
+pub use config::{FitConfig, Sigma};
+pub use loss::Loss;
+pub use result::{Estimate, Fit, JacobianSource, Status};

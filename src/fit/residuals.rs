@@ -1,0 +1,285 @@
+//! The user's residuals as a function of plain numbers, and their Jacobian.
+
+use burn::module::Module;
+use burn::optim::GradientsParams;
+use burn::tensor::{DType, Device, Gradients, Tensor, TensorData};
+use nalgebra::DMatrix;
+
+use super::JacobianSource;
+use crate::Error;
+use crate::optim::FlatModule;
+use crate::solver::BoxLimits;
+
+/// A backward pass for each row takes time as the square of the rows; above this many, differences
+/// are used.
+const MOST_PASSES: usize = 1000;
+
+/// Turns residuals into the factors of their gradients.
+pub(super) type Weigh<'a> = &'a mut dyn FnMut(&[f64]) -> Vec<f64>;
+
+pub(super) trait Residuals {
+    /// The residuals, with no graph.
+    fn values(&mut self, point: &[f64]) -> Result<Vec<f64>, Error>;
+
+    /// The residuals `r`, and `Jᵀ weigh(r)`.
+    fn pull_back(&mut self, point: &[f64], weigh: Weigh<'_>)
+    -> Result<(Vec<f64>, Vec<f64>), Error>;
+
+    /// Whether [`Self::in_one_pass`] gives anything.
+    fn is_one_pass(&self) -> bool {
+        false
+    }
+
+    /// The residuals and their Jacobian, if one backward pass can give it.
+    fn in_one_pass(&mut self, _point: &[f64]) -> Result<Option<Derivatives>, Error> {
+        Ok(None)
+    }
+
+    /// Checks that one pass gave the right `jacobian` here. If not, it is not offered again.
+    fn confirm(&mut self, _point: &[f64], _jacobian: &DMatrix<f64>) -> Result<bool, Error> {
+        Ok(true)
+    }
+}
+
+/// Residuals and their Jacobian at one point.
+pub(super) struct Derivatives {
+    pub residuals: Vec<f64>,
+    pub jacobian: DMatrix<f64>,
+    pub source: JacobianSource,
+}
+
+/// The Jacobian, by the cheapest means that is right. Differences stay within `limits`.
+pub(super) fn differentiate(
+    function: &mut dyn Residuals,
+    point: &[f64],
+    epsilon: f64,
+    limits: Option<&BoxLimits>,
+) -> Result<Derivatives, Error> {
+    if let Some(derivatives) = function.in_one_pass(point)? {
+        return Ok(derivatives);
+    }
+    let residuals = function.values(point)?;
+    let rows = residuals.len();
+    let mut jacobian = DMatrix::zeros(rows, point.len());
+    if rows <= MOST_PASSES {
+        for row in 0..rows {
+            let (_, gradient) = function.pull_back(point, &mut |all| {
+                (0..all.len()).map(|other| f64::from(other == row)).collect()
+            })?;
+            jacobian.row_mut(row).copy_from_slice(&gradient);
+        }
+        return Ok(Derivatives { residuals, jacobian, source: JacobianSource::PassPerRow });
+    }
+    let size = residuals.iter().fold(0.0, |size: f64, residual| size.max(residual.abs()));
+    for (k, mut column) in jacobian.column_iter_mut().enumerate() {
+        let mut step = epsilon.cbrt() * if point[k] == 0.0 { 1.0 } else { point[k].abs() };
+        // A parameter that happens to be near 0 needs a longer step than its own size suggests.
+        for _ in 0..4 {
+            let ends = [-step, step].map(|step| {
+                limits.map_or(point[k] + step, |limits| {
+                    (point[k] + step).clamp(limits.lower[k], limits.upper[k])
+                })
+            });
+            let ends =
+                ends.map(|end| if epsilon > f64::EPSILON { f64::from(end as f32) } else { end });
+            let [behind, ahead] =
+                ends.map(|end| function.values(&[&point[..k], &[end], &point[k + 1..]].concat()));
+            let (behind, ahead) = (behind?, ahead?);
+            check_rows(behind.len(), rows).and(check_rows(ahead.len(), rows))?;
+            column.iter_mut().enumerate().for_each(|(row, entry)| {
+                *entry = if ends[1] > ends[0] {
+                    (ahead[row] - behind[row]) / (ends[1] - ends[0])
+                } else {
+                    0.0
+                }
+            });
+            if column.amax() * step >= 0.1 * epsilon.cbrt() * size {
+                break;
+            }
+            step *= 100.0;
+        }
+    }
+    Ok(Derivatives { residuals, jacobian, source: JacobianSource::Differences })
+}
+
+/// [`differentiate`], with a Jacobian from one pass confirmed.
+pub(super) fn differentiate_surely(
+    function: &mut dyn Residuals,
+    point: &[f64],
+    epsilon: f64,
+    limits: Option<&BoxLimits>,
+) -> Result<Derivatives, Error> {
+    let derivatives = differentiate(function, point, epsilon, limits)?;
+    if derivatives.source != JacobianSource::OnePass
+        || function.confirm(point, &derivatives.jacobian)?
+    {
+        Ok(derivatives)
+    } else {
+        differentiate(function, point, epsilon, limits)
+    }
+}
+
+pub(super) fn check_rows(found: usize, expected: usize) -> Result<(), Error> {
+    if found == expected {
+        Ok(())
+    } else {
+        Err(Error::Input(format!(
+            "the closure returned {found} values, but there are {expected} rows"
+        )))
+    }
+}
+
+fn numbers(tensor: Tensor<1>) -> Result<Vec<f64>, Error> {
+    tensor.try_into_vec_as().map_err(|fault| {
+        Error::Evaluation(format!("a tensor could not be read from its device: {fault}"))
+    })
+}
+
+/// The residuals, and the gradients of their weighted sum, if they depend on anything.
+fn backward(
+    residuals: Tensor<1>,
+    weigh: Option<Weigh<'_>>,
+) -> Result<(Vec<f64>, Option<Gradients>), Error> {
+    let values = numbers(residuals.clone().without_autodiff())?;
+    if !residuals.is_tracked() {
+        return Ok((values, None));
+    }
+    let Some(weigh) = weigh else {
+        // A backward pass starts from ones, so it is that of the sum.
+        return Ok((values, Some(residuals.backward())));
+    };
+    let weights = weigh(&values);
+    check_rows(values.len(), weights.len())?;
+    let weights = Tensor::from_data(
+        TensorData::new(weights, [values.len()]),
+        (&residuals.device(), residuals.dtype()),
+    );
+    Ok((values, Some((residuals * weights).backward())))
+}
+
+pub(super) struct ModuleResiduals<'a, M> {
+    pub flat: &'a mut FlatModule<M>,
+    pub closure: &'a mut dyn FnMut(&M) -> Tensor<1>,
+}
+
+impl<M: Module> Residuals for ModuleResiduals<'_, M> {
+    fn values(&mut self, point: &[f64]) -> Result<Vec<f64>, Error> {
+        numbers((self.closure)(&self.flat.at(point, false)))
+    }
+
+    fn pull_back(
+        &mut self,
+        point: &[f64],
+        weigh: Weigh<'_>,
+    ) -> Result<(Vec<f64>, Vec<f64>), Error> {
+        let model = self.flat.at(point, true);
+        let (values, gradients) = backward((self.closure)(&model), Some(weigh))?;
+        let gradients = gradients.ok_or_else(|| Error::Input("the residuals have no gradient: put the model on an autodiff device, and do not detach them".into()))?;
+        Ok((values, self.flat.flatten(GradientsParams::from_grads(gradients, &model))?))
+    }
+}
+
+pub(super) type RowClosure<'a> = &'a mut dyn FnMut(&[Tensor<1>]) -> Tensor<1>;
+
+/// Residuals from a closure in which every row has its own copy of each parameter.
+pub(super) struct RowResiduals<'a> {
+    closure: RowClosure<'a>,
+    rows: usize,
+    device: Device,
+    rows_are_independent: bool,
+}
+
+impl<'a> RowResiduals<'a> {
+    pub fn new(closure: RowClosure<'a>, rows: usize, device: &Device) -> Result<Self, Error> {
+        if rows == 0 {
+            return Err(Error::Input("there are no rows".into()));
+        }
+        if !device.supports_dtype(DType::F64) {
+            return Err(Error::Input(format!(
+                "{device:?} has no f64: fit on a CPU device, or fit a module"
+            )));
+        }
+        let device = if device.is_autodiff() { device.clone() } else { device.clone().autodiff() };
+        Ok(Self { closure, rows, device, rows_are_independent: true })
+    }
+
+    fn evaluate(
+        &mut self,
+        point: &[f64],
+        tracked: bool,
+    ) -> Result<(Vec<Tensor<1>>, Tensor<1>), Error> {
+        let copy = |value: &f64| {
+            Tensor::from_data(
+                TensorData::new(vec![*value; self.rows], [self.rows]),
+                (&self.device, DType::F64),
+            )
+            .set_require_grad(tracked)
+        };
+        let copies: Vec<Tensor<1>> = point.iter().map(copy).collect();
+        let residuals = (self.closure)(&copies);
+        check_rows(residuals.dims()[0], self.rows).map(|()| (copies, residuals))
+    }
+
+    /// The residuals, and the gradient of their weighted sum with respect to every copy.
+    fn by_copy(
+        &mut self,
+        point: &[f64],
+        weigh: Option<Weigh<'_>>,
+    ) -> Result<(Vec<f64>, DMatrix<f64>), Error> {
+        let (copies, residuals) = self.evaluate(point, true)?;
+        let (values, mut gradients) = backward(residuals, weigh)?;
+        let mut entries = Vec::with_capacity(self.rows * point.len());
+        for copy in copies {
+            match gradients.as_mut().and_then(|gradients| copy.grad_remove(gradients)) {
+                Some(gradient) => entries.extend(numbers(gradient)?),
+                None => entries.resize(entries.len() + self.rows, 0.0),
+            }
+        }
+        Ok((values, DMatrix::from_vec(self.rows, point.len(), entries)))
+    }
+}
+
+impl Residuals for RowResiduals<'_> {
+    fn values(&mut self, point: &[f64]) -> Result<Vec<f64>, Error> {
+        numbers(self.evaluate(point, false)?.1)
+    }
+
+    fn pull_back(
+        &mut self,
+        point: &[f64],
+        weigh: Weigh<'_>,
+    ) -> Result<(Vec<f64>, Vec<f64>), Error> {
+        let (values, by_copy) = self.by_copy(point, Some(weigh))?;
+        Ok((values, by_copy.column_iter().map(|column| column.sum()).collect()))
+    }
+
+    fn is_one_pass(&self) -> bool {
+        self.rows_are_independent
+    }
+
+    fn in_one_pass(&mut self, point: &[f64]) -> Result<Option<Derivatives>, Error> {
+        let found = self.rows_are_independent.then(|| self.by_copy(point, None)).transpose()?;
+        Ok(found.map(|(residuals, jacobian)| Derivatives {
+            residuals,
+            jacobian,
+            source: JacobianSource::OnePass,
+        }))
+    }
+
+    /// If rows are independent, weighting them weights the gradients of their copies alike.
+    fn confirm(&mut self, point: &[f64], jacobian: &DMatrix<f64>) -> Result<bool, Error> {
+        // Powers of two scale a gradient without rounding it. They follow the golden ratio, so that
+        // neighbours always differ and no stride repeats them.
+        let weights: Vec<f64> = (0..self.rows as u64)
+            .map(|row| f64::from(1 << (row.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 61)))
+            .collect();
+        let (_, weighted) = self.by_copy(point, Some(&mut |_| weights.clone()))?;
+        self.rows_are_independent =
+            jacobian.column_iter().zip(weighted.column_iter()).all(|(plain, weighted)| {
+                let tolerance = 1e-11 * plain.amax() + f64::MIN_POSITIVE;
+                !(0..self.rows)
+                    .any(|row| (weighted[row] / weights[row] - plain[row]).abs() > tolerance)
+            });
+        Ok(self.rows_are_independent)
+    }
+}

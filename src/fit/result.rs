@@ -1,0 +1,117 @@
+//! What a fit found.
+
+use serde::{Deserialize, Serialize};
+
+use super::Loss;
+use crate::Report;
+use crate::stored::{Version, nan_if_null};
+
+/// Whether a parameter was estimated, and if not, why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Status {
+    /// It was free to move.
+    Free,
+    /// It was held at its starting value.
+    Fixed,
+    /// It ended on its lower bound; the errors of the others take it as fixed there.
+    AtLowerBound,
+    /// It ended on its upper bound; likewise.
+    AtUpperBound,
+    /// The data cannot tell it apart from others, or it has no effect here.
+    Undetermined,
+}
+
+/// Where a fit's Jacobian came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum JacobianSource {
+    /// Autodiff, in one backward pass.
+    OnePass,
+    /// Autodiff, in a backward pass for each row.
+    PassPerRow,
+    /// Central differences.
+    Differences,
+}
+
+/// One fitted number.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// As given, or the path in the module, with an index for an element of a tensor.
+    pub name: String,
+    /// The best value.
+    pub value: f64,
+    /// The standard error, where there is a finite one.
+    pub std_error: Option<f64>,
+    /// The confidence interval at [`Fit::level`]: by Student's t, or with absolute σ by the normal
+    /// distribution.
+    pub interval: Option<[f64; 2]>,
+    /// Whether it was estimated.
+    pub status: Status,
+}
+
+/// The result of a fit. It prints as a table, and serializes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Fit {
+    pub(super) version: Version<1>,
+    pub(super) converged: bool,
+    /// The estimates, in the order given.
+    pub parameters: Vec<Estimate>,
+    /// The sum of squared residuals, each divided by its σ: with absolute σ, χ².
+    #[serde(deserialize_with = "nan_if_null")]
+    pub rss: f64,
+    /// The number of residuals.
+    pub rows_used: usize,
+    /// The rows, less the number of independent parameters estimated.
+    pub degrees_of_freedom: usize,
+    /// `√(rss / degrees_of_freedom)`
+    pub residual_std: Option<f64>,
+    /// The weighted share of the observations' variance about their mean that the fit explains. It
+    /// needs [`with_observations`](super::FitConfig::with_observations).
+    pub r_squared: Option<f64>,
+    /// Akaike's criterion for `k` parameters and `n` rows: `n ln(rss/n) + 2k`, or with absolute σ
+    /// `χ² + 2k`. None with a robust loss.
+    pub aic: Option<f64>,
+    /// The Bayesian criterion: as `aic`, with `k ln n` for `2k`.
+    pub bic: Option<f64>,
+    /// The covariance of the estimates; none in the row and column of one without an error.
+    pub covariance: Vec<Vec<Option<f64>>>,
+    /// Their correlation, likewise.
+    pub correlation: Vec<Vec<Option<f64>>>,
+    /// The confidence level of intervals and bands.
+    pub level: f64,
+    /// Whether the σ were absolute.
+    pub absolute_sigma: bool,
+    /// The loss that was minimized.
+    pub loss: Loss,
+    /// None if the Jacobian was too large to form.
+    pub jacobian: Option<JacobianSource>,
+    /// What a reader of the estimates should know.
+    pub warnings: Vec<String>,
+    /// Why the solver stopped.
+    pub report: Report,
+    /// Rows `f` with covariance `Σ f fᵀ`. Bands from the covariance itself would lose half their digits.
+    pub(super) covariance_factor: Option<Vec<Vec<f64>>>,
+}
+
+impl Fit {
+    /// Whether the solver reached a minimum at which every free parameter has an effect. If not, the
+    /// estimates are the best so far.
+    pub fn converged(&self) -> bool {
+        self.converged
+    }
+
+    /// The estimate of this name.
+    pub fn parameter(&self, name: &str) -> Option<&Estimate> {
+        self.parameters.iter().find(|estimate| estimate.name == name)
+    }
+
+    /// The best values, in the order given.
+    pub fn values(&self) -> Vec<f64> {
+        self.parameters.iter().map(|estimate| estimate.value).collect()
+    }
+}

@@ -1,0 +1,245 @@
+//! Uncertainties and measures of fit, from the Jacobian at the solution.
+
+use nalgebra::DMatrix;
+use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
+
+use super::problem::Weighting;
+use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Sigma, Status};
+use crate::Report;
+use crate::metric::gauss_newton::Triangle;
+use crate::solver::BoxLimits;
+use crate::stored::Version;
+
+pub(super) struct Solution {
+    pub names: Vec<String>,
+    pub point: Vec<f64>,
+    pub limits: Option<BoxLimits>,
+    pub residuals: Vec<f64>,
+    pub jacobian: Option<(DMatrix<f64>, JacobianSource)>,
+    pub report: Report,
+}
+
+/// What the Jacobian says of the free parameters.
+struct Information {
+    /// Rows `f` with `(JᵀJ)⁺ = Σ f fᵀ`: as many as the rank.
+    factor: Vec<Vec<f64>>,
+    /// For each parameter, whether it has a part in a direction that changes no residual.
+    undetermined: Vec<bool>,
+    /// For each, whether it changes no residual by itself.
+    inert: Vec<bool>,
+}
+
+fn information(solution: &Solution, weighting: &Weighting, free: &[bool]) -> Option<Information> {
+    let (jacobian, source) = solution.jacobian.as_ref()?;
+    let triangle = Triangle::new(jacobian, &solution.residuals, |row| weighting.precisions[row])?;
+    let (norms, resolution) = (triangle.column_norms(), source.resolution(weighting.epsilon));
+    let spectrum = triangle.spectrum(free, &norms, resolution)?;
+    let axes = || spectrum.axes.row_iter().zip(spectrum.values.iter());
+    Some(Information {
+        factor: axes()
+            .filter(|(_, value)| **value > 0.0)
+            .map(|(axis, value)| {
+                axis.iter()
+                    .zip(&spectrum.scales)
+                    .map(|(part, scale)| part / value / scale)
+                    .collect()
+            })
+            .collect(),
+        undetermined: (0..free.len())
+            .map(|k| axes().any(|(axis, value)| *value == 0.0 && axis[k].abs() > resolution.sqrt()))
+            .collect(),
+        inert: (0..free.len()).map(|k| free[k] && !norms[k].is_normal()).collect(),
+    })
+}
+
+/// The factor on `(JᵀJ)⁻¹`. For a robust loss it is Huber's estimate, with his correction for few
+/// rows; for squares that is `rss / (n − p)`.
+fn variance(weighting: &Weighting, residuals: &[f64], degrees_of_freedom: usize) -> Option<f64> {
+    let (loss, rows, standardized) =
+        (weighting.loss, residuals.len() as f64, weighting.standardized(residuals));
+    let pull = standardized
+        .clone()
+        .map(|residual| (loss.weight(residual) * residual).powi(2))
+        .sum::<f64>()
+        / degrees_of_freedom as f64;
+    let mean = standardized.clone().map(|residual| loss.curvature(residual)).sum::<f64>() / rows;
+    let spread =
+        standardized.map(|residual| (loss.curvature(residual) / mean - 1.0).powi(2)).sum::<f64>()
+            / rows;
+    let correction = 1.0 + spread * (1.0 - degrees_of_freedom as f64 / rows);
+    finite(pull * (correction / mean).powi(2)).filter(|_| mean > 0.0)
+}
+
+fn finite(value: f64) -> Option<f64> {
+    value.is_finite().then_some(value)
+}
+
+impl Fit {
+    /// How many standard errors an interval reaches to each side.
+    pub(super) fn quantile(&self) -> f64 {
+        let (probability, freedom) =
+            ((0.5 + 0.5 * self.level).clamp(0.5, 1.0), self.degrees_of_freedom as f64);
+        if probability.is_nan() {
+            return f64::NAN;
+        }
+        let normal = Normal::standard().inverse_cdf(probability);
+        if self.absolute_sigma && self.loss == Loss::Squares {
+            normal
+        } else if freedom > 1e4 {
+            // Fisher's expansion, where inverting the beta function loses digits.
+            normal
+                + (normal.powi(3) + normal) / (4.0 * freedom)
+                + (5.0 * normal.powi(5) + 16.0 * normal.powi(3) + 3.0 * normal)
+                    / (96.0 * freedom * freedom)
+        } else {
+            StudentsT::new(0.0, 1.0, freedom).map_or(f64::NAN, |t| t.inverse_cdf(probability))
+        }
+    }
+}
+
+fn r_squared(observations: &[f64], weighting: &Weighting, rss: f64) -> Option<f64> {
+    let weighted = || {
+        observations.iter().zip(weighting.precisions.iter().map(|precision| precision * precision))
+    };
+    let mean = weighted().map(|(value, weight)| value * weight).sum::<f64>()
+        / weighted().map(|(_, weight)| weight).sum::<f64>();
+    finite(
+        1.0 - rss / weighted().map(|(value, weight)| weight * (value - mean).powi(2)).sum::<f64>(),
+    )
+}
+
+pub(super) fn summarize(config: &FitConfig, weighting: &Weighting, solution: Solution) -> Fit {
+    let (count, rows) = (solution.point.len(), solution.residuals.len());
+    let mut statuses: Vec<Status> = (0..count)
+        .map(|k| match &solution.limits {
+            Some(limits) if limits.lower[k] == limits.upper[k] => Status::Fixed,
+            Some(limits) if solution.point[k] == limits.lower[k] => Status::AtLowerBound,
+            Some(limits) if solution.point[k] == limits.upper[k] => Status::AtUpperBound,
+            _ => Status::Free,
+        })
+        .collect();
+    let free: Vec<bool> = statuses.iter().map(|status| *status == Status::Free).collect();
+    let information = information(&solution, weighting, &free);
+    let inert: Vec<bool> = information
+        .as_ref()
+        .map_or_else(|| vec![false; count], |information| information.inert.clone());
+    for k in (0..count)
+        .filter(|&k| information.as_ref().is_some_and(|information| information.undetermined[k]))
+    {
+        statuses[k] = Status::Undetermined;
+    }
+    let rank = information.as_ref().map_or_else(
+        || free.iter().filter(|free| **free).count(),
+        |information| information.factor.len(),
+    );
+    let degrees_of_freedom = rows.saturating_sub(rank);
+
+    let rss: f64 =
+        weighting.standardized(&solution.residuals).map(|residual| residual * residual).sum();
+    let (absolute_sigma, is_squares) =
+        (matches!(config.sigma, Some(Sigma::Absolute(_))), config.loss == Loss::Squares);
+    let variance = if absolute_sigma && is_squares {
+        Some(1.0)
+    } else {
+        variance(weighting, &solution.residuals, degrees_of_freedom)
+    };
+    let misfit = if absolute_sigma { rss } else { rows as f64 * (rss / rows as f64).ln() };
+    let criterion = |penalty: f64| finite(misfit + penalty * rank as f64).filter(|_| is_squares);
+
+    let mut warnings = warnings(&solution.names, &statuses, &inert);
+    match (&information, variance) {
+        (None, _) => warnings.push("there are no error bars, since the Jacobian is too large to form or is not finite".into()),
+        (_, None) if degrees_of_freedom == 0 => warnings.push("there are no error bars, since no row is left over to estimate the noise: add rows, or give absolute σ".into()),
+        (_, None) => warnings.push("there are no error bars, since the loss takes nearly every row for an outlier: raise its scale".into()),
+        _ => {}
+    }
+
+    let unit_factor =
+        information.map(|information| information.factor).filter(|_| variance.is_some());
+    let unit = |i: usize, j: usize| {
+        let factor = unit_factor
+            .as_ref()
+            .filter(|_| statuses[i] == Status::Free && statuses[j] == Status::Free)?;
+        finite(factor.iter().map(|row| row[i] * row[j]).sum())
+    };
+    let matrix = |entry: &dyn Fn(usize, usize) -> Option<f64>| {
+        solution
+            .jacobian
+            .iter()
+            .flat_map(|_| 0..count)
+            .map(|i| (0..count).map(|j| entry(i, j)).collect())
+            .collect()
+    };
+    let scaled = |row: &Vec<f64>| {
+        row.iter().map(|entry| finite(entry * variance?.sqrt())).collect::<Option<Vec<f64>>>()
+    };
+    let mut fit = Fit {
+        version: Version,
+        converged: solution.report.converged() && !(inert.contains(&true) && rss > 0.0),
+        parameters: Vec::new(),
+        rss,
+        rows_used: rows,
+        degrees_of_freedom,
+        residual_std: finite((rss / degrees_of_freedom as f64).sqrt()),
+        r_squared: config
+            .observations
+            .as_ref()
+            .and_then(|observations| r_squared(observations, weighting, rss)),
+        aic: criterion(2.0),
+        bic: criterion((rows as f64).ln()),
+        covariance: matrix(&|i, j| finite(unit(i, j)? * variance?)),
+        correlation: matrix(&|i, j| {
+            finite(unit(i, j)? / unit(i, i)?.sqrt() / unit(j, j)?.sqrt())
+                .map(|correlation| correlation.clamp(-1.0, 1.0))
+        }),
+        level: config.level,
+        absolute_sigma,
+        loss: config.loss,
+        jacobian: solution.jacobian.as_ref().map(|(_, source)| *source),
+        warnings,
+        covariance_factor: unit_factor
+            .as_ref()
+            .and_then(|factor| factor.iter().map(scaled).collect()),
+        report: solution.report.clone(),
+    };
+    let quantile = fit.quantile();
+    for (k, (name, &value)) in solution.names.iter().zip(&solution.point).enumerate() {
+        let std_error = unit(k, k)
+            .zip(variance)
+            .and_then(|(unit, variance)| finite(unit.sqrt() * variance.sqrt()));
+        let interval = std_error
+            .and_then(|error| finite(quantile * error))
+            .map(|reach| [value - reach, value + reach]);
+        fit.parameters.push(Estimate {
+            name: name.clone(),
+            value,
+            std_error,
+            interval,
+            status: statuses[k],
+        });
+    }
+    fit
+}
+
+fn warnings(names: &[String], statuses: &[Status], inert: &[bool]) -> Vec<String> {
+    let kinds: [(&dyn Fn(usize) -> bool, &str); 3] = [
+        (
+            &|k| inert[k],
+            "no effect on the residuals at these values: start elsewhere, or fix or remove",
+        ),
+        (
+            &|k| statuses[k] == Status::Undetermined && !inert[k],
+            "cannot be told apart by these data: fix or remove one",
+        ),
+        (
+            &|k| matches!(statuses[k], Status::AtLowerBound | Status::AtUpperBound),
+            "on a bound, so without an error, and taken as fixed in the errors of the rest",
+        ),
+    ];
+    let warning = |(applies, advice): (&dyn Fn(usize) -> bool, &str)| {
+        let named: Vec<&str> =
+            (0..names.len()).filter(|&k| applies(k)).map(|k| names[k].as_str()).collect();
+        (!named.is_empty()).then(|| format!("{}: {advice}", named.join(", ")))
+    };
+    kinds.into_iter().filter_map(warning).collect()
+}

@@ -1,0 +1,261 @@
+//! The damped Gauss–Newton metric, `P = (JᵀJ + λD²)⁻¹`, from a QR and an SVD of the column-scaled
+//! Jacobian. `JᵀJ` itself, which would square the condition number, is never formed.
+
+use nalgebra::{DMatrix, DVector};
+
+use super::Reach;
+
+/// Rows folded into the triangle at a time, so that the work stays in cache.
+const BLOCK_ROWS: usize = 512;
+
+/// All that least squares needs of `J = Q R` and the residuals `r`.
+#[derive(Clone)]
+pub(crate) struct Triangle {
+    /// `R`
+    matrix: DMatrix<f64>,
+    /// `Qᵀr`
+    projected: DVector<f64>,
+}
+
+/// The singular values and vectors of some columns of a [`Triangle`], each divided by a scale.
+pub(crate) struct Spectrum {
+    pub values: DVector<f64>,
+    /// `Vᵀ`, with a column for every parameter: zero for those left out.
+    pub axes: DMatrix<f64>,
+    /// `UᵀQᵀr`
+    projected: DVector<f64>,
+    pub scales: DVector<f64>,
+}
+
+impl Triangle {
+    /// Of `jacobian` and `residuals`, with each row multiplied by its weight. None if an entry is not finite.
+    pub fn new(
+        jacobian: &DMatrix<f64>,
+        residuals: &[f64],
+        weight: impl Fn(usize) -> f64,
+    ) -> Option<Self> {
+        let (rows, count) = jacobian.shape();
+        let weights: Vec<f64> = (0..rows).map(weight).collect();
+        let column =
+            |k: usize| if k < count { &jacobian.as_slice()[k * rows..][..rows] } else { residuals };
+        // Scaled, since the factorization squares the entries.
+        let scales: Vec<f64> = (0..=count)
+            .map(|k| {
+                column(k).iter().zip(&weights).fold(1e-300, |largest: f64, (entry, weight)| {
+                    largest.max((entry * weight).abs())
+                })
+            })
+            .collect();
+
+        let mut triangle = DMatrix::zeros(count + 1, count + 1);
+        for first in (0..rows).step_by(BLOCK_ROWS) {
+            let len = BLOCK_ROWS.min(rows - first);
+            let stacked = (0..=count).flat_map(|k| {
+                let (entries, scale) = (
+                    column(k)[first..first + len].iter().zip(&weights[first..]),
+                    scales[k].recip(),
+                );
+                entries
+                    .map(move |(entry, weight)| entry * weight * scale)
+                    .chain(triangle.as_slice()[k * (count + 1)..][..=count].iter().copied())
+            });
+            triangle =
+                DMatrix::from_vec(len + count + 1, count + 1, stacked.collect()).qr().unpack_r();
+        }
+        triangle.column_iter_mut().zip(&scales).for_each(|(mut column, scale)| column *= *scale);
+        let is_finite = triangle.iter().all(|entry: &f64| entry.is_finite());
+        is_finite.then(|| Self {
+            matrix: triangle.view((0, 0), (count, count)).into(),
+            projected: triangle.column(count).rows(0, count).into(),
+        })
+    }
+
+    /// `Jᵀr`
+    pub fn gradient(&self) -> DVector<f64> {
+        self.matrix.tr_mul(&self.projected)
+    }
+
+    pub fn column_norms(&self) -> DVector<f64> {
+        DVector::from_iterator(
+            self.matrix.ncols(),
+            self.matrix
+                .column_iter()
+                .map(|column| column.iter().fold(0.0, |norm: f64, entry| norm.hypot(*entry))),
+        )
+    }
+
+    /// By how much the sum of squares would fall over `step`, were the residuals linear.
+    fn predicted_fall(&self, step: &DVector<f64>) -> f64 {
+        let change = &self.matrix * step;
+        -change.dot(&(2.0 * &self.projected + &change))
+    }
+
+    /// Singular values below `resolution` times the largest are set to 0. None if the SVD fails.
+    pub fn spectrum(
+        &self,
+        free: &[bool],
+        scales: &DVector<f64>,
+        resolution: f64,
+    ) -> Option<Spectrum> {
+        let scales = scales.map(|scale| if scale.is_normal() { scale } else { 1.0 });
+        let columns: Vec<usize> = (0..free.len()).filter(|&k| free[k]).collect();
+        let mut axes = DMatrix::zeros(columns.len(), free.len());
+        if columns.is_empty() {
+            return Some(Spectrum {
+                values: DVector::zeros(0),
+                axes,
+                projected: DVector::zeros(0),
+                scales,
+            });
+        }
+        let scaled = DMatrix::from_fn(free.len(), columns.len(), |row, k| {
+            self.matrix[(row, columns[k])] / scales[columns[k]]
+        });
+        let svd = scaled.try_svd(true, true, f64::EPSILON, 1000 * free.len())?;
+        for (k, column) in svd.v_t?.column_iter().enumerate() {
+            axes.set_column(columns[k], &column);
+        }
+        let least = resolution * svd.singular_values.max();
+        let values = svd.singular_values.map(|value| if value > least { value } else { 0.0 });
+        Some(Spectrum { values, axes, projected: svd.u?.tr_mul(&self.projected), scales })
+    }
+}
+
+impl Spectrum {
+    fn coordinates(&self, damping: f64) -> DVector<f64> {
+        self.values.zip_map(&self.projected, |value, projected| {
+            if value > 0.0 { projected / (value + damping / value) } else { 0.0 }
+        })
+    }
+
+    /// `(JᵀJ + λD²)⁻¹ Jᵀr`
+    fn correction(&self, damping: f64) -> DVector<f64> {
+        self.axes.tr_mul(&self.coordinates(damping)).component_div(&self.scales)
+    }
+
+    /// The length of the part of the residuals that the parameters can remove.
+    fn reducible(&self) -> f64 {
+        self.values
+            .zip_map(&self.projected, |value, projected| if value > 0.0 { projected } else { 0.0 })
+            .norm()
+    }
+
+    /// The damping at which the scaled correction is about `radius` long: Newton's method on the
+    /// reciprocal of the length, which is nearly linear (Moré, 1978).
+    fn damping_for(&self, radius: f64) -> f64 {
+        let mut damping = 0.0;
+        for _ in 0..50 {
+            let coordinates = self.coordinates(damping);
+            let length = coordinates.norm();
+            if length <= 1.05 * radius {
+                break;
+            }
+            let rate: f64 = coordinates
+                .iter()
+                .zip(&self.values)
+                .filter(|(_, value)| **value > 0.0)
+                .map(|(part, value)| (part / length).powi(2) / (value * value + damping))
+                .sum();
+            damping += (length / radius - 1.0) / rate;
+        }
+        damping
+    }
+}
+
+/// The problem at one point.
+#[derive(Clone)]
+pub(crate) struct Linearization {
+    pub point: DVector<f64>,
+    pub loss: f64,
+    /// The rounding error of the loss.
+    pub noise: f64,
+    pub triangle: Triangle,
+}
+
+/// Chooses the damping by a trust region, which follows how well the last model predicted the loss.
+pub(crate) struct GaussNewton {
+    epsilon: f64,
+    /// The relative error of the Jacobian.
+    resolution: f64,
+    /// `D`: the largest norm that each column has had, so that a parameter whose effect fades is not
+    /// sent far away.
+    scales: Option<DVector<f64>>,
+    radius: f64,
+    /// The last model, and how much of the residuals it could remove.
+    last: Option<(Linearization, f64)>,
+}
+
+impl GaussNewton {
+    pub fn new(epsilon: f64, resolution: f64) -> Self {
+        Self { epsilon, resolution, scales: None, radius: f64::INFINITY, last: None }
+    }
+
+    /// `P g` over the `free` variables. `leaves_box(k, change)` says whether variable `k` is on a
+    /// bound that such a change would cross.
+    pub fn correction(
+        &mut self,
+        here: &Linearization,
+        mut free: Vec<bool>,
+        leaves_box: impl Fn(usize, f64) -> bool,
+    ) -> Option<(DVector<f64>, Reach)> {
+        let (triangle, norms) = (&here.triangle, here.triangle.column_norms());
+        let scales = self.scales.take().map_or_else(|| norms.clone(), |scales| scales.sup(&norms));
+        self.update_radius(here, &scales);
+        self.scales = Some(scales.clone());
+
+        let mut spectrum = triangle.spectrum(&free, &norms, self.resolution)?;
+        let (newton, reducible) = (spectrum.correction(0.0), spectrum.reducible());
+        let last = self.last.replace((here.clone(), reducible));
+        let has_stopped_improving = last.is_some_and(|(last, before)| {
+            last.point != here.point && before.powi(2) <= here.noise && reducible >= before
+        });
+        let is_tiny = newton
+            .iter()
+            .zip(&here.point)
+            .all(|(change, value)| change.abs() <= self.epsilon.powf(0.75) * value.abs());
+        let is_rounding = reducible <= 0.1 * self.epsilon * here.point.component_mul(&norms).norm();
+        if has_stopped_improving || is_tiny || is_rounding {
+            return Some((newton, Reach::Arrived));
+        }
+
+        loop {
+            let (mut correction, mut reach) = (spectrum.correction(0.0), Reach::Newton);
+            if correction.component_mul(&scales).norm() > self.radius
+                && reducible.powi(2) > here.noise
+            {
+                let damped = triangle.spectrum(&free, &scales, 0.0)?;
+                (correction, reach) =
+                    (damped.correction(damped.damping_for(self.radius)), Reach::Trusted);
+            }
+            // Clamping such a variable would spoil the step of the others, so it is solved without.
+            let Some(blocked) = (0..free.len()).find(|&k| free[k] && leaves_box(k, -correction[k]))
+            else {
+                return Some((correction, reach));
+            };
+            free[blocked] = false;
+            spectrum = triangle.spectrum(&free, &norms, self.resolution)?;
+        }
+    }
+
+    fn update_radius(&mut self, here: &Linearization, scales: &DVector<f64>) {
+        let Some((last, _)) = &self.last else {
+            // At first, no further than the parameters' own size.
+            self.radius = Some(here.point.component_mul(scales).norm())
+                .filter(|size| size.is_normal())
+                .unwrap_or(f64::INFINITY);
+            return;
+        };
+        let step = &here.point - &last.point;
+        let (length, predicted) =
+            (step.component_mul(scales).norm(), last.triangle.predicted_fall(&step));
+        let agreement = (last.loss - here.loss) / predicted;
+        self.radius = match agreement {
+            _ if length == 0.0 => self.radius,
+            _ if predicted.abs() <= 10.0 * last.noise => self.radius.max(4.0 * length),
+            0.99..1.01 => 4.0 * length,
+            0.75.. => 2.0 * length,
+            0.25.. => length,
+            _ => 0.5 * length,
+        };
+    }
+}

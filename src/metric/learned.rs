@@ -1,0 +1,246 @@
+//! The metric learned at restarts: a scaled diagonal under BFGS updates by recent pairs `(s, y)`
+//! of a step and the change of gradient over it.
+//!
+//! The products `sᵢᵀyⱼ` are kept, so applying it takes three sweeps over the pairs (`S`, `Y`, `S`)
+//! with two small triangular solves between them, not the usual chain of `4m` dependent passes.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use crate::vector::{Map, Reduce, Slot, Vectors};
+
+/// BFGS corrects a metric that is too large much sooner than one that is too small. So the
+/// diagonal carries a boost, which follows the ratio of the best step to the unit step, damped
+/// by this power.
+const BOOST_RATE: f64 = 0.3;
+const LARGEST_BOOST: f64 = 100.0;
+
+/// The diagonal that learning starts from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Seed {
+    Identity,
+    /// The squares of the variables: right when each is known to its order of magnitude.
+    Relative,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Pair {
+    step: Slot,
+    change: Slot,
+    /// `sᵢᵀy` for each pair `i` held when this one came, oldest first, and last its own `sᵀy`.
+    products: Vec<f64>,
+}
+
+impl Pair {
+    fn curvature(&self) -> f64 {
+        self.products[self.products.len() - 1]
+    }
+
+    /// Its products with the `count` pairs before it.
+    fn earlier(&self, count: usize) -> &[f64] {
+        &self.products[self.products.len() - 1 - count..self.products.len() - 1]
+    }
+}
+
+/// What [`LearnedMetric::admit`] measured on a new pair.
+#[derive(Clone, Copy)]
+pub(crate) struct Newest {
+    /// `sᵀy`
+    pub curvature: f64,
+    /// `sᵀg`, at the end of the step.
+    pub slope: f64,
+    step_norm: f64,
+    change_norm: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct LearnedMetric {
+    diagonal: Slot,
+    /// The diagonal's factor, apart so that it cannot leave the range of f32. None before any pair.
+    scale: Option<f64>,
+    boost: f64,
+    pairs: VecDeque<Pair>,
+    /// How many of the pairs, from the oldest, are part of `P`. The rest wait for a restart.
+    settled: usize,
+    /// `sᵢᵀg` for each pair, then the coefficients that are made of them.
+    #[serde(skip)]
+    weights: Vec<f64>,
+    /// The storage of the last pair dropped, for the next.
+    #[serde(skip)]
+    recycled: Vec<f64>,
+}
+
+impl LearnedMetric {
+    pub fn new(vectors: &mut Vectors, seed: Seed, point: Slot) -> Self {
+        let diagonal = vectors.take();
+        let formula = match seed {
+            Seed::Identity => Map::Fill(1.0),
+            Seed::Relative => Map::SquaredScale(
+                vectors.measure(Reduce::Largest(point)).recip().min(f64::MAX),
+                point,
+            ),
+        };
+        vectors.map(diagonal, formula);
+        Self {
+            diagonal,
+            scale: None,
+            boost: 1.0,
+            pairs: VecDeque::new(),
+            settled: 0,
+            weights: Vec::new(),
+            recycled: Vec::new(),
+        }
+    }
+
+    pub fn release(self, vectors: &mut Vectors) {
+        vectors.release(
+            self.pairs.iter().flat_map(|pair| [pair.step, pair.change]).chain([self.diagonal]),
+        );
+    }
+
+    /// Whether a unit step along `−P g` means anything yet.
+    pub fn has_scale(&self) -> bool {
+        self.scale.is_some()
+    }
+
+    /// The first sweep: measures the pairs against `gradient`, and takes over a new `(s, y)`,
+    /// which it keeps if its curvature is positive.
+    pub fn admit(
+        &mut self,
+        vectors: &mut Vectors,
+        gradient: Slot,
+        pair: Option<(Slot, Slot)>,
+    ) -> Option<Newest> {
+        let steps = self.pairs.iter().map(|pair| pair.step).chain(pair.map(|pair| pair.0));
+        // Side by side, so that each step is fetched from memory once for both products.
+        let stride = 1 + usize::from(pair.is_some());
+        let first = vectors.dots([], gradient);
+        for step in steps {
+            vectors.dots([gradient].into_iter().chain(pair.map(|pair| pair.1)), step);
+        }
+        let norms = pair.map(|(step, change)| {
+            [Reduce::SquaresOver(step, self.diagonal), Reduce::SquaresTimes(change, self.diagonal)]
+                .map(|norm| vectors.reduce(norm))
+        });
+        let count = self.pairs.len();
+        self.weights.clear();
+        self.weights.extend((0..count).map(|i| vectors.get(first.after(stride * i))));
+
+        let ((step, change), [step_norm, change_norm]) =
+            (pair?, norms?.map(|norm| vectors.get(norm)));
+        let newest = Newest {
+            slope: vectors.get(first.after(2 * count)),
+            curvature: vectors.get(first.after(2 * count + 1)),
+            step_norm,
+            change_norm,
+        };
+        let scale = newest.curvature / change_norm;
+        if !(scale > 0.0
+            && [scale, step_norm, change_norm, newest.curvature]
+                .iter()
+                .all(|value| value.is_normal()))
+        {
+            vectors.release([step, change]);
+            return None;
+        }
+        let mut products = std::mem::take(&mut self.recycled);
+        products.clear();
+        products.extend((0..=count).map(|i| vectors.get(first.after(2 * i + 1))));
+        self.pairs.push_back(Pair { step, change, products });
+        self.weights.push(newest.slope);
+        self.scale.get_or_insert(scale);
+        Some(newest)
+    }
+
+    /// A restart: the waiting pairs become part of `P`, and the newest reshapes the diagonal.
+    /// `best_step` is where the last line had its minimum, if a unit step was aimed at it.
+    pub fn settle(
+        &mut self,
+        vectors: &mut Vectors,
+        newest: Option<Newest>,
+        best_step: Option<f64>,
+    ) {
+        self.settled = self.pairs.len();
+        if let (Some(Newest { curvature, step_norm, change_norm, .. }), Some(pair)) =
+            (newest, self.pairs.back())
+        {
+            vectors.map(
+                self.diagonal,
+                Map::Diagonal {
+                    diagonal: self.diagonal,
+                    step: pair.step,
+                    change: pair.change,
+                    step_norm,
+                    change_norm,
+                },
+            );
+            self.scale = Some(curvature / change_norm);
+        }
+        if let Some(best_step) = best_step {
+            self.boost = (self.boost * best_step.clamp(0.25, 4.0).powf(BOOST_RATE))
+                .clamp(1.0, LARGEST_BOOST);
+        }
+    }
+
+    /// Queues `out = −H g`, where `H` is `P` updated by the newest pair alone, and returns the
+    /// coefficient of the newest step in `H g`. [`Self::admit`] must have seen the same gradient.
+    pub fn descend(&mut self, vectors: &mut Vectors, gradient: Slot, out: Slot) -> f64 {
+        let Some(scale) = self.scale else {
+            // Normalized, since a gradient may be too large or too small to square.
+            let size = vectors.measure(Reduce::Largest(gradient));
+            vectors.map(out, Map::Product(-size.recip().min(f64::MAX), gradient, self.diagonal));
+            return 0.0;
+        };
+        let (pairs, weights, count) = (&self.pairs, &mut self.weights, self.pairs.len());
+        let used = (0..self.settled).chain((self.settled < count).then(|| count - 1));
+
+        for j in used.clone().rev() {
+            let weight = weights[j] / pairs[j].curvature();
+            weights[j] = weight;
+            weights[..j]
+                .iter_mut()
+                .zip(pairs[j].earlier(j))
+                .for_each(|(earlier, product)| *earlier -= weight * product);
+        }
+        vectors.combine(
+            out,
+            [(1.0, gradient)]
+                .into_iter()
+                .chain(used.clone().map(|j| (-weights[j], pairs[j].change))),
+        );
+        vectors.map(out, Map::Product(scale * self.boost, out, self.diagonal));
+        let first = vectors.dots(used.clone().map(|j| pairs[j].change), out);
+
+        for (place, j) in used.clone().enumerate() {
+            let known = &weights[..j.min(self.settled)];
+            let overlap = vectors.get(first.after(place)) + short_dot(known, pairs[j].earlier(j));
+            weights[j] -= overlap / pairs[j].curvature();
+        }
+        vectors.combine(
+            out,
+            [(-1.0, out)].into_iter().chain(used.map(|j| (-weights[j], pairs[j].step))),
+        );
+        weights.last().copied().unwrap_or(0.0)
+    }
+
+    /// Drops the oldest pairs beyond `depth`.
+    pub fn trim(&mut self, vectors: &mut Vectors, depth: usize) {
+        while self.pairs.len() > depth
+            && let Some(pair) = self.pairs.pop_front()
+        {
+            vectors.release([pair.step, pair.change]);
+            self.recycled = pair.products;
+            self.settled = self.settled.saturating_sub(1);
+        }
+    }
+}
+
+/// The dot product over the length of `a`, in four lanes: a single chain of additions would
+/// dominate an iteration on a small problem.
+fn short_dot(a: &[f64], b: &[f64]) -> f64 {
+    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<4>(), b[..a.len()].as_chunks::<4>());
+    let lanes =
+        a.iter().zip(b).fold([0.0; 4], |sum, (a, b)| std::array::from_fn(|k| sum[k] + a[k] * b[k]));
+    lanes.iter().sum::<f64>() + a_tail.iter().zip(b_tail).map(|(a, b)| a * b).sum::<f64>()
+}

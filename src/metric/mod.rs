@@ -1,0 +1,44 @@
+//! Preconditioners: the matrix `P` of Powell's equations 3.9 to 3.12, an estimate of the inverse
+//! Hessian.
+
+#[cfg(feature = "fit")]
+pub(crate) mod gauss_newton;
+mod learned;
+mod user;
+
+pub(crate) use learned::{LearnedMetric, Seed};
+pub use user::Preconditioner;
+pub(crate) use user::UserMetric;
+
+use crate::Error;
+use crate::vector::{Slot, Vectors};
+
+/// Where a metric is applied.
+#[derive(Clone, Copy)]
+pub(crate) struct Site {
+    pub point: Slot,
+    /// Zero where a bound holds the variable.
+    pub gradient: Slot,
+    /// With bounds: 1 for each free variable, 0 for each held one.
+    #[cfg_attr(not(feature = "fit"), expect(dead_code))]
+    pub free: Option<Slot>,
+}
+
+/// What a metric knows about the length of `−P g`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(not(feature = "fit"), expect(dead_code))]
+pub(crate) enum Reach {
+    Unknown,
+    /// It leads to the minimum of a local model.
+    Newton,
+    /// It leads to the edge of the region where that model is trusted.
+    Trusted,
+    /// It is no more than rounding: the point is the minimum.
+    Arrived,
+}
+
+/// A metric that the problem supplies.
+pub(crate) trait Metric {
+    /// Sets `out = P g`.
+    fn apply(&mut self, vectors: &mut Vectors, site: Site, out: Slot) -> Result<Reach, Error>;
+}

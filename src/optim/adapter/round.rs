@@ -1,0 +1,257 @@
+//! One round of the `Optimizer` impl: telling the tensors apart, and keeping the copy of the model
+//! equal to the caller's.
+
+use burn::module::{Module, ParamGroup, ParamId};
+use burn::optim::LearningRate;
+use burn::tensor::{DType, TensorData};
+
+use super::state::{ClosureState, Snapshot, Source};
+use crate::optim::parameters::{values, with_values};
+use crate::optim::{ConjugateGradient, Layout, Objective};
+use crate::vector::Vectors;
+use crate::{Error, Report};
+
+/// One float tensor of the model.
+struct Entry {
+    id: ParamId,
+    /// The value that the caller has, as far as is known.
+    held: TensorData,
+    /// Its value after this round's step, until that is handed out.
+    offered: Option<TensorData>,
+    /// Whether the caller holds a state for it.
+    is_known: bool,
+    /// Whether the last round left it out although it had moved.
+    is_left_out: bool,
+}
+
+pub(super) struct Rounds<M> {
+    pub optimizer: ConjugateGradient,
+    objective: Box<dyn Objective<M> + Send>,
+    /// The structure of the model; the entries have its values.
+    model: M,
+    entries: Vec<Entry>,
+    /// The last entry served in this round, if one is under way.
+    cursor: Option<usize>,
+}
+
+pub(super) struct Served {
+    pub index: usize,
+    pub is_first: bool,
+    pub value: TensorData,
+}
+
+fn is_same(a: &TensorData, b: &TensorData) -> bool {
+    a.shape() == b.shape() && a.as_bytes() == b.as_bytes()
+}
+
+impl<M: Module> Rounds<M> {
+    pub fn new(
+        optimizer: ConjugateGradient,
+        model: M,
+        objective: Box<dyn Objective<M> + Send>,
+    ) -> Self {
+        let mut rounds =
+            Self { optimizer, objective, model: model.clone(), entries: Vec::new(), cursor: None };
+        rounds.sync(model);
+        rounds
+    }
+
+    pub fn sync(&mut self, model: M) {
+        self.close_round();
+        let mut old = std::mem::take(&mut self.entries).into_iter();
+        for (id, held) in values(&model) {
+            let (is_known, is_left_out) =
+                old.next().map_or((false, false), |entry| (entry.is_known, entry.is_left_out));
+            self.entries.push(Entry { id, held, offered: None, is_known, is_left_out });
+        }
+        self.model = model;
+    }
+
+    /// The new value of `tensor`, or none if it is no part of the model.
+    pub fn serve(
+        &mut self,
+        lr: LearningRate,
+        tensor: TensorData,
+        gradient: impl FnOnce() -> TensorData,
+        state: Option<ClosureState>,
+    ) -> Option<Served> {
+        let stated = state.as_ref().map(|state| state.index);
+        if let Some(Err(fault)) =
+            state.and_then(ClosureState::into_loaded).map(|snapshot| self.restore(snapshot?))
+        {
+            self.optimizer.announce(Report::of_error(fault));
+        }
+        let fits = |index: &usize| {
+            self.entries.get(*index).is_some_and(|entry| entry.held.shape() == tensor.shape())
+        };
+        let Some(index) = stated.filter(fits).or_else(|| self.identify(&tensor, gradient)) else {
+            let shape = tensor.shape().to_vec();
+            self.optimizer.announce(Report::of_error(format!("a tensor of shape {shape:?} is not in the model that the optimizer was built for: call `sync` with the new model")));
+            return None;
+        };
+
+        // Tensors come in the order visited, so one at or before the cursor opens a new round.
+        let is_first = self.cursor.is_none_or(|cursor| index <= cursor);
+        if is_first {
+            self.close_round();
+        }
+        let entry = &mut self.entries[index];
+        if !is_same(&entry.held, &tensor) {
+            (entry.held, entry.offered) = (tensor, None);
+        }
+        (entry.is_known, entry.is_left_out) = (true, false);
+        if is_first {
+            self.step(lr);
+        }
+        self.cursor = Some(index);
+        let entry = &mut self.entries[index];
+        if let Some(offered) = entry.offered.take() {
+            entry.held = offered;
+        }
+        Some(Served { index, is_first, value: entry.held.clone() })
+    }
+
+    fn close_round(&mut self) {
+        self.cursor = None;
+        for entry in &mut self.entries {
+            entry.is_left_out |=
+                entry.offered.take().is_some_and(|offered| !is_same(&offered, &entry.held));
+        }
+    }
+
+    /// The model as the caller has it, with the tensors that are left out frozen.
+    fn current(&self) -> Result<M, Error> {
+        let layout = Layout::of(&self.model)?;
+        // Not the running statistics: the copy shares them with the caller's model.
+        let is_trainable = |id| layout.segments.iter().any(|segment| segment.id == id);
+        let entry = |id| self.entries.iter().find(|entry| entry.id == id && is_trainable(id));
+        let model = with_values(self.model.clone(), |id| entry(id).map(|entry| entry.held.clone()));
+        let left_out: Vec<ParamId> =
+            self.entries.iter().filter(|entry| entry.is_left_out).map(|entry| entry.id).collect();
+        Ok(if left_out.is_empty() {
+            model
+        } else {
+            model.set_require_grad_group(ParamGroup::from_ids(left_out), false)
+        })
+    }
+
+    fn step(&mut self, lr: LearningRate) {
+        let (model, trainable) =
+            match self.current().and_then(|model| Ok((Layout::of(&model)?, model))) {
+                Ok((layout, model)) => (model, layout.segments),
+                Err(error) => return self.optimizer.announce(Report::of_error(error)),
+            };
+        let (model, _) = self.optimizer.step_with(lr, model, self.objective.as_mut());
+        let mut trainable = trainable.iter().peekable();
+        for (entry, (id, value)) in self.entries.iter_mut().zip(values(&model)) {
+            // Of tied weights only the first is ever presented.
+            if trainable.next_if(|segment| segment.id == id).is_some() {
+                entry.offered = Some(value);
+            }
+        }
+    }
+
+    /// Finds a tensor that has no state yet: by its shape, then its value, then its gradient.
+    fn identify(
+        &mut self,
+        tensor: &TensorData,
+        gradient: impl FnOnce() -> TensorData,
+    ) -> Option<usize> {
+        let layout = Layout::of(&self.model).ok()?;
+        let position = |id| self.entries.iter().position(|entry| entry.id == id);
+        let mut candidates: Vec<usize> = layout
+            .segments
+            .iter()
+            .filter_map(|segment| position(segment.id))
+            .filter(|&index| self.entries[index].held.shape() == tensor.shape())
+            .collect();
+        let preferences: [&dyn Fn(usize) -> bool; 3] = [
+            &|index| is_same(&self.entries[index].held, tensor),
+            &|index| !self.entries[index].is_known,
+            &|index| self.cursor.is_none_or(|cursor| index > cursor),
+        ];
+        for prefers in preferences {
+            if candidates.iter().any(|&index| prefers(index)) {
+                candidates.retain(|&index| prefers(index));
+            }
+        }
+        if candidates.len() > 1
+            && let Some(index) = self.match_gradient(layout, &candidates, &gradient())
+        {
+            return Some(index);
+        }
+        candidates.first().copied()
+    }
+
+    /// Among equal tensors, such as biases at zero: the one whose own gradient is `gradient`, or
+    /// failing that, as with a mini-batch, the first that has one.
+    fn match_gradient(
+        &mut self,
+        mut layout: Layout,
+        candidates: &[usize],
+        gradient: &TensorData,
+    ) -> Option<usize> {
+        let (_, gradients) = self.objective.evaluate(self.model.clone()).ok()?;
+        let mut vectors = Vectors::new(layout.len(), DType::F64, None);
+        let slot = vectors.take();
+        layout.read_gradients(&self.model, gradients, &mut vectors, slot).ok()?;
+        let own = vectors.read_all(slot);
+        let used = candidates.iter().filter_map(|&index| {
+            Some((
+                index,
+                layout
+                    .segments
+                    .iter()
+                    .find(|segment| segment.id == self.entries[index].id && segment.is_used)?,
+            ))
+        });
+        let size = gradient.iter::<f64>().map(f64::abs).sum::<f64>();
+        let matches = |range: std::ops::Range<usize>| {
+            own[range]
+                .iter()
+                .zip(gradient.iter::<f64>())
+                .map(|(own, given)| (own - given).abs())
+                .sum::<f64>()
+                <= 1e-4 * size
+        };
+        used.clone()
+            .find(|(_, segment)| matches(segment.range.clone()))
+            .or(used.clone().next())
+            .map(|(index, _)| index)
+    }
+
+    fn restore(&mut self, snapshot: Snapshot) -> Result<(), String> {
+        if !snapshot
+            .model
+            .iter()
+            .map(TensorData::shape)
+            .eq(self.entries.iter().map(|entry| entry.held.shape()))
+        {
+            return Err("the record was saved for a model of other shapes".into());
+        }
+        let mut saved = snapshot.model.into_iter();
+        self.sync(with_values(self.model.clone(), |_| saved.next()));
+        for (index, entry) in self.entries.iter_mut().enumerate() {
+            entry.is_left_out = snapshot.left_out.contains(&index);
+        }
+        self.optimizer.work = snapshot.work;
+        Ok(())
+    }
+}
+
+impl<M: Module> Source for Rounds<M> {
+    fn snapshot(&self) -> Snapshot {
+        let model = self.current().unwrap_or_else(|_| self.model.clone());
+        let is_left_out = |entry: &Entry| {
+            entry.is_left_out
+                || entry.offered.as_ref().is_some_and(|offered| !is_same(offered, &entry.held))
+        };
+        Snapshot {
+            work: self.optimizer.work.clone(),
+            model: values(&model).into_iter().map(|(_, data)| data).collect(),
+            left_out: (0..self.entries.len())
+                .filter(|&index| is_left_out(&self.entries[index]))
+                .collect(),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The full-batch objective, summed over chunks of the data.
+
+#[cfg(feature = "train")]
+use std::sync::Arc;
+
+#[cfg(feature = "train")]
+use burn::data::dataloader::DataLoader;
+use burn::module::{Module, ModuleVisitor, Param};
+use burn::optim::GradientsParams;
+use burn::tensor::Tensor;
+
+use super::Objective;
+use crate::Error;
+
+/// The mean of losses and gradients, weighted by rows and summed in the order given.
+#[derive(Default)]
+pub(super) struct WeightedMean {
+    loss: f64,
+    gradients: GradientsParams,
+    rows: usize,
+}
+
+impl WeightedMean {
+    pub fn add<M: Module>(
+        &mut self,
+        model: &M,
+        loss: f64,
+        gradients: GradientsParams,
+        rows: usize,
+    ) {
+        struct Adder<'a>(&'a mut GradientsParams, GradientsParams, f64);
+        impl ModuleVisitor for Adder<'_> {
+            fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
+                if let Some(part) = self.1.remove::<D>(param.id) {
+                    let part = part.to_device(&param.device().without_autodiff()) * self.2;
+                    let sum =
+                        self.0.remove::<D>(param.id).into_iter().fold(part, |part, sum| sum + part);
+                    self.0.register(param.id, sum);
+                }
+            }
+        }
+        if rows > 0 {
+            self.loss += loss * rows as f64;
+            self.rows += rows;
+            model.visit(&mut Adder(&mut self.gradients, gradients, rows as f64));
+        }
+    }
+
+    pub fn finish<M: Module>(self, model: &M) -> Result<(f64, GradientsParams), Error> {
+        struct Divider(GradientsParams, GradientsParams, f64);
+        impl ModuleVisitor for Divider {
+            fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
+                if let Some(sum) = self.0.remove::<D>(param.id) {
+                    self.1.register(param.id, sum / self.2);
+                }
+            }
+        }
+        if self.rows == 0 {
+            return Err(Error::Evaluation("the data has no rows".into()));
+        }
+        let mut divider = Divider(self.gradients, GradientsParams::new(), self.rows as f64);
+        model.visit(&mut divider);
+        Ok((self.loss / self.rows as f64, divider.1))
+    }
+}
+
+/// The mean loss over data that is too large for one pass. Only one chunk and its graph are in
+/// memory at a time.
+///
+/// `loss(&model, chunk)` returns the chunk's **mean** loss and its number of rows, so a short last
+/// chunk is weighted rightly. A penalty added to every chunk's loss counts once.
+pub struct Chunked<'a, M> {
+    pass: Box<Pass<'a, M>>,
+}
+
+type Pass<'a, M> = dyn FnMut(&M, &mut WeightedMean) -> Result<(), Error> + Send + 'a;
+
+impl<'a, M: Module> Chunked<'a, M> {
+    /// `chunks` is called once for each evaluation, and must yield the same rows each time.
+    pub fn new<I: IntoIterator>(
+        mut chunks: impl FnMut() -> I + Send + 'a,
+        loss: impl FnMut(&M, I::Item) -> (Tensor<1>, usize) + Send + 'a,
+    ) -> Self {
+        Self::try_new(move || chunks().into_iter().map(Ok::<_, std::convert::Infallible>), loss)
+    }
+
+    /// [`Self::new`] for a source that can fail. Its error ends the run with the best model so far.
+    pub fn try_new<C, E: std::fmt::Display, I: IntoIterator<Item = Result<C, E>>>(
+        mut chunks: impl FnMut() -> I + Send + 'a,
+        mut loss: impl FnMut(&M, C) -> (Tensor<1>, usize) + Send + 'a,
+    ) -> Self {
+        Self { pass: Box::new(move |model, mean| add_chunks(model, chunks(), &mut loss, mean)) }
+    }
+
+    /// The chunks are the batches of `loader`. It should neither shuffle nor use several workers:
+    /// another order rounds the sum differently, and a run then no longer repeats bit for bit.
+    #[cfg(feature = "train")]
+    pub fn from_loader<C: 'a>(
+        loader: Arc<dyn DataLoader<C>>,
+        mut loss: impl FnMut(&M, C) -> (Tensor<1>, usize) + Send + 'a,
+    ) -> Self {
+        Self {
+            pass: Box::new(move |model, mean| add_chunks(model, loader.iter(), &mut loss, mean)),
+        }
+    }
+}
+
+fn add_chunks<M: Module, C, E: std::fmt::Display>(
+    model: &M,
+    chunks: impl IntoIterator<Item = Result<C, E>>,
+    loss: &mut impl FnMut(&M, C) -> (Tensor<1>, usize),
+    mean: &mut WeightedMean,
+) -> Result<(), Error> {
+    for (index, chunk) in chunks.into_iter().enumerate() {
+        let chunk = chunk.map_err(|fault| {
+            Error::Evaluation(format!("chunk {index} could not be read: {fault}"))
+        })?;
+        let (loss, rows) = loss(model, chunk);
+        let (loss, gradients) = differentiate(model, loss)?;
+        mean.add(model, loss, gradients, rows);
+    }
+    Ok(())
+}
+
+/// The value of a loss and its gradients.
+pub(super) fn differentiate<M: Module>(
+    model: &M,
+    loss: Tensor<1>,
+) -> Result<(f64, GradientsParams), Error> {
+    if loss.dims() != [1] {
+        return Err(Error::Input(format!(
+            "the loss must be one number, the mean over the rows, but has {} elements",
+            loss.dims()[0]
+        )));
+    }
+    let gradients = if loss.is_tracked() {
+        GradientsParams::from_grads(loss.backward(), model)
+    } else {
+        GradientsParams::new()
+    };
+    let value = loss.try_into_scalar().map_err(|fault| {
+        Error::Evaluation(format!("the loss could not be read from its device: {fault}"))
+    })?;
+    Ok((value, gradients))
+}
+
+impl<M: Module> Objective<M> for Chunked<'_, M> {
+    fn evaluate(&mut self, model: M) -> Result<(f64, GradientsParams), Error> {
+        let mut mean = WeightedMean::default();
+        (self.pass)(&model, &mut mean)?;
+        mean.finish(&model)
+    }
+}

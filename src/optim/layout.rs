@@ -1,0 +1,270 @@
+//! How a module's trainable parameters lie in one flat vector.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use burn::module::{Module, ModuleMapper, ModuleVisitor, Param, ParamId};
+use burn::optim::GradientsParams;
+use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
+
+use super::parameters::{Ties, in_place_of};
+use crate::Error;
+use crate::vector::{Slot, Vectors, epsilon};
+
+/// One trainable tensor. Tied weights, which share an id, are one segment.
+#[derive(Clone, Debug)]
+pub(crate) struct Segment {
+    pub id: ParamId,
+    /// The path in the module, such as `layers.0.weight`.
+    pub name: String,
+    pub shape: Shape,
+    pub dtype: DType,
+    pub range: Range<usize>,
+    device: Device,
+    is_tied: bool,
+    /// Whether it has had a gradient or a bound. Until then it keeps its bits.
+    pub is_used: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Layout {
+    pub segments: Vec<Segment>,
+    index: HashMap<ParamId, usize>,
+    pub has_gradients: bool,
+}
+
+#[derive(Default)]
+struct Survey {
+    path: Vec<String>,
+    /// Each float tensor, and whether it requires a gradient.
+    found: Vec<(Segment, bool)>,
+    has_autodiff: bool,
+}
+
+impl ModuleVisitor for Survey {
+    fn enter_module(&mut self, name: &str, _: &str) {
+        self.path.push(name.to_owned());
+    }
+
+    fn exit_module(&mut self, _: &str, _: &str) {
+        self.path.pop();
+    }
+
+    fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
+        let name = if self.path.is_empty() { "value".to_owned() } else { self.path.join(".") };
+        let tensor: &Tensor<D> = param;
+        self.has_autodiff |= tensor.is_autodiff();
+        let segment = Segment {
+            id: param.id,
+            name,
+            shape: tensor.shape(),
+            dtype: tensor.dtype(),
+            range: 0..0,
+            device: tensor.device().without_autodiff(),
+            is_tied: false,
+            is_used: false,
+        };
+        self.found.push((segment, tensor.is_require_grad()));
+    }
+}
+
+impl Layout {
+    /// The parameters that require a gradient, or all of them in a module without autodiff, whose
+    /// closure computes gradients some other way.
+    pub fn of<M: Module>(module: &M) -> Result<Self, Error> {
+        let mut survey = Survey::default();
+        module.visit(&mut survey);
+        let mut layout = Self::default();
+        for (mut segment, requires_grad) in survey.found {
+            let count = segment.shape.num_elements();
+            if count == 0 || (survey.has_autodiff && !requires_grad) {
+                continue;
+            }
+            if !matches!(segment.dtype, DType::F32 | DType::F64) {
+                return Err(Error::Input(format!(
+                    "parameter `{}` is {:?}, and half precision cannot resolve a line search: cast the model to f32 or f64",
+                    segment.name, segment.dtype
+                )));
+            }
+            if let Some(&index) = layout.index.get(&segment.id) {
+                let first = &mut layout.segments[index];
+                if first.shape != segment.shape {
+                    return Err(Error::Input(format!(
+                        "parameters `{}` and `{}` share an id but not a shape",
+                        first.name, segment.name
+                    )));
+                }
+                first.is_tied = true;
+                continue;
+            }
+            segment.range = layout.len()..layout.len() + count;
+            layout.index.insert(segment.id, layout.segments.len());
+            layout.segments.push(segment);
+        }
+        Ok(layout)
+    }
+
+    /// One f64 variable for each name, with no module behind them.
+    #[cfg(feature = "fit")]
+    pub fn of_numbers<'a>(names: impl IntoIterator<Item = &'a str>, device: &Device) -> Self {
+        let segment = |(index, name): (usize, &str)| Segment {
+            id: ParamId::new(),
+            name: name.to_owned(),
+            shape: Shape::new([1]),
+            dtype: DType::F64,
+            range: index..index + 1,
+            device: device.clone(),
+            is_tied: false,
+            is_used: true,
+        };
+        Self { segments: names.into_iter().enumerate().map(segment).collect(), ..Self::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.segments.last().map_or(0, |segment| segment.range.end)
+    }
+
+    /// The type that holds every parameter.
+    pub fn dtype(&self) -> DType {
+        if self.segments.iter().any(|segment| segment.dtype == DType::F64) {
+            DType::F64
+        } else {
+            DType::F32
+        }
+    }
+
+    /// The rounding unit of the coarsest parameter.
+    pub fn epsilon(&self) -> f64 {
+        self.segments.iter().map(|segment| epsilon(segment.dtype)).fold(f64::EPSILON, f64::max)
+    }
+
+    pub fn device(&self) -> Option<&Device> {
+        self.segments.first().map(|segment| &segment.device)
+    }
+
+    pub fn shapes(&self) -> Vec<Vec<usize>> {
+        self.segments.iter().map(|segment| segment.shape.to_vec()).collect()
+    }
+
+    /// A name for each variable: `k` for a single number, `weight[3]` for an element of a tensor.
+    pub fn names(&self) -> Vec<String> {
+        let names = |segment: &Segment| match segment.range.len() {
+            1 => vec![segment.name.clone()],
+            count => (0..count).map(|index| format!("{}[{index}]", segment.name)).collect(),
+        };
+        self.segments.iter().flat_map(names).collect()
+    }
+
+    /// Copies the module's parameters into `slot`.
+    pub fn read<M: Module>(&self, module: &M, vectors: &mut Vectors, slot: Slot) {
+        struct Reader<'a>(&'a Layout, &'a mut Vectors, Slot);
+        impl ModuleVisitor for Reader<'_> {
+            fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
+                if let Some(&index) = self.0.index.get(&param.id) {
+                    self.1.insert(
+                        self.2,
+                        self.0.segments[index].range.start,
+                        param.val().without_autodiff(),
+                    );
+                }
+            }
+        }
+        module.visit(&mut Reader(self, vectors, slot));
+    }
+
+    /// Moves `gradients` into `slot`, with zeros for a parameter that has none.
+    pub fn read_gradients<M: Module>(
+        &mut self,
+        module: &M,
+        gradients: GradientsParams,
+        vectors: &mut Vectors,
+        slot: Slot,
+    ) -> Result<(), Error> {
+        let mut reader =
+            GradientReader { layout: self, gradients, vectors, slot, next: 0, outcome: Ok(()) };
+        module.visit(&mut reader);
+        reader.outcome
+    }
+
+    /// The module at the point in `slot`. Unless `tracked`, using it builds no graph.
+    pub fn write<M: Module>(
+        &self,
+        module: M,
+        vectors: &mut Vectors,
+        slot: Slot,
+        tracked: bool,
+    ) -> M {
+        module.map(&mut Writer { layout: self, vectors, slot, tracked, ties: Ties::default() })
+    }
+}
+
+struct GradientReader<'a> {
+    layout: &'a mut Layout,
+    gradients: GradientsParams,
+    vectors: &'a mut Vectors,
+    slot: Slot,
+    /// Segments come in the order visited, so anything else is frozen or a repeat.
+    next: usize,
+    outcome: Result<(), Error>,
+}
+
+impl ModuleVisitor for GradientReader<'_> {
+    fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
+        let Some(segment) =
+            self.layout.segments.get_mut(self.next).filter(|segment| segment.id == param.id)
+        else {
+            return;
+        };
+        self.next += 1;
+        match self.gradients.remove::<D>(param.id) {
+            Some(gradient) if gradient.shape() == segment.shape => {
+                (segment.is_used, self.layout.has_gradients) = (true, true);
+                self.vectors.insert(self.slot, segment.range.start, gradient);
+            }
+            Some(gradient) => {
+                let (name, found, expected) =
+                    (&segment.name, gradient.shape().to_vec(), segment.shape.to_vec());
+                self.outcome = Err(Error::Input(format!(
+                    "the gradient of `{name}` has shape {found:?}, but the parameter has {expected:?}"
+                )));
+            }
+            None => self.vectors.write(
+                self.slot,
+                segment.range.start,
+                TensorData::full_dtype([segment.range.len()], 0.0, self.vectors.dtype()),
+            ),
+        }
+    }
+}
+
+struct Writer<'a> {
+    layout: &'a Layout,
+    vectors: &'a mut Vectors,
+    slot: Slot,
+    tracked: bool,
+    ties: Ties,
+}
+
+impl ModuleMapper for Writer<'_> {
+    fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
+        let id = param.id;
+        let Some(segment) = self.layout.index.get(&id).map(|&index| &self.layout.segments[index])
+        else {
+            return param;
+        };
+        let replace = |old: Tensor<D>| {
+            let value = if segment.is_used {
+                self.vectors.extract(
+                    self.slot,
+                    segment.range.start,
+                    segment.shape.clone(),
+                    (&segment.device, segment.dtype),
+                )
+            } else {
+                old.clone().without_autodiff()
+            };
+            in_place_of(&old, id, value, self.tracked)
+        };
+        if segment.is_tied { self.ties.map(param, replace) } else { param.map(replace) }
+    }
+}

@@ -1,0 +1,261 @@
+//! The optimizer: `step` and `minimize`.
+
+use burn::module::Module;
+use burn::optim::{GradientsParams, LearningRate};
+use burn::tensor::Device;
+
+use super::problem::ModuleProblem;
+use super::{Bounds, Layout, Objective};
+use crate::error::{Error, require};
+use crate::metric::UserMetric;
+use crate::solver::{Call, Solver};
+use crate::vector::{Vectors, is_host};
+use crate::{ConjugateGradientConfig, Kernels, Method, Preconditioner, Report, Stop};
+
+impl ConjugateGradientConfig {
+    /// Builds the optimizer. If a setting is impossible, this logs the error and every call returns
+    /// the model untouched with [`Stop::Error`]; [`Self::try_init`] returns the error instead.
+    pub fn init(&self) -> ConjugateGradient {
+        let mut optimizer = ConjugateGradient {
+            config: self.clone(),
+            bounds: Bounds::new(),
+            preconditioner: None,
+            work: None,
+            report: None,
+            logged: None,
+        };
+        if let Err(error) = self.validate() {
+            optimizer.announce(Report::of_error(error));
+        }
+        optimizer
+    }
+
+    /// Builds the optimizer.
+    ///
+    /// # Errors
+    /// Names a setting that is outside its range, or settings that cannot work together.
+    pub fn try_init(&self) -> Result<ConjugateGradient, Error> {
+        self.validate().map(|()| self.init())
+    }
+}
+
+/// A solver and the shapes of the parameters that it is working on.
+#[derive(Clone)]
+pub(super) struct Work {
+    pub solver: Solver,
+    pub shapes: Vec<Vec<usize>>,
+}
+
+/// Nonlinear conjugate gradients over all of a module's trainable parameters together.
+///
+/// The closure must give the same loss for the same model. Running statistics, such as those of
+/// batch normalization, are not variables: as with Burn's `LBFGS`, every call of the closure
+/// updates them, at trial points too.
+///
+/// Each call returns the best finite point seen, with the loss that belongs to it. Losses that
+/// differ by no more than their rounding error count as equal, and the slope decides between them.
+#[derive(Clone)]
+pub struct ConjugateGradient {
+    pub(super) config: ConjugateGradientConfig,
+    pub(super) bounds: Bounds,
+    preconditioner: Option<Preconditioner>,
+    pub(super) work: Option<Work>,
+    report: Option<Report>,
+    /// The last failure logged, so that a training loop does not repeat it.
+    logged: Option<String>,
+}
+
+impl std::fmt::Debug for ConjugateGradient {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("ConjugateGradient")
+            .field("config", &self.config)
+            .field("report", &self.report)
+            .finish_non_exhaustive()
+    }
+}
+
+impl ConjugateGradient {
+    /// Keeps the parameters within `bounds`. Checkpoints do not store them.
+    ///
+    /// # Errors
+    /// If a lower limit exceeds its upper one, or the method is [`Method::MemoryGradient`]. A name
+    /// that the model lacks is reported by the first call.
+    pub fn with_bounds(self, bounds: Bounds) -> Result<Self, Error> {
+        bounds.validate()?;
+        if !bounds.is_empty() {
+            self.refuse_plane_search("bounds")?;
+        }
+        Ok(Self { bounds, ..self })
+    }
+
+    /// Searches in the metric of `preconditioner`, which takes the place of the learned one.
+    /// Checkpoints do not store it.
+    ///
+    /// # Errors
+    /// If the method is [`Method::MemoryGradient`].
+    pub fn with_preconditioner(self, preconditioner: Preconditioner) -> Result<Self, Error> {
+        self.refuse_plane_search("a preconditioner")?;
+        Ok(Self { preconditioner: Some(preconditioner), ..self })
+    }
+
+    fn refuse_plane_search(&self, addition: &str) -> Result<(), Error> {
+        match self.config.method {
+            Method::MemoryGradient => Err(Error::Combination(format!(
+                "MemoryGradient searches the whole plane of the gradient and the last step, so it cannot take {addition}"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes up to `max_iter` iterations, and returns the model and its loss. [`Self::report`] says
+    /// why it stopped, and a failure is logged once.
+    ///
+    /// `lr` scales the first trial step of a fresh run, and nothing else: pass 1.0.
+    pub fn step<M, F>(&mut self, lr: LearningRate, module: M, mut closure: F) -> (M, f64)
+    where
+        M: Module,
+        F: FnMut(M) -> (f64, GradientsParams),
+    {
+        self.step_with(lr, module, &mut closure)
+    }
+
+    /// [`Self::step`] for any [`Objective`].
+    pub fn step_with<M: Module>(
+        &mut self,
+        lr: LearningRate,
+        module: M,
+        objective: &mut dyn Objective<M>,
+    ) -> (M, f64) {
+        let (module, report) = self.run(Some(lr), module, objective);
+        let loss = report.loss;
+        self.announce(report);
+        (module, loss)
+    }
+
+    /// Runs until the minimum is found, a budget runs out, or something is wrong.
+    pub fn minimize<M, F>(&mut self, module: M, mut closure: F) -> (M, Report)
+    where
+        M: Module,
+        F: FnMut(M) -> (f64, GradientsParams),
+    {
+        self.minimize_with(module, &mut closure)
+    }
+
+    /// [`Self::minimize`] for any [`Objective`].
+    pub fn minimize_with<M: Module>(
+        &mut self,
+        module: M,
+        objective: &mut dyn Objective<M>,
+    ) -> (M, Report) {
+        let (module, report) = self.run(None, module, objective);
+        self.report = Some(report.clone());
+        (module, report)
+    }
+
+    /// The report of the last call.
+    pub fn report(&self) -> Option<&Report> {
+        self.report.as_ref()
+    }
+
+    /// Moves the state to `device`. It would follow the model at the next call in any case.
+    #[must_use]
+    pub fn to_device(mut self, device: &Device) -> Self {
+        let place = placement(self.config.kernels, device);
+        if let Some(work) = &mut self.work {
+            work.solver.vectors.relocate(place);
+        }
+        self
+    }
+
+    /// Keeps a report that the caller is not handed. A failure goes to the log, or to standard
+    /// error if there is no logger: a loop that silently did nothing would be worse.
+    pub(super) fn announce(&mut self, report: Report) {
+        if report.stop.failed() && self.logged.replace(report.verdict()) != self.logged {
+            if log::max_level() == log::LevelFilter::Off {
+                eprintln!("burn-ncg {}", report.verdict());
+            } else {
+                log::warn!("{}", report.verdict());
+            }
+        }
+        self.report = Some(report);
+    }
+
+    fn run<M: Module>(
+        &mut self,
+        lr: Option<LearningRate>,
+        module: M,
+        objective: &mut dyn Objective<M>,
+    ) -> (M, Report) {
+        let prepared = self.config.validate().and_then(|()| {
+            lr.map_or(Ok(()), |lr| {
+                require(lr > 0.0 && lr.is_finite(), "lr", "finite and above 0", lr)
+            })?;
+            let mut layout = Layout::of(&module)?;
+            Ok((self.bounds.resolve(&mut layout)?, layout))
+        });
+        let (limits, layout) = match prepared {
+            Ok(prepared) => prepared,
+            Err(error) => return (module, Report::of_error(error)),
+        };
+        let Some(device) = layout.device().cloned() else {
+            // The closure is not called: its `backward` would panic on a loss that tracks nothing.
+            return (module, Report::new(Stop::NoGradients));
+        };
+
+        let (shapes, place) = (layout.shapes(), placement(self.config.kernels, &device));
+        self.work
+            .take_if(|work| work.shapes != shapes || work.solver.vectors.dtype() != layout.dtype());
+        let solver = &mut self
+            .work
+            .get_or_insert_with(|| Work {
+                solver: Solver::new(Vectors::new(layout.len(), layout.dtype(), place)),
+                shapes,
+            })
+            .solver;
+        solver.vectors.relocate(place);
+
+        let call = Call::to_the_end(&self.config, limits.as_ref());
+        let call = match lr {
+            Some(learning_rate) => Call {
+                most_iterations: self.config.max_iter,
+                most_evaluations: self.config.max_eval,
+                learning_rate,
+                ..call
+            },
+            None => call,
+        };
+        let metric = self
+            .preconditioner
+            .as_ref()
+            .map(|preconditioner| UserMetric { preconditioner, device: device.clone() });
+        let mut problem = ModuleProblem { module, layout, objective, metric };
+        let mut finish = solver.run(&mut problem, &call);
+        let Some(point) = finish.point else {
+            return (problem.module, finish.report);
+        };
+        if let Some(limits) = &limits {
+            finish.report.active_bounds =
+                problem.layout.active_bounds(limits, &solver.vectors.read_all(point));
+        }
+        (problem.layout.write(problem.module, &mut solver.vectors, point, true), finish.report)
+    }
+}
+
+/// The device for the solver's vectors, or none for host memory.
+fn placement(kernels: Kernels, device: &Device) -> Option<&Device> {
+    Some(device).filter(|device| match kernels {
+        Kernels::Auto => !is_host(device),
+        Kernels::Host => false,
+        Kernels::Tensor => true,
+    })
+}
+
+#[cfg(test)]
+#[test]
+#[allow(deprecated)]
+fn both_cpu_backends_get_the_host_kernels() {
+    for device in [Device::flex(), Device::ndarray(), Device::flex().autodiff()] {
+        assert_eq!(placement(Kernels::Auto, &device), None);
+        assert_eq!(placement(Kernels::Tensor, &device), Some(&device));
+    }
+}

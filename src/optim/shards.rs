@@ -1,0 +1,182 @@
+//! The full-batch objective, summed over shards of the data on several devices or machines.
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::time::{Duration, Instant};
+
+use burn::module::{Module, ModuleMapper, ModuleVisitor, Param};
+use burn::optim::GradientsParams;
+use burn::tensor::{Bool, Device, Int, Tensor};
+
+use super::Objective;
+use super::chunks::{WeightedMean, differentiate};
+use super::parameters::{Ties, in_place_of};
+use crate::Error;
+
+type Reply = Result<(f64, GradientsParams, usize), Error>;
+
+struct Worker<M> {
+    models: Sender<M>,
+    replies: Receiver<Reply>,
+}
+
+/// The mean loss over shards of the data, each on its own device, which may be a remote one.
+///
+/// The shards are evaluated at the same time, each on a thread of its own, and summed in the order
+/// given, so one search decides for all and a run repeats bit for bit. Keep the model on a local
+/// device: then a shard that fails or falls silent ends the run with an error and the best model so far.
+pub struct Sharded<M> {
+    workers: Vec<Worker<M>>,
+    timeout: Duration,
+    /// A shard that failed may still answer later, out of turn, so none is asked again.
+    failure: Option<Error>,
+}
+
+impl<M: Module + 'static> Sharded<M> {
+    /// Each shard is a device and the data on it. `loss(&model, &data)` gets the model on that
+    /// device, and returns the shard's **mean** loss and its number of rows.
+    ///
+    /// # Errors
+    /// If there is no shard, or a thread cannot be started.
+    pub fn new<S: Send + 'static>(
+        shards: impl IntoIterator<Item = (Device, S)>,
+        loss: impl Fn(&M, &S) -> (Tensor<1>, usize) + Clone + Send + 'static,
+    ) -> Result<Self, Error> {
+        let start = |(index, (device, data)): (usize, (Device, S))| {
+            let ((models, requests), (answers, replies), loss) =
+                (channel::<M>(), channel(), loss.clone());
+            let serve = move || {
+                for model in requests {
+                    let _ = answers.send(evaluate_on(&device, model, |model| loss(model, &data)));
+                }
+            };
+            match std::thread::Builder::new().name(format!("shard {index}")).spawn(serve) {
+                Ok(_) => Ok(Worker { models, replies }),
+                Err(fault) => Err(Error::Evaluation(format!(
+                    "the thread of shard {index} could not be started: {fault}"
+                ))),
+            }
+        };
+        let workers: Vec<_> =
+            shards.into_iter().enumerate().map(start).collect::<Result<_, _>>()?;
+        if workers.is_empty() {
+            return Err(Error::Input("there are no shards".into()));
+        }
+        Ok(Self { workers, timeout: Duration::from_secs(60), failure: None })
+    }
+
+    /// How long one evaluation may take before a shard counts as dead; a minute by default.
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    fn gather(&self, model: &M) -> Result<(f64, GradientsParams), Error> {
+        let began = Instant::now();
+        for worker in &self.workers {
+            // A worker that has died shows below, as a closed channel.
+            let _ = worker.models.send(model.clone());
+        }
+        let mut mean = WeightedMean::default();
+        for (index, worker) in self.workers.iter().enumerate() {
+            let fault = match worker
+                .replies
+                .recv_timeout(self.timeout.saturating_sub(began.elapsed()))
+            {
+                Ok(Ok((loss, gradients, rows))) => {
+                    mean.add(model, loss, gradients, rows);
+                    continue;
+                }
+                Ok(Err(error)) => format!("failed: {error}"),
+                Err(RecvTimeoutError::Timeout) => format!(
+                    "did not answer within {:?}: check its device or server, or raise the timeout",
+                    self.timeout
+                ),
+                Err(RecvTimeoutError::Disconnected) => {
+                    "failed: its device or server is gone, or its loss panicked".to_owned()
+                }
+            };
+            return Err(Error::Evaluation(format!("shard {index} {fault}")));
+        }
+        mean.finish(model)
+    }
+}
+
+impl<M: Module + 'static> Objective<M> for Sharded<M> {
+    fn evaluate(&mut self, model: M) -> Result<(f64, GradientsParams), Error> {
+        if let Some(failure) = &self.failure {
+            return Err(failure.clone());
+        }
+        self.gather(&model).inspect_err(|failure| self.failure = Some(failure.clone()))
+    }
+}
+
+/// Runs on the shard's thread. The gradients come back on the model's own device, so that the
+/// caller never touches a device that may have died.
+fn evaluate_on<M: Module>(
+    device: &Device,
+    model: M,
+    loss: impl Fn(&M) -> (Tensor<1>, usize),
+) -> Reply {
+    let copy = model
+        .clone()
+        .map(&mut Mover { device: device.clone().without_autodiff(), ties: Ties::default() });
+    let (loss, rows) = loss(&copy);
+    let (loss, gradients) = differentiate(&copy, loss)?;
+    let mut fetcher = Fetcher { remote: gradients, local: GradientsParams::new(), outcome: Ok(()) };
+    model.visit(&mut fetcher);
+    fetcher.outcome.map(|()| (loss, fetcher.local, rows))
+}
+
+/// Like `Module::fork`, which would untie tied weights, and so lose a part of their gradient.
+struct Mover {
+    device: Device,
+    ties: Ties,
+}
+
+impl ModuleMapper for Mover {
+    fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
+        let id = param.id;
+        self.ties.map(param, |old| {
+            in_place_of(
+                &old,
+                id,
+                Tensor::from_data(old.to_data(), (&self.device, old.dtype())),
+                true,
+            )
+        })
+    }
+
+    fn map_int<const D: usize>(&mut self, param: Param<Tensor<D, Int>>) -> Param<Tensor<D, Int>> {
+        param.map(|tensor| tensor.to_device(&self.device))
+    }
+
+    fn map_bool<const D: usize>(
+        &mut self,
+        param: Param<Tensor<D, Bool>>,
+    ) -> Param<Tensor<D, Bool>> {
+        param.map(|tensor| tensor.to_device(&self.device))
+    }
+}
+
+struct Fetcher {
+    remote: GradientsParams,
+    local: GradientsParams,
+    outcome: Result<(), Error>,
+}
+
+impl ModuleVisitor for Fetcher {
+    fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
+        match self.remote.remove::<D>(param.id).map(Tensor::try_into_data) {
+            Some(Ok(data)) => self.local.register(
+                param.id,
+                Tensor::<D>::from_data(data, (&param.device().without_autodiff(), param.dtype())),
+            ),
+            Some(Err(fault)) => {
+                self.outcome = Err(Error::Evaluation(format!(
+                    "a gradient could not be read from its device: {fault}"
+                )))
+            }
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! The search behind the Wolfe, Powell and exact conditions: step out until a minimum is enclosed,
+//! then close in by safeguarded interpolation.
+
+use super::interpolate::{cubic, parabola, secant};
+use super::{Claim, Line, Outcome, Sample, Start};
+
+/// Trials allowed once a minimum is enclosed.
+const MOST_REFINEMENTS: usize = 40;
+
+/// A cautious search starts this far below the guess and grows by [`CAUTIOUS_GROWTH`], so that it
+/// does not jump over the first valley.
+const CAUTIOUS_START: f64 = 0.01;
+const CAUTIOUS_GROWTH: f64 = 1.3;
+const CAUTIOUS_TRIALS: usize = 50;
+
+#[derive(Clone, Copy)]
+pub(super) struct Conditions {
+    pub decrease: f64,
+    pub curvature: f64,
+    pub cosine: f64,
+    pub cautious: bool,
+}
+
+struct Bracket {
+    start: Start,
+    conditions: Conditions,
+    /// The furthest step known to be low enough, with the loss still falling.
+    low: Sample,
+    /// The nearest step known to lie beyond a minimum.
+    high: Option<Sample>,
+    /// The admissible sample with the smallest slope.
+    flattest: Option<Sample>,
+    scatter: f64,
+    expansions: usize,
+    refinements: usize,
+    /// The bracket's width one and two refinements ago.
+    widths: [f64; 2],
+}
+
+pub(super) fn search<L: Line>(
+    line: &mut L,
+    start: Start,
+    conditions: Conditions,
+) -> Result<Outcome, L::Halt> {
+    let mut step = start.guess * if conditions.cautious { CAUTIOUS_START } else { 1.0 };
+    step = step.max(2.0 * start.finest).min(start.longest);
+    if conditions.cautious && line.has_cheap_values() {
+        step = approach_by_values(line, &start, step)?;
+    }
+    let mut bracket = Bracket {
+        start,
+        conditions,
+        low: start.origin,
+        high: None,
+        flattest: None,
+        scatter: 0.0,
+        expansions: 0,
+        refinements: 0,
+        widths: [f64::INFINITY; 2],
+    };
+    loop {
+        let sample = line.sample(step)?;
+        if let Some(claim) = bracket.claim(&sample) {
+            return Ok(Outcome::Accepted(sample, claim));
+        }
+        let previous = bracket.low;
+        bracket.record(sample);
+        step = match bracket.high {
+            None => bracket.expand(&previous),
+            Some(high) if bracket.is_exhausted(&high) => return Ok(bracket.conclude()),
+            Some(high) => bracket.refine(&high),
+        };
+    }
+}
+
+/// Steps out by values alone while they fall, and returns the last step before the lowest.
+fn approach_by_values<L: Line>(line: &mut L, start: &Start, first: f64) -> Result<f64, L::Halt> {
+    let (mut before, mut lowest, mut lowest_value) = (first, first, start.origin.value);
+    let mut step = first;
+    for _ in 0..CAUTIOUS_TRIALS {
+        let value = line.value(step)?;
+        if !(value.is_finite() && value < lowest_value - start.noise) {
+            break;
+        }
+        (before, lowest, lowest_value) = (lowest, step, value);
+        step = (step * CAUTIOUS_GROWTH).min(start.longest);
+    }
+    Ok(before)
+}
+
+impl Bracket {
+    fn falls_enough(&self, sample: &Sample) -> bool {
+        self.start.falls_enough(sample.step, sample.value, self.conditions.decrease)
+    }
+
+    /// Low enough to be accepted or to become the near end.
+    fn is_admissible(&self, sample: &Sample) -> bool {
+        sample.is_finite()
+            && sample.value <= self.start.ceiling.min(self.low.value + self.start.noise)
+            && (self.falls_enough(sample) || self.start.is_unresolved(sample.step))
+    }
+
+    fn claim(&self, sample: &Sample) -> Option<Claim> {
+        if !sample.is_finite() {
+            return None;
+        }
+        let slope = sample.slope / -self.start.origin.slope;
+        // A deflected path has kinks, where no condition on the slope need ever hold.
+        if sample.deflected && sample.value < self.low.value - self.start.noise {
+            return Some(Claim::Limit);
+        }
+        if !self.is_admissible(sample) {
+            return None;
+        }
+        let is_square = sample.cosine.abs() <= self.conditions.cosine || slope.abs() <= 1e-3;
+        if slope.abs() <= self.conditions.curvature && is_square {
+            return Some(if self.falls_enough(sample) { Claim::Conditions } else { Claim::Slopes });
+        }
+        (slope < 0.0 && (sample.deflected || sample.step >= self.start.longest))
+            .then_some(Claim::Limit)
+    }
+
+    fn record(&mut self, sample: Sample) {
+        let origin = self.start.origin;
+        if sample.is_finite() {
+            let possible = sample.step * origin.slope.abs().max(sample.slope.abs());
+            let change = (sample.value - origin.value).abs();
+            if change > 4.0 * possible {
+                self.scatter = self.scatter.max(change);
+            } else if change == 0.0 && sample.slope < -0.5 * origin.slope {
+                self.scatter = self.scatter.max(possible);
+            }
+        }
+        let admissible = self.is_admissible(&sample);
+        if admissible
+            && sample.slope.abs()
+                < self.flattest.map_or(-0.9 * origin.slope, |flattest| flattest.slope.abs())
+        {
+            self.flattest = Some(sample);
+        }
+        if admissible && sample.slope < 0.0 {
+            self.low = sample;
+        } else {
+            self.high = Some(sample);
+        }
+    }
+
+    /// Whether the values of two samples differ by enough to interpolate them.
+    fn resolves(&self, near: &Sample, far: &Sample) -> bool {
+        (far.step - near.step) * near.slope.abs().max(far.slope.abs()) > 1e3 * self.start.noise
+    }
+
+    fn expand(&mut self, previous: &Sample) -> f64 {
+        let low = self.low;
+        self.expansions += 1;
+        let patience = if self.conditions.cautious { CAUTIOUS_TRIALS } else { 0 };
+        if self.expansions <= patience {
+            return (low.step * CAUTIOUS_GROWTH).min(self.start.longest);
+        }
+        // The allowed factor grows with each trial, so that any scale is reached in a few.
+        let furthest = low.step * 10f64.powi((self.expansions - patience) as i32);
+        let estimate = [
+            if self.resolves(previous, &low) { cubic(previous, &low) } else { f64::NAN },
+            secant(previous, &low),
+        ]
+        .into_iter()
+        .find(|estimate| *estimate > low.step)
+        .unwrap_or(furthest);
+        let nearest = low.step * if self.expansions - patience > 2 { 2.0 } else { 1.1 };
+        estimate.max(nearest).min(furthest).min(self.start.longest)
+    }
+
+    fn is_exhausted(&self, high: &Sample) -> bool {
+        let width = high.step - self.low.step;
+        // With both slopes negative only the values enclose a minimum, and they have run out.
+        let unfounded =
+            high.is_finite() && high.slope < 0.0 && self.start.is_unresolved(0.25 * width);
+        unfounded
+            || self.refinements >= MOST_REFINEMENTS
+            || width <= self.start.finest.max(4.0 * f64::EPSILON * high.step)
+    }
+
+    fn refine(&mut self, high: &Sample) -> f64 {
+        let low = self.low;
+        let width = high.step - low.step;
+        let is_slow = width > 0.66 * self.widths[1];
+        self.widths = [width, self.widths[0]];
+        self.refinements += 1;
+        let round = self.refinements as i32;
+
+        let middle = if low.step > 0.0 { (low.step * high.step).sqrt() } else { 0.3 * high.step };
+        let estimate = self.estimate(high);
+        let step = if estimate.is_nan()
+            || is_slow
+            || (round > 2 && low.step > 0.0 && high.step > 100.0 * low.step)
+        {
+            middle
+        } else {
+            // The margin narrows with each trial: early estimates are rough, late ones are not.
+            let margin = width * 0.01f64.powi(round).max(1e-12);
+            estimate.max(low.step + margin).min(high.step - margin)
+        };
+        // Repeated overshoots mean that the scale is wrong, not the shape: retreat ever faster.
+        let step = if low.step == 0.0 && round > 2 {
+            step.min(high.step * 0.1f64.powi((round - 2).min(8)))
+        } else {
+            step
+        };
+        let grain = self.start.finest.min(0.5 * width);
+        step.max(low.step + grain).min(high.step - grain)
+    }
+
+    fn estimate(&self, high: &Sample) -> f64 {
+        let low = &self.low;
+        if !high.is_finite() {
+            return f64::NAN;
+        }
+        if !self.resolves(low, high) && high.slope >= 0.0 {
+            return secant(low, high);
+        }
+        let by_cubic = cubic(low, high);
+        let by_parabola = parabola(low, high.step, high.value);
+        // Moré and Thuente's choice: a cubic overshoots where the loss rises faster than one.
+        if high.value > low.value && by_parabola < by_cubic {
+            0.5 * (by_cubic + by_parabola)
+        } else {
+            by_cubic
+        }
+    }
+
+    fn conclude(&self) -> Outcome {
+        match self.flattest {
+            Some(sample) => Outcome::Accepted(sample, Claim::Limit),
+            None => Outcome::Failed { scatter: self.scatter },
+        }
+    }
+}

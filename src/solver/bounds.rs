@@ -1,0 +1,71 @@
+//! Bounds, by projection and an active set.
+//!
+//! A variable is held while it sits on a bound and the gradient pushes it outward. Directions are
+//! built from the gradient of the free variables, and trial points are clamped to the box.
+
+use serde::{Deserialize, Serialize};
+
+use crate::vector::{Limits, Map, Reduce, Slot, Vectors};
+
+/// Limits for every variable, each exactly representable in that variable's type.
+#[derive(Clone, Debug)]
+pub(crate) struct BoxLimits {
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Confinement {
+    pub limits: Limits,
+    /// 1 for each free variable, 0 for each held one.
+    pub free: Slot,
+    /// The gradient of the free variables.
+    pub gradient: Slot,
+}
+
+impl Confinement {
+    pub fn new(vectors: &mut Vectors, limits: &BoxLimits) -> Self {
+        let [lower, upper, free, gradient] = std::array::from_fn(|_| vectors.take());
+        vectors.write_all(lower, limits.lower.clone());
+        vectors.write_all(upper, limits.upper.clone());
+        vectors.map(free, Map::Fill(1.0));
+        Self { limits: Limits { lower, upper }, free, gradient }
+    }
+
+    pub fn release(self, vectors: &mut Vectors) {
+        vectors.release([self.limits.lower, self.limits.upper, self.free, self.gradient]);
+    }
+
+    /// Finds the active set at a new point, and returns whether it changed.
+    pub fn update(&self, vectors: &mut Vectors, point: Slot, gradient: Slot) -> bool {
+        let (fresh, difference) = (self.gradient, self.free);
+        vectors.map(fresh, Map::Free { point, sign: -1.0, motion: gradient, limits: self.limits });
+        vectors.combine(difference, [(1.0, fresh), (-1.0, self.free)]);
+        let changed = vectors.reduce(Reduce::Largest(difference));
+        vectors.combine(self.free, [(1.0, fresh)]);
+        vectors.map(self.gradient, Map::Product(1.0, gradient, self.free));
+        vectors.get(changed) > 0.0
+    }
+
+    /// Sets `out` to the part of `direction` along which `point` can move.
+    pub fn movable(&self, vectors: &mut Vectors, point: Slot, direction: Slot, out: Slot) {
+        vectors.map(out, Map::Free { point, sign: 1.0, motion: direction, limits: self.limits });
+        vectors.map(out, Map::Product(1.0, out, direction));
+    }
+
+    /// Removes from `direction` the held variables and any that would leave the box at once. The
+    /// latter point uphill, so the direction only gets steeper.
+    pub fn confine(&self, vectors: &mut Vectors, point: Slot, direction: Slot) {
+        let movable = vectors.take();
+        self.movable(vectors, point, direction, movable);
+        vectors.map(direction, Map::Product(1.0, movable, self.free));
+        vectors.release([movable]);
+    }
+}
+
+impl BoxLimits {
+    /// No limit on any of `len` variables.
+    pub fn open(len: usize) -> Self {
+        Self { lower: vec![f64::NEG_INFINITY; len], upper: vec![f64::INFINITY; len] }
+    }
+}

@@ -1,0 +1,167 @@
+//! The one iteration loop, with its stop rules, bounds and report.
+
+mod bounds;
+mod config;
+mod diagnosis;
+mod line;
+mod monitor;
+mod opening;
+mod report;
+mod run;
+
+use std::ops::ControlFlow;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use bounds::BoxLimits;
+pub use config::{ConjugateGradientConfig, Kernels};
+pub use report::{ActiveBound, Progress, Report, Stop};
+pub(crate) use run::Call;
+
+use crate::Error;
+use crate::direction::{Direction, Heading, Method, Move};
+use crate::metric::Metric;
+use crate::vector::{Slot, Vectors};
+use bounds::Confinement;
+use monitor::Monitor;
+
+/// Why a call ends.
+#[derive(Debug)]
+pub(crate) enum Halt {
+    Stop(Stop),
+    Error(Error),
+}
+
+impl From<Stop> for Halt {
+    fn from(stop: Stop) -> Self {
+        Self::Stop(stop)
+    }
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+/// The function to minimize, over flat vectors.
+pub(crate) trait Problem {
+    /// Writes the starting point.
+    fn start(&mut self, vectors: &mut Vectors, point: Slot);
+
+    /// Returns the loss at `point`, and writes its gradient.
+    fn evaluate(
+        &mut self,
+        vectors: &mut Vectors,
+        point: Slot,
+        gradient: Slot,
+    ) -> Result<f64, Error>;
+
+    /// The rounding unit of the parameters.
+    fn epsilon(&self) -> f64;
+
+    /// Whether any evaluation has given a gradient.
+    fn has_gradients(&self) -> bool {
+        true
+    }
+
+    /// Whether [`Self::loss`] is cheaper than [`Self::evaluate`].
+    fn has_loss(&self) -> bool {
+        false
+    }
+
+    /// The loss alone; only asked of a problem that [has one](Self::has_loss).
+    fn loss(&mut self, _vectors: &mut Vectors, _point: Slot) -> Result<f64, Error> {
+        Err(Error::Evaluation("the problem has no loss-only function".into()))
+    }
+
+    /// The rounding error of the loss near the current point, where the problem knows it.
+    fn noise(&self) -> f64 {
+        0.0
+    }
+
+    fn metric(&mut self) -> Option<&mut dyn Metric> {
+        None
+    }
+
+    fn observe(
+        &mut self,
+        _vectors: &mut Vectors,
+        _point: Slot,
+        _progress: &Progress,
+    ) -> ControlFlow<()> {
+        ControlFlow::Continue(())
+    }
+}
+
+/// The best point so far.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Iterate {
+    point: Slot,
+    gradient: Slot,
+    loss: f64,
+    gradient_norm: f64,
+    /// The largest variable in magnitude.
+    size: f64,
+}
+
+/// All that the solver knows, besides the contents of its vectors. Checkpoints store it as it is,
+/// so a change to it or its parts needs a default or a new checkpoint version.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct State {
+    /// The method that the run was set to use, with or without a metric from the problem.
+    method: (Method, bool),
+    at: Iterate,
+    confinement: Option<Confinement>,
+    direction: Slot,
+    rule: Direction,
+    /// Whether the default method has taken over from a stalled one.
+    rescued: bool,
+    /// The last step, until the rule has turned it into a direction.
+    last: Option<Move>,
+    /// Set while `direction` has yet to yield a step.
+    heading: Option<Heading>,
+    monitor: Monitor,
+    /// Set once no method can lower the loss: how often the loss has since repeated itself.
+    repeats: Option<usize>,
+    /// The final word on this point, which stands until the problem changes.
+    verdict: Option<Stop>,
+    iterations: usize,
+    evaluations: usize,
+}
+
+impl State {
+    fn free_gradient(&self) -> Slot {
+        self.confinement.map_or(self.at.gradient, |confinement| confinement.gradient)
+    }
+
+    fn drop_heading(&mut self, vectors: &mut Vectors) {
+        vectors.release(self.heading.take().and_then(|heading| heading.second_axis));
+    }
+
+    fn replace_rule(&mut self, vectors: &mut Vectors, rule: Direction) {
+        self.drop_heading(vectors);
+        vectors.release(self.last.take().iter().flat_map(|last| [last.step, last.change]));
+        std::mem::replace(&mut self.rule, rule).release(vectors);
+    }
+}
+
+/// The solver: its vectors, and its state once it has evaluated a finite start.
+#[derive(Clone)]
+pub(crate) struct Solver {
+    pub vectors: Vectors,
+    pub state: Option<State>,
+}
+
+/// What a call leaves behind.
+pub(crate) struct Finish {
+    pub report: Report,
+    /// The point that the report describes; none if the start was not usable.
+    pub point: Option<Slot>,
+}
+
+impl Solver {
+    pub fn new(vectors: Vectors) -> Self {
+        Self { vectors, state: None }
+    }
+}

@@ -1,0 +1,153 @@
+//! Tells progress from rounding, by rules that hold for any scale or offset of the loss.
+
+use serde::{Deserialize, Serialize};
+
+use super::Iterate;
+use crate::metric::Seed;
+
+/// Rounding error of a loss, in units of its last place: it is usually a long sum.
+const LOSS_ROUNDING: f64 = 8.0;
+
+/// Successive negligible steps that make a stall.
+const NEGLIGIBLE_STEPS: usize = 4;
+
+/// Iterations without progress that make a stall, on top of a quarter of all so far: on a hard
+/// problem the gradient may not fall for a long time.
+const PATIENCE: usize = 30;
+
+/// The size of a step `s` taken from `x`, where the gradient was `g`.
+#[derive(Clone, Copy)]
+pub(super) struct StepSize {
+    /// `Σ |g s| / Σ |g x|`: the relative change of the variables, weighted by their effect.
+    pub relative: f64,
+    /// `max |s|`
+    pub largest: f64,
+    /// Whether it was aimed at the minimum, so that its length estimates the error that remains.
+    pub is_aimed: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Monitor {
+    epsilon: f64,
+    start_loss: f64,
+    start_gradient: f64,
+    start_size: f64,
+    lowest_loss: f64,
+    /// The largest variable seen.
+    pub extent: f64,
+    /// Scatter that failed searches showed, where rounding explains it.
+    measured_noise: f64,
+    /// The loss and gradient norm at the last progress.
+    loss_mark: f64,
+    gradient_mark: f64,
+    iterations: usize,
+    idle: usize,
+    negligible: usize,
+    /// Stalls since the last progress.
+    stalls: usize,
+    pub saw_minus_infinity: bool,
+}
+
+impl Monitor {
+    pub fn new(at: &Iterate, epsilon: f64) -> Self {
+        Self {
+            epsilon,
+            start_loss: at.loss,
+            start_gradient: at.gradient_norm,
+            start_size: at.size,
+            lowest_loss: at.loss,
+            extent: at.size,
+            measured_noise: 0.0,
+            loss_mark: at.loss,
+            gradient_mark: at.gradient_norm,
+            iterations: 0,
+            idle: 0,
+            negligible: 0,
+            stalls: 0,
+            saw_minus_infinity: false,
+        }
+    }
+
+    pub fn noise(&self, loss: f64) -> f64 {
+        (LOSS_ROUNDING * self.epsilon * loss.abs()).max(self.measured_noise)
+    }
+
+    pub fn lowest_loss(&self) -> f64 {
+        self.lowest_loss
+    }
+
+    /// The most that rounding could plausibly do to this loss, on any device and with any
+    /// approximate function in it.
+    pub fn plausible_noise(&self, loss: f64) -> f64 {
+        (1e3 * self.epsilon).max(1e-6) * loss.abs()
+    }
+
+    /// Believes the scatter of a failed search if rounding explains it, as when the loss is a small
+    /// difference of large terms. Returns whether the search is worth repeating.
+    pub fn learn_noise(&mut self, loss: f64, scatter: f64) -> bool {
+        let plausible = self.plausible_noise(loss).max(64.0 * self.epsilon * self.start_loss.abs());
+        let believed = scatter > self.noise(loss) && scatter <= plausible;
+        if believed {
+            self.measured_noise = 2.0 * scatter;
+        }
+        believed
+    }
+
+    /// No variable may grow beyond this.
+    pub fn furthest(&self) -> f64 {
+        let (growth, largest) = if self.epsilon > f64::EPSILON {
+            (1e18, f64::from(f32::MAX))
+        } else {
+            (1e60, f64::MAX)
+        };
+        (self.start_size.max(1.0) * growth).min(largest)
+    }
+
+    /// Whether the variables have grown to about [`Self::furthest`].
+    pub fn has_escaped(&self, at: &Iterate) -> bool {
+        at.size >= 0.25 * self.furthest() && at.size > self.start_size
+    }
+
+    /// Whether the variables have run far away while the loss stayed as steep as it began.
+    pub fn has_run_away(&self, at: &Iterate) -> bool {
+        self.saw_minus_infinity
+            || (at.size > 1e3 * self.start_size.max(1.0)
+                && at.gradient_norm >= 0.1 * self.start_gradient)
+    }
+
+    /// Takes note of a step to `at`, and returns whether the method has stalled.
+    pub fn record(&mut self, at: &Iterate, step: StepSize, noise: f64) -> bool {
+        self.iterations += 1;
+        self.lowest_loss = self.lowest_loss.min(at.loss);
+        self.extent = self.extent.max(at.size);
+        let fall = self.loss_mark - at.loss;
+        // Toward a minimum of exactly 0 at 0, rounding never ends the descent; this does.
+        let has_vanished = fall <= self.epsilon.powi(3) * (self.start_loss - at.loss)
+            && step.largest <= self.epsilon * self.extent;
+        let is_negligible = has_vanished
+            || step.relative
+                <= if step.is_aimed { self.epsilon.powf(2.0 / 3.0) } else { 16.0 * self.epsilon };
+
+        let loss_fell = fall > noise && !has_vanished;
+        if loss_fell || (at.gradient_norm < 0.5 * self.gradient_mark && !is_negligible) {
+            if loss_fell {
+                self.loss_mark = at.loss;
+            }
+            self.gradient_mark = at.gradient_norm;
+            (self.idle, self.negligible, self.stalls) = (0, 0, 0);
+            return false;
+        }
+        self.idle += 1;
+        self.negligible = if is_negligible { self.negligible + 1 } else { 0 };
+        self.negligible >= NEGLIGIBLE_STEPS
+            || self.idle >= PATIENCE + if self.stalls == 0 { self.iterations / 4 } else { 0 }
+    }
+
+    /// Counts a stall, and returns the metric to try afresh, if one is left. A stall may only mean
+    /// that the metric is wrong, as with variables in very different units.
+    pub fn next_seed(&mut self) -> Option<Seed> {
+        (self.idle, self.negligible) = (0, 0);
+        self.stalls += 1;
+        [Seed::Relative, Seed::Identity].get(self.stalls - 1).copied()
+    }
+}

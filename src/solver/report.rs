@@ -1,0 +1,224 @@
+//! What a call did, and why it stopped.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::direction::Restarts;
+use crate::stored::{Version, nan_if_null};
+
+/// Why the optimizer stopped. Its `Display` gives the cause and what to try.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Stop {
+    /// Converged: the gradient is zero, or within `tolerance_grad`.
+    GradientTolerance,
+    /// Converged: the last iteration changed less than `tolerance_change`.
+    ChangeTolerance,
+    /// Converged: the loss reached `target_loss`.
+    TargetLoss,
+    /// Converged: the float type cannot locate the minimum more closely.
+    PrecisionLimit,
+    /// `max_iter` or `iteration_budget` ran out.
+    IterationLimit,
+    /// `max_eval` or `evaluation_budget` ran out.
+    EvaluationLimit,
+    /// `time_budget` ran out.
+    TimeLimit,
+    /// A callback asked to stop.
+    Interrupted,
+    /// The loss, the gradient or a parameter is not finite at the start.
+    NotFinite,
+    /// No trainable parameter has a gradient.
+    NoGradients,
+    /// The loss does not fall where the gradient says that it should.
+    GradientMismatch,
+    /// The same parameters give different losses.
+    NoisyLoss,
+    /// The loss falls without end.
+    Unbounded,
+    /// The gradient jumps at the best point.
+    NotSmooth,
+    /// The loss stops being finite just downhill of the best point.
+    DomainEdge,
+    /// No step helps, and yet the point does not look like a minimum.
+    Stalled,
+    /// A setting or an input was refused, or an evaluation failed: see [`Report::error`].
+    Error,
+}
+
+impl Stop {
+    /// Whether a minimum, or a goal that the user set, was reached.
+    pub fn converged(self) -> bool {
+        matches!(
+            self,
+            Self::GradientTolerance
+                | Self::ChangeTolerance
+                | Self::TargetLoss
+                | Self::PrecisionLimit
+        )
+    }
+
+    /// Whether something is wrong, so that calling again would not help.
+    pub fn failed(self) -> bool {
+        !self.converged()
+            && !matches!(
+                self,
+                Self::IterationLimit | Self::EvaluationLimit | Self::TimeLimit | Self::Interrupted
+            )
+    }
+}
+
+impl fmt::Display for Stop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::GradientTolerance => "the gradient is zero, or within tolerance_grad",
+            Self::ChangeTolerance => "the last iteration changed less than tolerance_change",
+            Self::TargetLoss => "the loss reached target_loss",
+            Self::PrecisionLimit => "precision limit: this float type cannot locate the minimum more closely",
+            Self::IterationLimit => "the iteration budget ran out: call again to go on, or raise it",
+            Self::EvaluationLimit => "the evaluation budget ran out: call again to go on, or raise it",
+            Self::TimeLimit => "the time budget ran out: call again to go on, or raise it",
+            Self::Interrupted => "a callback asked to stop: call again to go on",
+            Self::NotFinite => "the loss, its gradient or a parameter is not finite at the start: start inside the domain of the loss, and check the data for NaN",
+            Self::NoGradients => "no gradients: no trainable parameter has one; check that the model is on an autodiff device and not frozen, and that the closure returns its gradients",
+            Self::GradientMismatch => "the loss does not fall along −gradient: check that the closure returns the gradient of the loss that it reports (check_gradient names the parameter)",
+            Self::NoisyLoss => "the loss is noisy: the same parameters gave different values; turn off dropout and use the same data in every call, or use a stochastic optimizer such as Adam",
+            Self::Unbounded => "the loss seems to have no minimum: it falls as the parameters grow without limit; check its sign, or add a penalty or bounds",
+            Self::NotSmooth => "the loss has a kink at the best point, which may or may not be the minimum: smooth any abs, max or ReLU to go further",
+            Self::DomainEdge => "the loss is not finite just downhill of the best point: add bounds that keep the parameters in its domain",
+            Self::Stalled => "no step lowers the loss, yet the gradient says that it should: try f64, rescale the parameters, or start elsewhere",
+            Self::Error => "an error ended the run",
+        })
+    }
+}
+
+/// The outcome of one `step` or `minimize`. It describes the model that the call returned.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Report {
+    version: Version<1>,
+    /// Why the call ended.
+    pub stop: Stop,
+    /// With [`Stop::Error`], the error's message.
+    pub error: Option<String>,
+    /// The loss; NaN if it was never computed.
+    #[serde(deserialize_with = "nan_if_null")]
+    pub loss: f64,
+    /// The largest element of the gradient in magnitude, leaving out variables held by a bound.
+    #[serde(deserialize_with = "nan_if_null")]
+    pub gradient_norm: f64,
+    /// Steps taken in this call.
+    pub iterations: usize,
+    /// Calls of the closure that gives the loss and its gradient.
+    pub evaluations: usize,
+    /// Calls of the loss-only closure.
+    pub loss_evaluations: usize,
+    /// Restarts in this call, by cause.
+    pub restarts: Restarts,
+    /// Of the iterations, those that the default method took after another method had stalled.
+    pub rescue_iterations: usize,
+    /// The parameters that sit on a bound.
+    pub active_bounds: Vec<ActiveBound>,
+}
+
+/// Elements of one parameter that sit on a bound.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ActiveBound {
+    /// The parameter's path in the module, such as `layer.weight`.
+    pub name: String,
+    /// Row-major indices of the elements on their lower bound.
+    pub lower: Vec<usize>,
+    /// Row-major indices of the elements on their upper bound.
+    pub upper: Vec<usize>,
+}
+
+impl Report {
+    pub(crate) fn new(stop: Stop) -> Self {
+        Self {
+            version: Version,
+            stop,
+            error: None,
+            loss: f64::NAN,
+            gradient_norm: f64::NAN,
+            iterations: 0,
+            evaluations: 0,
+            loss_evaluations: 0,
+            restarts: Restarts::default(),
+            rescue_iterations: 0,
+            active_bounds: Vec::new(),
+        }
+    }
+
+    pub(crate) fn of_error(error: impl fmt::Display) -> Self {
+        Self { error: Some(error.to_string()), ..Self::new(Stop::Error) }
+    }
+
+    /// Whether a minimum, or a goal that the user set, was reached.
+    pub fn converged(&self) -> bool {
+        self.stop.converged()
+    }
+
+    /// The cause of the stop and what to try, on one line.
+    pub(crate) fn verdict(&self) -> String {
+        let status = if self.converged() { "converged" } else { "stopped" };
+        match &self.error {
+            Some(error) => format!("{status}: {error}"),
+            None => format!("{status}: {}", self.stop),
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.verdict())?;
+        writeln!(f, "  loss           {:.9e}", self.loss)?;
+        writeln!(f, "  gradient norm  {:.3e}", self.gradient_norm)?;
+        write!(f, "  iterations     {}", self.iterations)?;
+        if self.rescue_iterations > 0 {
+            write!(f, " ({} by the default method, after a stall)", self.rescue_iterations)?;
+        }
+        write!(f, "\n  evaluations    {}", self.evaluations)?;
+        if self.loss_evaluations > 0 {
+            write!(f, " (and {} of the loss alone)", self.loss_evaluations)?;
+        }
+        write!(f, "\n  restarts       {}", self.restarts.total())?;
+        let causes: Vec<String> = self
+            .restarts
+            .by_cause()
+            .iter()
+            .filter(|(_, count)| *count > 0)
+            .map(|(cause, count)| format!("{cause} {count}"))
+            .collect();
+        if !causes.is_empty() {
+            write!(f, " ({})", causes.join(", "))?;
+        }
+        for bound in &self.active_bounds {
+            for (side, elements) in [("lower", &bound.lower), ("upper", &bound.upper)] {
+                match elements.len() {
+                    0 => {}
+                    1..=8 => write!(f, "\n  {side} bound    {}{elements:?}", bound.name)?,
+                    count => write!(f, "\n  {side} bound    {count} elements of {}", bound.name)?,
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The state of a run after one iteration.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Iterations since the optimizer's fresh start, over all calls.
+    pub iteration: usize,
+    /// Evaluations of the gradient since then.
+    pub evaluations: usize,
+    /// The loss.
+    pub loss: f64,
+    /// The largest element of the gradient in magnitude.
+    pub gradient_norm: f64,
+    /// Seconds since this call began.
+    pub seconds: f64,
+}

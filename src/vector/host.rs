@@ -1,0 +1,130 @@
+//! Vectors in host memory, cut into fixed blocks. A block holds its piece of every vector, so a
+//! thread owns all that it touches, and the order of every sum is the same for any thread count.
+
+use burn::tensor::{Shape, TensorData};
+use rayon::prelude::*;
+
+use super::Slot;
+use super::kernels::{Real, Sweep};
+use super::program::{Op, Program, Reduce};
+
+/// Elements per block: the scratch sum and a few operands fit a first-level cache.
+pub(super) const BLOCK: usize = 2048;
+
+/// Below this many element operations (about 60 µs), waking a second thread costs more than it saves.
+const PARALLEL_WORK: usize = 400_000;
+
+#[derive(Clone)]
+struct Block<T> {
+    len: usize,
+    vectors: Vec<Box<[T]>>,
+    results: Vec<f64>,
+}
+
+impl<T: Real> Block<T> {
+    fn run(&mut self, arch: pulp::Arch, program: &Program, scratch: &mut [f64]) {
+        arch.dispatch(Sweep {
+            program,
+            vectors: &mut self.vectors,
+            scratch: &mut scratch[..self.len],
+            results: &mut self.results,
+        });
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct OnHost<T> {
+    len: usize,
+    blocks: Vec<Block<T>>,
+    scratch: Vec<f64>,
+    arch: pulp::Arch,
+}
+
+impl<T: Real> OnHost<T> {
+    pub fn new(len: usize) -> Self {
+        let blocks = (0..len)
+            .step_by(BLOCK)
+            .map(|start| Block {
+                len: BLOCK.min(len - start),
+                vectors: Vec::new(),
+                results: Vec::new(),
+            })
+            .collect();
+        Self { len, blocks, scratch: vec![0.0; BLOCK.min(len)], arch: pulp::Arch::new() }
+    }
+
+    pub fn grow(&mut self) {
+        let grow = |block: &mut Block<T>| block.vectors.push(vec![T::default(); block.len].into());
+        if self.len < PARALLEL_WORK {
+            self.blocks.iter_mut().for_each(grow);
+        } else {
+            self.blocks.par_iter_mut().for_each(grow);
+        }
+    }
+
+    pub fn run(&mut self, program: &Program, results: &mut [f64]) -> Result<(), String> {
+        let arch = self.arch;
+        if self.blocks.len() < 2
+            || self.len * (program.ops.len() + program.terms.len()) < PARALLEL_WORK
+        {
+            for block in &mut self.blocks {
+                block.run(arch, program, &mut self.scratch);
+            }
+        } else {
+            self.blocks
+                .par_iter_mut()
+                .for_each_init(|| [0.0; BLOCK], |scratch, block| block.run(arch, program, scratch));
+        }
+        let Some((first, rest)) = self.blocks.split_first() else {
+            results.fill(0.0);
+            return Ok(());
+        };
+        results.copy_from_slice(&first.results);
+        for block in rest {
+            let reductions = program.ops.iter().filter_map(|op| match op {
+                Op::Reduce(reduction) => Some(reduction),
+                _ => None,
+            });
+            for ((total, part), reduction) in results.iter_mut().zip(&block.results).zip(reductions)
+            {
+                match reduction {
+                    Reduce::Largest(_) | Reduce::LargestRatio(..) => *total = total.max(*part),
+                    _ => *total += part,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn write(&mut self, slot: Slot, start: usize, data: TensorData) -> Result<(), String> {
+        if data.num_elements() == 0 {
+            return Ok(());
+        }
+        let values: &[T] = data.as_slice().map_err(|fault| format!("{fault:?}"))?;
+        let (first, end) = (start / BLOCK, start + values.len());
+        let copy = |(index, block): (usize, &mut Block<T>)| {
+            let base = (first + index) * BLOCK;
+            let (from, to) = (start.max(base), end.min(base + BLOCK));
+            block.vectors[slot.0][from - base..to - base]
+                .copy_from_slice(&values[from - start..to - start]);
+        };
+        let blocks = &mut self.blocks[first..end.div_ceil(BLOCK)];
+        if values.len() < PARALLEL_WORK {
+            blocks.iter_mut().enumerate().for_each(copy);
+        } else {
+            blocks.par_iter_mut().enumerate().for_each(copy);
+        }
+        Ok(())
+    }
+
+    pub fn read(&self, slot: Slot, start: usize, shape: Shape) -> TensorData {
+        let count = shape.num_elements();
+        let mut values = Vec::with_capacity(count);
+        while values.len() < count {
+            let at = start + values.len();
+            let piece = &self.blocks[at / BLOCK].vectors[slot.0][at % BLOCK..];
+            values.extend_from_slice(&piece[..piece.len().min(count - values.len())]);
+        }
+        TensorData::new(values, shape)
+    }
+}

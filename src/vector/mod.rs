@@ -1,0 +1,289 @@
+//! The only code that loops over `n` numbers.
+//!
+//! The solver names its vectors by [`Slot`] and queues operations on them. Nothing runs until a
+//! result is read; the whole queue then runs as one sweep. On the host that fuses the operations
+//! block by block while the block is in cache; on other devices it means one read-back per sweep.
+
+mod device;
+mod host;
+mod kernels;
+mod program;
+#[cfg(test)]
+mod tests;
+
+use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
+use serde::{Deserialize, Serialize};
+
+use device::OnDevice;
+use host::OnHost;
+pub(crate) use program::{Limits, Map, Reduce};
+use program::{Op, Program};
+
+/// The name of one vector.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Slot(usize);
+
+/// A queued reduction. It must be read before the next sweep runs.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pending {
+    index: usize,
+    sweep: u64,
+}
+
+impl Pending {
+    /// The reduction queued `count` places later.
+    pub fn after(self, count: usize) -> Self {
+        Self { index: self.index + count, ..self }
+    }
+}
+
+#[derive(Clone)]
+enum Storage {
+    Single(OnHost<f32>),
+    Double(OnHost<f64>),
+    Device(OnDevice),
+}
+
+macro_rules! with_storage {
+    ($storage:expr, $name:ident => $body:expr) => {
+        match $storage {
+            Storage::Single($name) => $body,
+            Storage::Double($name) => $body,
+            Storage::Device($name) => $body,
+        }
+    };
+}
+
+/// A pool of vectors of one length and one float type.
+#[derive(Clone)]
+pub(crate) struct Vectors {
+    storage: Storage,
+    len: usize,
+    dtype: DType,
+    in_use: Vec<bool>,
+    spare: Vec<Slot>,
+    program: Program,
+    results: Vec<f64>,
+    sweeps: u64,
+    fault: Option<String>,
+}
+
+impl Vectors {
+    /// An empty pool: in Burn tensors on `device`, or in host memory if there is none.
+    pub fn new(len: usize, dtype: DType, device: Option<&Device>) -> Self {
+        let storage = match (device, dtype) {
+            (Some(device), _) => Storage::Device(OnDevice::new(len, dtype, device)),
+            (None, DType::F64) => Storage::Double(OnHost::new(len)),
+            (None, _) => Storage::Single(OnHost::new(len)),
+        };
+        Self {
+            storage,
+            len,
+            dtype,
+            in_use: Vec::new(),
+            spare: Vec::new(),
+            program: Program::default(),
+            results: Vec::new(),
+            sweeps: 0,
+            fault: None,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn dtype(&self) -> DType {
+        self.dtype
+    }
+
+    pub fn device(&self) -> Option<&Device> {
+        match &self.storage {
+            Storage::Device(storage) => Some(storage.device()),
+            _ => None,
+        }
+    }
+
+    /// A vector whose contents are unspecified.
+    pub fn take(&mut self) -> Slot {
+        let slot = self.spare.pop().unwrap_or_else(|| {
+            with_storage!(&mut self.storage, storage => storage.grow());
+            self.in_use.push(false);
+            Slot(self.in_use.len() - 1)
+        });
+        self.in_use[slot.0] = true;
+        slot
+    }
+
+    pub fn release(&mut self, slots: impl IntoIterator<Item = Slot>) {
+        for slot in slots {
+            debug_assert!(self.in_use[slot.0], "a vector was released twice");
+            self.in_use[slot.0] = false;
+            self.spare.push(slot);
+        }
+    }
+
+    /// Queues `out = Σ factor · vector`. `out` may be among the terms.
+    pub fn combine(&mut self, out: Slot, terms: impl IntoIterator<Item = (f64, Slot)>) {
+        let start = self.program.terms.len();
+        self.program.terms.extend(terms);
+        self.program.ops.push(Op::Combine(out, start..self.program.terms.len()));
+    }
+
+    /// Queues an element-wise formula. `out` may be among its operands.
+    pub fn map(&mut self, out: Slot, formula: Map) {
+        self.program.ops.push(Op::Map(out, formula));
+    }
+
+    pub fn reduce(&mut self, reduction: Reduce) -> Pending {
+        self.program.ops.push(Op::Reduce(reduction));
+        self.program.reductions += 1;
+        Pending { index: self.program.reductions - 1, sweep: self.sweeps + 1 }
+    }
+
+    pub fn dot(&mut self, a: Slot, b: Slot) -> Pending {
+        self.reduce(Reduce::Dot(a, b))
+    }
+
+    /// Queues the dot product of each vector with `other`, and returns the first of them.
+    pub fn dots(&mut self, vectors: impl IntoIterator<Item = Slot>, other: Slot) -> Pending {
+        let first = Pending { index: self.program.reductions, sweep: self.sweeps + 1 };
+        for vector in vectors {
+            self.dot(vector, other);
+        }
+        first
+    }
+
+    /// The result of a reduction, running the queue if need be.
+    pub fn get(&mut self, pending: Pending) -> f64 {
+        if pending.sweep > self.sweeps {
+            self.flush();
+        }
+        debug_assert_eq!(pending.sweep, self.sweeps, "a result outlived its sweep");
+        self.results[pending.index]
+    }
+
+    /// Runs the queue and one last reduction.
+    pub fn measure(&mut self, reduction: Reduce) -> f64 {
+        let pending = self.reduce(reduction);
+        self.get(pending)
+    }
+
+    pub fn flush(&mut self) {
+        if self.program.ops.is_empty() {
+            return;
+        }
+        self.results.clear();
+        self.results.resize(self.program.reductions, f64::NAN);
+        let outcome = with_storage!(&mut self.storage, storage => storage.run(&self.program, &mut self.results));
+        self.note(outcome);
+        self.program.clear();
+        self.sweeps += 1;
+    }
+
+    /// Why the device failed, if it did. Reductions read as NaN after a failure.
+    pub fn take_fault(&mut self) -> Option<String> {
+        self.fault.take()
+    }
+
+    fn note(&mut self, outcome: Result<(), String>) {
+        if let Err(fault) = outcome {
+            self.fault.get_or_insert(fault);
+        }
+    }
+
+    /// Copies a tensor into `slot`, from element `start` on.
+    pub fn insert<const D: usize>(&mut self, slot: Slot, start: usize, tensor: Tensor<D>) {
+        self.flush();
+        if let Storage::Device(storage) = &mut self.storage {
+            return storage.insert(slot, start, tensor);
+        }
+        match tensor.try_into_data() {
+            Ok(data) => self.write(slot, start, data),
+            Err(fault) => self.note(Err(fault.to_string())),
+        }
+    }
+
+    /// Copies part of `slot` into a new untracked tensor.
+    pub fn extract<const D: usize>(
+        &mut self,
+        slot: Slot,
+        start: usize,
+        shape: Shape,
+        options: (&Device, DType),
+    ) -> Tensor<D> {
+        self.flush();
+        match &self.storage {
+            Storage::Single(storage) => {
+                Tensor::from_data(storage.read(slot, start, shape), options)
+            }
+            Storage::Double(storage) => {
+                Tensor::from_data(storage.read(slot, start, shape), options)
+            }
+            Storage::Device(storage) => {
+                storage.extract(slot, start, shape).to_device(options.0).cast(options.1)
+            }
+        }
+    }
+
+    /// Copies host data into `slot`, from element `start` on.
+    pub fn write(&mut self, slot: Slot, start: usize, data: TensorData) {
+        self.flush();
+        let data = data.convert_dtype(self.dtype);
+        let outcome = with_storage!(&mut self.storage, storage => storage.write(slot, start, data));
+        self.note(outcome);
+    }
+
+    pub fn write_all(&mut self, slot: Slot, values: Vec<f64>) {
+        self.write(slot, 0, TensorData::new(values, [self.len]));
+    }
+
+    pub fn read_all(&mut self, slot: Slot) -> Vec<f64> {
+        self.flush();
+        self.data(slot).iter::<f64>().collect()
+    }
+
+    fn data(&self, slot: Slot) -> TensorData {
+        with_storage!(&self.storage, storage => storage.read(slot, 0, Shape::new([self.len])))
+    }
+
+    /// Every slot in order, with its contents if it is in use. The queue must be empty.
+    pub fn snapshot(&self) -> impl Iterator<Item = Option<TensorData>> {
+        debug_assert!(self.program.ops.is_empty());
+        self.in_use.iter().enumerate().map(|(index, used)| used.then(|| self.data(Slot(index))))
+    }
+
+    /// Fills an empty pool from a [`Self::snapshot`].
+    pub fn restore(mut self, snapshot: impl IntoIterator<Item = Option<TensorData>>) -> Self {
+        let mut unused = Vec::new();
+        for contents in snapshot {
+            let slot = self.take();
+            match contents {
+                Some(data) => self.write(slot, 0, data),
+                None => unused.push(slot),
+            }
+        }
+        self.release(unused);
+        self
+    }
+
+    /// Moves the pool to `device`, or to the host if there is none.
+    pub fn relocate(&mut self, device: Option<&Device>) {
+        if self.device() != device {
+            self.flush();
+            *self = Self::new(self.len, self.dtype, device).restore(self.snapshot());
+        }
+    }
+}
+
+/// The rounding unit of a float type that the solver supports.
+pub(crate) fn epsilon(dtype: DType) -> f64 {
+    if dtype == DType::F64 { f64::EPSILON } else { f64::from(f32::EPSILON) }
+}
+
+/// Whether the device's memory is the host's.
+/// Burn names a backend only in `Debug`, unless this crate were to turn that backend's feature on.
+pub(crate) fn is_host(device: &Device) -> bool {
+    let name = format!("{:?}", device.clone().without_autodiff());
+    name.starts_with("Device<Flex") || name.starts_with("Device<NdArray")
+}

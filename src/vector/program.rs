@@ -1,0 +1,91 @@
+//! The operations that a sweep can hold.
+
+use std::ops::Range;
+
+use burn::tensor::DType;
+use serde::{Deserialize, Serialize};
+
+use super::Slot;
+
+/// A box: element-wise lower and upper limits.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Limits {
+    pub lower: Slot,
+    pub upper: Slot,
+}
+
+/// An element-wise formula.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Map {
+    Fill(f64),
+    /// `factor · a · b`
+    Product(f64, Slot, Slot),
+    /// `(factor · a)²`, kept within the range of a diagonal.
+    SquaredScale(f64, Slot),
+    Clamp(Slot, Limits),
+    /// 0 where `point` is on a limit and `sign · motion` leads out of the box, else 1.
+    Free {
+        point: Slot,
+        sign: f64,
+        motion: Slot,
+        limits: Limits,
+    },
+    /// Gilbert and Lemaréchal's update of a diagonal `D` by a pair `(s, y)`:
+    /// `D / (1 − s²/(D · sᵀD⁻¹s) + D y²/yᵀDy)`.
+    Diagonal {
+        diagonal: Slot,
+        step: Slot,
+        change: Slot,
+        step_norm: f64,
+        change_norm: f64,
+    },
+}
+
+/// A number computed from whole vectors, accumulated in f64.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Reduce {
+    /// `Σ a b`
+    Dot(Slot, Slot),
+    /// `Σ |a b|`
+    AbsDot(Slot, Slot),
+    /// `Σ a² b`
+    SquaresTimes(Slot, Slot),
+    /// `Σ a² / b`
+    SquaresOver(Slot, Slot),
+    /// `max |a|`; not finite if any element is not.
+    Largest(Slot),
+    /// `max |a / b|`, where 0/0 counts as 0.
+    LargestRatio(Slot, Slot),
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Op {
+    /// The range indexes [`Program::terms`].
+    Combine(Slot, Range<usize>),
+    Map(Slot, Map),
+    Reduce(Reduce),
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Program {
+    pub ops: Vec<Op>,
+    pub terms: Vec<(f64, Slot)>,
+    pub reductions: usize,
+}
+
+impl Program {
+    pub fn clear(&mut self) {
+        self.ops.clear();
+        self.terms.clear();
+        self.reductions = 0;
+    }
+}
+
+/// One update may raise an element of a diagonal by at most the inverse of this.
+pub(super) const SMALLEST_DIVISOR: f64 = 1e-6;
+
+/// A diagonal stays between this and its inverse, so that products with it neither overflow nor
+/// vanish.
+pub(super) fn smallest_scale(dtype: DType) -> f64 {
+    if dtype == DType::F64 { 1e-100 } else { 1e-30 }
+}

@@ -1,0 +1,124 @@
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use super::host::BLOCK;
+use super::*;
+
+/// Runs every operation once; returns the reductions, then each mapped vector.
+fn every_operation(mut vectors: Vectors, inputs: &[Vec<f64>]) -> Vec<Vec<f64>> {
+    let [a, b, w, lower, upper] = std::array::from_fn(|index| {
+        let slot = vectors.take();
+        vectors.write_all(slot, inputs[index].clone());
+        slot
+    });
+    let limits = Limits { lower, upper };
+    let outs: [Slot; 12] = std::array::from_fn(|_| vectors.take());
+    for (count, out) in outs[..6].iter().enumerate() {
+        vectors.combine(*out, (0..count).map(|k| (k as f64 - 1.5, [a, b, w][k % 3])));
+    }
+    vectors.map(outs[6], Map::Fill(2.5));
+    vectors.map(outs[7], Map::Product(3.0, a, b));
+    vectors.map(outs[8], Map::SquaredScale(0.5, w));
+    vectors.map(outs[9], Map::Clamp(a, limits));
+    vectors.map(outs[10], Map::Free { point: outs[9], sign: -1.0, motion: b, limits });
+    vectors.map(
+        outs[11],
+        Map::Diagonal { diagonal: w, step: a, change: b, step_norm: 7.0, change_norm: 3.0 },
+    );
+    let pending = [
+        Reduce::Dot(a, b),
+        Reduce::AbsDot(a, b),
+        Reduce::SquaresTimes(a, w),
+        Reduce::SquaresOver(a, w),
+        Reduce::Largest(a),
+        Reduce::LargestRatio(a, w),
+    ]
+    .map(|reduction| vectors.reduce(reduction));
+    let mut results = vec![pending.map(|pending| vectors.get(pending)).to_vec()];
+    results.extend(outs.map(|out| vectors.read_all(out)));
+    results
+}
+
+fn plain_loops(inputs: &[Vec<f64>]) -> Vec<Vec<f64>> {
+    let [a, b, w, lower, upper] = inputs else { unreachable!() };
+    let each = |f: &dyn Fn(usize) -> f64| (0..a.len()).map(f).collect::<Vec<_>>();
+    let sum = |f: &dyn Fn(usize) -> f64| each(f).iter().sum::<f64>();
+    let max = |f: &dyn Fn(usize) -> f64| each(f).into_iter().fold(0.0, f64::max);
+    let mut results = vec![vec![
+        sum(&|i| a[i] * b[i]),
+        sum(&|i| (a[i] * b[i]).abs()),
+        sum(&|i| a[i] * a[i] * w[i]),
+        sum(&|i| a[i] * a[i] / w[i]),
+        max(&|i| a[i].abs()),
+        max(&|i| (a[i] / w[i]).abs()),
+    ]];
+    results.extend(
+        (0..6)
+            .map(|count| each(&|i| (0..count).map(|k| (k as f64 - 1.5) * inputs[k % 3][i]).sum())),
+    );
+    results.extend([
+        each(&|_| 2.5),
+        each(&|i| 3.0 * a[i] * b[i]),
+        each(&|i| w[i] * w[i] / 4.0),
+        each(&|i| a[i].clamp(lower[i], upper[i])),
+        each(&|i| f64::from(!(a[i] <= lower[i] && b[i] > 0.0 || a[i] >= upper[i] && b[i] < 0.0))),
+        each(&|i| w[i] / (1.0 - a[i] * a[i] / w[i] / 7.0 + w[i] * b[i] * b[i] / 3.0)),
+    ]);
+    results
+}
+
+fn inputs(len: usize) -> Vec<Vec<f64>> {
+    let mut rng = StdRng::seed_from_u64(len as u64);
+    [-1.0..1.0f32, -1.0..1.0, 0.5..2.0, -0.6..-0.1, 0.1..0.6]
+        .map(|range| (0..len).map(|_| f64::from(rng.random_range(range.clone()))).collect())
+        .to_vec()
+}
+
+#[test]
+#[allow(deprecated)]
+fn kernels_agree_with_plain_loops_at_every_length() {
+    for len in (1..=70).chain([BLOCK - 1, BLOCK, BLOCK + 1, 3 * BLOCK + 17, 40_001]) {
+        let inputs = inputs(len);
+        let expected = plain_loops(&inputs);
+        for device in [None, Some(Device::flex()), Some(Device::ndarray())] {
+            for (dtype, tolerance) in [(DType::F32, 1e-7), (DType::F64, 1e-14)] {
+                let actual = every_operation(Vectors::new(len, dtype, device.as_ref()), &inputs);
+                for (op, (actual, expected)) in actual.iter().zip(&expected).enumerate() {
+                    // Reductions accumulate in f64 whatever the type.
+                    let tolerance = if op == 0 { 1e-12 } else { tolerance };
+                    assert_eq!(actual.len(), expected.len());
+                    for (a, e) in actual.iter().zip(expected) {
+                        assert!(
+                            (a - e).abs() <= tolerance * (1.0 + e.abs()),
+                            "op {op}, {len} × {dtype:?} on {device:?}: {a} ≠ {e}"
+                        );
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn the_thread_count_changes_no_bit() {
+    let inputs = inputs(450_123);
+    for dtype in [DType::F32, DType::F64] {
+        let [one, rest @ ..] = [1, 2, 3, 8].map(|threads| {
+            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+            pool.install(|| every_operation(Vectors::new(450_123, dtype, None), &inputs))
+        });
+        assert!(rest.iter().all(|other| *other == one));
+    }
+}
+
+#[test]
+fn the_largest_element_reveals_a_nan_anywhere() {
+    for device in [None, Some(Device::flex())] {
+        for at in [0, 17, BLOCK + 2] {
+            let mut vectors = Vectors::new(BLOCK + 3, DType::F32, device.as_ref());
+            let slot = vectors.take();
+            vectors.map(slot, Map::Fill(1.0));
+            vectors.write(slot, at, TensorData::from([f32::NAN]));
+            assert_eq!(vectors.measure(Reduce::Largest(slot)), f64::INFINITY);
+        }
+    }
+}
