@@ -1,5 +1,36 @@
 //! What the examples, tests and benchmarks share. Each uses only a part.
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports)]
 
+pub mod datasets;
+#[path = "../../src/stored/file.rs"]
+mod file;
 pub mod functions;
+#[cfg(feature = "fit")]
+pub mod measurements;
+pub mod network;
+#[path = "../../src/plot.rs"]
+pub mod plot;
 pub mod point;
+pub mod readings;
+#[path = "../../src/bin/ncg/table/mod.rs"]
+mod table;
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+/// Writes a plot, and says where.
+pub fn save(path: &Path, svg: &str) -> Result<()> {
+    file::write_whole(path, svg.as_bytes()).with_context(|| format!("cannot write {path:?}"))?;
+    println!("plot written to {path:?}");
+    Ok(())
+}
+
+/// `count` evenly spaced numbers over the range of `values`.
+pub fn span(values: &[f64], count: usize) -> Vec<f64> {
+    let (least, most) =
+        values.iter().fold((f64::INFINITY, f64::NEG_INFINITY), |(least, most), value| {
+            (least.min(*value), most.max(*value))
+        });
+    (0..count).map(|index| least + (most - least) * index as f64 / (count - 1) as f64).collect()
+}

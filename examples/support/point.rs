@@ -3,6 +3,8 @@
 use burn::module::{Module, Param};
 use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Tensor, TensorData};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use rand_distr::StandardNormal;
 
 pub type Point = Param<Tensor<1>>;
 
@@ -32,4 +34,15 @@ pub fn with_gradients<M: Module>(model: &M, loss: Tensor<1>) -> (f64, GradientsP
 /// The optimizer's closure for a formula.
 pub fn closure(loss: impl Fn(Tensor<1>) -> Tensor<1>) -> impl Fn(Point) -> (f64, GradientsParams) {
     move |point| with_gradients(&point, loss(point.val()))
+}
+
+/// The values with seeded Gaussian noise of deviation `sigma(index)`.
+pub fn with_noise(exact: Tensor<1>, sigma: impl Fn(usize) -> f64) -> Vec<f64> {
+    let mut rng = StdRng::seed_from_u64(1);
+    exact
+        .into_data()
+        .iter::<f64>()
+        .enumerate()
+        .map(|(index, value)| value + sigma(index) * rng.sample::<f64, _>(StandardNormal))
+        .collect()
 }

@@ -8,6 +8,9 @@ use super::Reach;
 /// Rows folded into the triangle at a time, so that the work stays in cache.
 const BLOCK_ROWS: usize = 512;
 
+/// The trust region aims at steps whose predicted fall is off by this share.
+const TOLERATED_ERROR: f64 = 0.4;
+
 /// All that least squares needs of `J = Q R` and the residuals `r`.
 #[derive(Clone)]
 pub(crate) struct Triangle {
@@ -252,10 +255,14 @@ impl GaussNewton {
         self.radius = match agreement {
             _ if length == 0.0 => self.radius,
             _ if predicted.abs() <= 10.0 * last.noise => self.radius.max(4.0 * length),
-            0.99..1.01 => 4.0 * length,
-            0.75.. => 2.0 * length,
-            0.25.. => length,
-            _ => 0.5 * length,
+            // In a curved valley the model's error grows as the cube of the step.
+            _ => {
+                length
+                    * (TOLERATED_ERROR / (1.0 - agreement).abs())
+                        .cbrt()
+                        .max(if agreement > 1.0 { 1.0 } else { 0.5 })
+                        .min(4.0)
+            }
         };
     }
 }

@@ -95,7 +95,7 @@ fn a_change_by_the_caller_is_never_lost() {
 #[test]
 fn tensors_of_another_group_are_held_fixed() {
     let start = Net::new(&Setup::double());
-    let others = vec![start.layers[0].weight.id, start.layers[0].bias.as_ref().unwrap().id];
+    let others = [start.layers[0].weight.id, start.layers[0].bias.as_ref().unwrap().id];
     let own = start.layers[1..]
         .iter()
         .flat_map(|layer| [layer.weight.id, layer.bias.as_ref().unwrap().id])

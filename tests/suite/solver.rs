@@ -11,14 +11,16 @@ use crate::common::*;
 type Loss = Box<dyn Fn(Tensor<1>) -> Tensor<1>>;
 
 /// Name, start, loss, minimum, and how much less closely than usual the float type can locate it.
-fn solvable() -> Vec<(&'static str, Vec<f64>, Loss, Vec<f64>, f64)> {
+type Case = (&'static str, Vec<f64>, Loss, Vec<f64>, f64);
+
+fn solvable() -> Vec<Case> {
     fn case(
         name: &'static str,
         start: &[f64],
         minimum: &[f64],
         slack: f64,
         loss: impl Fn(Tensor<1>) -> Tensor<1> + 'static,
-    ) -> (&'static str, Vec<f64>, Loss, Vec<f64>, f64) {
+    ) -> Case {
         (name, start.to_vec(), Box::new(loss), minimum.to_vec(), slack)
     }
     let bowl = |scale: f64| {

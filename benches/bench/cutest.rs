@@ -1,0 +1,189 @@
+//! The default method and six peers on the CUTEst unconstrained problems.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use anyhow::Result;
+
+use crate::geometric_mean;
+use crate::peers::{Claim, Recorder};
+use crate::pipe::Pipe;
+use crate::support::plot::{Panel, grid};
+
+const SOLVERS: [&str; 7] =
+    ["burn-ncg", "Burn L-BFGS", "argmin L-BFGS", "argmin CG", "L-BFGS-B", "CG", "CG_DESCENT"];
+const BUDGET: usize = 1000;
+
+/// A problem whose evaluation takes longer than this is left out.
+const SLOWEST: f64 = 2.5e-3;
+
+struct Outcome {
+    is_held_out: bool,
+    /// For each solver, the evaluations to reach the target.
+    evaluations: [Option<usize>; 7],
+    false_claims: [bool; 7],
+}
+
+fn lowest(losses: &[f64]) -> f64 {
+    losses.iter().copied().filter(|loss| loss.is_finite()).fold(f64::INFINITY, f64::min)
+}
+
+/// The loss of each evaluation, and the solver's claim.
+fn solve(
+    pipe: &mut Pipe,
+    solver: usize,
+    start: &[f64],
+    budget: usize,
+) -> Result<(Vec<f64>, Claim)> {
+    let Some(run) =
+        [Recorder::ours, Recorder::burn_lbfgs, Recorder::argmin_lbfgs, Recorder::argmin_cg]
+            .into_iter()
+            .nth(solver)
+    else {
+        let mut answer = pipe.numbers(&format!("peer {} {budget}", SOLVERS[solver]), start)?;
+        return Ok((
+            answer.split_off(1 + start.len()),
+            (answer[0] > 0.0).then(|| answer[1..].to_vec()),
+        ));
+    };
+    let mut fault = Ok(());
+    let mut function = |x: &[f64]| {
+        let answer = pipe
+            .numbers("eval", x)
+            .map_err(|error| fault = Err(error))
+            .unwrap_or_else(|()| vec![f64::NAN; x.len() + 1]);
+        (answer[0], answer[1..].to_vec())
+    };
+    let mut recorder =
+        Recorder { function: &mut function, budget, losses: Vec::new(), last: Default::default() };
+    // A panic ends a solver's run like any other failure.
+    let claim = catch_unwind(AssertUnwindSafe(|| run(&mut recorder, start))).ok().flatten();
+    let losses = recorder.losses;
+    fault.map(|()| (losses, claim))
+}
+
+fn compare(pipe: &mut Pipe, start: &[f64], is_held_out: bool) -> Result<Outcome> {
+    let runs = (0..SOLVERS.len())
+        .map(|solver| solve(pipe, solver, start, BUDGET))
+        .collect::<Result<Vec<_>>>()?;
+    let best = runs.iter().map(|(losses, _)| lowest(losses)).fold(f64::INFINITY, f64::min);
+    let tolerance = 1e-6 * (runs[0].0[0] - best).min(best.abs().max(1.0));
+    let evaluations = std::array::from_fn(|solver| {
+        runs[solver].0.iter().position(|loss| *loss <= best + tolerance).map(|index| index + 1)
+    });
+
+    // A claim short of the target may be at another minimum. It is false if, started there, either
+    // of two solvers still lowers the loss by more than the same relative tolerance.
+    let mut false_claims = [false; 7];
+    for (solver, (_, claim)) in
+        runs.iter().enumerate().filter(|(solver, _)| evaluations[*solver].is_none())
+    {
+        for judge in [0, 4] {
+            if let Some(point) = claim {
+                let (losses, _) = solve(pipe, judge, point, 200)?;
+                false_claims[solver] |= !losses.first().is_some_and(|first| {
+                    first - lowest(&losses) <= tolerance.max(1e-6 * first.abs())
+                });
+            }
+        }
+    }
+    Ok(Outcome { is_held_out, evaluations, false_claims })
+}
+
+/// Prints one part's table, and returns its performance profile.
+fn summarize(part: &str, outcomes: &[&Outcome]) -> Panel {
+    println!(
+        "\n{:30}{:>8}{:>28}{:>18}",
+        format!("{part}: {} problems", outcomes.len()),
+        "solved",
+        "our evaluations over its",
+        "false converged"
+    );
+    let mut panel =
+        Panel::new(&format!("log2 of evaluations over the fewest ({part})"), "share solved");
+    for (solver, name) in SOLVERS.iter().enumerate() {
+        let name =
+            if (4..6).contains(&solver) { format!("SciPy {name}") } else { (*name).to_owned() };
+        let mut excess: Vec<f64> = outcomes
+            .iter()
+            .filter_map(|outcome| {
+                Some(
+                    (outcome.evaluations[solver]? as f64
+                        / *outcome.evaluations.iter().flatten().min()? as f64)
+                        .log2(),
+                )
+            })
+            .collect();
+        let ratio = geometric_mean(outcomes.iter().filter_map(|outcome| {
+            Some(outcome.evaluations[0]? as f64 / outcome.evaluations[solver]? as f64)
+        }));
+        println!(
+            "{name:30}{:8}{ratio:28.2}{:18}",
+            excess.len(),
+            outcomes.iter().filter(|outcome| outcome.false_claims[solver]).count()
+        );
+        excess.sort_by(f64::total_cmp);
+        panel = panel.line(
+            &name,
+            crate::support::span(&[0.0, 4.0], 101).into_iter().map(|x| {
+                (x, excess.partition_point(|excess| *excess <= x) as f64 / outcomes.len() as f64)
+            }),
+        );
+    }
+    panel
+}
+
+/// `filters` are names of problems, or `tuning` for all but those held out.
+pub fn run(filters: &[String]) -> Result<()> {
+    let names: Vec<String> =
+        Pipe::open("cutest.py")?.ask("list")?.split_whitespace().map(str::to_owned).collect();
+    println!("{:14}{:>5}{}", "problem", "n", SOLVERS.map(|name| format!("{name:>14}")).concat());
+    let queue = std::sync::Mutex::new(names.iter().enumerate());
+    let work = || {
+        let (mut pipe, mut outcomes) = (Pipe::open("cutest.py")?, Vec::new());
+        while let Some((index, name)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
+            let is_held_out = index % 3 == 2;
+            if !(filters.is_empty()
+                || filters
+                    .iter()
+                    .any(|filter| filter == name || (filter == "tuning" && !is_held_out)))
+            {
+                continue;
+            }
+            let loaded = pipe.numbers(&format!("load {name}"), &[])?;
+            if loaded[0] <= SLOWEST {
+                let outcome = compare(&mut pipe, &loaded[1..], is_held_out)?;
+                let cell = |solver: usize| {
+                    outcome.evaluations[solver].map_or_else(
+                        || if outcome.false_claims[solver] { "FALSE" } else { "-" }.into(),
+                        |count| count.to_string(),
+                    )
+                };
+                println!(
+                    "{:14}{:5}{}",
+                    format!("{name}{}", if is_held_out { "*" } else { "" }),
+                    loaded.len() - 1,
+                    (0..SOLVERS.len())
+                        .map(|solver| format!("{:>14}", cell(solver)))
+                        .collect::<String>()
+                );
+                outcomes.push(outcome);
+            }
+        }
+        anyhow::Ok(outcomes)
+    };
+    let (first, second) = rayon::join(work, work);
+    let outcomes: Vec<Outcome> = first?.into_iter().chain(second?).collect();
+    let panels = [("tuning", false), ("held out", true)].map(|(part, is_held_out)| {
+        summarize(
+            part,
+            &outcomes
+                .iter()
+                .filter(|outcome| outcome.is_held_out == is_held_out)
+                .collect::<Vec<_>>(),
+        )
+    });
+    crate::support::save(
+        "cutest.svg".as_ref(),
+        &grid("Performance profiles on CUTEst", &panels, 2)?,
+    )
+}

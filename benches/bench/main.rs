@@ -1,0 +1,51 @@
+//! The benchmarks. `docs/benchmarks.md` has their methods and results.
+//!
+//! `cargo bench --features cli -- race|overhead|fit|cutest [FILTER]`
+// Burn has deprecated ndarray, which is still supported here.
+#![allow(deprecated)]
+
+#[path = "../../examples/atomic_cluster/model.rs"]
+mod cluster;
+mod cutest;
+mod fit;
+#[allow(dead_code, unused_imports)]
+#[path = "../../src/bin/ncg/formula/mod.rs"]
+mod formula;
+mod heap;
+#[path = "../../examples/heat_inverse/model.rs"]
+mod heat;
+#[allow(dead_code)]
+mod nist;
+mod overhead;
+mod peers;
+#[path = "../../examples/pinene_kinetics/model.rs"]
+mod pinene;
+mod pipe;
+#[path = "../../examples/predator_prey/model.rs"]
+mod predator_prey;
+mod problems;
+mod race;
+#[path = "../../examples/support/mod.rs"]
+mod support;
+
+use anyhow::{Result, bail};
+
+fn geometric_mean(values: impl IntoIterator<Item = f64>) -> f64 {
+    let (sum, count) =
+        values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value.ln(), count + 1.0));
+    f64::exp(sum / count)
+}
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let filters = arguments.get(1..).unwrap_or_default();
+    match arguments.first().map_or("race", String::as_str) {
+        "race" => race::run(filters),
+        "overhead" => overhead::run(),
+        "fit" => fit::run()?,
+        "cutest" => cutest::run(filters)?,
+        other => bail!("there is no benchmark {other:?}; there are race, overhead, fit and cutest"),
+    }
+    Ok(())
+}

@@ -1,0 +1,139 @@
+//! Measurements for the physics examples: read from a file, or simulated.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use burn::tensor::{DType, Device, Tensor};
+use burn_ncg::fit::{Band, Fit};
+use clap::Parser;
+
+use super::plot::{Panel, stacked};
+pub use super::point::with_noise;
+use super::table::{self, Request};
+
+#[derive(Parser)]
+pub struct Options {
+    /// A table of measurements; without one they are simulated
+    #[arg(long, value_name = "FILE")]
+    data: Option<PathBuf>,
+    /// Where to write the plot [default: the example's name, with .svg]
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
+}
+
+impl Options {
+    pub fn from_command_line() -> Self {
+        Self::parse()
+    }
+
+    /// The named columns of the file, if one was given.
+    pub fn columns<const N: usize>(&self, names: [&str; N]) -> Result<Option<[Vec<f64>; N]>> {
+        let Some(path) = &self.data else { return Ok(None) };
+        let table = table::read(
+            path,
+            &Request {
+                required: names.to_vec(),
+                sigma: None,
+                optional: Vec::new(),
+                declared: Vec::new(),
+                decimal: None,
+            },
+        )?;
+        table.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        println!("{} rows from {path:?}", table.lines.len());
+        Ok(Some(names.map(|name| table.column(name).unwrap_or_default().to_vec())))
+    }
+
+    pub fn save(&self, svg: &str) -> Result<()> {
+        super::save(
+            &self.plot.clone().unwrap_or_else(|| concat!(env!("CARGO_CRATE_NAME"), ".svg").into()),
+            svg,
+        )
+    }
+}
+
+pub fn device() -> Device {
+    Device::flex().autodiff()
+}
+
+/// The values as an f64 tensor.
+pub fn column(values: &[f64]) -> Tensor<1> {
+    super::point::tensor(values, &device(), DType::F64)
+}
+
+/// Each value, copied for every row, as a fit hands parameters to its closure.
+pub fn copies(values: &[f64], rows: usize) -> Vec<Tensor<1>> {
+    values.iter().map(|value| column(&vec![*value; rows])).collect()
+}
+
+/// Prints the table, then each estimate with its unit. A fit that did not converge is an error.
+pub fn print(fit: &Fit, units: &[&str]) -> Result<()> {
+    println!("{fit}\n");
+    for (estimate, unit) in fit.parameters.iter().zip(units) {
+        let error = estimate
+            .std_error
+            .map_or(format!("({:?})", estimate.status), |error| format!("± {error:.2e}"));
+        println!("{} = {:.5e} {error} {unit}", estimate.name, estimate.value);
+    }
+    ensure!(fit.converged(), "the fit did not converge");
+    Ok(())
+}
+
+/// One measured curve over `x`.
+pub struct Curve<'a> {
+    pub labels: [&'a str; 2],
+    pub x: &'a [f64],
+    pub y: &'a [f64],
+    pub sigma: &'a [f64],
+}
+
+impl Curve<'_> {
+    /// The data with the fitted `model(parameters, x)`, and under them the residuals with its band.
+    pub fn plot(
+        &self,
+        title: &str,
+        fit: &Fit,
+        model: impl Fn(&[Tensor<1>], Tensor<1>) -> Tensor<1>,
+    ) -> Result<String> {
+        let grid = super::span(self.x, 300);
+        let [band, fitted] = [&grid[..], self.x]
+            .map(|x| fit.band_rows(x.len(), &device(), |parameters| model(parameters, column(x))));
+        let (band, fitted, rows) = (band?, fitted?.values, 0..self.x.len());
+        let about_zero = band
+            .confidence()
+            .into_iter()
+            .zip(&band.values)
+            .map(|(ends, value)| ends.map(|end| end - value));
+        let top = Panel::new(self.labels[0], self.labels[1])
+            .dots("data", rows.clone().map(|row| (self.x[row], self.y[row], self.sigma[row])))
+            .line("fit", grid.iter().copied().zip(band.values.clone()));
+        let bottom = Panel::new(self.labels[0], "data − fit")
+            .dots("data", rows.map(|row| (self.x[row], self.y[row] - fitted[row], self.sigma[row])))
+            .band("95% confidence", grid.iter().copied().zip(about_zero));
+        Ok(stacked(title, &[top, bottom])?)
+    }
+}
+
+/// Each species' measurements, with its fitted curve and confidence band. `measured` and `band` run
+/// through all times of one species, then of the next.
+pub fn species_panel(
+    labels: [&str; 2],
+    names: &[&str],
+    (times, measured): (&[f64], &[f64]),
+    (grid, band): (&[f64], &Band),
+) -> Panel {
+    let confidence = band.confidence();
+    names.iter().enumerate().fold(Panel::new(labels[0], labels[1]), |panel, (species, name)| {
+        let (along, first) = (|| grid.iter().copied(), species * grid.len());
+        panel
+            .band(name, along().zip(confidence[first..].iter().copied()))
+            .line(name, along().zip(band.values[first..].iter().copied()))
+            .dots(
+                name,
+                times
+                    .iter()
+                    .zip(&measured[species * times.len()..])
+                    .map(|(time, value)| (*time, *value, 0.0)),
+            )
+    })
+}

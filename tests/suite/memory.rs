@@ -1,0 +1,76 @@
+//! Each test runs alone in a child process, where the heap is all its own.
+
+use peak_alloc::PeakAlloc;
+
+use crate::common::*;
+
+#[global_allocator]
+static HEAP: PeakAlloc = PeakAlloc;
+
+fn alone(name: &str, test: impl FnOnce()) {
+    if std::env::var_os("ALONE").is_some() {
+        return test();
+    }
+    let child = std::process::Command::new(std::env::current_exe().unwrap())
+        .args(["--exact", name])
+        .env("ALONE", "1")
+        .output()
+        .unwrap();
+    let output = String::from_utf8_lossy(&child.stdout);
+    assert!(output.contains("1 passed"), "{output}");
+}
+
+#[test]
+fn ten_thousand_steps_keep_memory_flat() {
+    alone("memory::ten_thousand_steps_keep_memory_flat", || {
+        for (setup, method) in Setup::all().into_iter().zip([
+            Method::default(),
+            Method::BealePowell,
+            Method::PolakRibiere,
+            Method::default(),
+        ]) {
+            let config = defaults().with_max_iter(1).with_history_size(5).with_method(method);
+            let config = if method == Method::PolakRibiere {
+                config.with_line_search(LineSearch::Nash)
+            } else {
+                config
+            };
+            let (mut optimizer, mut model, mut early) = (config.init(), setup.point(&[0.0; 50]), 0);
+            for step in 0..10_000 {
+                // A moving target, so that every step has work to do.
+                let loss = |x: Tensor<1>| (x - f64::from(step).sin()).square().sum();
+                (model, _) = optimizer.step_with(
+                    1.0,
+                    model,
+                    &mut closure(loss).with_loss(|x: Point| loss(x.val()).into_scalar()),
+                );
+                if step == 1000 {
+                    early = HEAP.current_usage();
+                }
+            }
+            assert!(
+                HEAP.current_usage() <= early + 10_000,
+                "{setup:?}: from {early} to {}",
+                HEAP.current_usage()
+            );
+        }
+    });
+}
+
+#[test]
+fn integrations_with_rejected_steps_leave_no_graph() {
+    alone("memory::integrations_with_rejected_steps_leave_no_graph", || {
+        let setup = Setup::double();
+        let usage: Vec<usize> = (0..60)
+            .map(|round| {
+                let start = setup.tensor(&[if round % 2 == 0 { 0.9 } else { 2.0 }]).require_grad();
+                let solution = ode::Integrator::dormand_prince(1e-6, 1e-9)
+                    .solve(|_, y| y.square(), 0.0, start, &[1.0])
+                    .unwrap();
+                drop(solution.states[0].backward());
+                HEAP.current_usage()
+            })
+            .collect();
+        assert!(usage[59] <= usage[9] + 10_000, "{usage:?}");
+    });
+}
