@@ -2,17 +2,18 @@
 
 One request a line on standard input, one answer a line on standard output:
   list                    the names, sorted
-  load NAME               seconds for an evaluation, then the start
+  load NAME               the start, or nothing if the problem is too slow
   eval X...               the loss, then the gradient
   peer SOLVER BUDGET X... 1 if it claims convergence, the end point, then the loss of each evaluation
 """
 
 import csv
+import functools
 import importlib
 import importlib.util
+import itertools
 import os
 import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -28,9 +29,60 @@ sys.path += [str(S2MPJ / "src"), str(S2MPJ / "src" / "python_problems")]
 # Tight enough that no peer stops short of the common target by its own tolerance.
 GRADIENT_TOLERANCE = 1e-10
 
+# Ends a search that asks for one point for ever.
+CALLS_PER_EVALUATION = 10
+
+# Problems are chosen by size, not by the clock, so that every machine runs the same ones. The long
+# sources are tables of thousands of terms, which take a minute to load.
+MOST_TERMS = 200
+LARGEST_SOURCE = 100_000
+
 
 class OutOfBudget(Exception):
     pass
+
+
+class Rows:
+    """A sparse matrix that remembers its rows. S2MPJ spends most of its time slicing them anew."""
+
+    def __init__(self, matrix):
+        self.shape = matrix.shape
+        self.rows = [Row(row) for row in matrix.toarray()]
+
+    def __getitem__(self, index):
+        return self.rows[index[0]]
+
+
+class Row:
+    def __init__(self, values: np.ndarray):
+        self.T, self.toarray = self, lambda: values[:, None]
+
+
+compiled = functools.cache(lambda source: compile(source, "<s2mpj>", "eval"))
+
+
+def eval_compiled(source: str):
+    """Stands in for S2MPJ's `eval`, which compiles a call for each element of each evaluation."""
+    caller = sys._getframe(1)
+    return eval(compiled(source), caller.f_globals, caller.f_locals)
+
+
+def load(name: str):
+    """The problem, or None if it has too many terms to evaluate thousands of times."""
+    module = importlib.import_module(name)
+    if Path(module.__file__).stat().st_size > LARGEST_SOURCE:
+        return None
+    problem = getattr(module, name)()
+    if len(getattr(problem, "objgrps", ())) + len(getattr(problem, "elftype", ())) > MOST_TERMS:
+        return None
+    start = np.asarray(problem.x0, dtype=float).ravel()
+    sys.modules["s2mpjlib"].eval = eval
+    expected = evaluate(problem, start)
+    sys.modules["s2mpjlib"].eval = eval_compiled
+    if hasattr(problem, "A"):
+        problem.A = Rows(problem.A)
+    np.testing.assert_equal(evaluate(problem, start), expected)
+    return problem
 
 
 def names() -> list[str]:
@@ -48,10 +100,12 @@ def evaluate(problem, x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def run_peer(problem, solver: str, budget: int, start: np.ndarray) -> list[float]:
-    losses, last = [], {}
+    losses, last, calls = [], {}, itertools.count()
 
     def both(x):
         """A value and a gradient at one point count as one evaluation."""
+        if next(calls) > CALLS_PER_EVALUATION * budget:
+            raise OutOfBudget
         if last.get("x") != x.tobytes():
             if len(losses) >= budget:
                 raise OutOfBudget
@@ -88,13 +142,8 @@ def serve() -> None:
             case ["list"]:
                 answer = names()
             case ["load", name]:
-                problem = getattr(importlib.import_module(name), name)()
-                start, times = np.asarray(problem.x0, dtype=float).ravel(), []
-                while len(times) < 5 and sum(times) < 0.1:
-                    began = time.process_time()
-                    evaluate(problem, start)
-                    times.append(time.process_time() - began)
-                answer = [min(times), *start]
+                problem = load(name)
+                answer = [] if problem is None else np.asarray(problem.x0, dtype=float).ravel()
             case ["eval", *x]:
                 loss, gradient = evaluate(problem, np.array(x, dtype=float))
                 answer = [loss, *gradient]

@@ -13,9 +13,6 @@ const SOLVERS: [&str; 7] =
     ["burn-ncg", "Burn L-BFGS", "argmin L-BFGS", "argmin CG", "L-BFGS-B", "CG", "CG_DESCENT"];
 const BUDGET: usize = 1000;
 
-/// A problem whose evaluation takes longer than this is left out.
-const SLOWEST: f64 = 2.5e-3;
-
 struct Outcome {
     is_held_out: bool,
     /// For each solver, the evaluations to reach the target.
@@ -53,8 +50,13 @@ fn solve(
             .unwrap_or_else(|()| vec![f64::NAN; x.len() + 1]);
         (answer[0], answer[1..].to_vec())
     };
-    let mut recorder =
-        Recorder { function: &mut function, budget, losses: Vec::new(), last: Default::default() };
+    let mut recorder = Recorder {
+        function: &mut function,
+        budget,
+        losses: Vec::new(),
+        calls: 0,
+        last: Default::default(),
+    };
     // A panic ends a solver's run like any other failure.
     let claim = catch_unwind(AssertUnwindSafe(|| run(&mut recorder, start))).ok().flatten();
     let losses = recorder.losses;
@@ -149,9 +151,9 @@ pub fn run(filters: &[String]) -> Result<()> {
             {
                 continue;
             }
-            let loaded = pipe.numbers(&format!("load {name}"), &[])?;
-            if loaded[0] <= SLOWEST {
-                let outcome = compare(&mut pipe, &loaded[1..], is_held_out)?;
+            let start = pipe.numbers(&format!("load {name}"), &[])?;
+            if !start.is_empty() {
+                let outcome = compare(&mut pipe, &start, is_held_out)?;
                 let cell = |solver: usize| {
                     outcome.evaluations[solver].map_or_else(
                         || if outcome.false_claims[solver] { "FALSE" } else { "-" }.into(),
@@ -161,7 +163,7 @@ pub fn run(filters: &[String]) -> Result<()> {
                 println!(
                     "{:14}{:5}{}",
                     format!("{name}{}", if is_held_out { "*" } else { "" }),
-                    loaded.len() - 1,
+                    start.len(),
                     (0..SOLVERS.len())
                         .map(|solver| format!("{:>14}", cell(solver)))
                         .collect::<String>()

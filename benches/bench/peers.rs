@@ -33,6 +33,7 @@ pub struct Recorder<'a> {
     pub function: Function<'a>,
     pub budget: usize,
     pub losses: Vec<f64>,
+    pub calls: usize,
     pub last: (Vec<f64>, (f64, Vec<f64>)),
 }
 
@@ -41,6 +42,11 @@ pub type Claim = Option<Vec<f64>>;
 
 impl Recorder<'_> {
     fn evaluate(&mut self, x: &[f64]) -> Option<(f64, Vec<f64>)> {
+        // A search may ask for one point for ever.
+        self.calls += 1;
+        if self.calls > 10 * self.budget {
+            return None;
+        }
         if self.last.0 != x {
             if self.losses.len() >= self.budget {
                 return None;

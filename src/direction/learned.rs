@@ -47,7 +47,11 @@ impl Learned {
             .filter(|(last, _)| had_scale && last.break_cause.is_none())
             .map(|(last, theta)| last.multiple * (1.0 - theta));
 
-        let mut cause = cause.or((last.is_some() && !is_accurate).then_some(Cause::InexactStep));
+        // A cycle in a metric whose steps are refused would pay two evaluations for each of them.
+        let was_refused = context.accepts_guess && last.is_some_and(|last| last.multiple != 1.0);
+        let mut cause = cause
+            .or((last.is_some() && !is_accurate).then_some(Cause::InexactStep))
+            .or(was_refused.then_some(Cause::RefusedStep));
         let goes_on = cause.is_none() && last.is_some();
         if !goes_on {
             self.metric.settle(vectors, newest, best_step);

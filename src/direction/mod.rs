@@ -91,6 +91,8 @@ pub(crate) struct Context<'a> {
     pub restarts: &'a mut Restarts,
     /// How many pairs a learned metric may keep.
     pub depth: usize,
+    /// Whether the search takes its first trial when that is good enough.
+    pub accepts_guess: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -24,6 +24,7 @@ pub enum Restart {
 
 /// How many restarts each cause brought about.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Restarts {
     /// [`Restart::Orthogonality`].
@@ -32,6 +33,8 @@ pub struct Restarts {
     pub cycle_length: usize,
     /// The step ended too far from the line's minimum for conjugacy to hold.
     pub inexact_step: usize,
+    /// The search refused the step that the learned metric proposed.
+    pub refused_step: usize,
     /// The conjugate direction was not downhill enough.
     pub not_downhill: usize,
     /// [`Restart::NoProgress`], a failed search, or a check that the minimum is real.
@@ -49,6 +52,7 @@ pub(crate) enum Cause {
     Orthogonality,
     CycleLength,
     InexactStep,
+    RefusedStep,
     NotDownhill,
     NoProgress,
     Distance,
@@ -62,11 +66,12 @@ impl Restarts {
         self.by_cause().iter().map(|(_, count)| count).sum()
     }
 
-    pub(crate) fn by_cause(&self) -> [(&'static str, usize); 8] {
+    pub(crate) fn by_cause(&self) -> [(&'static str, usize); 9] {
         [
             ("orthogonality", self.orthogonality),
             ("cycle length", self.cycle_length),
             ("inexact step", self.inexact_step),
+            ("refused step", self.refused_step),
             ("not downhill", self.not_downhill),
             ("no progress", self.no_progress),
             ("distance", self.distance),
@@ -80,6 +85,7 @@ impl Restarts {
             Cause::Orthogonality => &mut self.orthogonality,
             Cause::CycleLength => &mut self.cycle_length,
             Cause::InexactStep => &mut self.inexact_step,
+            Cause::RefusedStep => &mut self.refused_step,
             Cause::NotDownhill => &mut self.not_downhill,
             Cause::NoProgress => &mut self.no_progress,
             Cause::Distance => &mut self.distance,

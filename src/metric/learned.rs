@@ -13,7 +13,7 @@ use crate::vector::{Map, Reduce, Slot, Vectors};
 /// BFGS corrects a metric that is too large much sooner than one that is too small. So the
 /// diagonal carries a boost, which follows the ratio of the best step to the unit step, damped
 /// by this power.
-const BOOST_RATE: f64 = 0.3;
+const BOOST_RATE: f64 = 0.5;
 const LARGEST_BOOST: f64 = 100.0;
 
 /// The diagonal that learning starts from.

@@ -114,13 +114,16 @@ pub fn check_gradient<M: Module>(
             let (wide, narrow) = (difference(step), difference(0.5 * step));
             let uncertainty =
                 (wide - narrow).abs() + 8.0 * epsilon * (loss.abs() + narrow.abs() * size) / step;
-            if step > 16.0 * epsilon * size
-                && uncertainty < best.map_or(f64::INFINITY, |(_, least)| least)
-            {
+            if step <= 16.0 * epsilon * size {
+                continue;
+            }
+            // Agreement is no accident, whereas a step far too long can seem the most certain.
+            let agrees = (narrow - claimed).abs() < tolerance;
+            if agrees || uncertainty < best.map_or(f64::INFINITY, |(_, least)| least) {
                 best = Some((narrow, uncertainty));
-                if uncertainty <= tolerance && (narrow - claimed).abs() <= tolerance {
-                    break;
-                }
+            }
+            if agrees {
+                break;
             }
         }
         let (measured, uncertainty) = best.ok_or_else(|| {

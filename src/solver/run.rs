@@ -115,6 +115,10 @@ impl Run<'_, '_> {
         self.state.monitor.noise(self.state.at.loss).max(self.evaluator.problem.noise())
     }
 
+    fn search(&self) -> LineSearch {
+        if self.state.rescued { WOLFE } else { self.call.config.search(self.state.method.0) }
+    }
+
     /// One search, and the step that it yields, if any.
     fn iterate(&mut self) -> Result<(), Halt> {
         let heading = self.heading()?;
@@ -123,8 +127,7 @@ impl Run<'_, '_> {
             self.recover(heading, &course);
             return Ok(());
         }
-        let search =
-            if self.state.rescued { WOLFE } else { self.call.config.search(self.state.method.0) };
+        let search = self.search();
         let plane = heading.second_axis.map(|axis| self.plane(axis, &course));
 
         let mut probe =
@@ -199,6 +202,8 @@ impl Run<'_, '_> {
     }
 
     fn heading(&mut self) -> Result<Heading, Halt> {
+        let accepts_guess =
+            matches!(self.search(), LineSearch::Wolfe { curvature, .. } if curvature > 0.1);
         let (state, config) = (&mut *self.state, self.call.config);
         if let Some(heading) = state.heading {
             return Ok(heading);
@@ -215,6 +220,7 @@ impl Run<'_, '_> {
             direction: state.direction,
             rules: if state.rescued { POWELLS_RULES } else { config.rules(state.method.0) },
             restarts: &mut report.restarts,
+            accepts_guess,
         };
         let heading = state
             .rule
