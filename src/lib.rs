@@ -1,4 +1,50 @@
-//! Nonlinear conjugate gradients.
+//! Nonlinear conjugate gradients with Beale–Powell restarts, as an optimizer for
+//! [Burn](https://burn.dev). It takes the place of Burn's `LBFGS` in full-batch training, needs no
+//! tuning, and says why it stopped.
+//!
+//! ```
+//! use burn::nn::{Linear, LinearConfig};
+//! use burn::optim::GradientsParams;
+//! use burn::tensor::{Device, Tensor};
+//! use burn_ncg::ConjugateGradientConfig;
+//!
+//! let device = Device::flex().autodiff();
+//! let inputs = Tensor::<2>::from_data([[1.0], [2.0], [3.0]], &device);
+//! let targets = Tensor::<2>::from_data([[3.0], [5.0], [8.0]], &device);
+//! let closure = |model: Linear| {
+//!     let loss = (model.forward(inputs.clone()) - targets.clone()).square().mean();
+//!     let gradients = GradientsParams::from_grads(loss.backward(), &model);
+//!     (loss.into_scalar::<f64>(), gradients)
+//! };
+//!
+//! let model = LinearConfig::new(1, 1).init(&device);
+//! let (model, report) = ConjugateGradientConfig::new().init().minimize(model, closure);
+//! assert!(report.converged(), "{report}");
+//! assert!((model.weight.val().into_scalar::<f64>() - 2.5).abs() < 1e-4);
+//! ```
+//!
+//! | to | see |
+//! |---|---|
+//! | train a module | [`ConjugateGradientConfig`], [`ConjugateGradient`], [`Report`], [`Bounds`] |
+//! | watch or stop a run | [`Objective::watch`], [`History`] |
+//! | use a `Learner` | [`ClosureOptimizer`] |
+//! | split the data | [`Chunked`], [`Sharded`] |
+//! | fit with error bars | the module `fit` |
+//! | estimate physical parameters | [`ode`], [`MultiStart`], [`check_gradient`] |
+//! | solve `A x = b` | [`linear`] |
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `fit` (default) | the module `fit` |
+//! | `plot` | `History::plot` |
+//! | `progress` | `ProgressBar` |
+//! | `train` | Burn's `Learner` |
+//! | `remote` | Burn's remote devices, over WebSocket |
+//! | `cli` | the command `ncg` |
+//!
+//! Only `cli` turns on a Burn backend: choose yours in your own `Cargo.toml`.
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod direction;
 mod error;
@@ -29,3 +75,14 @@ pub use solver::{ActiveBound, ConjugateGradientConfig, Kernels, Progress, Report
 pub use watch::History;
 #[cfg(feature = "progress")]
 pub use watch::ProgressBar;
+
+/// Makes every Rust block of the manual a doctest.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/training.md")]
+#[doc = include_str!("../docs/from-lbfgs.md")]
+#[doc = include_str!("../docs/methods.md")]
+#[cfg_attr(feature = "fit", doc = include_str!("../docs/fitting.md"))]
+#[cfg_attr(feature = "fit", doc = include_str!("../docs/physics.md"))]
+#[cfg_attr(feature = "remote", doc = include_str!("../docs/shards.md"))]
+mod manual {}

@@ -42,7 +42,7 @@ fn main() -> Result<()> {
     let filters = arguments.get(1..).unwrap_or_default();
     match arguments.first().map_or("race", String::as_str) {
         "race" => race::run(filters),
-        "overhead" => overhead::run(),
+        "overhead" => overhead::run(filters),
         "fit" => fit::run()?,
         "cutest" => cutest::run(filters)?,
         other => bail!("there is no benchmark {other:?}; there are race, overhead, fit and cutest"),

@@ -17,6 +17,11 @@ use crate::support::span;
 /// the trial point 3, out to Burn and back 4, its slope 2, `s` and `y` 6, and the three sweeps 14.
 const FIXED_PASSES: usize = 29;
 
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
 /// Seconds for each byte of `a += b`, on all threads, over `count` vectors in turn.
 fn streaming(bytes: usize, count: usize) -> f64 {
     let mut vectors = vec![vec![1f32; bytes / 4]; count];
@@ -29,7 +34,7 @@ fn streaming(bytes: usize, count: usize) -> f64 {
         }
         began.elapsed().as_secs_f64() / (3 * (count / 2) * bytes) as f64
     };
-    (0..10).map(|_| round()).fold(f64::INFINITY, f64::min)
+    median((0..15).map(|_| round()).collect())
 }
 
 /// The median time of an iteration outside the closure, and the peak megabytes, on a quartic whose
@@ -61,9 +66,7 @@ fn measure(n: usize, dtype: DType, iterations: usize) -> (f64, f64) {
         .init()
         .minimize_with(start, &mut clock);
     // The later half, when the history is as full as it gets.
-    let mut times = times.split_off(times.len() / 2);
-    times.sort_by(f64::total_cmp);
-    (times[times.len() / 2], watermark.megabytes())
+    (median(times.split_off(times.len() / 2)), watermark.megabytes())
 }
 
 /// Unlike `watch`, it does not have the model built at each iteration.
@@ -80,17 +83,26 @@ impl<F: FnMut(Point) -> (f64, GradientsParams), T: FnMut()> Objective<Point> for
     }
 }
 
-pub fn run() {
+/// `filters` are sizes.
+pub fn run(filters: &[String]) {
     println!(
         "{:>5}{:>10}{:>7}{:>16}{:>15}{:>8}{:>10}{:>9}",
         "type", "n", "pairs", "µs / iteration", "streaming µs", "ratio", "peak MB", "vectors"
     );
     for dtype in [DType::F32, DType::F64] {
         for n in [10, 100, 1_000_000, 10_000_000] {
+            if !(filters.is_empty() || filters.contains(&n.to_string())) {
+                continue;
+            }
             let (bytes, config) = (n * dtype.size(), ConjugateGradientConfig::new());
             let pairs = (config.history_bytes.unwrap_or(usize::MAX) / (2 * bytes))
                 .clamp(1, config.history_size);
-            let (seconds, megabytes) = measure(n, dtype, if n > 100 { 30 } else { 250 });
+            let (seconds, megabytes) = if n > 100 {
+                measure(n, dtype, 30)
+            } else {
+                // One run is over in milliseconds, too soon to see past a busy moment.
+                (median((0..101).map(|_| measure(n, dtype, 250).0).collect()), 0.0)
+            };
             print!("{:>5}{n:10}{pairs:7}{:16.1}", dtype.name(), 1e6 * seconds);
             if n > 100 {
                 let streamed =

@@ -47,7 +47,7 @@ pub struct ConjugateGradientConfig {
     pub tolerance_change: f64,
     /// Has no effect: conjugate gradients need a search, so `None` gets the default one too.
     pub line_search_fn: LineSearchFn,
-    /// Memory for the learned metric, which keeps at least one pair; 64 MiB by default.
+    /// Memory for the learned metric, which keeps at least one pair; 48 MiB by default.
     pub history_bytes: Option<usize>,
     /// The rule for the direction.
     pub method: Method,
@@ -77,7 +77,7 @@ impl Default for ConjugateGradientConfig {
             tolerance_grad: 0.0,
             tolerance_change: 0.0,
             line_search_fn: LineSearchFn::StrongWolfe,
-            history_bytes: Some(64 << 20),
+            history_bytes: Some(48 << 20),
             method: Method::default(),
             restarts: None,
             line_search: None,

@@ -1,6 +1,8 @@
 //! Vectors in host memory, cut into fixed blocks. A block holds its piece of every vector, so a
 //! thread owns all that it touches, and the order of every sum is the same for any thread count.
 
+use std::collections::HashMap;
+
 use burn::tensor::{Shape, TensorData};
 use rayon::prelude::*;
 
@@ -13,6 +15,9 @@ pub(super) const BLOCK: usize = 2048;
 
 /// Below this many element operations (about 60 µs), waking a second thread costs more than it saves.
 const PARALLEL_WORK: usize = 400_000;
+
+/// From this many elements on, a new buffer costs more in page faults than the copy into it.
+pub(super) const WORTH_REUSING: usize = 1 << 15;
 
 #[derive(Clone)]
 struct Block<T> {
@@ -37,6 +42,9 @@ pub(super) struct OnHost<T> {
     len: usize,
     blocks: Vec<Block<T>>,
     scratch: Vec<f64>,
+    /// The buffers of large tensors that were copied in, by their place in the vector. A gradient's
+    /// buffer leaves again as the next value of its parameter.
+    spent: HashMap<usize, TensorData>,
     arch: pulp::Arch,
 }
 
@@ -50,7 +58,13 @@ impl<T: Real> OnHost<T> {
                 results: Vec::new(),
             })
             .collect();
-        Self { len, blocks, scratch: vec![0.0; BLOCK.min(len)], arch: pulp::Arch::new() }
+        Self {
+            len,
+            blocks,
+            scratch: vec![0.0; BLOCK.min(len)],
+            spent: HashMap::new(),
+            arch: pulp::Arch::new(),
+        }
     }
 
     pub fn grow(&mut self) {
@@ -114,17 +128,51 @@ impl<T: Real> OnHost<T> {
         } else {
             blocks.par_iter_mut().enumerate().for_each(copy);
         }
+        if values.len() >= WORTH_REUSING {
+            self.spent.insert(start, data);
+        }
         Ok(())
+    }
+
+    /// [`Self::read`], into a spent buffer if one fits.
+    pub fn read_reusing(&mut self, slot: Slot, start: usize, shape: Shape) -> TensorData {
+        let count = shape.num_elements();
+        if count >= WORTH_REUSING
+            && let Some(mut data) = self.spent.remove(&start)
+            && let Ok(values) = data.as_mut_slice::<T>()
+            && values.len() == count
+        {
+            let copy = |(index, chunk): (usize, &mut [T])| {
+                let mut filled = 0;
+                for piece in self.pieces(slot, start + index * BLOCK, chunk.len()) {
+                    chunk[filled..][..piece.len()].copy_from_slice(piece);
+                    filled += piece.len();
+                }
+            };
+            if count < PARALLEL_WORK {
+                values.chunks_mut(BLOCK).enumerate().for_each(copy);
+            } else {
+                values.par_chunks_mut(BLOCK).enumerate().for_each(copy);
+            }
+            return TensorData::from_bytes(data.into_bytes(), shape, T::dtype());
+        }
+        self.read(slot, start, shape)
     }
 
     pub fn read(&self, slot: Slot, start: usize, shape: Shape) -> TensorData {
         let count = shape.num_elements();
         let mut values = Vec::with_capacity(count);
-        while values.len() < count {
-            let at = start + values.len();
-            let piece = &self.blocks[at / BLOCK].vectors[slot.0][at % BLOCK..];
-            values.extend_from_slice(&piece[..piece.len().min(count - values.len())]);
-        }
+        self.pieces(slot, start, count).for_each(|piece| values.extend_from_slice(piece));
         TensorData::new(values, shape)
+    }
+
+    /// The parts of `count` elements from `start` on, block by block.
+    fn pieces(&self, slot: Slot, start: usize, count: usize) -> impl Iterator<Item = &[T]> {
+        let end = start + count;
+        (start / BLOCK..end.div_ceil(BLOCK)).map(move |index| {
+            let base = index * BLOCK;
+            &self.blocks[index].vectors[slot.0]
+                [start.max(base) - base..end.min(base + BLOCK) - base]
+        })
     }
 }

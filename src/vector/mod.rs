@@ -213,12 +213,12 @@ impl Vectors {
         options: (&Device, DType),
     ) -> Tensor<D> {
         self.flush();
-        match &self.storage {
+        match &mut self.storage {
             Storage::Single(storage) => {
-                Tensor::from_data(storage.read(slot, start, shape), options)
+                Tensor::from_data(storage.read_reusing(slot, start, shape), options)
             }
             Storage::Double(storage) => {
-                Tensor::from_data(storage.read(slot, start, shape), options)
+                Tensor::from_data(storage.read_reusing(slot, start, shape), options)
             }
             Storage::Device(storage) => {
                 storage.extract(slot, start, shape).to_device(options.0).cast(options.1)

@@ -122,3 +122,23 @@ fn the_largest_element_reveals_a_nan_anywhere() {
         }
     }
 }
+
+#[test]
+fn a_reused_buffer_carries_the_right_values_and_spares_its_twins() {
+    let device = Device::flex();
+    for count in [super::host::WORTH_REUSING + 5, 450_123] {
+        let (start, len) = (BLOCK - 3, count + 2 * BLOCK);
+        let mut vectors = Vectors::new(len, DType::F32, None);
+        let (point, gradient) = (vectors.take(), vectors.take());
+        vectors.write_all(point, (0..len).map(|i| i as f64).collect());
+        let kept = Tensor::<1>::ones([count], &device);
+        vectors.insert(gradient, start, kept.clone());
+        // The second finds no buffer.
+        for _ in 0..2 {
+            let out = vectors.extract::<2>(point, start, [1, count].into(), (&device, DType::F32));
+            assert_eq!(out.dims(), [1, count]);
+            assert!(out.into_data().iter::<f64>().eq((start..start + count).map(|i| i as f64)));
+        }
+        assert!(kept.into_data().iter::<f64>().all(|value| value == 1.0));
+    }
+}

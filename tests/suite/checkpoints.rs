@@ -108,21 +108,13 @@ fn a_save_never_writes_into_the_previous_file() {
 }
 
 /// Each fixture holds five iterations on Rosenbrock's function from (−1.2, 1), beside its model.
+/// The fixtures were saved after one step of five iterations on Rosenbrock's function.
 #[test]
 fn version_1_checkpoints_open_whole() {
     for (name, method) in
         [("learned", Method::LearnedBealePowell), ("beale-powell", Method::BealePowell)]
     {
         let config = defaults().with_method(method).with_max_iter(5);
-        if std::env::var_os("WRITE_FIXTURES").is_some() {
-            let mut optimizer = config.init();
-            optimizer
-                .step(1.0, Setup::double().point(&[-1.2, 1.0]), closure(rosenbrock))
-                .0
-                .save_file(fixture(&format!("{name}-model.bpk")))
-                .unwrap();
-            optimizer.save(fixture(&format!("{name}-v1.bpk"))).unwrap();
-        }
         let model =
             Setup::double().point(&[0.0, 0.0]).load_file(fixture(&format!("{name}-model.bpk")));
         let mut first_iteration = None;

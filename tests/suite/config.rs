@@ -47,6 +47,7 @@ fn an_impossible_setting_is_refused_with_its_name_and_range() {
 
 fn stored_config() -> ConjugateGradientConfig {
     defaults()
+        .with_history_bytes(64 << 20)
         .with_method(Method::HagerZhang)
         .with_restarts([Restart::Every(7), Restart::Distance(0.9)])
         .with_line_search(LineSearch::Exact { tolerance: 1e-3 })

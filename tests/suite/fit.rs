@@ -242,13 +242,17 @@ fn robust_losses_give_scipys_estimates() {
 #[test]
 fn a_spent_budget_gives_the_best_fit_so_far() {
     let setup = Setup::double();
-    let fits: Vec<Fit> = (1..6)
+    let full = decay(&setup, &FitConfig::new()).unwrap();
+    let fits: Vec<Fit> = (1..full.report.evaluations)
         .map(|budget| decay(&setup, &FitConfig::new().with_evaluation_budget(budget)).unwrap())
         .collect();
     assert!(fits.iter().zip(1..).all(|(fit, budget)| !fit.converged()
         && fit.report.evaluations == budget
         && fit.to_string().starts_with("not converged")));
-    assert!(fits.is_sorted_by(|a, b| a.rss >= b.rss) && fits[4].rss < 0.5 * fits[0].rss);
+    let sums: Vec<f64> = fits.iter().map(|fit| fit.rss).collect();
+    // Sums that differ by rounding alone count as equal.
+    assert!(sums.is_sorted_by(|a, b| a * (1.0 + 1e-13) >= *b), "{sums:?}");
+    assert_close(&sums[sums.len() - 1..], &[full.rss], 1e-10);
 }
 
 #[test]
@@ -286,10 +290,6 @@ fn bad_input_is_refused() {
 fn fits_serialize_and_version_1_opens_whole() {
     let fit = decay(&Setup::double(), &FitConfig::new().with_observations(DECAY.to_vec())).unwrap();
     assert_eq!(serde_json::from_str::<Fit>(&serde_json::to_string(&fit).unwrap()).unwrap(), fit);
-    if std::env::var_os("WRITE_FIXTURES").is_some() {
-        std::fs::write(fixture("fit-v1.json"), serde_json::to_string_pretty(&fit).unwrap())
-            .unwrap();
-    }
     let stored: Fit =
         serde_json::from_str(&std::fs::read_to_string(fixture("fit-v1.json")).unwrap()).unwrap();
     assert!(stored.converged());

@@ -49,14 +49,10 @@ fn a_record_carries_the_whole_state() {
     }
 }
 
+/// The fixtures were saved after three rounds.
 #[test]
 fn a_version_1_record_opens_whole() {
     let start = Net::new(&Setup::double());
-    if std::env::var_os("WRITE_FIXTURES").is_some() {
-        let mut optimizer = bound_to(&start);
-        rounds(&mut optimizer, start.clone(), 3).save_file(fixture("trait-model.bpk")).unwrap();
-        optimizer.save(fixture("trait-v1.bpk")).unwrap();
-    }
     let (sender, iterations) = std::sync::mpsc::channel();
     let objective = Net::objective.watch(move |progress, _: &Net| {
         sender.send(progress.iteration).unwrap();
