@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::restart::{Cycle, lost_orthogonality};
 use super::{Cause, Context, Heading, Move};
-use crate::metric::{LearnedMetric, Seed};
+use crate::metric::{Hindsight, LearnedMetric, Seed};
 use crate::vector::{Reduce, Slot, Vectors};
 
 /// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.
@@ -42,10 +42,14 @@ impl Learned {
         let overshoot = newest.map(|newest| newest.slope / newest.curvature);
         let is_accurate =
             overshoot.is_some_and(|theta| theta.abs() <= ACCURATE_SLOPE * (1.0 - theta).abs());
-        let best_step = last
+        let hindsight = last
             .zip(overshoot)
-            .filter(|(last, _)| had_scale && last.break_cause.is_none())
-            .map(|(last, theta)| last.multiple * (1.0 - theta));
+            .filter(|(last, _)| last.break_cause.is_none())
+            .map(|(last, theta)| Hindsight {
+                best_step: had_scale.then_some(last.multiple * (1.0 - theta)),
+                fall: last.fall,
+            })
+            .unwrap_or_default();
 
         // A cycle in a metric whose steps are refused would pay two evaluations for each of them.
         let was_refused = context.accepts_guess && last.is_some_and(|last| last.multiple != 1.0);
@@ -54,7 +58,7 @@ impl Learned {
             .or(was_refused.then_some(Cause::RefusedStep));
         let goes_on = cause.is_none() && last.is_some();
         if !goes_on {
-            self.metric.settle(vectors, newest, best_step);
+            self.metric.settle(vectors, newest, hindsight);
         }
         let coefficient = self.metric.descend(vectors, gradient, direction);
 
@@ -70,7 +74,7 @@ impl Learned {
                 with_gradient - theta * with_change,
             );
             if cause.is_some() {
-                self.metric.settle(vectors, Some(newest), best_step);
+                self.metric.settle(vectors, Some(newest), hindsight);
             }
         }
         if let Some(cause) = cause {

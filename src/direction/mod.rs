@@ -62,6 +62,8 @@ pub(crate) struct Move {
     pub slope: f64,
     /// Whether the loss fell by more than rounding.
     pub gained: bool,
+    /// How far it fell, if rounding leaves that three digits.
+    pub fall: Option<f64>,
     /// Why conjugacy to this step means nothing, if so.
     pub break_cause: Option<Cause>,
 }

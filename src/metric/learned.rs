@@ -16,6 +16,9 @@ use crate::vector::{Map, Reduce, Slot, Vectors};
 const BOOST_RATE: f64 = 0.5;
 const LARGEST_BOOST: f64 = 100.0;
 
+/// Beyond this factor a cubic says little about the curvature.
+const LARGEST_STRETCH: f64 = 2.0;
+
 /// The diagonal that learning starts from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Seed {
@@ -30,6 +33,8 @@ struct Pair {
     change: Slot,
     /// `sᵢᵀy` for each pair `i` held when this one came, oldest first, and last its own `sᵀy`.
     products: Vec<f64>,
+    /// The update makes `P y = stretch · s`.
+    stretch: f64,
 }
 
 impl Pair {
@@ -52,6 +57,15 @@ pub(crate) struct Newest {
     pub slope: f64,
     step_norm: f64,
     change_norm: f64,
+}
+
+/// What the search along the newest step showed.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Hindsight {
+    /// Where the line had its minimum, if a unit step was aimed at it.
+    pub best_step: Option<f64>,
+    /// How far the loss fell, if that is known to a few digits.
+    pub fall: Option<f64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -147,23 +161,17 @@ impl LearnedMetric {
         let mut products = std::mem::take(&mut self.recycled);
         products.clear();
         products.extend((0..=count).map(|i| vectors.get(first.after(2 * i + 1))));
-        self.pairs.push_back(Pair { step, change, products });
+        self.pairs.push_back(Pair { step, change, products, stretch: 1.0 });
         self.weights.push(newest.slope);
         self.scale.get_or_insert(scale);
         Some(newest)
     }
 
     /// A restart: the waiting pairs become part of `P`, and the newest reshapes the diagonal.
-    /// `best_step` is where the last line had its minimum, if a unit step was aimed at it.
-    pub fn settle(
-        &mut self,
-        vectors: &mut Vectors,
-        newest: Option<Newest>,
-        best_step: Option<f64>,
-    ) {
+    pub fn settle(&mut self, vectors: &mut Vectors, newest: Option<Newest>, hindsight: Hindsight) {
         self.settled = self.pairs.len();
-        if let (Some(Newest { curvature, step_norm, change_norm, .. }), Some(pair)) =
-            (newest, self.pairs.back())
+        if let (Some(Newest { curvature, slope, step_norm, change_norm }), Some(pair)) =
+            (newest, self.pairs.back_mut())
         {
             vectors.map(
                 self.diagonal,
@@ -175,9 +183,15 @@ impl LearnedMetric {
                     change_norm,
                 },
             );
-            self.scale = Some(curvature / change_norm);
+            if let Some(fall) = hindsight.fall {
+                // Biggs's correction: `sᵀy` is the mean curvature over the step, and the cubic through both
+                // values and slopes gives this multiple of it at the end, where the next step starts.
+                let at_end = 6.0 * (fall + slope) / curvature - 2.0;
+                pair.stretch = at_end.clamp(LARGEST_STRETCH.recip(), LARGEST_STRETCH).recip();
+            }
+            self.scale = Some(pair.stretch * curvature / change_norm);
         }
-        if let Some(best_step) = best_step {
+        if let Some(best_step) = hindsight.best_step {
             self.boost = (self.boost * best_step.clamp(0.25, 4.0).powf(BOOST_RATE))
                 .clamp(1.0, LARGEST_BOOST);
         }
@@ -215,7 +229,7 @@ impl LearnedMetric {
         for (place, j) in used.clone().enumerate() {
             let known = &weights[..j.min(self.settled)];
             let overlap = vectors.get(first.after(place)) + short_dot(known, pairs[j].earlier(j));
-            weights[j] -= overlap / pairs[j].curvature();
+            weights[j] = weights[j] * pairs[j].stretch - overlap / pairs[j].curvature();
         }
         vectors.combine(
             out,

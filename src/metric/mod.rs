@@ -6,7 +6,7 @@ pub(crate) mod gauss_newton;
 mod learned;
 mod user;
 
-pub(crate) use learned::{LearnedMetric, Seed};
+pub(crate) use learned::{Hindsight, LearnedMetric, Seed};
 pub use user::Preconditioner;
 pub(crate) use user::UserMetric;
 

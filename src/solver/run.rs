@@ -307,6 +307,7 @@ impl Run<'_, '_> {
             vectors.map(change, Map::Product(1.0, change, confinement.free));
         }
         let (at, met_bound) = arrive(vectors, state.confinement, point, gradient, trial.spot.value);
+        let fall = loss - at.loss;
         state.at = at;
         state.drop_heading(vectors);
         state.last = Some(Move {
@@ -314,7 +315,8 @@ impl Run<'_, '_> {
             change,
             multiple: trial.spot.at[0],
             slope: course.start.origin.slope,
-            gained: loss - at.loss > course.start.noise,
+            gained: fall > course.start.noise,
+            fall: (fall > 1e3 * course.start.noise).then_some(fall),
             break_cause: (met_bound || trial.deflected).then_some(Cause::Bounds),
         });
         state.iterations += 1;
