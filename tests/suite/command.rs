@@ -158,6 +158,7 @@ fn files_as_people_save_them_give_the_same_fit() {
         CLEAN.replace("2.5,", "# 5\" pipe, replaced\n2.5,") + "Source: the lab\n",
         CLEAN.replace("1006.5", "\"1,006.5\"").replace("1.25", "125D-2"),
         "id,note,y,x\n1,\"a, b\",1.25,0.5\n2,\"two\nlines\",2.75,1.5\n3,,5.5,2.5\n4,5\" pipe,1006.5,3.5\n".into(),
+        "x,y,car\n0.5,1.25,model y\n1.5,2.75,model 3\n2.5,5.5,b;y\n3.5,1006.5,b;2\n".into(),
         format!("\u{feff}{CLEAN}"),
         format!("sep=;\n{semicolons}"),
         semicolons.replace("1006", "1.006"),

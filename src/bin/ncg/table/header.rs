@@ -79,18 +79,23 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
         .collect();
     let key = folded(request.required[0]).split(' ').next().unwrap_or_default().to_owned();
     let mut best: Option<(Merit, Header)> = None;
-    for delimiter in DELIMITERS {
-        let mut first_row = usize::MAX;
-        for (index, &(number, line)) in
-            lines.iter().enumerate().filter(|(_, (_, line))| line.to_lowercase().contains(&key))
-        {
+    // The first row, delimiter and width of each table found so far.
+    let mut tables: Vec<(usize, Delimiter, usize)> = Vec::new();
+    for (index, &(number, line)) in
+        lines.iter().enumerate().filter(|(_, (_, line))| line.to_lowercase().contains(&key))
+    {
+        for delimiter in DELIMITERS {
+            // A row may mention a name in a text cell, which another delimiter would split out.
+            let is_inside_a_table = tables.iter().any(|&(first_row, own, width)| {
+                number >= first_row && (own == delimiter || own.split(line).len() == width)
+            });
             let names = names_in(line, delimiter);
             let Some(columns) = request
                 .required
                 .iter()
                 .map(|name| matches(name, &names, request).first().copied())
                 .collect::<Option<Vec<_>>>()
-                .filter(|_| number < first_row)
+                .filter(|_| !is_inside_a_table)
             else {
                 continue;
             };
@@ -107,7 +112,9 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
                 .filter(|(_, line)| comment(line).is_none())
                 .take(LOOKAHEAD)
                 .find(|(_, line)| is_row(line));
-            first_row = row.map_or(first_row, |(number, _)| *number);
+            tables.extend(
+                row.map(|(first_row, line)| (*first_row, delimiter, delimiter.split(line).len())),
+            );
             // A title may mention the names too; the header is the last such line before the numbers.
             let known = request
                 .optional
