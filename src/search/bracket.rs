@@ -43,7 +43,7 @@ pub(super) fn search<L: Line>(
     conditions: Conditions,
 ) -> Result<Outcome, L::Halt> {
     let mut step = start.guess * if conditions.cautious { CAUTIOUS_START } else { 1.0 };
-    step = step.max(2.0 * start.finest).min(start.longest);
+    step = step.max(2.0 * start.finest).max(f64::MIN_POSITIVE).min(start.longest);
     if conditions.cautious && line.has_cheap_values() {
         step = approach_by_values(line, &start, step)?;
     }
@@ -66,7 +66,11 @@ pub(super) fn search<L: Line>(
         let previous = bracket.low;
         bracket.record(sample);
         step = match bracket.high {
-            None => bracket.expand(&previous),
+            None => match bracket.expand(&previous) {
+                further if further > step => further,
+                // The step has underflowed or overflowed, and would be tried for ever.
+                _ => return Ok(bracket.conclude()),
+            },
             Some(high) if bracket.is_exhausted(&high) => return Ok(bracket.conclude()),
             Some(high) => bracket.refine(&high),
         };

@@ -122,8 +122,10 @@ impl Monitor {
         self.extent = self.extent.max(at.size);
         let fall = self.loss_mark - at.loss;
         // Toward a minimum of exactly 0 at 0, rounding never ends the descent; this does.
-        let has_vanished = fall <= self.epsilon.powi(3) * (self.start_loss - at.loss)
-            && step.largest <= self.epsilon * self.extent;
+        // So it does under an offset, where the gradient would go on halving until it underflows.
+        let has_vanished = (fall <= self.epsilon.powi(3) * (self.start_loss - at.loss)
+            && step.largest <= self.epsilon * self.extent)
+            || (fall <= noise && step.largest <= self.epsilon.powi(2) * self.extent);
         let is_negligible = has_vanished
             || step.relative
                 <= if step.is_aimed { self.epsilon.powf(2.0 / 3.0) } else { 16.0 * self.epsilon };

@@ -252,14 +252,14 @@ impl Run<'_, '_> {
                 // of quite another size.
                 let scaled = vectors.take();
                 vectors.combine(scaled, [(length.recip(), direction)]);
-                let norm = vectors.measure(Reduce::Dot(scaled, scaled)).sqrt() * length;
+                let spread = vectors.measure(Reduce::Dot(scaled, scaled)).sqrt();
                 vectors.release([scaled]);
                 let distance = if at.size > 0.0 {
-                    1f64.clamp(0.01 * at.size, at.size * norm / length)
+                    (at.size * spread).min(1.0).max(0.01 * at.size)
                 } else {
                     1.0
                 };
-                distance / norm
+                distance / (spread * length)
             });
         let guess = if self.state.evaluations == 0 && self.evaluator.report.evaluations == 1 {
             guess * self.call.learning_rate

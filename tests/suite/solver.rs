@@ -354,3 +354,44 @@ fn tolerances_mean_what_they_mean_in_burn() {
             && report.iterations < full.iterations
     );
 }
+
+/// Near the origin floats never run out, so the gradient could go on halving for hundreds of steps.
+#[test]
+fn a_minimum_at_the_origin_under_an_offset_ends_the_run() {
+    let (setup, mut rng) = (Setup::double(), StdRng::seed_from_u64(3));
+    for _ in 0..20 {
+        let [start, weights] =
+            [(); 2].map(|()| (0..15).map(|_| rng.random_range(0.5..2.0)).collect::<Vec<f64>>());
+        let loss = |x: Tensor<1>| {
+            (x.clone().square() * setup.tensor(&weights) + x.square().square()).sum() + 1.0
+        };
+        let (model, report) = defaults().init().minimize(setup.point(&start), closure(loss));
+        assert!(report.converged() && report.evaluations <= 150, "{report}");
+        assert!(numbers(model.val()).iter().all(|x| x.abs() < 1e-16));
+    }
+}
+
+#[test]
+fn starts_and_losses_at_the_ends_of_the_float_range_stay_finite() {
+    for_every_method(|setup, config| {
+        let sizes: &[f64] = if setup.dtype == DType::F64 {
+            &[5e-324, 1e-300, 1e-160, 1.0, 1e150, 1e300]
+        } else {
+            &[1e-45, 1e-37, 1e-20, 1.0, 1e18, 1e37]
+        };
+        let config = config.clone().with_evaluation_budget(60);
+        for (&size, &scale) in sizes.iter().flat_map(|a| sizes.iter().map(move |b| (a, b))) {
+            for offset in [0.0, 1.0] {
+                let loss = |x: Tensor<1>| (x.clone() * scale * x).sum() + offset;
+                let start = [size, -2.0 * size];
+                let before: f64 = loss(setup.tensor(&start)).into_scalar();
+                let (end, report) = setup.minimize(&config, &start, loss);
+                assert!(
+                    end.iter().all(|x| x.is_finite())
+                        && (report.loss <= before || report.stop == Stop::NotFinite),
+                    "size {size:e}, scale {scale:e}: {report}"
+                );
+            }
+        }
+    });
+}
