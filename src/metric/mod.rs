@@ -26,7 +26,6 @@ pub(crate) struct Site {
 
 /// What a metric knows about the length of `−P g`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[cfg_attr(not(feature = "fit"), expect(dead_code))]
 pub(crate) enum Reach {
     Unknown,
     /// It leads to the minimum of a local model.
