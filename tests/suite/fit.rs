@@ -250,8 +250,7 @@ fn a_spent_budget_gives_the_best_fit_so_far() {
         && fit.report.evaluations == budget
         && fit.to_string().starts_with("not converged")));
     let sums: Vec<f64> = fits.iter().map(|fit| fit.rss).collect();
-    // Sums that differ by rounding alone count as equal.
-    assert!(sums.is_sorted_by(|a, b| a * (1.0 + 1e-13) >= *b), "{sums:?}");
+    assert!(sums.is_sorted_by(|a, b| a >= b), "{sums:?}");
     assert_close(&sums[sums.len() - 1..], &[full.rss], 1e-10);
 }
 
