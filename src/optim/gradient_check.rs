@@ -111,12 +111,12 @@ pub fn check_gradient<M: Module>(
         let mut best: Option<(f64, f64)> = None;
         for factor in STEP_FACTORS {
             let step = factor * epsilon.cbrt() * if size > 0.0 { size } else { 1.0 };
-            let (wide, narrow) = (difference(step), difference(0.5 * step));
-            let uncertainty =
-                (wide - narrow).abs() + 8.0 * epsilon * (loss.abs() + narrow.abs() * size) / step;
             if step <= 16.0 * epsilon * size {
                 continue;
             }
+            let (wide, narrow) = (difference(step), difference(0.5 * step));
+            let uncertainty =
+                (wide - narrow).abs() + 8.0 * epsilon * (loss.abs() + narrow.abs() * size) / step;
             // Agreement is no accident, whereas a step far too long can seem the most certain.
             let agrees = (narrow - claimed).abs() < tolerance;
             if agrees || uncertainty < best.map_or(f64::INFINITY, |(_, least)| least) {

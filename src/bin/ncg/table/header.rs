@@ -89,13 +89,15 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
             let is_inside_a_table = tables.iter().any(|&(first_row, own, width)| {
                 number >= first_row && (own == delimiter || own.split(line).len() == width)
             });
+            if is_inside_a_table {
+                continue;
+            }
             let names = names_in(line, delimiter);
             let Some(columns) = request
                 .required
                 .iter()
                 .map(|name| matches(name, &names, request).first().copied())
                 .collect::<Option<Vec<_>>>()
-                .filter(|_| !is_inside_a_table)
             else {
                 continue;
             };
