@@ -10,12 +10,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use burn::module::Module;
-use burn::optim::{AdamConfig, LBFGSConfig, LineSearchFn, ModuleOptimizer};
+use burn::optim::{AdamConfig, ModuleOptimizer};
 use burn::tensor::{DType, Device, Tensor};
 use burn_ncg::ConjugateGradientConfig;
 use clap::Parser;
 
 use support::network::Network;
+use support::peer::lbfgs_at_its_best;
 use support::point::{tensor, with_gradients};
 
 const POINTS: usize = 64;
@@ -100,12 +101,7 @@ fn main() -> Result<()> {
     let alone = for_a_time(rest, warm.clone(), |model| {
         adam_step(1e-2 * 0.01f64.powf(began.elapsed().div_duration_f64(rest)), model)
     });
-    let mut lbfgs = LBFGSConfig::new()
-        .with_line_search_fn(LineSearchFn::StrongWolfe)
-        .with_max_eval(Some(200))
-        .with_tolerance_grad(0.0)
-        .with_tolerance_change(1e-20)
-        .init();
+    let mut lbfgs = lbfgs_at_its_best().with_max_eval(Some(200)).init();
     let with_lbfgs = for_a_time(rest, warm.clone(), |model| lbfgs.step(1.0, model, closure));
     let (with_cg, _) = ConjugateGradientConfig::new()
         .with_time_budget(rest)

@@ -34,9 +34,8 @@ fn simulate() -> [Vec<f64>; 3] {
         "No --data, so the spectrum is simulated: T = {temperature} K, noise {sigma_kjy} kJy/sr"
     );
     let wavenumber = support::span(&[2.27, 21.33], 43);
-    let intensity = with_noise(blackbody(&copies(&[temperature], 43), column(&wavenumber)), |_| {
-        sigma_kjy / 1000.0
-    });
+    let intensity =
+        with_noise(blackbody(&copies(&[temperature], 43), column(&wavenumber)), sigma_kjy / 1000.0);
     [wavenumber, intensity, vec![sigma_kjy; 43]]
 }
 

@@ -42,7 +42,7 @@ fn simulate() -> [Vec<f64>; 3] {
     );
     let redshift: Vec<f64> =
         support::span(&[0.12, 1.2], count).iter().map(|root| root * root).collect();
-    let mu = with_noise(modulus(&copies(&truth, count), column(&redshift)), |_| sigma);
+    let mu = with_noise(modulus(&copies(&truth, count), column(&redshift)), sigma);
     [redshift, mu, vec![sigma; count]]
 }
 

@@ -11,7 +11,7 @@ use anyhow::{Result, bail};
 use burn::data::dataloader::DataLoaderBuilder;
 use burn::data::dataloader::batcher::Batcher;
 use burn::data::dataset::InMemDataset;
-use burn::tensor::{DType, Device, Int, Tensor};
+use burn::tensor::{DType, Device};
 use burn::train::metric::store::{Aggregate, Direction, Split};
 use burn::train::metric::{AccuracyMetric, LossMetric};
 use burn::train::{
@@ -56,11 +56,7 @@ impl TrainStep for Network {
 /// The items of a data set are indices of its rows.
 impl Batcher<i64, Data> for Data {
     fn batch(&self, rows: Vec<i64>, _: &Device) -> Data {
-        let rows = Tensor::<1, Int>::from_data(&rows[..], &self.inputs.device());
-        Data {
-            inputs: self.inputs.clone().select(0, rows.clone()),
-            targets: self.targets.clone().select(0, rows),
-        }
+        self.select(&rows)
     }
 }
 

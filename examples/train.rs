@@ -7,13 +7,14 @@ mod support;
 
 use std::time::Instant;
 
-use burn::optim::{GradientsParams, LBFGSConfig, LineSearchFn};
+use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Tensor};
 use burn_ncg::ConjugateGradientConfig;
 use clap::Parser;
 
 use support::datasets::Data;
 use support::network::{Network, logistic_loss, softmax_loss};
+use support::peer::lbfgs_at_its_best;
 use support::point::with_gradients;
 
 const ITERATIONS_PER_STEP: usize = 10;
@@ -84,14 +85,8 @@ fn compare(
     loss: &dyn Fn(&Network) -> Tensor<1>,
 ) -> Vec<String> {
     println!("{title}");
-    // L-BFGS at its best: with a line search, and no tolerance or budget that would stop it early.
-    let mut lbfgs = LBFGSConfig::new()
-        .with_max_iter(ITERATIONS_PER_STEP)
-        .with_max_eval(Some(1000))
-        .with_line_search_fn(LineSearchFn::StrongWolfe)
-        .with_tolerance_grad(0.0)
-        .with_tolerance_change(1e-20)
-        .init();
+    let mut lbfgs =
+        lbfgs_at_its_best().with_max_iter(ITERATIONS_PER_STEP).with_max_eval(Some(1000)).init();
     let theirs =
         train("L-BFGS", model, loss, 0.0, |model, closure| lbfgs.step(1.0, model, closure));
     let target =

@@ -79,13 +79,12 @@ fn compare(pipe: &mut Pipe, start: &[f64], is_held_out: bool) -> Result<Outcome>
     for (solver, (_, claim)) in
         runs.iter().enumerate().filter(|(solver, _)| evaluations[*solver].is_none())
     {
+        let Some(point) = claim else { continue };
         for judge in [0, 4] {
-            if let Some(point) = claim {
-                let (losses, _) = solve(pipe, judge, point, 200)?;
-                false_claims[solver] |= !losses.first().is_some_and(|first| {
-                    first - lowest(&losses) <= tolerance.max(1e-6 * first.abs())
-                });
-            }
+            let (losses, _) = solve(pipe, judge, point, 200)?;
+            false_claims[solver] |= !losses
+                .first()
+                .is_some_and(|first| first - lowest(&losses) <= tolerance.max(1e-6 * first.abs()));
         }
     }
     Ok(Outcome { is_held_out, evaluations, false_claims })

@@ -2,28 +2,20 @@
 
 use std::cell::RefCell;
 
-use argmin::core::{CostFunction, Executor, Gradient, State, TerminationReason};
+use argmin::core::{CostFunction, Executor, Gradient, IterState, Solver, State, TerminationReason};
 use argmin::solver::conjugategradient::{NonlinearConjugateGradient, beta::PolakRibierePlus};
 use argmin::solver::linesearch::MoreThuenteLineSearch;
 use argmin::solver::quasinewton::LBFGS as ArgminLbfgs;
-use burn::optim::{GradientsParams, LBFGS, LBFGSConfig, LineSearchFn};
+use burn::optim::{GradientsParams, LBFGS};
 use burn::tensor::{DType, Device};
 use burn_ncg::ConjugateGradientConfig;
 
+use crate::support::peer::lbfgs_at_its_best;
 use crate::support::point::{Point, numbers, point, tensor};
 
-/// Burn's L-BFGS with nothing to stop it but the count of iterations. Its `tolerance_change` is not
-/// 0, since its search would then spend every evaluation on a bracket that has collapsed.
-pub fn burn_lbfgs(history: usize, iterations: usize) -> LBFGS {
-    let config = LBFGSConfig::new()
-        .with_line_search_fn(LineSearchFn::StrongWolfe)
-        .with_history_size(history)
-        .with_max_iter(iterations);
-    config
-        .with_max_eval(Some(5 * iterations))
-        .with_tolerance_grad(0.0)
-        .with_tolerance_change(1e-20)
-        .init()
+/// Burn's L-BFGS with nothing to stop a step but its 20 iterations.
+pub fn burn_lbfgs(history: usize) -> LBFGS {
+    lbfgs_at_its_best().with_history_size(history).with_max_iter(20).with_max_eval(Some(100)).init()
 }
 
 pub type Function<'a> = &'a mut dyn FnMut(&[f64]) -> (f64, Vec<f64>);
@@ -76,11 +68,8 @@ impl Recorder<'_> {
 
     /// It never says whether it has converged.
     pub fn burn_lbfgs(&mut self, start: &[f64]) -> Claim {
-        let (mut optimizer, mut model, mut last) = (
-            burn_lbfgs(100, 20),
-            point(start, &Device::flex().autodiff(), DType::F64),
-            f64::INFINITY,
-        );
+        let (mut optimizer, mut model, mut last) =
+            (burn_lbfgs(100), point(start, &Device::flex().autodiff(), DType::F64), f64::INFINITY);
         loop {
             let loss;
             (model, loss) = optimizer.step(1.0, model, |model| self.for_burn(&model));
@@ -95,15 +84,7 @@ impl Recorder<'_> {
         let search = MoreThuenteLineSearch::new().with_c(1e-4, 0.1).ok()?;
         let solver = NonlinearConjugateGradient::new(search, PolakRibierePlus::new())
             .restart_orthogonality(0.2);
-        let iterations = self.budget as u64;
-        claim(
-            Executor::new(ForArgmin(RefCell::new(self)), solver)
-                .configure(|state| state.param(start.to_vec()).max_iters(iterations))
-                .ctrlc(false)
-                .run()
-                .ok()?
-                .state(),
-        )
+        ForArgmin(RefCell::new(self)).solve(solver, start)
     }
 
     pub fn argmin_lbfgs(&mut self, start: &[f64]) -> Claim {
@@ -112,28 +93,31 @@ impl Recorder<'_> {
             .ok()?
             .with_tolerance_cost(0.0)
             .ok()?;
-        let iterations = self.budget as u64;
-        claim(
-            Executor::new(ForArgmin(RefCell::new(self)), solver)
-                .configure(|state| state.param(start.to_vec()).max_iters(iterations))
-                .ctrlc(false)
-                .run()
-                .ok()?
-                .state(),
-        )
+        ForArgmin(RefCell::new(self)).solve(solver, start)
     }
-}
-
-fn claim(state: &impl State<Param = Vec<f64>>) -> Claim {
-    state
-        .get_best_param()
-        .filter(|_| state.get_termination_reason() == Some(&TerminationReason::SolverConverged))
-        .cloned()
 }
 
 struct ForArgmin<'a, 'b>(RefCell<&'a mut Recorder<'b>>);
 
 impl ForArgmin<'_, '_> {
+    fn solve(
+        self,
+        solver: impl Solver<Self, IterState<Vec<f64>, Vec<f64>, (), (), (), f64>>,
+        start: &[f64],
+    ) -> Claim {
+        let iterations = self.0.borrow().budget as u64;
+        let result = Executor::new(self, solver)
+            .configure(|state| state.param(start.to_vec()).max_iters(iterations))
+            .ctrlc(false)
+            .run()
+            .ok()?;
+        let state = result.state();
+        state
+            .get_best_param()
+            .filter(|_| state.get_termination_reason() == Some(&TerminationReason::SolverConverged))
+            .cloned()
+    }
+
     fn evaluate(&self, x: &[f64]) -> anyhow::Result<(f64, Vec<f64>)> {
         self.0.borrow_mut().evaluate(x).ok_or_else(|| anyhow::anyhow!("out of budget"))
     }

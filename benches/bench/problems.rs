@@ -181,7 +181,7 @@ fn deblurring(device: &Device, dtype: DType) -> Problem {
             .reshape([SIDE * SIDE])
     };
     let seen = tensor(
-        &with_noise(blur(square(&|i, j| ((i / 11 + j / 7) % 2) as f64)), |_| 0.01),
+        &with_noise(blur(square(&|i, j| ((i / 11 + j / 7) % 2) as f64)), 0.01),
         device,
         dtype,
     );
@@ -207,7 +207,7 @@ fn ode_fit(
         model(&copies, &readings, Integrator::runge_kutta_4(1.0 / 40.0))
     };
     let measured =
-        tensor(&with_noise(predict(tensor(truth, &device, dtype)), |_| noise), &device, dtype);
+        tensor(&with_noise(predict(tensor(truth, &device, dtype)), noise), &device, dtype);
     formula(Param::from_tensor(tensor(start, &device, dtype).log()), move |logarithms| {
         (predict(logarithms.exp()) - measured.clone()).square().sum()
     })

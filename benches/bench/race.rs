@@ -39,7 +39,7 @@ fn trace(problem: &Problem, racer: Racer, target: f64, most_evaluations: usize) 
     let mut marks: Vec<Mark> = Vec::with_capacity(2 * most_evaluations + 1000);
     let (mut ours, mut theirs) = (
         ConjugateGradientConfig::new().init(),
-        burn_lbfgs(if let Racer::Lbfgs(history) = racer { history } else { 1 }, 20),
+        burn_lbfgs(if let Racer::Lbfgs(history) = racer { history } else { 1 }),
     );
     let (watermark, began) = (Watermark::new(), Instant::now());
     let (mut model, mut last_loss, mut idle_steps) = (problem.start.clone(), f64::INFINITY, 0);

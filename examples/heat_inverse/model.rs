@@ -95,7 +95,7 @@ impl Plate {
             .reshape([2 * self.side, 2, self.side, 2])
             .mean_dim(1)
             .mean_dim(3);
-        tensor(&with_noise(exact.flatten(0, 3), |_| NOISE), &self.device, self.dtype)
+        tensor(&with_noise(exact.flatten(0, 3), NOISE), &self.device, self.dtype)
             .reshape([2, self.side, self.side])
     }
 

@@ -39,7 +39,7 @@ fn main() -> Result<()> {
                 times,
                 with_noise(
                     concentrations(&copies(&truth, readings.rows()), &readings, integrator),
-                    |_| sigma,
+                    sigma,
                 ),
             )
         }

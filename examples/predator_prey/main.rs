@@ -45,7 +45,7 @@ fn main() -> Result<()> {
                 years,
                 with_noise(
                     populations(&copies(&truth, readings.rows()), &readings, accurate),
-                    |_| sigma,
+                    sigma,
                 ),
             )
         }

@@ -55,16 +55,20 @@ impl Data {
         self.inputs.dims()[0]
     }
 
+    pub fn select(&self, rows: &[i64]) -> Self {
+        let rows = Tensor::<1, Int>::from_data(rows, &self.inputs.device());
+        Self {
+            inputs: self.inputs.clone().select(0, rows.clone()),
+            targets: self.targets.clone().select(0, rows),
+        }
+    }
+
     /// Four rows in five to train on, and every fifth held out.
     pub fn split(&self) -> (Self, Self) {
         let pick = |held_out: bool| {
             let rows: Vec<i64> =
                 (0..self.rows() as i64).filter(|row| (row % 5 == 4) == held_out).collect();
-            let rows = Tensor::<1, Int>::from_data(&rows[..], &self.inputs.device());
-            Self {
-                inputs: self.inputs.clone().select(0, rows.clone()),
-                targets: self.targets.clone().select(0, rows),
-            }
+            self.select(&rows)
         };
         (pick(false), pick(true))
     }

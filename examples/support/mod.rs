@@ -8,6 +8,7 @@ pub mod functions;
 #[cfg(feature = "fit")]
 pub mod measurements;
 pub mod network;
+pub mod peer;
 #[path = "../../src/plot.rs"]
 pub mod plot;
 pub mod point;

@@ -36,13 +36,12 @@ pub fn closure(loss: impl Fn(Tensor<1>) -> Tensor<1>) -> impl Fn(Point) -> (f64,
     move |point| with_gradients(&point, loss(point.val()))
 }
 
-/// The values with seeded Gaussian noise of deviation `sigma(index)`.
-pub fn with_noise(exact: Tensor<1>, sigma: impl Fn(usize) -> f64) -> Vec<f64> {
+/// The values with seeded Gaussian noise of deviation `sigma`.
+pub fn with_noise(exact: Tensor<1>, sigma: f64) -> Vec<f64> {
     let mut rng = StdRng::seed_from_u64(1);
     exact
         .into_data()
         .iter::<f64>()
-        .enumerate()
-        .map(|(index, value)| value + sigma(index) * rng.sample::<f64, _>(StandardNormal))
+        .map(|value| value + sigma * rng.sample::<f64, _>(StandardNormal))
         .collect()
 }
