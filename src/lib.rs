@@ -52,12 +52,15 @@ mod error;
 pub mod fit;
 pub mod linear;
 mod metric;
+mod module;
+mod objective;
 pub mod ode;
 mod optim;
 #[cfg(feature = "plot")]
 mod plot;
 mod search;
 mod solver;
+mod starts;
 mod stored;
 mod vector;
 mod watch;
@@ -65,13 +68,14 @@ mod watch;
 pub use direction::{Method, Restart, Restarts};
 pub use error::Error;
 pub use metric::Preconditioner;
-pub use optim::{
-    Bounds, Chunked, ClosureOptimizer, ClosureState, ConjugateGradient, Disagreement,
-    GradientCheck, Minima, Minimum, MultiStart, Objective, Sharded, Watched, WithLoss,
-    check_gradient,
+pub use module::Bounds;
+pub use objective::{
+    Chunked, Disagreement, GradientCheck, Objective, Sharded, Watched, WithLoss, check_gradient,
 };
+pub use optim::{ClosureOptimizer, ClosureState, ConjugateGradient};
 pub use search::LineSearch;
 pub use solver::{ActiveBound, ConjugateGradientConfig, Kernels, Progress, Report, Stop};
+pub use starts::{Minima, Minimum, MultiStart};
 pub use watch::History;
 #[cfg(feature = "progress")]
 pub use watch::ProgressBar;

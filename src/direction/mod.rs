@@ -15,7 +15,7 @@ pub(crate) use learned::Learned;
 pub(crate) use restart::Cause;
 pub use restart::{Restart, Restarts};
 
-use crate::Error;
+use crate::error::Error;
 use crate::metric::{Metric, Reach, Site};
 use crate::vector::{Slot, Vectors};
 

@@ -5,8 +5,8 @@ use burn::tensor::{Device, Tensor};
 
 use super::Fit;
 use super::residuals::{ModuleResiduals, Residuals, RowResiduals, differentiate_surely};
-use crate::Error;
-use crate::optim::FlatModule;
+use crate::error::Error;
+use crate::module::FlatModule;
 
 /// Predictions of a fitted model, with their uncertainty at the fit's level.
 #[derive(Clone, Debug, PartialEq)]

@@ -8,8 +8,9 @@ use burn::tensor::{Device, Tensor};
 use super::residuals::{ModuleResiduals, RowResiduals};
 use super::solve::solve;
 use super::{Fit, Loss};
-use crate::optim::{FlatModule, Layout};
-use crate::{Bounds, Error, Minima, MultiStart};
+use crate::error::Error;
+use crate::module::{Bounds, FlatModule, Layout};
+use crate::starts::{Minima, MultiStart};
 
 /// The standard deviation of each row. Residuals are divided by it.
 #[derive(Clone, Debug, PartialEq)]

@@ -4,7 +4,7 @@ use nalgebra::DVector;
 
 use super::Loss;
 use super::residuals::{Derivatives, Residuals, check_rows, differentiate};
-use crate::Error;
+use crate::error::Error;
 use crate::metric::gauss_newton::{GaussNewton, Linearization, Triangle};
 use crate::metric::{Metric, Reach, Site};
 use crate::solver::{BoxLimits, Problem};

@@ -6,8 +6,8 @@ use burn::tensor::{DType, Device, Gradients, Tensor, TensorData};
 use nalgebra::DMatrix;
 
 use super::JacobianSource;
-use crate::Error;
-use crate::optim::FlatModule;
+use crate::error::Error;
+use crate::module::FlatModule;
 use crate::solver::BoxLimits;
 
 /// A backward pass for each row takes time as the square of the rows; above this many, differences

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Loss;
-use crate::Report;
+use crate::solver::Report;
 use crate::stored::{Version, nan_if_null};
 
 /// Whether a parameter was estimated, and if not, why.

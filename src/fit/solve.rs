@@ -4,12 +4,13 @@ use super::problem::{LeastSquares, Weighting};
 use super::residuals::{Derivatives, Residuals, differentiate_surely};
 use super::statistics::{Solution, summarize};
 use super::{Fit, FitConfig, JacobianSource, Loss, Sigma};
+use crate::direction::{Method, Restart};
 use crate::error::{Error, require};
 use crate::metric::gauss_newton::GaussNewton;
-use crate::optim::Layout;
-use crate::solver::{BoxLimits, Call, Solver};
+use crate::module::Layout;
+use crate::search::LineSearch;
+use crate::solver::{BoxLimits, Call, ConjugateGradientConfig, Report, Solver};
 use crate::vector::Vectors;
-use crate::{ConjugateGradientConfig, LineSearch, Method, Report, Restart};
 
 /// The factorizations take time as the cube of this.
 const MOST_PARAMETERS: usize = 500;

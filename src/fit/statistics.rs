@@ -5,9 +5,8 @@ use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 
 use super::problem::Weighting;
 use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Sigma, Status};
-use crate::Report;
 use crate::metric::gauss_newton::Triangle;
-use crate::solver::BoxLimits;
+use crate::solver::{BoxLimits, Report};
 use crate::stored::Version;
 
 pub(super) struct Solution {

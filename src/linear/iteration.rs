@@ -3,9 +3,10 @@
 use burn::tensor::{Device, Shape, Tensor};
 
 use super::{LinearReport, LinearStop};
+use crate::error::Error;
+use crate::metric::Preconditioner;
 use crate::stored::Version;
 use crate::vector::{Map, Reduce, Slot, Vectors, epsilon, is_host};
-use crate::{Error, Preconditioner};
 
 pub(super) struct System<'a> {
     operator: &'a mut dyn FnMut(Tensor<1>) -> Tensor<1>,

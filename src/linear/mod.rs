@@ -21,8 +21,8 @@ mod report;
 
 use burn::tensor::{DType, Tensor};
 
-use crate::Preconditioner;
 use crate::error::{Error, require};
+use crate::metric::Preconditioner;
 use iteration::System;
 pub use report::{LinearReport, LinearStop};
 

@@ -10,7 +10,7 @@ pub(crate) use learned::{Hindsight, LearnedMetric, Seed};
 pub use user::Preconditioner;
 pub(crate) use user::UserMetric;
 
-use crate::Error;
+use crate::error::Error;
 use crate::vector::{Slot, Vectors};
 
 /// Where a metric is applied.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use burn::tensor::{Device, Shape, Tensor};
 
 use super::{Metric, Reach, Site};
-use crate::Error;
+use crate::error::Error;
 use crate::vector::{Slot, Vectors};
 
 /// A symmetric positive definite estimate `P` of the **inverse** of the Hessian (or, for

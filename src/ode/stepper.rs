@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 
 use super::Breakdown;
 use super::tableau::{DORMAND_PRINCE, DORMAND_PRINCE_ERROR, RUNGE_KUTTA_4, Tableau};
-use crate::Error;
+use crate::error::Error;
 
 /// An adaptive step is at least the gap between outputs over 2 to this power.
 const FINEST_LEVEL: u32 = 48;

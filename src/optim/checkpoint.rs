@@ -15,8 +15,7 @@ use burn_pack::{Reader, Writer};
 use serde::{Deserialize, Serialize};
 
 use super::optimizer::{ConjugateGradient, Work};
-use crate::Report;
-use crate::solver::{Solver, State};
+use crate::solver::{Report, Solver, State};
 use crate::vector::Vectors;
 
 const VERSION: u32 = 1;

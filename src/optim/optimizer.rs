@@ -5,12 +5,13 @@ use burn::optim::{GradientsParams, LearningRate};
 use burn::tensor::Device;
 
 use super::problem::ModuleProblem;
-use super::{Bounds, Layout, Objective};
+use crate::direction::Method;
 use crate::error::{Error, require};
-use crate::metric::UserMetric;
-use crate::solver::{Call, Solver};
+use crate::metric::{Preconditioner, UserMetric};
+use crate::module::{Bounds, Layout};
+use crate::objective::Objective;
+use crate::solver::{Call, ConjugateGradientConfig, Kernels, Report, Solver, Stop};
 use crate::vector::{Vectors, is_host};
-use crate::{ConjugateGradientConfig, Kernels, Method, Preconditioner, Report, Stop};
 
 impl ConjugateGradientConfig {
     /// Builds the optimizer. If a setting is impossible, this logs the error and every call returns
@@ -56,8 +57,8 @@ pub(super) struct Work {
 /// differ by no more than their rounding error count as equal, and the slope decides between them.
 #[derive(Clone)]
 pub struct ConjugateGradient {
-    pub(super) config: ConjugateGradientConfig,
-    pub(super) bounds: Bounds,
+    pub(crate) config: ConjugateGradientConfig,
+    pub(crate) bounds: Bounds,
     preconditioner: Option<Preconditioner>,
     pub(super) work: Option<Work>,
     report: Option<Report>,
@@ -167,15 +168,22 @@ impl ConjugateGradient {
         self
     }
 
+    /// Makes the next call a fresh start.
+    pub(crate) fn forget(&mut self) {
+        self.work = None;
+    }
+
     /// Keeps a report that the caller is not handed. A failure goes to the log, or to standard
     /// error if there is no logger: a loop that silently did nothing would be worse.
     pub(super) fn announce(&mut self, report: Report) {
-        if report.stop.failed() && self.logged.replace(report.verdict()) != self.logged {
+        let failure = report.stop.failed().then(|| report.verdict());
+        if let Some(failure) = failure.filter(|failure| self.logged.as_ref() != Some(failure)) {
             if log::max_level() == log::LevelFilter::Off {
-                eprintln!("burn-ncg {}", report.verdict());
+                eprintln!("burn-ncg {failure}");
             } else {
-                log::warn!("{}", report.verdict());
+                log::warn!("{failure}");
             }
+            self.logged = Some(failure);
         }
         self.report = Some(report);
     }

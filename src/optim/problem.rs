@@ -4,9 +4,10 @@ use std::ops::ControlFlow;
 
 use burn::module::Module;
 
-use super::{Layout, Objective};
-use crate::Error;
+use crate::error::Error;
 use crate::metric::{Metric, UserMetric};
+use crate::module::Layout;
+use crate::objective::Objective;
 use crate::solver::{Problem, Progress};
 use crate::vector::{Slot, Vectors};
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::bounds::Confinement;
 use super::{Halt, Iterate, Problem, Report, Stop};
-use crate::Error;
+use crate::error::Error;
 use crate::search::plane::Spot;
 use crate::search::{Line, Sample};
 use crate::vector::{Map, Reduce, Slot, Vectors};

@@ -18,8 +18,8 @@ pub use config::{ConjugateGradientConfig, Kernels};
 pub use report::{ActiveBound, Progress, Report, Stop};
 pub(crate) use run::Call;
 
-use crate::Error;
 use crate::direction::{Direction, Heading, Method, Move};
+use crate::error::Error;
 use crate::metric::Metric;
 use crate::vector::{Slot, Vectors};
 use bounds::Confinement;

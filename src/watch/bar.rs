@@ -2,7 +2,7 @@
 
 use indicatif::{ProgressFinish, ProgressStyle};
 
-use crate::Progress;
+use crate::solver::Progress;
 
 /// A progress bar on standard error. It draws only on a terminal, and clears itself when dropped.
 #[derive(Debug)]

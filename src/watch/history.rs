@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Progress;
+use crate::solver::Progress;
 use crate::stored::Version;
 
 /// The [`Progress`] of each iteration. It serializes, and with the feature `plot` it draws.

@@ -13,8 +13,9 @@ use burn::module::Module;
 use burn::optim::{LearningRate, Optimizer};
 use burn::tensor::{Device, Tensor};
 
-use super::{ConjugateGradient, Objective};
-use crate::Report;
+use crate::objective::Objective;
+use crate::optim::ConjugateGradient;
+use crate::solver::Report;
 use round::Rounds;
 pub use state::ClosureState;
 

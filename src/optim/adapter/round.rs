@@ -6,10 +6,13 @@ use burn::optim::LearningRate;
 use burn::tensor::{DType, TensorData};
 
 use super::state::{ClosureState, Snapshot, Source};
-use crate::optim::parameters::{values, with_values};
-use crate::optim::{ConjugateGradient, Layout, Objective};
+use crate::error::Error;
+use crate::module::Layout;
+use crate::module::parameters::{values, with_values};
+use crate::objective::Objective;
+use crate::optim::ConjugateGradient;
+use crate::solver::Report;
 use crate::vector::Vectors;
-use crate::{Error, Report};
 
 /// One float tensor of the model.
 struct Entry {

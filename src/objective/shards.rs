@@ -8,9 +8,9 @@ use burn::optim::GradientsParams;
 use burn::tensor::{Bool, Device, Int, Tensor};
 
 use super::Objective;
-use super::chunks::{WeightedMean, differentiate};
-use super::parameters::{Ties, in_place_of};
-use crate::Error;
+use super::mean::{WeightedMean, differentiate};
+use crate::error::Error;
+use crate::module::parameters::{Ties, in_place_of};
 
 type Reply = Result<(f64, GradientsParams, usize), Error>;
 

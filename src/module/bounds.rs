@@ -5,7 +5,7 @@ use std::ops::{Bound, Range, RangeBounds};
 use burn::tensor::DType;
 
 use super::layout::{Layout, Segment};
-use crate::Error;
+use crate::error::Error;
 use crate::solver::{ActiveBound, BoxLimits};
 
 /// Lower and upper limits on parameters. The closure never sees a point outside them: a start that

@@ -4,10 +4,10 @@ use burn::module::Module;
 use burn::optim::GradientsParams;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
-use super::flat::FlatModule;
-use super::{Bounds, ConjugateGradient, Layout};
-use crate::Report;
 use crate::error::{Error, require};
+use crate::module::{Bounds, FlatModule, Layout};
+use crate::optim::ConjugateGradient;
+use crate::solver::Report;
 
 /// Two ends are one minimum if they differ by less than this share of the region's width.
 const SAME_PLACE: f64 = 1e-3;
@@ -86,7 +86,7 @@ impl MultiStart {
         let (given, layout) = (flat.numbers(None), flat.layout.clone());
         let mut fresh = optimizer.clone();
         self.search(layout, &optimizer.bounds, &given, |start| {
-            fresh.work = None;
+            fresh.forget();
             let (model, report) = fresh.minimize_with(flat.at(start, true), &mut closure);
             Ok((flat.numbers(Some(&model)), model, report))
         })

@@ -8,7 +8,7 @@ use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
 
 use super::parameters::{Ties, in_place_of};
-use crate::Error;
+use crate::error::Error;
 use crate::vector::{Slot, Vectors, epsilon};
 
 /// One trainable tensor. Tied weights, which share an id, are one segment.

@@ -5,64 +5,13 @@ use std::sync::Arc;
 
 #[cfg(feature = "train")]
 use burn::data::dataloader::DataLoader;
-use burn::module::{Module, ModuleVisitor, Param};
+use burn::module::Module;
 use burn::optim::GradientsParams;
 use burn::tensor::Tensor;
 
 use super::Objective;
-use crate::Error;
-
-/// The mean of losses and gradients, weighted by rows and summed in the order given.
-#[derive(Default)]
-pub(super) struct WeightedMean {
-    loss: f64,
-    gradients: GradientsParams,
-    rows: usize,
-}
-
-impl WeightedMean {
-    pub fn add<M: Module>(
-        &mut self,
-        model: &M,
-        loss: f64,
-        gradients: GradientsParams,
-        rows: usize,
-    ) {
-        struct Adder<'a>(&'a mut GradientsParams, GradientsParams, f64);
-        impl ModuleVisitor for Adder<'_> {
-            fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-                if let Some(part) = self.1.remove::<D>(param.id) {
-                    let part = part.to_device(&param.device().without_autodiff()) * self.2;
-                    let sum =
-                        self.0.remove::<D>(param.id).into_iter().fold(part, |part, sum| sum + part);
-                    self.0.register(param.id, sum);
-                }
-            }
-        }
-        if rows > 0 {
-            self.loss += loss * rows as f64;
-            self.rows += rows;
-            model.visit(&mut Adder(&mut self.gradients, gradients, rows as f64));
-        }
-    }
-
-    pub fn finish<M: Module>(self, model: &M) -> Result<(f64, GradientsParams), Error> {
-        struct Divider(GradientsParams, GradientsParams, f64);
-        impl ModuleVisitor for Divider {
-            fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-                if let Some(sum) = self.0.remove::<D>(param.id) {
-                    self.1.register(param.id, sum / self.2);
-                }
-            }
-        }
-        if self.rows == 0 {
-            return Err(Error::Evaluation("the data has no rows".into()));
-        }
-        let mut divider = Divider(self.gradients, GradientsParams::new(), self.rows as f64);
-        model.visit(&mut divider);
-        Ok((self.loss / self.rows as f64, divider.1))
-    }
-}
+use super::mean::{WeightedMean, differentiate};
+use crate::error::Error;
 
 /// The mean loss over data that is too large for one pass. Only one chunk and its graph are in
 /// memory at a time.
@@ -120,28 +69,6 @@ fn add_chunks<M: Module, C, E: std::fmt::Display>(
         mean.add(model, loss, gradients, rows);
     }
     Ok(())
-}
-
-/// The value of a loss and its gradients.
-pub(super) fn differentiate<M: Module>(
-    model: &M,
-    loss: Tensor<1>,
-) -> Result<(f64, GradientsParams), Error> {
-    if loss.dims() != [1] {
-        return Err(Error::Input(format!(
-            "the loss must be one number, the mean over the rows, but has {} elements",
-            loss.dims()[0]
-        )));
-    }
-    let gradients = if loss.is_tracked() {
-        GradientsParams::from_grads(loss.backward(), model)
-    } else {
-        GradientsParams::new()
-    };
-    let value = loss.try_into_scalar().map_err(|fault| {
-        Error::Evaluation(format!("the loss could not be read from its device: {fault}"))
-    })?;
-    Ok((value, gradients))
 }
 
 impl<M: Module> Objective<M> for Chunked<'_, M> {

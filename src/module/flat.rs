@@ -4,7 +4,7 @@ use burn::module::Module;
 use burn::optim::GradientsParams;
 
 use super::Layout;
-use crate::Error;
+use crate::error::Error;
 use crate::vector::{Slot, Vectors};
 
 pub(crate) struct FlatModule<M> {

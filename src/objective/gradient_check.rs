@@ -5,8 +5,8 @@ use std::fmt;
 use burn::module::Module;
 use burn::optim::GradientsParams;
 
-use super::flat::FlatModule;
-use crate::Error;
+use crate::error::Error;
+use crate::module::FlatModule;
 
 /// Of a larger tensor, this many elements are checked singly, and all together along one direction.
 const MOST_ELEMENTS: usize = 64;

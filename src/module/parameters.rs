@@ -7,7 +7,7 @@ use burn::tensor::{Tensor, TensorData};
 
 /// `value` with the autodiff state of `old`, which Burn would otherwise reset: a model whose
 /// parameters lose their checkpointing strategy is refused at its next forward pass.
-pub(super) fn in_place_of<const D: usize>(
+pub(crate) fn in_place_of<const D: usize>(
     old: &Tensor<D>,
     id: ParamId,
     value: Tensor<D>,
@@ -30,7 +30,7 @@ pub(super) fn in_place_of<const D: usize>(
 /// Gives every use of a tied weight the very same tensor, without which autodiff would not add
 /// their gradients.
 #[derive(Default)]
-pub(super) struct Ties(Vec<(ParamId, Box<dyn Any>)>);
+pub(crate) struct Ties(Vec<(ParamId, Box<dyn Any>)>);
 
 impl Ties {
     pub fn map<const D: usize>(
@@ -54,7 +54,7 @@ impl Ties {
 }
 
 /// The id and contents of every float tensor, in the order visited.
-pub(super) fn values<M: Module>(module: &M) -> Vec<(ParamId, TensorData)> {
+pub(crate) fn values<M: Module>(module: &M) -> Vec<(ParamId, TensorData)> {
     struct Reader(Vec<(ParamId, TensorData)>);
     impl ModuleVisitor for Reader {
         fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
@@ -67,7 +67,7 @@ pub(super) fn values<M: Module>(module: &M) -> Vec<(ParamId, TensorData)> {
 }
 
 /// Replaces the contents of the float tensors for which `change` gives any, in the order visited.
-pub(super) fn with_values<M: Module>(
+pub(crate) fn with_values<M: Module>(
     module: M,
     change: impl FnMut(ParamId) -> Option<TensorData>,
 ) -> M {

@@ -1,10 +1,22 @@
-//! What the optimizer minimizes, and what can be added to it.
+//! What the optimizer minimizes: a closure, or a sum over chunks or shards.
+
+mod additions;
+mod chunks;
+mod gradient_check;
+mod mean;
+mod shards;
 
 use std::ops::ControlFlow;
 
 use burn::optim::GradientsParams;
 
-use crate::{Error, Progress};
+pub use additions::{Watched, WithLoss};
+pub use chunks::Chunked;
+pub use gradient_check::{Disagreement, GradientCheck, check_gradient};
+pub use shards::Sharded;
+
+use crate::error::Error;
+use crate::solver::Progress;
 
 /// A loss over models of type `M`. Every closure `FnMut(M) -> (f64, GradientsParams)` is one.
 ///
@@ -56,60 +68,5 @@ pub trait Objective<M> {
 impl<M, F: FnMut(M) -> (f64, GradientsParams)> Objective<M> for F {
     fn evaluate(&mut self, model: M) -> Result<(f64, GradientsParams), Error> {
         Ok(self(model))
-    }
-}
-
-/// The result of [`Objective::with_loss`].
-#[derive(Clone, Debug)]
-pub struct WithLoss<O, L> {
-    inner: O,
-    loss: L,
-}
-
-impl<M, O: Objective<M>, L: FnMut(M) -> f64> Objective<M> for WithLoss<O, L> {
-    fn evaluate(&mut self, model: M) -> Result<(f64, GradientsParams), Error> {
-        self.inner.evaluate(model)
-    }
-
-    fn has_loss(&self) -> bool {
-        true
-    }
-
-    fn loss(&mut self, model: M) -> Result<f64, Error> {
-        Ok((self.loss)(model))
-    }
-
-    fn observe(&mut self, progress: &Progress, model: &mut dyn FnMut() -> M) -> ControlFlow<()> {
-        self.inner.observe(progress, model)
-    }
-}
-
-/// The result of [`Objective::watch`].
-#[derive(Clone, Debug)]
-pub struct Watched<O, W> {
-    inner: O,
-    callback: W,
-}
-
-impl<M, O: Objective<M>, W: FnMut(&Progress, &M) -> ControlFlow<()>> Objective<M>
-    for Watched<O, W>
-{
-    fn evaluate(&mut self, model: M) -> Result<(f64, GradientsParams), Error> {
-        self.inner.evaluate(model)
-    }
-
-    fn has_loss(&self) -> bool {
-        self.inner.has_loss()
-    }
-
-    fn loss(&mut self, model: M) -> Result<f64, Error> {
-        self.inner.loss(model)
-    }
-
-    fn observe(&mut self, progress: &Progress, model: &mut dyn FnMut() -> M) -> ControlFlow<()> {
-        // Every callback sees the last iteration, whichever of them ends the run.
-        let inner = self.inner.observe(progress, model);
-        (self.callback)(progress, &model())?;
-        inner
     }
 }

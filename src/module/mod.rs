@@ -1,0 +1,10 @@
+//! A Burn module as one flat vector, and back.
+
+mod bounds;
+mod flat;
+mod layout;
+pub(crate) mod parameters;
+
+pub use bounds::Bounds;
+pub(crate) use flat::FlatModule;
+pub(crate) use layout::Layout;
