@@ -12,7 +12,7 @@ use crate::metric::{Hindsight, LearnedMetric, Seed};
 use crate::vector::{Reduce, Slot, Vectors};
 
 /// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.
-const ACCURATE_SLOPE: f64 = 0.1;
+pub(crate) const ACCURATE_SLOPE: f64 = 0.1;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Learned {

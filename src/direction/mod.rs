@@ -11,7 +11,7 @@ mod restart;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use conjugate::Conjugate;
-pub(crate) use learned::Learned;
+pub(crate) use learned::{ACCURATE_SLOPE, Learned};
 pub(crate) use restart::Cause;
 pub use restart::{Restart, Restarts};
 

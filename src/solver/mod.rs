@@ -2,12 +2,14 @@
 
 mod bounds;
 mod config;
+mod course;
 mod diagnosis;
 mod line;
 mod monitor;
 mod opening;
 mod report;
 mod run;
+mod step;
 
 use std::ops::ControlFlow;
 
