@@ -111,7 +111,8 @@ impl ConjugateGradient {
     /// Takes up to `max_iter` iterations, and returns the model and its loss. [`Self::report`] says
     /// why it stopped, and a failure is logged once.
     ///
-    /// `lr` scales the first trial step of a fresh run, and nothing else: pass 1.0.
+    /// `lr` scales the first trial step of a fresh run, and nothing else: pass 1.0. A schedule may
+    /// reach 0, which counts as 1.
     pub fn step<M, F>(&mut self, lr: LearningRate, module: M, mut closure: F) -> (M, f64)
     where
         M: Module,
@@ -196,7 +197,7 @@ impl ConjugateGradient {
     ) -> (M, Report) {
         let prepared = self.config.validate().and_then(|()| {
             lr.map_or(Ok(()), |lr| {
-                require(lr > 0.0 && lr.is_finite(), "lr", "finite and above 0", lr)
+                require(lr >= 0.0 && lr.is_finite(), "lr", "finite and at least 0", lr)
             })?;
             let mut layout = Layout::of(&module)?;
             Ok((self.bounds.resolve(&mut layout)?, layout))
@@ -227,7 +228,7 @@ impl ConjugateGradient {
             Some(learning_rate) => Call {
                 most_iterations: self.config.max_iter,
                 most_evaluations: self.config.max_eval,
-                learning_rate,
+                learning_rate: if learning_rate > 0.0 { learning_rate } else { 1.0 },
                 ..call
             },
             None => call,

@@ -42,7 +42,7 @@ fn an_impossible_setting_is_refused_with_its_name_and_range() {
     }
     let mut optimizer = defaults().init();
     optimizer.step(f64::NAN, Setup::double().point(&[1.0]), closure(|x| x.square()));
-    assert!(optimizer.report().unwrap().to_string().contains("`lr` must be finite and above 0"));
+    assert!(optimizer.report().unwrap().to_string().contains("`lr` must be finite and at least 0"));
 }
 
 fn stored_config() -> ConjugateGradientConfig {

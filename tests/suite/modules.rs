@@ -234,3 +234,16 @@ fn lr_scales_only_the_first_trial() {
     };
     assert_close(&[first_trial(0.01)], &[0.01 * first_trial(1.0)], 1e-12);
 }
+
+#[test]
+fn a_schedule_may_start_or_end_at_zero() {
+    let run = |rates: [f64; 3]| {
+        let mut optimizer = defaults().with_max_iter(3).init();
+        rates.into_iter().fold(Net::new(&Setup::double()), |model, lr| {
+            let (model, _) = optimizer.step(lr, model, Net::objective);
+            assert_eq!(optimizer.report().unwrap().stop, Stop::IterationLimit);
+            model
+        })
+    };
+    assert_eq!(run([0.0, 0.5, 0.0]).numbers(), run([1.0; 3]).numbers());
+}
