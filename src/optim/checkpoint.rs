@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::optimizer::{ConjugateGradient, Work};
 use crate::solver::{Report, Solver, State};
+use crate::stored::{replaceable, write_whole};
 use crate::vector::Vectors;
 
 const VERSION: u32 = 1;
@@ -197,12 +198,24 @@ impl ConjugateGradient {
     }
 
     /// Writes the state to a file, adding `.bpk` to a name without an extension. An earlier file is
-    /// replaced only once the new one is complete.
+    /// replaced only once the new one is complete. Links are followed, and a pipe is written in place.
     ///
     /// # Errors
     /// If the file cannot be written.
     pub fn save<P: AsRef<Path>>(&self, path: P) -> Result<(), RecordError> {
-        Ok(self.writer().write_to_file(path)?)
+        let path = path.as_ref();
+        let is_special = std::fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir());
+        let path = match path.extension() {
+            None if !is_special => path.with_extension(burn_pack::EXTENSION),
+            _ => path.to_owned(),
+        };
+        let writer = self.writer().auto_extension(false);
+        let failed = |fault| burn_pack::Error::IoError(format!("cannot write {path:?}: {fault}"));
+        match replaceable(&path).map_err(failed)? {
+            Some(file) => writer.write_to_file(file)?,
+            None => write_whole(&path, &writer.into_bytes()?).map_err(failed)?,
+        }
+        Ok(())
     }
 
     /// Takes the state from a file.

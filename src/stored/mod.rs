@@ -4,7 +4,7 @@ mod file;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
 
-pub(crate) use file::write_whole;
+pub(crate) use file::{replaceable, write_whole};
 
 /// Serializes as `N`, and refuses to deserialize from anything else.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

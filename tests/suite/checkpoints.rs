@@ -107,8 +107,41 @@ fn a_save_never_writes_into_the_previous_file() {
     assert!(std::fs::read(&link).unwrap() == before && std::fs::read(&path).unwrap() != before);
 }
 
+#[cfg(unix)]
+#[test]
+fn a_save_follows_links_and_writes_pipes_in_place() {
+    use burn::config::Config;
+    use std::os::unix::fs::{FileTypeExt, symlink};
+
+    let saves: [fn(&std::path::Path) -> bool; 2] =
+        [|path| defaults().save(path).is_ok(), |path| defaults().init().save(path).is_ok()];
+    for save in saves {
+        let folder = tempfile::tempdir().unwrap();
+        let path = |name| folder.path().join(name);
+        assert!(save(&path("plain.x")));
+        let expected = std::fs::read(path("plain.x")).unwrap();
+
+        // First the chain ends nowhere, then at a file.
+        symlink("middle", path("link.x")).unwrap();
+        symlink("target", path("middle")).unwrap();
+        for _ in 0..2 {
+            assert!(save(&path("link.x")) && path("link.x").is_symlink());
+            assert_eq!(std::fs::read(path("target")).unwrap(), expected);
+            std::fs::write(path("target"), "stale").unwrap();
+        }
+        symlink("loop.x", path("loop.x")).unwrap();
+        assert!(!save(&path("loop.x")) && path("loop.x").is_symlink());
+
+        let pipe = path("pipe");
+        assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+        let reader = std::thread::spawn(move || std::fs::read(pipe).unwrap());
+        assert!(save(&path("pipe")));
+        assert!(std::fs::metadata(path("pipe")).unwrap().file_type().is_fifo());
+        assert_eq!(reader.join().unwrap(), expected);
+    }
+}
+
 /// Each fixture holds five iterations on Rosenbrock's function from (−1.2, 1), beside its model.
-/// The fixtures were saved after one step of five iterations on Rosenbrock's function.
 #[test]
 fn version_1_checkpoints_open_whole() {
     for (name, method) in
