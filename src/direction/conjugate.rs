@@ -1,8 +1,6 @@
 //! The methods of the papers, in a given metric: `d = −P g + β d₋ + γ dₜ`, where only Beale–Powell
 //! has the third term.
 
-use serde::{Deserialize, Serialize};
-
 use super::beta::Products;
 use super::restart::{Cycle, lost_orthogonality};
 use super::{Cause, Context, Heading, Method, Move};
@@ -16,21 +14,21 @@ const LEAST_DESCENT: f64 = 1e-3;
 const NASH_GROWTH: f64 = 1.7;
 
 /// Beale's restart direction `dₜ` and the change of gradient along it.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Anchor {
-    direction: Slot,
-    change: Slot,
-    curvature: f64,
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Anchor {
+    pub direction: Slot,
+    pub change: Slot,
+    pub curvature: f64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Conjugate {
-    method: Method,
-    nash_steps: bool,
-    cycle: Cycle,
+    pub(super) method: Method,
+    pub(super) nash_steps: bool,
+    pub(super) cycle: Cycle,
     /// `g₋ᵀP g₋`, unless the next direction must start afresh.
-    last_norm: Option<f64>,
-    anchor: Option<Anchor>,
+    pub(super) last_norm: Option<f64>,
+    pub(super) anchor: Option<Anchor>,
 }
 
 impl Conjugate {

@@ -4,8 +4,6 @@
 //! pair alone. After an exact search that is Powell's equation 3.11; after any step of positive
 //! curvature it is downhill. When the cycle ends, its pairs move into `P`.
 
-use serde::{Deserialize, Serialize};
-
 use super::restart::{Cycle, lost_orthogonality};
 use super::{Cause, Context, Heading, Move};
 use crate::metric::{Hindsight, LearnedMetric, Seed};
@@ -14,10 +12,10 @@ use crate::vector::{Reduce, Slot, Vectors};
 /// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.
 pub(crate) const ACCURATE_SLOPE: f64 = 0.1;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Learned {
-    metric: LearnedMetric,
-    cycle: Cycle,
+    pub(super) metric: LearnedMetric,
+    pub(super) cycle: Cycle,
 }
 
 impl Learned {

@@ -6,6 +6,7 @@
 mod beta;
 mod conjugate;
 mod learned;
+mod record;
 mod restart;
 
 use serde::{Deserialize, Serialize};
@@ -50,7 +51,7 @@ pub enum Method {
 }
 
 /// The last step. Its two vectors pass to the direction rule, which releases them.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Move {
     /// `s`
     pub step: Slot,
@@ -69,7 +70,7 @@ pub(crate) struct Move {
 }
 
 /// How to search along the direction just set.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Heading {
     /// The first step to try, if the rule has an idea.
     pub guess: Option<f64>,
@@ -97,7 +98,7 @@ pub(crate) struct Context<'a> {
     pub accepts_guess: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Direction {
     Learned(Learned),
     Conjugate(Conjugate),

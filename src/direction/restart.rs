@@ -47,7 +47,7 @@ pub struct Restarts {
     pub changed: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cause {
     Orthogonality,
     CycleLength,
@@ -96,12 +96,12 @@ impl Restarts {
 }
 
 /// The state of the restart rules.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Cycle {
     /// Steps taken in this cycle: Powell's `k − t`.
     pub length: usize,
     /// Kim's centre, and the distance from it after the last step.
-    centre: Option<(Slot, f64)>,
+    pub centre: Option<(Slot, f64)>,
 }
 
 impl Cycle {

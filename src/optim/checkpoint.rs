@@ -1,128 +1,36 @@
 //! Checkpoints, as Burn optimizer records.
-//!
-//! Version 1 is a burnpack of these tensors:
-//! - `burn_ncg.header`, bytes: the version and a CRC-32 of all that follows (each a little-endian
-//!   u32), then the [`Header`] in CBOR;
-//! - `burn_ncg.vector.{slot}`, f32 or f64: each vector in use.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use burn::optim::OptimizerRecord;
 use burn::store::RecordError;
-use burn::tensor::{Bytes, DType, TensorData};
+use burn::tensor::{Bytes, TensorData};
 use burn_pack::{Reader, Writer};
-use serde::{Deserialize, Serialize};
 
 use super::optimizer::{ConjugateGradient, Work};
 use crate::solver::{Report, Solver, State};
+use crate::stored::checkpoint::{self, Checkpoint, Damage, Recorder};
 use crate::stored::{replaceable, write_whole};
-use crate::vector::Vectors;
-
-const VERSION: u32 = 1;
-const HEADER: &str = "burn_ncg.header";
-
-/// None for an optimizer that has not run.
-type Header = Option<Contents>;
-
-#[derive(Serialize, Deserialize)]
-struct Contents {
-    shapes: Vec<Vec<usize>>,
-    is_double: bool,
-    slots_in_use: Vec<bool>,
-    state: Option<State>,
-}
-
-fn vector_name(slot: usize) -> String {
-    format!("burn_ncg.vector.{slot}")
-}
-
-fn damaged(fault: impl std::fmt::Display) -> RecordError {
-    RecordError::Validation(format!("the checkpoint is damaged: {fault}"))
-}
-
-fn checksum<'a>(header: &[u8], vectors: impl Iterator<Item = &'a TensorData>) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(header);
-    vectors.for_each(|vector| hasher.update(vector.as_bytes()));
-    hasher.finalize()
-}
 
 /// The named tensors of a checkpoint.
 pub(super) fn encode(work: Option<&Work>) -> Vec<(String, TensorData)> {
-    let vectors: Vec<Option<TensorData>> =
-        work.iter().flat_map(|work| work.solver.vectors.snapshot()).collect();
-    let header: Header = work.map(|work| Contents {
-        shapes: work.shapes.clone(),
-        is_double: work.solver.vectors.dtype() == DType::F64,
-        slots_in_use: vectors.iter().map(Option::is_some).collect(),
-        state: work.solver.state.clone(),
-    });
-    let mut body = Vec::new();
-    ciborium::into_writer(&header, &mut body).expect("plain data always serializes into memory");
-    let bytes = [
-        &VERSION.to_le_bytes()[..],
-        &checksum(&body, vectors.iter().flatten()).to_le_bytes(),
-        &body,
-    ]
-    .concat();
-    let len = bytes.len();
-    let vectors =
-        vectors.into_iter().enumerate().filter_map(|(slot, data)| Some((vector_name(slot), data?)));
-    vectors.chain([(HEADER.to_owned(), TensorData::new(bytes, [len]))]).collect()
+    checkpoint::encode(work.map(|Work { solver, shapes, .. }| {
+        let mut vectors = Recorder::new(&solver.vectors);
+        let state = solver.state.as_ref().map(|state| state.store(&mut vectors));
+        Checkpoint { shapes: shapes.clone(), state, vectors }
+    }))
 }
 
 /// The inverse of [`encode`]; `take` hands over a tensor by name.
 pub(super) fn decode(
-    mut take: impl FnMut(&str) -> Option<TensorData>,
+    take: impl FnMut(&str) -> Option<TensorData>,
 ) -> Result<Option<Work>, RecordError> {
-    let header = take(HEADER).ok_or_else(|| {
-        RecordError::Validation(
-            "this is not a burn-ncg checkpoint: it was saved by another optimizer, or is a model"
-                .into(),
-        )
-    })?;
-    let Some(([version, sum], body)) = header
-        .as_bytes()
-        .split_at_checked(8)
-        .map(|(words, body)| ([0, 1].map(|k| u32::from_le_bytes(words.as_chunks().0[k])), body))
-    else {
-        return Err(damaged("its header is cut short"));
+    let Some(Checkpoint { shapes, state, mut vectors }) = checkpoint::decode(take)? else {
+        return Ok(None);
     };
-    if version != VERSION {
-        return Err(RecordError::Validation(format!(
-            "the checkpoint has version {version}, and this release reads version {VERSION}: upgrade burn-ncg"
-        )));
-    }
-    let contents: Header = ciborium::from_reader(body).map_err(damaged)?;
-    let slots = contents.iter().flat_map(|contents| contents.slots_in_use.iter().enumerate());
-    let vectors = slots
-        .map(|(slot, used)| {
-            used.then(|| {
-                take(&vector_name(slot)).ok_or_else(|| damaged(format!("vector {slot} is missing")))
-            })
-            .transpose()
-        })
-        .collect::<Result<Vec<_>, _>>()?;
-    if checksum(body, vectors.iter().flatten()) != sum {
-        return Err(damaged("its checksum does not match"));
-    }
-    let Some(Contents { shapes, is_double, state, .. }) = contents else { return Ok(None) };
-    let (len, dtype) = (
-        shapes.iter().map(|shape| shape.iter().product::<usize>()).sum(),
-        if is_double { DType::F64 } else { DType::F32 },
-    );
-    if vectors
-        .iter()
-        .flatten()
-        .any(|vector| vector.dtype() != dtype || vector.num_elements() != len)
-    {
-        return Err(damaged("a vector has the wrong type or length"));
-    }
-    Ok(Some(Work {
-        solver: Solver { vectors: Vectors::new(len, dtype, None).restore(vectors), state },
-        shapes,
-    }))
+    let state = state.map(|state| State::restore(state, &mut vectors)).transpose()?;
+    Ok(Some(Work { solver: Solver { vectors: vectors.finish(), state }, shapes }))
 }
 
 /// A run resumed from a checkpoint, with the same config and the model saved beside it, continues
@@ -144,7 +52,8 @@ impl ConjugateGradient {
             // Copied, since a view into the file need not be aligned.
             tensors.insert(
                 name,
-                TensorData::try_from_bytes_vec(bytes.to_vec(), shape, dtype).map_err(damaged)?,
+                TensorData::try_from_bytes_vec(bytes.to_vec(), shape, dtype)
+                    .map_err(|fault| Damage(fault.to_string()))?,
             );
         }
         decode(|name| tensors.remove(name))

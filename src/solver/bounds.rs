@@ -3,8 +3,6 @@
 //! A variable is held while it sits on a bound and the gradient pushes it outward. Directions are
 //! built from the gradient of the free variables, and trial points are clamped to the box.
 
-use serde::{Deserialize, Serialize};
-
 use crate::vector::{Limits, Map, Reduce, Slot, Vectors};
 
 /// Limits for every variable, each exactly representable in that variable's type.
@@ -14,7 +12,7 @@ pub(crate) struct BoxLimits {
     pub upper: Vec<f64>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Confinement {
     pub limits: Limits,
     /// 1 for each free variable, 0 for each held one.

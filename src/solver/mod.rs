@@ -7,13 +7,12 @@ mod diagnosis;
 mod line;
 mod monitor;
 mod opening;
+mod record;
 mod report;
 mod run;
 mod step;
 
 use std::ops::ControlFlow;
-
-use serde::{Deserialize, Serialize};
 
 pub(crate) use bounds::BoxLimits;
 pub use config::{ConjugateGradientConfig, Kernels};
@@ -97,7 +96,7 @@ pub(crate) trait Problem {
 }
 
 /// The best point so far.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 struct Iterate {
     point: Slot,
     gradient: Slot,
@@ -107,9 +106,8 @@ struct Iterate {
     size: f64,
 }
 
-/// All that the solver knows, besides the contents of its vectors. Checkpoints store it as it is,
-/// so a change to it or its parts needs a default or a new checkpoint version.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// All that the solver knows, besides the contents of its vectors.
+#[derive(Clone, Debug)]
 pub(crate) struct State {
     /// The method that the run was set to use, with or without a metric from the problem.
     method: (Method, bool),

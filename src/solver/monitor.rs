@@ -1,9 +1,8 @@
 //! Tells progress from rounding, by rules that hold for any scale or offset of the loss.
 
-use serde::{Deserialize, Serialize};
-
 use super::Iterate;
 use crate::metric::Seed;
+use crate::stored::checkpoint::schema;
 
 /// Rounding error of a loss, in units of its last place: it is usually a long sum.
 const LOSS_ROUNDING: f64 = 8.0;
@@ -26,7 +25,7 @@ pub(super) struct StepSize {
     pub is_aimed: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct Monitor {
     epsilon: f64,
     start_loss: f64,
@@ -151,5 +150,45 @@ impl Monitor {
         (self.idle, self.negligible) = (0, 0);
         self.stalls += 1;
         [Seed::Relative, Seed::Identity].get(self.stalls - 1).copied()
+    }
+}
+
+impl Monitor {
+    pub fn store(&self) -> schema::Monitor {
+        schema::Monitor {
+            epsilon: self.epsilon,
+            start_loss: self.start_loss,
+            start_gradient: self.start_gradient,
+            start_size: self.start_size,
+            lowest_loss: self.lowest_loss,
+            extent: self.extent,
+            measured_noise: self.measured_noise,
+            loss_mark: self.loss_mark,
+            gradient_mark: self.gradient_mark,
+            iterations: self.iterations,
+            idle: self.idle,
+            negligible: self.negligible,
+            stalls: self.stalls,
+            saw_minus_infinity: self.saw_minus_infinity,
+        }
+    }
+
+    pub fn restore(stored: schema::Monitor) -> Self {
+        Self {
+            epsilon: stored.epsilon,
+            start_loss: stored.start_loss,
+            start_gradient: stored.start_gradient,
+            start_size: stored.start_size,
+            lowest_loss: stored.lowest_loss,
+            extent: stored.extent,
+            measured_noise: stored.measured_noise,
+            loss_mark: stored.loss_mark,
+            gradient_mark: stored.gradient_mark,
+            iterations: stored.iterations,
+            idle: stored.idle,
+            negligible: stored.negligible,
+            stalls: stored.stalls,
+            saw_minus_infinity: stored.saw_minus_infinity,
+        }
     }
 }

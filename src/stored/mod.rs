@@ -1,5 +1,7 @@
-//! What every stored format shares: a version, and a write that cannot leave half a file.
+//! The checkpoint's format, and what every stored format shares: a version, and a write that cannot
+//! leave half a file.
 
+pub(crate) mod checkpoint;
 mod file;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};

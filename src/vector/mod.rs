@@ -12,7 +12,6 @@ mod program;
 mod tests;
 
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
-use serde::{Deserialize, Serialize};
 
 use device::OnDevice;
 use host::OnHost;
@@ -20,7 +19,7 @@ pub(crate) use program::{Limits, Map, Reduce};
 use program::{Op, Program};
 
 /// The name of one vector.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Slot(usize);
 
 /// A queued reduction. It must be read before the next sweep runs.
@@ -243,18 +242,19 @@ impl Vectors {
         self.data(slot).iter::<f64>().collect()
     }
 
-    fn data(&self, slot: Slot) -> TensorData {
+    /// The contents of `slot`. The queue must be empty.
+    pub fn data(&self, slot: Slot) -> TensorData {
         with_storage!(&self.storage, storage => storage.read(slot, 0, Shape::new([self.len])))
     }
 
     /// Every slot in order, with its contents if it is in use. The queue must be empty.
-    pub fn snapshot(&self) -> impl Iterator<Item = Option<TensorData>> {
+    fn snapshot(&self) -> impl Iterator<Item = Option<TensorData>> {
         debug_assert!(self.program.ops.is_empty());
         self.in_use.iter().enumerate().map(|(index, used)| used.then(|| self.data(Slot(index))))
     }
 
     /// Fills an empty pool from a [`Self::snapshot`].
-    pub fn restore(mut self, snapshot: impl IntoIterator<Item = Option<TensorData>>) -> Self {
+    fn restore(mut self, snapshot: impl IntoIterator<Item = Option<TensorData>>) -> Self {
         let mut unused = Vec::new();
         for contents in snapshot {
             let slot = self.take();

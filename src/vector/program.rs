@@ -3,12 +3,11 @@
 use std::ops::Range;
 
 use burn::tensor::DType;
-use serde::{Deserialize, Serialize};
 
 use super::Slot;
 
 /// A box: element-wise lower and upper limits.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     pub lower: Slot,
     pub upper: Slot,

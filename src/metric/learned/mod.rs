@@ -4,9 +4,9 @@
 //! The products `sᵢᵀyⱼ` are kept, so applying it takes three sweeps over the pairs (`S`, `Y`, `S`)
 //! with two small triangular solves between them, not the usual chain of `4m` dependent passes.
 
-use std::collections::VecDeque;
+mod record;
 
-use serde::{Deserialize, Serialize};
+use std::collections::VecDeque;
 
 use crate::vector::{Map, Reduce, Slot, Vectors};
 
@@ -27,7 +27,7 @@ pub(crate) enum Seed {
     Relative,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Pair {
     step: Slot,
     change: Slot,
@@ -68,7 +68,7 @@ pub(crate) struct Hindsight {
     pub fall: Option<f64>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct LearnedMetric {
     diagonal: Slot,
     /// The diagonal's factor, apart so that it cannot leave the range of f32. None before any pair.
@@ -78,10 +78,8 @@ pub(crate) struct LearnedMetric {
     /// How many of the pairs, from the oldest, are part of `P`. The rest wait for a restart.
     settled: usize,
     /// `sᵢᵀg` for each pair, then the coefficients that are made of them.
-    #[serde(skip)]
     weights: Vec<f64>,
     /// The storage of the last pair dropped, for the next.
-    #[serde(skip)]
     recycled: Vec<f64>,
 }
 

@@ -1,0 +1,71 @@
+//! The solver's state, to and from the checkpoint's schema.
+
+use super::bounds::Confinement;
+use super::monitor::Monitor;
+use super::{Iterate, State};
+use crate::direction::{Direction, Heading, Move};
+use crate::stored::checkpoint::schema::{self, Name};
+use crate::stored::checkpoint::{Damage, Recorder, Restorer};
+use crate::vector::Limits;
+
+impl State {
+    pub fn store(&self, out: &mut Recorder<'_>) -> schema::State {
+        let Iterate { point, gradient, loss, gradient_norm, size } = self.at;
+        let (point, gradient) = (out.keep(point), out.keep(gradient));
+        schema::State {
+            method: (Name::of(self.method.0), self.method.1),
+            at: schema::Iterate { point, gradient, loss, gradient_norm, size },
+            confinement: self.confinement.map(|confinement| confinement.store(out)),
+            direction: out.keep(self.direction),
+            rule: self.rule.store(out),
+            rescued: self.rescued,
+            last: self.last.map(|last| last.store(out)),
+            heading: self.heading.map(|heading| heading.store(out)),
+            monitor: self.monitor.store(),
+            repeats: self.repeats,
+            verdict: self.verdict.map(Name::of),
+            iterations: self.iterations,
+            evaluations: self.evaluations,
+        }
+    }
+
+    pub fn restore(stored: schema::State, from: &mut Restorer) -> Result<Self, Damage> {
+        let schema::Iterate { point, gradient, loss, gradient_norm, size } = stored.at;
+        let (point, gradient) = (from.slot(point)?, from.slot(gradient)?);
+        Ok(Self {
+            method: (stored.method.0.parse()?, stored.method.1),
+            at: Iterate { point, gradient, loss, gradient_norm, size },
+            confinement: stored.confinement.map(|it| Confinement::restore(it, from)).transpose()?,
+            direction: from.slot(stored.direction)?,
+            rule: Direction::restore(stored.rule, from)?,
+            rescued: stored.rescued,
+            last: stored.last.map(|last| Move::restore(last, from)).transpose()?,
+            heading: stored.heading.map(|heading| Heading::restore(heading, from)).transpose()?,
+            monitor: Monitor::restore(stored.monitor),
+            repeats: stored.repeats,
+            verdict: stored.verdict.map(|verdict| verdict.parse()).transpose()?,
+            iterations: stored.iterations,
+            evaluations: stored.evaluations,
+        })
+    }
+}
+
+impl Confinement {
+    fn store(self, out: &mut Recorder<'_>) -> schema::Confinement {
+        let Limits { lower, upper } = self.limits;
+        schema::Confinement {
+            limits: schema::Limits { lower: out.keep(lower), upper: out.keep(upper) },
+            free: out.keep(self.free),
+            gradient: out.keep(self.gradient),
+        }
+    }
+
+    fn restore(stored: schema::Confinement, from: &mut Restorer) -> Result<Self, Damage> {
+        let schema::Limits { lower, upper } = stored.limits;
+        Ok(Self {
+            limits: Limits { lower: from.slot(lower)?, upper: from.slot(upper)? },
+            free: from.slot(stored.free)?,
+            gradient: from.slot(stored.gradient)?,
+        })
+    }
+}

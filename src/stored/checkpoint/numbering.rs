@@ -1,0 +1,47 @@
+//! Between the slots of a running solver and the numbered vectors of a checkpoint.
+
+use burn::tensor::TensorData;
+
+use super::Damage;
+use super::schema::Vector;
+use crate::vector::{Slot, Vectors};
+
+/// Numbers the vectors that a state names, in the order in which it names them.
+pub(crate) struct Recorder<'a> {
+    pub(super) vectors: &'a Vectors,
+    pub(super) kept: Vec<TensorData>,
+}
+
+impl<'a> Recorder<'a> {
+    pub fn new(vectors: &'a Vectors) -> Self {
+        Self { vectors, kept: Vec::new() }
+    }
+
+    pub fn keep(&mut self, slot: Slot) -> Vector {
+        self.kept.push(self.vectors.data(slot));
+        Vector(self.kept.len() - 1)
+    }
+}
+
+/// Gives each vector that a state names a slot.
+pub(crate) struct Restorer {
+    pub(super) vectors: Vectors,
+    pub(super) stored: Vec<Option<TensorData>>,
+}
+
+impl Restorer {
+    pub fn slot(&mut self, Vector(number): Vector) -> Result<Slot, Damage> {
+        let data = self.stored.get_mut(number).and_then(Option::take);
+        let data = data.ok_or_else(|| Damage(format!("vector {number} is missing")))?;
+        if data.dtype() != self.vectors.dtype() || data.num_elements() != self.vectors.len() {
+            return Err(Damage(format!("vector {number} has the wrong type or length")));
+        }
+        let slot = self.vectors.take();
+        self.vectors.write(slot, 0, data);
+        Ok(slot)
+    }
+
+    pub fn finish(self) -> Vectors {
+        self.vectors
+    }
+}
