@@ -3,7 +3,9 @@
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
 
 use super::Slot;
-use super::program::{Map, Op, Program, Reduce, SMALLEST_DIVISOR, smallest_scale};
+use super::program::{
+    LARGEST_REBALANCE, Map, Op, Program, Reduce, SMALLEST_DIVISOR, smallest_scale,
+};
 
 #[derive(Clone)]
 pub(super) struct OnDevice {
@@ -69,6 +71,16 @@ impl OnDevice {
             Map::Fill(value) => self.filled(value),
             Map::Product(factor, a, b) => of(a) * factor * of(b),
             Map::SquaredScale(factor, a) => (of(a) * factor).square().clamp(floor, floor.recip()),
+            Map::Sizes(factor, a, b) => (of(a).abs() + of(b).abs()) * factor,
+            Map::Balance { scale, response, gradient, energy, common, largest } => {
+                let is_idle =
+                    of(response).equal_scalar(0.0).bool_and(of(gradient).equal_scalar(0.0));
+                let root = (of(scale) * of(response) / energy)
+                    .sqrt()
+                    .clamp(LARGEST_REBALANCE.recip(), LARGEST_REBALANCE)
+                    .mask_fill(is_idle, 1.0);
+                (of(scale) * common / root).clamp_min(floor).clamp_max(largest)
+            }
             Map::Clamp(a, limits) => of(a).max_pair(of(limits.lower)).min_pair(of(limits.upper)),
             Map::Free { point, sign, motion, limits } => {
                 let motion = of(motion) * sign;

@@ -5,7 +5,9 @@
 use burn::tensor::Element;
 
 use super::Slot;
-use super::program::{Map, Op, Program, Reduce, SMALLEST_DIVISOR, smallest_scale};
+use super::program::{
+    LARGEST_REBALANCE, Map, Op, Program, Reduce, SMALLEST_DIVISOR, smallest_scale,
+};
 
 /// Independent partial sums: enough to hide the latency of an addition with 256-bit registers.
 const LANES: usize = 16;
@@ -128,6 +130,20 @@ fn map<T: Real>(vectors: &[Box<[T]>], formula: Map, out: &mut [f64]) {
         Map::Product(factor, a, b) => update(vectors, [a, b], out, |_, [a, b]| factor * a * b),
         Map::SquaredScale(factor, a) => {
             update(vectors, [a], out, |_, [a]| within((factor * a) * (factor * a), floor, ceiling))
+        }
+        Map::Sizes(factor, a, b) => {
+            update(vectors, [a, b], out, |_, [a, b]| factor * (a.abs() + b.abs()))
+        }
+        Map::Balance { scale, response, gradient, energy, common, largest } => {
+            update(vectors, [scale, response, gradient], out, |_, [u, r, g]| {
+                let root =
+                    within((energy / (u * r)).sqrt(), 1.0 / LARGEST_REBALANCE, LARGEST_REBALANCE);
+                within(
+                    u * common * if (r == 0.0) & (g == 0.0) { 1.0 } else { root },
+                    floor,
+                    largest,
+                )
+            })
         }
         Map::Clamp(a, limits) => {
             update(vectors, [a, limits.lower, limits.upper], out, |_, [a, lower, upper]| {

@@ -12,6 +12,7 @@ mod program;
 mod tests;
 
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use device::OnDevice;
 use host::OnHost;
@@ -234,6 +235,14 @@ impl Vectors {
     }
 
     pub fn write_all(&mut self, slot: Slot, values: Vec<f64>) {
+        self.write(slot, 0, TensorData::new(values, [self.len]));
+    }
+
+    /// Fills `slot` with numbers of either sign and a size near 1, the same for the same `seed`.
+    pub fn scatter(&mut self, slot: Slot, seed: u64) {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let draws = (0..self.len).map(|_| rng.random_range(-1.0..1.0f32));
+        let values: Vec<f32> = draws.map(|draw| draw + 0.5f32.copysign(draw)).collect();
         self.write(slot, 0, TensorData::new(values, [self.len]));
     }
 

@@ -21,6 +21,18 @@ pub(crate) enum Map {
     Product(f64, Slot, Slot),
     /// `(factor · a)²`, kept within the range of a diagonal.
     SquaredScale(f64, Slot),
+    /// `factor · (|a| + |b|)`
+    Sizes(f64, Slot, Slot),
+    /// `scale · common · √(energy / (scale · response))`, at most `largest`. The root is kept within
+    /// a factor of [`LARGEST_REBALANCE`], and is 1 where response and gradient are both 0.
+    Balance {
+        scale: Slot,
+        response: Slot,
+        gradient: Slot,
+        energy: f64,
+        common: f64,
+        largest: f64,
+    },
     Clamp(Slot, Limits),
     /// 0 where `point` is on a limit and `sign · motion` leads out of the box, else 1.
     Free {
@@ -82,6 +94,9 @@ impl Program {
 
 /// One update may raise an element of a diagonal by at most the inverse of this.
 pub(super) const SMALLEST_DIVISOR: f64 = 1e-6;
+
+/// How far one [`Map::Balance`] may move an element against the others.
+pub(super) const LARGEST_REBALANCE: f64 = 1e4;
 
 /// A diagonal stays between this and its inverse, so that products with it neither overflow nor
 /// vanish.

@@ -11,7 +11,7 @@ fn every_operation(mut vectors: Vectors, inputs: &[Vec<f64>]) -> Vec<Vec<f64>> {
         slot
     });
     let limits = Limits { lower, upper };
-    let outs: [Slot; 12] = std::array::from_fn(|_| vectors.take());
+    let outs: [Slot; 14] = std::array::from_fn(|_| vectors.take());
     for (count, out) in outs[..6].iter().enumerate() {
         vectors.combine(*out, (0..count).map(|k| (k as f64 - 1.5, [a, b, w][k % 3])));
     }
@@ -23,6 +23,12 @@ fn every_operation(mut vectors: Vectors, inputs: &[Vec<f64>]) -> Vec<Vec<f64>> {
     vectors.map(
         outs[11],
         Map::Diagonal { diagonal: w, step: a, change: b, step_norm: 7.0, change_norm: 3.0 },
+    );
+    vectors.map(outs[12], Map::Sizes(0.5, a, b));
+    let (energy, common, largest) = (2.0, 0.5, 2.1);
+    vectors.map(
+        outs[13],
+        Map::Balance { scale: w, response: upper, gradient: a, energy, common, largest },
     );
     let pending = [
         Reduce::Dot(a, b),
@@ -62,6 +68,8 @@ fn plain_loops(inputs: &[Vec<f64>]) -> Vec<Vec<f64>> {
         each(&|i| a[i].clamp(lower[i], upper[i])),
         each(&|i| f64::from(!(a[i] <= lower[i] && b[i] > 0.0 || a[i] >= upper[i] && b[i] < 0.0))),
         each(&|i| w[i] / (1.0 - a[i] * a[i] / w[i] / 7.0 + w[i] * b[i] * b[i] / 3.0)),
+        each(&|i| 0.5 * (a[i].abs() + b[i].abs())),
+        each(&|i| (0.5 * (2.0 * w[i] / upper[i]).sqrt()).min(2.1)),
     ]);
     results
 }
