@@ -58,6 +58,7 @@ pub mod ode;
 mod optim;
 #[cfg(feature = "plot")]
 mod plot;
+mod remark;
 mod search;
 mod solver;
 mod starts;

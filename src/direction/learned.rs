@@ -6,8 +6,8 @@
 
 use super::restart::{Cycle, lost_orthogonality};
 use super::{Cause, Context, Heading, Move};
-use crate::metric::{Hindsight, LearnedMetric, Seed};
-use crate::vector::{Reduce, Slot, Vectors};
+use crate::metric::{Hindsight, LearnedMetric};
+use crate::vector::{Reduce, Vectors};
 
 /// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.
 pub(crate) const ACCURATE_SLOPE: f64 = 0.1;
@@ -19,8 +19,8 @@ pub(crate) struct Learned {
 }
 
 impl Learned {
-    pub fn new(vectors: &mut Vectors, seed: Seed, point: Slot) -> Self {
-        Self { metric: LearnedMetric::new(vectors, seed, point), cycle: Cycle::default() }
+    pub fn new(metric: LearnedMetric) -> Self {
+        Self { metric, cycle: Cycle::default() }
     }
 
     pub(super) fn release(self, vectors: &mut Vectors) {

@@ -7,6 +7,7 @@ use super::residuals::{Derivatives, Residuals, check_rows, differentiate};
 use crate::error::Error;
 use crate::metric::gauss_newton::{GaussNewton, Linearization, Triangle};
 use crate::metric::{Metric, Reach, Site};
+use crate::module::Layout;
 use crate::solver::{BoxLimits, Problem};
 use crate::vector::{Slot, Vectors};
 
@@ -64,6 +65,7 @@ pub(super) struct LeastSquares<'a> {
     pub function: &'a mut dyn Residuals,
     pub weighting: &'a Weighting,
     pub limits: Option<&'a BoxLimits>,
+    pub layout: &'a Layout,
     pub start: Vec<f64>,
     /// None when the Jacobian is too large to form.
     pub metric: Option<GaussNewton>,
@@ -121,6 +123,10 @@ impl Problem for LeastSquares<'_> {
         let (loss, values) = self.loss_and_gradient(&vectors.read_all(point))?;
         vectors.write_all(gradient, values);
         Ok(loss)
+    }
+
+    fn name(&self, index: usize) -> String {
+        self.layout.name(index)
     }
 
     fn epsilon(&self) -> f64 {

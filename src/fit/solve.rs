@@ -8,6 +8,7 @@ use crate::direction::{Method, Restart};
 use crate::error::{Error, require};
 use crate::metric::gauss_newton::GaussNewton;
 use crate::module::Layout;
+use crate::remark;
 use crate::search::LineSearch;
 use crate::solver::{BoxLimits, Call, ConjugateGradientConfig, Report, Solver};
 use crate::vector::Vectors;
@@ -24,19 +25,17 @@ pub(super) fn solve(
     validate(config)?;
     let (names, epsilon) = (layout.names(), layout.epsilon());
     let limits = confine(config, &mut layout, &mut point)?;
+    remark::take();
     let residuals = function.values(&point)?;
     let weighting =
         Weighting { precisions: precisions(config, residuals.len())?, loss: config.loss, epsilon };
     if let Some(row) =
         weighting.standardized(&residuals).position(|residual| !residual.powi(2).is_finite())
     {
-        return Err(Error::Row {
-            row,
-            fault: format!(
-                "the residual is {:e} at the starting values: check the data, or start where the model is finite",
-                residuals[row]
-            ),
-        });
+        let cause = remark::take()
+            .unwrap_or_else(|| "check the data, or start where the model is finite".to_owned());
+        let fault = format!("the residual is {:e} at the starting values: {cause}", residuals[row]);
+        return Err(Error::Row { row, fault });
     }
 
     let has_jacobian = point.len() <= MOST_PARAMETERS
@@ -70,16 +69,13 @@ pub(super) fn solve(
             function: &mut *function,
             weighting: &weighting,
             limits: limits.as_ref(),
+            layout: &layout,
             start: point,
             noise: 0.0,
         };
         let mut report;
-        (point, report) = run(
-            config,
-            &layout,
-            &mut problem,
-            config.evaluation_budget.saturating_sub(spent).max(1),
-        )?;
+        (point, report) =
+            run(config, &mut problem, config.evaluation_budget.saturating_sub(spent).max(1))?;
         report.evaluations += spent;
         spent = report.evaluations;
         derivatives = derive(function, &point)?;
@@ -104,7 +100,6 @@ pub(super) fn solve(
 
 fn run(
     config: &FitConfig,
-    layout: &Layout,
     problem: &mut LeastSquares<'_>,
     evaluation_budget: usize,
 ) -> Result<(Vec<f64>, Report), Error> {
@@ -119,14 +114,12 @@ fn run(
             .with_restarts([Restart::Orthogonality(0.2), Restart::EveryN])
             .with_line_search(LineSearch::Wolfe { decrease: 1e-4, curvature: 0.9 });
     }
-    let mut solver = Solver::new(Vectors::new(layout.len(), layout.dtype(), None));
+    let mut solver = Solver::new(Vectors::new(problem.layout.len(), problem.layout.dtype(), None));
     let call = Call::to_the_end(&settings, problem.limits);
     let finish = solver.run(problem, &call);
     match finish.point {
         Some(point) => Ok((solver.vectors.read_all(point), finish.report)),
-        None => {
-            Err(Error::Input(finish.report.error.unwrap_or_else(|| finish.report.stop.to_string())))
-        }
+        None => Err(Error::Input(finish.report.cause())),
     }
 }
 

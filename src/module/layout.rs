@@ -146,13 +146,15 @@ impl Layout {
         self.segments.iter().map(|segment| segment.shape.to_vec()).collect()
     }
 
-    /// A name for each variable: `k` for a single number, `weight[3]` for an element of a tensor.
+    /// The name of a variable: `k` for a single number, `weight[3]` for an element of a tensor.
+    pub fn name(&self, index: usize) -> String {
+        let position = self.segments.partition_point(|segment| segment.range.end <= index);
+        let Segment { name, range, .. } = &self.segments[position];
+        if range.len() == 1 { name.clone() } else { format!("{name}[{}]", index - range.start) }
+    }
+
     pub fn names(&self) -> Vec<String> {
-        let names = |segment: &Segment| match segment.range.len() {
-            1 => vec![segment.name.clone()],
-            count => (0..count).map(|index| format!("{}[{index}]", segment.name)).collect(),
-        };
-        self.segments.iter().flat_map(names).collect()
+        (0..self.len()).map(|index| self.name(index)).collect()
     }
 
     /// Copies the module's parameters into `slot`.

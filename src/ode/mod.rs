@@ -25,6 +25,7 @@ use std::fmt;
 use burn::tensor::Tensor;
 
 use crate::error::{Error, require};
+use crate::remark;
 use stepper::Stepper;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,7 +57,7 @@ impl fmt::Display for Breakdown {
             Self::BlowUp(time) => write!(f, "the solution blows up near time {time}"),
             Self::TooManySteps(time) => write!(
                 f,
-                "the steps ran out at time {time}: the equation may be stiff; if not, raise max_steps"
+                "the steps ran out at time {time}: the equation may be stiff, and need a stiff method; if not, raise max_steps"
             ),
         }
     }
@@ -127,6 +128,9 @@ impl Integrator {
             });
             states.push(if breakdown.is_none() { stepper.state() } else { stepper.poisoned() });
         }
+        remark::leave(
+            breakdown.map(|breakdown| format!("the integration broke down: {breakdown}")),
+        );
         Ok(Solution { states, steps: stepper.steps, breakdown })
     }
 

@@ -13,6 +13,10 @@ use crate::objective::Objective;
 use crate::solver::{Call, ConjugateGradientConfig, Kernels, Report, Solver, Stop};
 use crate::vector::{Vectors, is_host};
 
+const NO_PARAMETERS: &str = "no gradients: the model has no parameter, since a plain `Tensor` is a constant; wrap it with `Param::from_tensor`";
+const ALL_FROZEN: &str =
+    "no gradients: every parameter of the model is frozen; unfreeze those that should be trained";
+
 impl ConjugateGradientConfig {
     /// Builds the optimizer. If a setting is impossible, this logs the error and every call returns
     /// the model untouched with [`Stop::Error`]; [`Self::try_init`] returns the error instead.
@@ -208,7 +212,8 @@ impl ConjugateGradient {
         };
         let Some(device) = layout.device().cloned() else {
             // The closure is not called: its `backward` would panic on a loss that tracks nothing.
-            return (module, Report::new(Stop::NoGradients));
+            let cause = if module.num_params() == 0 { NO_PARAMETERS } else { ALL_FROZEN };
+            return (module, Report::of_stop(Stop::NoGradients, cause));
         };
 
         let (shapes, place) = (layout.shapes(), placement(self.config.kernels, &device));

@@ -39,6 +39,10 @@ impl<M: Module> Problem for ModuleProblem<'_, M> {
         Ok(loss)
     }
 
+    fn name(&self, index: usize) -> String {
+        self.layout.name(index)
+    }
+
     fn epsilon(&self) -> f64 {
         self.layout.epsilon()
     }

@@ -27,13 +27,13 @@ impl Course {
 impl Run<'_, '_> {
     pub fn heading(&mut self) -> Result<Heading, Halt> {
         let accepts_guess = matches!(self.search(), LineSearch::Wolfe { curvature, .. } if curvature > ACCURATE_SLOPE);
-        let (state, config) = (&mut *self.state, self.call.config);
+        let (depth, state, config) = (self.depth(), &mut *self.state, self.call.config);
         if let Some(heading) = state.heading {
             return Ok(heading);
         }
         let Evaluator { vectors, problem, report, .. } = self.evaluator;
         let context = Context {
-            depth: config.depth(vectors.len() * vectors.dtype().size()),
+            depth,
             vectors,
             site: Site {
                 point: state.at.point,

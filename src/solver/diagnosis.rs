@@ -1,9 +1,10 @@
-//! Why nothing lowers the loss any more: a minimum, or one of the things that look like one.
+//! The end of a run: the audit, what comes of it, and the check that the loss is not random.
 
-use super::line::Probe;
+use super::audit::{Audit, Finding};
 use super::run::Run;
-use super::{Halt, Stop};
-use crate::search::{Line, Sample};
+use super::{Halt, State, Stop, Verdict};
+use crate::direction::{Cause, Direction, Heading, Learned, Method};
+use crate::metric::{LearnedMetric, Seed};
 use crate::vector::Reduce;
 
 /// How often the loss must repeat itself before a stop is put down to anything but noise. A random
@@ -11,25 +12,117 @@ use crate::vector::Reduce;
 const REPEATS_AT_A_MINIMUM: usize = 2;
 const REPEATS_IN_DOUBT: usize = 16;
 
+/// Pairs of vectors that an audit needs besides those of its model.
+const AUDIT_PAIRS: usize = 2;
+
 impl Run<'_, '_> {
-    pub fn conclude(&mut self) -> Result<Stop, Halt> {
-        let stop = match self.state.verdict {
-            Some(stop) => stop,
-            None if self.state.at.gradient_norm == 0.0 => Stop::GradientTolerance,
-            None => self.diagnose()?,
+    /// The method gets no further. The default takes over from any other, since a weak method that
+    /// cannot go on is no evidence of a minimum; after that the audit is due.
+    pub fn stall(&mut self) {
+        if matches!(self.state.rule, Direction::Conjugate(_)) {
+            self.state.monitor.begin_again();
+            self.start_afresh(Seed::Relative);
+        } else if self.state.verdict.is_none() || !self.retry() {
+            self.state.repeats = Some(0);
+        }
+    }
+
+    /// Before a failure stands, other metrics get their turn: one that scales each variable by its
+    /// size leaves those on a kink or an edge at 0 alone. Returns whether one was left.
+    fn retry(&mut self) -> bool {
+        self.state.monitor.next_seed().map(|seed| self.start_afresh(seed)).is_some()
+    }
+
+    fn start_afresh(&mut self, seed: Seed) {
+        let metric = LearnedMetric::new(self.evaluator.vectors, seed, self.state.at.point);
+        self.take_over(metric);
+        self.evaluator.report.restarts.count(Cause::NoProgress);
+    }
+
+    /// Ends a stalled run with a verdict, unless the audit finds a way on.
+    pub fn conclude(&mut self) -> Result<(), Halt> {
+        self.state.repeats.get_or_insert(0);
+        if self.state.verdict.is_none() && self.state.audit.is_none() {
+            if self.state.monitor.has_run_away(&self.state.at) {
+                self.state.verdict = Some(Stop::Unbounded.into());
+            } else {
+                // The audit takes the room of a metric that has failed.
+                let metric =
+                    LearnedMetric::new(self.evaluator.vectors, Seed::Identity, self.state.at.point);
+                self.take_over(metric);
+                self.state.audit = Some(Audit::new(true));
+            }
+        }
+        self.audit()?;
+        let Some(verdict) = self.state.verdict.clone().filter(|_| self.state.repeats.is_some())
+        else {
+            return Ok(());
         };
-        self.state.verdict = Some(stop);
-        let needed =
-            if stop == Stop::PrecisionLimit { REPEATS_AT_A_MINIMUM } else { REPEATS_IN_DOUBT };
+        let State { at, monitor, .. } = &*self.state;
+        let is_sure = verdict.stop == Stop::PrecisionLimit
+            && monitor.rounding.loss <= monitor.plausible_noise(at.loss);
+        let needed = if is_sure { REPEATS_AT_A_MINIMUM } else { REPEATS_IN_DOUBT };
         while *self.state.repeats.get_or_insert(0) < needed {
             if !self.repeats_itself()? {
                 (self.state.verdict, self.state.repeats) =
-                    (Some(Stop::NoisyLoss), Some(REPEATS_IN_DOUBT));
-                return Ok(Stop::NoisyLoss);
+                    (Some(Stop::NoisyLoss.into()), Some(REPEATS_IN_DOUBT));
+                return Err(Stop::NoisyLoss.into());
             }
             self.state.repeats = self.state.repeats.map(|repeats| repeats + 1);
         }
-        Ok(stop)
+        Err(verdict.into())
+    }
+
+    /// Finishes the audit that is under way, if one is, and acts on its finding.
+    pub fn audit(&mut self) -> Result<(), Halt> {
+        let Some(mut audit) = self.state.audit.take() else { return Ok(()) };
+        let depth = self.depth().saturating_sub(AUDIT_PAIRS).max(1);
+        let (finding, rounding) = match audit.run(self.evaluator, self.state, depth) {
+            Ok(found) => found,
+            Err(halt) => {
+                self.state.audit = Some(audit);
+                return Err(halt);
+            }
+        };
+        audit.release(self.evaluator.vectors);
+        if self.state.repeats.is_some() {
+            self.state.monitor.note_audit(self.state.at.loss, rounding);
+        }
+        match finding {
+            Finding::Nothing => {
+                let State { drift, at, monitor, .. } = self.state;
+                drift
+                    .iter_mut()
+                    .for_each(|drift| drift.catch_up(self.evaluator.vectors, at, monitor));
+            }
+            Finding::Verdict(verdict) => {
+                let is_obstacle =
+                    matches!(verdict.stop, Stop::NotSmooth | Stop::DomainEdge | Stop::Stalled);
+                self.settle_on(verdict);
+                if is_obstacle && self.state.at.gradient_norm > 0.0 && self.retry() {
+                    self.state.repeats = None;
+                }
+            }
+            Finding::Lead(multiple, metric) => {
+                self.take_over(metric);
+                self.state.heading = Some(Heading { guess: Some(multiple), ..Heading::default() });
+                self.state.repeats = None;
+                self.evaluator.report.restarts.count(Cause::NoProgress);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn settle_on(&mut self, verdict: Verdict) {
+        self.state.verdict = Some(verdict);
+        self.state.repeats.get_or_insert(0);
+    }
+
+    /// The default method goes on in `metric`, whichever was chosen.
+    fn take_over(&mut self, metric: LearnedMetric) {
+        let state = &mut *self.state;
+        state.replace_rule(self.evaluator.vectors, Direction::Learned(Learned::new(metric)));
+        state.rescued = state.method.0 != Method::LearnedBealePowell;
     }
 
     fn repeats_itself(&mut self) -> Result<bool, Halt> {
@@ -45,62 +138,4 @@ impl Run<'_, '_> {
         vectors.release([gradient]);
         Ok((loss? - at.loss).abs() <= self.state.monitor.plausible_noise(at.loss) && stays_zero)
     }
-
-    /// Looks a short way along `−g`.
-    fn diagnose(&mut self) -> Result<Stop, Halt> {
-        let (at, gradient, noise) = (self.state.at, self.state.free_gradient(), self.noise());
-        if self.state.monitor.has_run_away(&at) {
-            return Ok(Stop::Unbounded);
-        }
-        let (vectors, direction) = (&mut *self.evaluator.vectors, self.state.direction);
-        vectors.combine(direction, [(-at.gradient_norm.recip().min(f64::MAX), gradient)]);
-        let [slope, weight, magnitude] = [
-            Reduce::Dot(gradient, direction),
-            Reduce::Dot(direction, direction),
-            Reduce::AbsDot(direction, at.point),
-        ]
-        .map(|reduction| vectors.reduce(reduction))
-        .map(|pending| vectors.get(pending));
-        let origin = Sample { step: 0.0, value: at.loss, slope, cosine: 1.0, deflected: false };
-
-        // First at the scale of the variables that −g moves. They may be 0, so then at that of all.
-        let reach = self.evaluator.problem.epsilon().cbrt();
-        let extent = if self.state.monitor.extent > 0.0 { self.state.monitor.extent } else { 1.0 };
-        let mut probe = Probe::new(self.evaluator, at, self.state.confinement, direction);
-        let stop =
-            inspect(&mut probe, origin, reach * magnitude / weight, noise).and_then(|near| {
-                match near {
-                    Stop::PrecisionLimit => Ok(near),
-                    _ => inspect(&mut probe, origin, reach * extent, noise).map(|far| {
-                        if far == Stop::PrecisionLimit || near == Stop::Stalled {
-                            far
-                        } else {
-                            near
-                        }
-                    }),
-                }
-            });
-        probe.finish(None);
-        stop
-    }
-}
-
-/// Past a smooth minimum the slope grows with the step; past a kink it has jumped once and stays.
-fn inspect(line: &mut Probe<'_, '_>, origin: Sample, step: f64, noise: f64) -> Result<Stop, Halt> {
-    if !step.is_normal() {
-        return Ok(Stop::Stalled);
-    }
-    let far = line.sample(step)?;
-    if !far.is_finite() {
-        return Ok(Stop::DomainEdge);
-    }
-    if far.slope < 0.0 {
-        let expected_fall = -step * origin.slope;
-        let contradicts = far.value > origin.value + noise
-            || (expected_fall > 16.0 * noise && far.value >= origin.value);
-        return Ok(if contradicts { Stop::GradientMismatch } else { Stop::Stalled });
-    }
-    let near = line.sample(step / 16.0)?;
-    let is_smooth = far.deflected || near.slope - origin.slope <= 0.5 * (far.slope - origin.slope);
-    Ok(if is_smooth { Stop::PrecisionLimit } else { Stop::NotSmooth })
 }

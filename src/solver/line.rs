@@ -4,8 +4,10 @@
 use std::time::Instant;
 
 use super::bounds::Confinement;
+use super::explain::Fault;
 use super::{Halt, Iterate, Problem, Report, Stop};
 use crate::error::Error;
+use crate::remark;
 use crate::search::plane::Spot;
 use crate::search::{Line, Sample};
 use crate::vector::{Map, Reduce, Slot, Vectors};
@@ -17,6 +19,10 @@ pub(super) struct Evaluator<'a> {
     pub report: Report,
     pub most_evaluations: usize,
     pub deadline: Option<Instant>,
+    /// What the closure said of its last evaluation.
+    pub remark: Option<String>,
+    /// What the audit last found not to be finite.
+    pub fault: Option<Fault>,
 }
 
 impl Evaluator<'_> {
@@ -38,7 +44,10 @@ impl Evaluator<'_> {
     pub fn evaluate(&mut self, point: Slot, gradient: Slot) -> Result<f64, Halt> {
         self.check_budgets()?;
         self.report.evaluations += 1;
-        Ok(self.problem.evaluate(self.vectors, point, gradient)?)
+        remark::take();
+        let loss = self.problem.evaluate(self.vectors, point, gradient)?;
+        self.remark = remark::take();
+        Ok(loss)
     }
 
     fn loss(&mut self, point: Slot) -> Result<f64, Halt> {

@@ -1,9 +1,12 @@
 //! The one iteration loop, with its stop rules, bounds and report.
 
+mod audit;
 mod bounds;
 mod config;
 mod course;
 mod diagnosis;
+mod drift;
+mod explain;
 mod line;
 mod monitor;
 mod opening;
@@ -23,19 +26,40 @@ use crate::direction::{Direction, Heading, Method, Move};
 use crate::error::Error;
 use crate::metric::Metric;
 use crate::vector::{Slot, Vectors};
+use audit::Audit;
 use bounds::Confinement;
+use drift::Drift;
 use monitor::Monitor;
+
+/// A reason to stop, and what was seen, if there is more to say than the reason does.
+#[derive(Clone, Debug)]
+pub(crate) struct Verdict {
+    stop: Stop,
+    detail: Option<String>,
+}
+
+impl From<Stop> for Verdict {
+    fn from(stop: Stop) -> Self {
+        Self { stop, detail: None }
+    }
+}
 
 /// Why a call ends.
 #[derive(Debug)]
 pub(crate) enum Halt {
-    Stop(Stop),
+    Verdict(Verdict),
     Error(Error),
+}
+
+impl From<Verdict> for Halt {
+    fn from(verdict: Verdict) -> Self {
+        Self::Verdict(verdict)
+    }
 }
 
 impl From<Stop> for Halt {
     fn from(stop: Stop) -> Self {
-        Self::Stop(stop)
+        Self::Verdict(stop.into())
     }
 }
 
@@ -60,6 +84,9 @@ pub(crate) trait Problem {
 
     /// The rounding unit of the parameters.
     fn epsilon(&self) -> f64;
+
+    /// What the user calls the variable at `index`.
+    fn name(&self, index: usize) -> String;
 
     /// Whether any evaluation has given a gradient.
     fn has_gradients(&self) -> bool {
@@ -122,10 +149,13 @@ pub(crate) struct State {
     /// Set while `direction` has yet to yield a step.
     heading: Option<Heading>,
     monitor: Monitor,
-    /// Set once no method can lower the loss: how often the loss has since repeated itself.
+    /// Set while the run is stalled: how often the loss has since repeated itself.
     repeats: Option<usize>,
-    /// The final word on this point, which stands until the problem changes.
-    verdict: Option<Stop>,
+    /// The word on this point, which stands until the loss falls or the problem changes.
+    verdict: Option<Verdict>,
+    drift: Option<Drift>,
+    /// Set while one is under way. Checkpoints leave it out, and it starts again.
+    audit: Option<Audit>,
     iterations: usize,
     evaluations: usize,
 }

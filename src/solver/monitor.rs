@@ -1,6 +1,7 @@
 //! Tells progress from rounding, by rules that hold for any scale or offset of the loss.
 
 use super::Iterate;
+use super::audit::{Rounding, tolerance};
 use crate::metric::Seed;
 use crate::stored::checkpoint::schema;
 
@@ -33,7 +34,7 @@ pub(super) struct Monitor {
     start_size: f64,
     lowest_loss: f64,
     /// The largest variable seen.
-    pub extent: f64,
+    extent: f64,
     /// Scatter that failed searches showed, where rounding explains it.
     measured_noise: f64,
     /// The loss and gradient norm at the last progress.
@@ -42,9 +43,13 @@ pub(super) struct Monitor {
     iterations: usize,
     idle: usize,
     negligible: usize,
-    /// Stalls since the last progress.
+    /// Fresh metrics tried since the last progress.
     stalls: usize,
     pub saw_minus_infinity: bool,
+    /// The loss at the last audit, and how many audits in a row have led to next to no gain.
+    audits: Option<(f64, usize)>,
+    /// What the last audit saw.
+    pub rounding: Rounding,
 }
 
 impl Monitor {
@@ -64,11 +69,64 @@ impl Monitor {
             negligible: 0,
             stalls: 0,
             saw_minus_infinity: false,
+            audits: None,
+            rounding: Rounding::default(),
         }
     }
 
     pub fn noise(&self, loss: f64) -> f64 {
         (LOSS_ROUNDING * self.epsilon * loss.abs()).max(self.measured_noise)
+    }
+
+    /// The noise of any loss of this size, or the point at which its float type underflows.
+    pub fn least_noise(&self, loss: f64) -> f64 {
+        let is_single = self.epsilon > f64::EPSILON;
+        let underflow = if is_single { f32::MIN_POSITIVE.into() } else { f64::MIN_POSITIVE };
+        (LOSS_ROUNDING * self.epsilon * loss.abs()).max(underflow)
+    }
+
+    /// By how much two evaluations at one point may differ, and the problem still be the same.
+    pub fn repeat_noise(&self, loss: f64) -> f64 {
+        self.noise(loss).min(self.plausible_noise(loss))
+    }
+
+    /// The largest variable seen, or 1 if all have been 0.
+    pub fn extent(&self) -> f64 {
+        if self.extent > 0.0 { self.extent } else { 1.0 }
+    }
+
+    pub fn fall_to(&self, loss: f64) -> f64 {
+        self.start_loss - loss
+    }
+
+    /// A gain that is close to rounding, in this loss or in the one that the run began with.
+    pub fn slight_gain(&self, loss: f64) -> f64 {
+        let fall = self.fall_to(loss);
+        (1e3 * self.least_noise(loss)).min(1e-3 * fall).max(self.epsilon * fall)
+    }
+
+    /// Whether `gain` counts, beside the loss or, should that be mostly an offset, beside its fall.
+    pub fn is_worth_having(&self, loss: f64, gain: f64) -> bool {
+        gain > tolerance(self.epsilon) * loss.abs().min(self.fall_to(loss))
+    }
+
+    /// How many audits in a row have led to next to no gain, now that the run is at `loss`.
+    pub fn small_leads(&self, loss: f64) -> usize {
+        match self.audits {
+            Some((last, count))
+                if !(last - loss > self.noise(loss) && self.is_worth_having(loss, last - loss)) =>
+            {
+                count + 1
+            }
+            _ => 0,
+        }
+    }
+
+    pub fn note_audit(&mut self, loss: f64, rounding: Rounding) {
+        self.audits = Some((loss, self.small_leads(loss)));
+        self.rounding = rounding;
+        self.measured_noise = rounding.loss.min(self.plausible_noise(loss));
+        self.begin_again();
     }
 
     pub fn lowest_loss(&self) -> f64 {
@@ -78,7 +136,7 @@ impl Monitor {
     /// The most that rounding could plausibly do to this loss, on any device and with any
     /// approximate function in it.
     pub fn plausible_noise(&self, loss: f64) -> f64 {
-        (1e3 * self.epsilon).max(1e-6) * loss.abs()
+        ((1e3 * self.epsilon).max(1e-6) * loss.abs()).max(self.rounding.explained)
     }
 
     /// Believes the scatter of a failed search if rounding explains it, as when the loss is a small
@@ -144,12 +202,27 @@ impl Monitor {
             || self.idle >= PATIENCE + if self.stalls == 0 { self.iterations / 4 } else { 0 }
     }
 
-    /// Counts a stall, and returns the metric to try afresh, if one is left. A stall may only mean
-    /// that the metric is wrong, as with variables in very different units.
+    /// Takes note of a search that a budget cut off before any step, and returns whether the method
+    /// has stalled: under a small budget a search may never get to fail.
+    pub fn record_cut_off(&mut self) -> bool {
+        self.idle += 1;
+        self.idle >= PATIENCE + self.iterations / 4
+    }
+
+    /// Whether the loss has fallen since the last audit.
+    pub fn has_fallen_since_audit(&self, loss: f64) -> bool {
+        self.audits.is_none_or(|(last, _)| last - loss > self.noise(loss))
+    }
+
+    /// The next metric to try afresh, if one is left since the last progress.
     pub fn next_seed(&mut self) -> Option<Seed> {
-        (self.idle, self.negligible) = (0, 0);
+        self.begin_again();
         self.stalls += 1;
         [Seed::Relative, Seed::Identity].get(self.stalls - 1).copied()
+    }
+
+    pub fn begin_again(&mut self) {
+        (self.idle, self.negligible) = (0, 0);
     }
 }
 
@@ -170,6 +243,12 @@ impl Monitor {
             negligible: self.negligible,
             stalls: self.stalls,
             saw_minus_infinity: self.saw_minus_infinity,
+            audits: self.audits,
+            rounding: schema::Rounding {
+                loss: self.rounding.loss,
+                gradient: self.rounding.gradient,
+                explained: self.rounding.explained,
+            },
         }
     }
 
@@ -189,6 +268,12 @@ impl Monitor {
             negligible: stored.negligible,
             stalls: stored.stalls,
             saw_minus_infinity: stored.saw_minus_infinity,
+            audits: stored.audits,
+            rounding: Rounding {
+                loss: stored.rounding.loss,
+                gradient: stored.rounding.gradient,
+                explained: stored.rounding.explained,
+            },
         }
     }
 }

@@ -1,11 +1,12 @@
 //! The start of a call: the first evaluation, and what of the stored state still holds there.
 
 use super::bounds::Confinement;
+use super::explain::{self, Fault};
 use super::line::Evaluator;
 use super::monitor::Monitor;
-use super::{Call, ConjugateGradientConfig, Halt, Iterate, State, Stop};
+use super::{Call, ConjugateGradientConfig, Halt, Iterate, State, Verdict};
 use crate::direction::{Cause, Conjugate, Direction, Learned, Method};
-use crate::metric::Seed;
+use crate::metric::{LearnedMetric, Seed};
 use crate::search::LineSearch;
 use crate::vector::{Map, Reduce, Slot, Vectors};
 
@@ -20,7 +21,7 @@ pub(super) fn open(
     let mut attempt = || {
         evaluator.problem.start(evaluator.vectors, point);
         if !evaluator.vectors.measure(Reduce::Largest(point)).is_finite() {
-            return Err(Stop::NotFinite.into());
+            return Err(explain::bad_parameter(evaluator, point).into());
         }
         if let Some(confinement) = confinement {
             evaluator.vectors.map(point, Map::Clamp(point, confinement.limits));
@@ -28,10 +29,10 @@ pub(super) fn open(
         let loss = evaluator.evaluate(point, gradient)?;
         evaluator.report.loss = loss;
         if !evaluator.problem.has_gradients() {
-            return Err(Stop::NoGradients.into());
+            return Err(explain::no_gradients().into());
         }
         if !(loss.is_finite() && evaluator.vectors.measure(Reduce::Largest(gradient)).is_finite()) {
-            return Err(Stop::NotFinite.into());
+            return Err(refuse_start(evaluator, confinement, point, gradient, loss).into());
         }
         Ok((arrive(evaluator.vectors, confinement, point, gradient, loss).0, confinement))
     };
@@ -41,6 +42,25 @@ pub(super) fn open(
             confinement.release(evaluator.vectors);
         }
     })
+}
+
+/// Says why the start is not finite. One more evaluation tells an overflow from bad data.
+fn refuse_start(
+    evaluator: &mut Evaluator<'_>,
+    confinement: Option<Confinement>,
+    point: Slot,
+    gradient: Slot,
+    loss: f64,
+) -> Verdict {
+    let fault = Fault::of(evaluator, loss, gradient);
+    let shrinking_helps = matches!(fault, Fault::Loss(_)) && {
+        evaluator.vectors.combine(point, [(1e-9, point)]);
+        if let Some(confinement) = confinement {
+            evaluator.vectors.map(point, Map::Clamp(point, confinement.limits));
+        }
+        evaluator.evaluate(point, gradient).is_ok_and(f64::is_finite)
+    };
+    explain::bad_start(fault, shrinking_helps)
 }
 
 /// Measures a new point, and says whether the active set changed.
@@ -77,7 +97,7 @@ pub(super) fn resume<'s>(
     let vectors = &mut *evaluator.vectors;
     let new_rule = |vectors: &mut Vectors| match method.0 {
         Method::LearnedBealePowell => {
-            Direction::Learned(Learned::new(vectors, Seed::Identity, at.point))
+            Direction::Learned(Learned::new(LearnedMetric::new(vectors, Seed::Identity, at.point)))
         }
         method => Direction::Conjugate(Conjugate::new(
             method,
@@ -98,21 +118,14 @@ pub(super) fn resume<'s>(
             monitor,
             repeats: None,
             verdict: None,
+            drift: None,
+            audit: None,
             iterations: 0,
             evaluations: 0,
         });
     };
 
-    let free_sets = state.confinement.zip(confinement).map(|(old, new)| (old.free, new.free));
-    let is_same = state.method == method
-        && state.at.loss == at.loss
-        && state.confinement.is_some() == confinement.is_some()
-        && are_equal(
-            vectors,
-            [(state.at.point, at.point), (state.at.gradient, at.gradient)]
-                .into_iter()
-                .chain(free_sets),
-        );
+    let is_same = state.method == method && is_unchanged(vectors, &state, &at, confinement);
     vectors.release([state.at.point, state.at.gradient]);
     if let Some(old) = state.confinement {
         old.release(vectors);
@@ -123,6 +136,10 @@ pub(super) fn resume<'s>(
         state.repeats = state.repeats.map(|repeats| repeats + 1);
     } else {
         state.drop_heading(vectors);
+        vectors.release(state.drift.take().map(|drift| drift.anchor));
+        if let Some(audit) = state.audit.take() {
+            audit.release(vectors);
+        }
         match &mut state.last {
             Some(last) => last.break_cause = Some(Cause::Changed),
             None => evaluator.report.restarts.count(Cause::Changed),
@@ -137,14 +154,31 @@ pub(super) fn resume<'s>(
     stored.insert(state)
 }
 
-fn are_equal(vectors: &mut Vectors, pairs: impl Iterator<Item = (Slot, Slot)>) -> bool {
+/// Whether the point and the problem are those of the last call. A device need not repeat its sums,
+/// so loss and gradient may differ by rounding, which near a minimum is as large as the gradient.
+fn is_unchanged(
+    vectors: &mut Vectors,
+    old: &State,
+    at: &Iterate,
+    confinement: Option<Confinement>,
+) -> bool {
+    if (old.at.loss - at.loss).abs() > old.monitor.repeat_noise(at.loss)
+        || old.confinement.is_some() != confinement.is_some()
+    {
+        return false;
+    }
+    let gradient = confinement.map_or(at.gradient, |confinement| confinement.gradient);
+    let jitter = (2.0 * old.at.gradient_norm).max(old.monitor.rounding.gradient);
+    let free_sets = old.confinement.zip(confinement).map(|(old, new)| (old.free, new.free, 0.0));
     let difference = vectors.take();
-    let gaps: Vec<_> = pairs
-        .map(|(a, b)| {
+    let gaps: Vec<_> = [(old.at.point, at.point, 0.0), (old.free_gradient(), gradient, jitter)]
+        .into_iter()
+        .chain(free_sets)
+        .map(|(a, b, allowed)| {
             vectors.combine(difference, [(1.0, a), (-1.0, b)]);
-            vectors.reduce(Reduce::Largest(difference))
+            (vectors.reduce(Reduce::Largest(difference)), allowed)
         })
         .collect();
     vectors.release([difference]);
-    gaps.into_iter().all(|gap| vectors.get(gap) == 0.0)
+    gaps.into_iter().all(|(gap, allowed)| vectors.get(gap) <= allowed)
 }

@@ -1,8 +1,10 @@
 //! The solver's state, to and from the checkpoint's schema.
 
+use super::audit::Audit;
 use super::bounds::Confinement;
+use super::drift::Drift;
 use super::monitor::Monitor;
-use super::{Iterate, State};
+use super::{Iterate, State, Verdict};
 use crate::direction::{Direction, Heading, Move};
 use crate::stored::checkpoint::schema::{self, Name};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer};
@@ -23,7 +25,14 @@ impl State {
             heading: self.heading.map(|heading| heading.store(out)),
             monitor: self.monitor.store(),
             repeats: self.repeats,
-            verdict: self.verdict.map(Name::of),
+            verdict: self.verdict.as_ref().map(|verdict| Name::of(verdict.stop)),
+            detail: self.verdict.as_ref().and_then(|verdict| verdict.detail.clone()),
+            drift: self.drift.map(|Drift { anchor, loss, iterations }| schema::Drift {
+                anchor: out.keep(anchor),
+                loss,
+                iterations,
+                is_due: self.audit.is_some() && self.repeats.is_none(),
+            }),
             iterations: self.iterations,
             evaluations: self.evaluations,
         }
@@ -32,6 +41,7 @@ impl State {
     pub fn restore(stored: schema::State, from: &mut Restorer) -> Result<Self, Damage> {
         let schema::Iterate { point, gradient, loss, gradient_norm, size } = stored.at;
         let (point, gradient) = (from.slot(point)?, from.slot(gradient)?);
+        let stop = stored.verdict.map(|verdict| verdict.parse()).transpose()?;
         Ok(Self {
             method: (stored.method.0.parse()?, stored.method.1),
             at: Iterate { point, gradient, loss, gradient_norm, size },
@@ -43,10 +53,19 @@ impl State {
             heading: stored.heading.map(|heading| Heading::restore(heading, from)).transpose()?,
             monitor: Monitor::restore(stored.monitor),
             repeats: stored.repeats,
-            verdict: stored.verdict.map(|verdict| verdict.parse()).transpose()?,
+            verdict: stop.map(|stop| Verdict { stop, detail: stored.detail }),
+            audit: stored.drift.as_ref().filter(|drift| drift.is_due).map(|_| Audit::new(false)),
+            drift: stored.drift.map(|drift| Drift::restore(drift, from)).transpose()?,
             iterations: stored.iterations,
             evaluations: stored.evaluations,
         })
+    }
+}
+
+impl Drift {
+    fn restore(stored: schema::Drift, from: &mut Restorer) -> Result<Self, Damage> {
+        let schema::Drift { anchor, loss, iterations, .. } = stored;
+        Ok(Self { anchor: from.slot(anchor)?, loss, iterations })
     }
 }
 

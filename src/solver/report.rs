@@ -35,13 +35,13 @@ pub enum Stop {
     GradientMismatch,
     /// The same parameters give different losses.
     NoisyLoss,
-    /// The loss falls without end.
+    /// The loss falls without end, or nears its floor only as the parameters grow without limit.
     Unbounded,
     /// The gradient jumps at the best point.
     NotSmooth,
-    /// The loss stops being finite just downhill of the best point.
+    /// The loss or its gradient stops being finite just downhill of the best point.
     DomainEdge,
-    /// No step helps, and yet the point does not look like a minimum.
+    /// No step helps, and yet the point is not shown to be a minimum: rounding may hide a descent.
     Stalled,
     /// A setting or an input was refused, or an evaluation failed: see [`Report::error`].
     Error,
@@ -86,7 +86,7 @@ impl fmt::Display for Stop {
             Self::NoisyLoss => "the loss is noisy: the same parameters gave different values; turn off dropout and use the same data in every call, or use a stochastic optimizer such as Adam",
             Self::Unbounded => "the loss seems to have no minimum: it falls as the parameters grow without limit; check its sign, or add a penalty or bounds",
             Self::NotSmooth => "the loss has a kink at the best point, which may or may not be the minimum: smooth any abs, max or ReLU to go further",
-            Self::DomainEdge => "the loss is not finite just downhill of the best point: add bounds that keep the parameters in its domain",
+            Self::DomainEdge => "the loss or its gradient is not finite just downhill of the best point: add bounds that keep the parameters in its domain",
             Self::Stalled => "no step lowers the loss, yet the gradient says that it should: try f64, rescale the parameters, or start elsewhere",
             Self::Error => "an error ended the run",
         })
@@ -102,6 +102,9 @@ pub struct Report {
     pub stop: Stop,
     /// With [`Stop::Error`], the error's message.
     pub error: Option<String>,
+    /// What was seen, at which parameter, and the remedy, where more is known than `stop` says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
     /// The loss; NaN if it was never computed.
     #[serde(deserialize_with = "nan_if_null")]
     pub loss: f64,
@@ -140,6 +143,7 @@ impl Report {
             version: Version,
             stop,
             error: None,
+            detail: None,
             loss: f64::NAN,
             gradient_norm: f64::NAN,
             iterations: 0,
@@ -151,6 +155,10 @@ impl Report {
         }
     }
 
+    pub(crate) fn of_stop(stop: Stop, detail: &str) -> Self {
+        Self { detail: Some(detail.to_owned()), ..Self::new(stop) }
+    }
+
     pub(crate) fn of_error(error: impl fmt::Display) -> Self {
         Self { error: Some(error.to_string()), ..Self::new(Stop::Error) }
     }
@@ -160,13 +168,14 @@ impl Report {
         self.stop.converged()
     }
 
-    /// The cause of the stop and what to try, on one line.
+    /// The cause of the stop and what to try.
+    pub(crate) fn cause(&self) -> String {
+        self.error.clone().or_else(|| self.detail.clone()).unwrap_or_else(|| self.stop.to_string())
+    }
+
+    /// [`Self::cause`], after a word on whether the run converged.
     pub(crate) fn verdict(&self) -> String {
-        let status = if self.converged() { "converged" } else { "stopped" };
-        match &self.error {
-            Some(error) => format!("{status}: {error}"),
-            None => format!("{status}: {}", self.stop),
-        }
+        format!("{}: {}", if self.converged() { "converged" } else { "stopped" }, self.cause())
     }
 }
 

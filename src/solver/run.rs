@@ -3,17 +3,19 @@
 use std::convert::Infallible;
 use std::time::Instant;
 
+use super::audit::Audit;
 use super::bounds::BoxLimits;
 use super::config::WOLFE;
 use super::course::Course;
+use super::drift::Drift;
 use super::line::Evaluator;
 use super::monitor::StepSize;
 use super::opening::{open, resume};
 use super::step::{Landing, Searched};
 use super::{
-    ConjugateGradientConfig, Finish, Halt, Problem, Progress, Report, Solver, State, Stop,
+    ConjugateGradientConfig, Finish, Halt, Problem, Progress, Report, Solver, State, Stop, Verdict,
 };
-use crate::direction::{Cause, Direction, Heading, Learned, Method};
+use crate::direction::{Cause, Direction, Heading};
 use crate::search::LineSearch;
 
 /// The terms of one call.
@@ -55,6 +57,8 @@ impl Solver {
             report: Report::new(Stop::Error),
             most_evaluations: call.most_evaluations.unwrap_or(usize::MAX),
             deadline: call.config.time_budget.and_then(|budget| began.checked_add(budget)),
+            remark: None,
+            fault: None,
         };
         let mut point = None;
         let Err(halt) = open(&mut evaluator, call).and_then(|(at, confinement)| {
@@ -71,7 +75,9 @@ impl Solver {
         match (self.vectors.take_fault(), halt) {
             (Some(fault), _) => report.error = Some(format!("the device failed: {fault}")),
             (None, Halt::Error(error)) => report.error = Some(error.to_string()),
-            (None, Halt::Stop(stop)) => report.stop = stop,
+            (None, Halt::Verdict(Verdict { stop, detail })) => {
+                (report.stop, report.detail) = (stop, detail)
+            }
         }
         Finish { report, point }
     }
@@ -86,7 +92,12 @@ impl Run<'_, '_> {
             }
             // A gradient of exactly zero may be one draw of a random closure, so it is checked first.
             if at.gradient_norm == 0.0 || self.state.repeats.is_some() {
-                return Err(self.conclude()?.into());
+                self.conclude()?;
+                continue;
+            }
+            if self.state.audit.is_some() {
+                self.audit()?;
+                continue;
             }
             if at.gradient_norm <= config.tolerance_grad {
                 return Err(Stop::GradientTolerance.into());
@@ -103,6 +114,12 @@ impl Run<'_, '_> {
 
     pub fn noise(&self) -> f64 {
         self.state.monitor.noise(self.state.at.loss).max(self.evaluator.problem.noise())
+    }
+
+    /// How many pairs of vectors a learned metric may keep.
+    pub fn depth(&self) -> usize {
+        let vectors = &*self.evaluator.vectors;
+        self.call.config.depth(vectors.len() * vectors.dtype().size())
     }
 
     pub fn search(&self) -> LineSearch {
@@ -123,6 +140,9 @@ impl Run<'_, '_> {
             (None, Some(halt)) => {
                 // The next call goes on from the step that this search wanted to try.
                 self.state.heading = Some(Heading { guess: Some(wanted), ..heading });
+                if self.state.monitor.record_cut_off() {
+                    self.stall();
+                }
                 Err(halt)
             }
             (None, None) => {
@@ -149,8 +169,15 @@ impl Run<'_, '_> {
             largest: multiple * course.length,
             is_aimed: matches!(self.state.rule, Direction::Learned(_)),
         };
-        if self.state.monitor.record(&self.state.at, step, course.start.noise) {
-            self.try_fresh_metric();
+        let State { at, drift, monitor, verdict, .. } = self.state;
+        verdict.take_if(|_| monitor.has_fallen_since_audit(at.loss) || at.gradient_norm == 0.0);
+        let has_stalled = monitor.record(at, step, course.start.noise);
+        let may_be_endless =
+            Drift::follow(drift, self.evaluator.vectors, at, fall, monitor.slight_gain(at.loss));
+        if has_stalled {
+            self.stall();
+        } else if may_be_endless && at.gradient_norm > 0.0 {
+            self.state.audit = Some(Audit::new(false));
         }
         let watched = self.observe();
         halt.map_or(Ok(()), Err)?;
@@ -184,25 +211,11 @@ impl Run<'_, '_> {
             && course.start.origin.slope.abs() <= course.start.noise
         {
             // The problem's own model promises no more than rounding.
-            (self.state.verdict, self.state.repeats) = (Some(Stop::PrecisionLimit), Some(0));
+            self.settle_on(Stop::PrecisionLimit.into());
         } else if heading.is_fresh || matches!(self.state.rule, Direction::Learned(_)) {
-            self.try_fresh_metric();
+            self.stall();
         } else {
             self.evaluator.report.restarts.count(Cause::NoProgress);
         }
-    }
-
-    /// After a stall the default method starts afresh, whichever method stalled: a weak method that
-    /// cannot go on is no evidence of a minimum.
-    fn try_fresh_metric(&mut self) {
-        let (state, vectors) = (&mut *self.state, &mut *self.evaluator.vectors);
-        let Some(seed) = state.monitor.next_seed() else {
-            state.repeats = Some(0);
-            return;
-        };
-        let rule = Direction::Learned(Learned::new(vectors, seed, state.at.point));
-        state.replace_rule(vectors, rule);
-        state.rescued = state.method.0 != Method::LearnedBealePowell;
-        self.evaluator.report.restarts.count(Cause::NoProgress);
     }
 }

@@ -94,6 +94,11 @@ impl LearnedMetric {
             ),
         };
         vectors.map(diagonal, formula);
+        Self::with_diagonal(diagonal)
+    }
+
+    /// Takes over `diagonal`, whose largest element should be about 1.
+    pub fn with_diagonal(diagonal: Slot) -> Self {
         Self {
             diagonal,
             scale: None,
@@ -109,6 +114,10 @@ impl LearnedMetric {
         vectors.release(
             self.pairs.iter().flat_map(|pair| [pair.step, pair.change]).chain([self.diagonal]),
         );
+    }
+
+    pub fn diagonal(&self) -> Slot {
+        self.diagonal
     }
 
     /// Whether a unit step along `−P g` means anything yet.

@@ -49,6 +49,19 @@ pub(crate) struct State {
     pub verdict: Option<Name>,
     pub iterations: usize,
     pub evaluations: usize,
+    #[serde(default)]
+    pub detail: Option<String>,
+    #[serde(default)]
+    pub drift: Option<Drift>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Drift {
+    pub anchor: Vector,
+    pub loss: f64,
+    pub iterations: usize,
+    /// Whether the rays through the point have yet to be followed.
+    pub is_due: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -160,4 +173,15 @@ pub(crate) struct Monitor {
     pub negligible: usize,
     pub stalls: usize,
     pub saw_minus_infinity: bool,
+    #[serde(default)]
+    pub audits: Option<(f64, usize)>,
+    #[serde(default)]
+    pub rounding: Rounding,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Rounding {
+    pub loss: f64,
+    pub gradient: f64,
+    pub explained: f64,
 }

@@ -1,0 +1,119 @@
+//! The words of a failure: what was seen, at which parameter, and the remedy that fits.
+
+use super::line::Evaluator;
+use super::{Stop, Verdict};
+use crate::vector::Slot;
+
+const USE_LOGITS: &str =
+    "if a sigmoid or softmax feeds a logarithm, give the loss the logits instead";
+
+/// What was not finite in an evaluation.
+#[derive(Clone, Debug)]
+pub(super) enum Fault {
+    /// The closure's own account of it.
+    Remark(String),
+    Loss(f64),
+    /// The gradient alone, first at this parameter.
+    Gradient(String),
+}
+
+impl Fault {
+    /// Of the last evaluation, which gave `loss` and `gradient`.
+    pub fn of(evaluator: &mut Evaluator<'_>, loss: f64, gradient: Slot) -> Self {
+        match evaluator.remark.take() {
+            Some(remark) => Self::Remark(remark),
+            None if loss.is_finite() => Self::Gradient(name_of_largest(evaluator, gradient)),
+            None => Self::Loss(loss),
+        }
+    }
+}
+
+/// The parameter at which `vector` is largest, or first not finite.
+fn name_of_largest(evaluator: &mut Evaluator<'_>, vector: Slot) -> String {
+    let size = |value: f64| if value.is_nan() { f64::INFINITY } else { value.abs() };
+    evaluator.vectors.flush();
+    let data = evaluator.vectors.data(vector);
+    let sizes = data.iter::<f64>().map(size).enumerate();
+    let (index, _) = sizes.fold((0, 0.0), |best, next| if next.1 > best.1 { next } else { best });
+    format!("`{}`", evaluator.problem.name(index).escape_debug())
+}
+
+fn verdict(stop: Stop, detail: String) -> Verdict {
+    Verdict { stop, detail: Some(detail) }
+}
+
+pub(super) fn no_gradients() -> Verdict {
+    verdict(
+        Stop::NoGradients,
+        "no gradients: the closure returned none for the model's parameters; check that the model is on an autodiff device, and that the loss is computed from the model that the closure is given".into(),
+    )
+}
+
+pub(super) fn bad_parameter(evaluator: &mut Evaluator<'_>, point: Slot) -> Verdict {
+    let name = name_of_largest(evaluator, point);
+    verdict(
+        Stop::NotFinite,
+        format!("the parameter {name} is not finite at the start: give it a finite value"),
+    )
+}
+
+/// `shrinking_helps` if the loss is finite with much smaller parameters.
+pub(super) fn bad_start(fault: Fault, shrinking_helps: bool) -> Verdict {
+    let detail = match fault {
+        Fault::Remark(remark) => format!("at the start {remark}"),
+        Fault::Gradient(name) => format!(
+            "the loss is finite at the start, but the gradient of {name} is not: {USE_LOGITS}; keep a root, norm or power away from 0; scale large inputs"
+        ),
+        Fault::Loss(loss) if shrinking_helps => format!(
+            "the loss is {loss} at the start, but finite with smaller parameters: if an exp overflows, scale the input columns to about 1 or start nearer to 0; {USE_LOGITS}; otherwise start inside the domain of the loss"
+        ),
+        Fault::Loss(loss) => format!(
+            "the loss is {loss} at the start: start inside its domain, and check the data for NaN"
+        ),
+    };
+    verdict(Stop::NotFinite, detail)
+}
+
+pub(super) fn edge(evaluator: &mut Evaluator<'_>) -> Verdict {
+    let detail = evaluator.fault.take().map(|fault| match fault {
+        Fault::Remark(remark) => format!("just downhill of the best point {remark}"),
+        Fault::Gradient(name) => format!(
+            "the loss is finite just downhill of the best point, but the gradient of {name} is not: {USE_LOGITS}; keep a root, norm or power away from 0"
+        ),
+        Fault::Loss(loss) => format!(
+            "the loss is {loss} just downhill of the best point: add bounds that keep the parameters in its domain; {USE_LOGITS}"
+        ),
+    });
+    Verdict { stop: Stop::DomainEdge, detail }
+}
+
+pub(super) fn floor_at_infinity(evaluator: &mut Evaluator<'_>, ray: Slot) -> Verdict {
+    let name = name_of_largest(evaluator, ray);
+    verdict(
+        Stop::Unbounded,
+        format!(
+            "the loss only nears its floor as the weights grow without limit, {name} fastest, as with separable classes or a unit that saturates: add a penalty or bounds, or set target_loss"
+        ),
+    )
+}
+
+pub(super) fn plateau() -> Verdict {
+    verdict(
+        Stop::Stalled,
+        "the loss is flat all around, with a gradient of exactly 0, as when a function has saturated: scale the inputs, or start elsewhere".into(),
+    )
+}
+
+pub(super) fn stall(epsilon: f64, loss: f64, noise: f64, gain: f64) -> Verdict {
+    let remedy = if epsilon > f64::EPSILON { "use f64, or rescale" } else { "rescale" };
+    let detail = if noise > gain {
+        format!(
+            "rounding moves the loss of {loss:.2e} by {noise:.1e}, which may hide a descent: {remedy} the problem so that its terms do not cancel"
+        )
+    } else {
+        format!(
+            "the gradient promises that the loss of {loss:.2e} can fall by {gain:.1e}, but no step achieves that: smooth any kinks, such as those of abs or ReLU; else {remedy} the problem"
+        )
+    };
+    verdict(Stop::Stalled, detail)
+}
