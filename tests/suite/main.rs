@@ -17,6 +17,7 @@ mod command;
 mod common;
 mod config;
 mod examples;
+mod families;
 #[cfg(feature = "fit")]
 mod fit;
 mod full_batch;
@@ -29,3 +30,4 @@ mod optimizer_trait;
 mod papers;
 mod solver;
 mod tools;
+mod verdicts;
