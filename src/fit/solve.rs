@@ -117,8 +117,8 @@ fn run(
     let mut solver = Solver::new(Vectors::new(problem.layout.len(), problem.layout.dtype(), None));
     let call = Call::to_the_end(&settings, problem.limits);
     let finish = solver.run(problem, &call);
-    match finish.point {
-        Some(point) => Ok((solver.vectors.read_all(point), finish.report)),
+    match finish.at {
+        Some(at) => Ok((solver.vectors.read_all(at.point), finish.report)),
         None => Err(Error::Input(finish.report.cause())),
     }
 }

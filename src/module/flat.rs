@@ -4,11 +4,13 @@ use burn::module::Module;
 use burn::optim::GradientsParams;
 
 use super::Layout;
+use super::buffers::{Buffers, fork};
 use crate::error::Error;
 use crate::vector::{Slot, Vectors};
 
 pub(crate) struct FlatModule<M> {
     module: M,
+    buffers: Option<Buffers>,
     pub layout: Layout,
     vectors: Vectors,
     slot: Slot,
@@ -23,7 +25,7 @@ impl<M: Module> FlatModule<M> {
         layout.segments.iter_mut().for_each(|segment| segment.is_used = true);
         let mut vectors = Vectors::new(layout.len(), layout.dtype(), None);
         let slot = vectors.take();
-        Ok(Self { module, layout, vectors, slot })
+        Ok(Self { buffers: Buffers::of(&module), module, layout, vectors, slot })
     }
 
     /// The trainable parameters of the module, or of another like it.
@@ -35,7 +37,12 @@ impl<M: Module> FlatModule<M> {
     /// The module at `point`. Unless `tracked`, using it builds no graph.
     pub fn at(&mut self, point: &[f64], tracked: bool) -> M {
         self.vectors.write_all(self.slot, point.to_vec());
-        self.layout.write(self.module.clone(), &mut self.vectors, self.slot, tracked)
+        self.layout.write(
+            fork(self.buffers.as_ref(), &self.module),
+            &mut self.vectors,
+            self.slot,
+            tracked,
+        )
     }
 
     pub fn flatten(&mut self, gradients: GradientsParams) -> Result<Vec<f64>, Error> {

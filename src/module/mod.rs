@@ -1,6 +1,7 @@
 //! A Burn module as one flat vector, and back.
 
 mod bounds;
+pub(crate) mod buffers;
 mod flat;
 mod layout;
 pub(crate) mod parameters;

@@ -4,6 +4,7 @@ mod adapter;
 mod checkpoint;
 mod optimizer;
 mod problem;
+mod statistics;
 
 pub use adapter::{ClosureOptimizer, ClosureState};
 pub use optimizer::ConjugateGradient;

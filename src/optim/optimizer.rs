@@ -4,13 +4,14 @@ use burn::module::Module;
 use burn::optim::{GradientsParams, LearningRate};
 use burn::tensor::Device;
 
-use super::problem::ModuleProblem;
+use super::problem::{ModuleProblem, model_at};
+use super::statistics::{Calibration, Statistics};
 use crate::direction::Method;
 use crate::error::{Error, require};
 use crate::metric::{Preconditioner, UserMetric};
 use crate::module::{Bounds, Layout};
 use crate::objective::Objective;
-use crate::solver::{Call, ConjugateGradientConfig, Kernels, Report, Solver, Stop};
+use crate::solver::{Call, ConjugateGradientConfig, Finish, Kernels, Report, Solver, Stop};
 use crate::vector::{Vectors, is_host};
 
 const NO_PARAMETERS: &str = "no gradients: the model has no parameter, since a plain `Tensor` is a constant; wrap it with `Param::from_tensor`";
@@ -26,6 +27,7 @@ impl ConjugateGradientConfig {
             bounds: Bounds::new(),
             preconditioner: None,
             work: None,
+            calibration: None,
             report: None,
             logged: None,
         };
@@ -54,8 +56,9 @@ pub(super) struct Work {
 /// Nonlinear conjugate gradients over all of a module's trainable parameters together.
 ///
 /// The closure must give the same loss for the same model. Running statistics, such as those of
-/// batch normalization, are not variables: as with Burn's `LBFGS`, every call of the closure
-/// updates them, at trial points too.
+/// batch normalization, are not variables. The model that is returned has those of its own
+/// parameters on the closure's data, so `valid()` predicts as training did; the model that was passed
+/// in, and its clones, keep theirs.
 ///
 /// Each call returns the best finite point seen, with the loss that belongs to it. Losses that
 /// differ by no more than their rounding error count as equal, and the slope decides between them.
@@ -65,6 +68,7 @@ pub struct ConjugateGradient {
     pub(crate) bounds: Bounds,
     preconditioner: Option<Preconditioner>,
     pub(super) work: Option<Work>,
+    calibration: Option<Calibration>,
     report: Option<Report>,
     /// The last failure logged, so that a training loop does not repeat it.
     logged: Option<String>,
@@ -242,16 +246,23 @@ impl ConjugateGradient {
             .preconditioner
             .as_ref()
             .map(|preconditioner| UserMetric { preconditioner, device: device.clone() });
-        let mut problem = ModuleProblem { module, layout, objective, metric };
-        let mut finish = solver.run(&mut problem, &call);
-        let Some(point) = finish.point else {
-            return (problem.module, finish.report);
-        };
-        if let Some(limits) = &limits {
-            finish.report.active_bounds =
-                problem.layout.active_bounds(limits, &solver.vectors.read_all(point));
+        let statistics = Statistics::of(&module, self.calibration.take());
+        let mut problem = ModuleProblem { module, layout, objective, metric, statistics };
+        let Finish { mut report, at } = solver.run(&mut problem, &call);
+        let ModuleProblem { mut module, layout, statistics, .. } = problem;
+        if let Some(at) = at {
+            if let Some(limits) = &limits {
+                report.active_bounds =
+                    layout.active_bounds(limits, &solver.vectors.read_all(at.point));
+            }
+            module = match &statistics {
+                Some(_) => model_at(&module, &layout, statistics.as_ref(), &mut solver.vectors, at),
+                // Consumed, so that each old tensor is freed as its successor is made.
+                None => layout.write(module, &mut solver.vectors, at.point, true),
+            };
         }
-        (problem.layout.write(problem.module, &mut solver.vectors, point, true), finish.report)
+        self.calibration = statistics.and_then(|known| known.into_calibration(report.loss));
+        (module, report)
     }
 }
 

@@ -4,11 +4,12 @@ use std::ops::ControlFlow;
 
 use burn::module::Module;
 
+use super::statistics::Statistics;
 use crate::error::Error;
 use crate::metric::{Metric, UserMetric};
 use crate::module::Layout;
 use crate::objective::Objective;
-use crate::solver::{Problem, Progress};
+use crate::solver::{Evaluated, Problem, Progress};
 use crate::vector::{Slot, Vectors};
 
 pub(super) struct ModuleProblem<'a, M> {
@@ -16,6 +17,27 @@ pub(super) struct ModuleProblem<'a, M> {
     pub layout: Layout,
     pub objective: &'a mut dyn Objective<M>,
     pub metric: Option<UserMetric<'a>>,
+    pub statistics: Option<Statistics>,
+}
+
+/// `module` at an evaluated point, with the running statistics that belong there.
+pub(super) fn model_at<M: Module>(
+    module: &M,
+    layout: &Layout,
+    statistics: Option<&Statistics>,
+    vectors: &mut Vectors,
+    Evaluated { point, gradient }: Evaluated,
+) -> M {
+    let copy = statistics.map_or_else(|| module.clone(), |known| known.at(module, gradient));
+    layout.write(copy, vectors, point, true)
+}
+
+impl<M: Module> ModuleProblem<'_, M> {
+    /// A model whose running statistics are not the caller's.
+    fn trial(&self) -> M {
+        let statistics = self.statistics.as_ref();
+        statistics.map_or_else(|| self.module.clone(), |known| known.trial(&self.module))
+    }
 }
 
 impl<M: Module> Problem for ModuleProblem<'_, M> {
@@ -29,14 +51,22 @@ impl<M: Module> Problem for ModuleProblem<'_, M> {
         point: Slot,
         gradient: Slot,
     ) -> Result<f64, Error> {
-        let (loss, gradients) = self.objective.evaluate(self.layout.write(
-            self.module.clone(),
-            vectors,
-            point,
-            true,
-        ))?;
+        let trial = self.trial();
+        let model = self.layout.write(trial.clone(), vectors, point, true);
+        let (loss, gradients) = self.objective.evaluate(model)?;
+        if let Some(statistics) = &mut self.statistics {
+            let real_loss = statistics.loss_while_measuring();
+            statistics.record(&trial, loss, gradient);
+            if let Some(loss) = real_loss {
+                return Ok(loss);
+            }
+        }
         self.layout.read_gradients(&self.module, gradients, vectors, gradient)?;
         Ok(loss)
+    }
+
+    fn needs_pass(&self) -> bool {
+        self.statistics.as_ref().is_some_and(Statistics::needs_pass)
     }
 
     fn name(&self, index: usize) -> String {
@@ -56,7 +86,7 @@ impl<M: Module> Problem for ModuleProblem<'_, M> {
     }
 
     fn loss(&mut self, vectors: &mut Vectors, point: Slot) -> Result<f64, Error> {
-        self.objective.loss(self.layout.write(self.module.clone(), vectors, point, false))
+        self.objective.loss(self.layout.write(self.trial(), vectors, point, false))
     }
 
     fn metric(&mut self) -> Option<&mut dyn Metric> {
@@ -66,10 +96,11 @@ impl<M: Module> Problem for ModuleProblem<'_, M> {
     fn observe(
         &mut self,
         vectors: &mut Vectors,
-        point: Slot,
+        at: Evaluated,
         progress: &Progress,
     ) -> ControlFlow<()> {
-        self.objective
-            .observe(progress, &mut || self.layout.write(self.module.clone(), vectors, point, true))
+        let Self { module, layout, statistics, objective, .. } = self;
+        objective
+            .observe(progress, &mut || model_at(module, layout, statistics.as_ref(), vectors, at))
     }
 }

@@ -82,6 +82,11 @@ pub(crate) trait Problem {
         gradient: Slot,
     ) -> Result<f64, Error>;
 
+    /// Whether the problem has more to learn about itself from evaluating the start again.
+    fn needs_pass(&self) -> bool {
+        false
+    }
+
     /// The rounding unit of the parameters.
     fn epsilon(&self) -> f64;
 
@@ -115,11 +120,18 @@ pub(crate) trait Problem {
     fn observe(
         &mut self,
         _vectors: &mut Vectors,
-        _point: Slot,
+        _at: Evaluated,
         _progress: &Progress,
     ) -> ControlFlow<()> {
         ControlFlow::Continue(())
     }
+}
+
+/// The slots of a point and of its gradient. The latter is the one that the problem wrote.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Evaluated {
+    pub point: Slot,
+    pub gradient: Slot,
 }
 
 /// The best point so far.
@@ -187,7 +199,7 @@ pub(crate) struct Solver {
 pub(crate) struct Finish {
     pub report: Report,
     /// The point that the report describes; none if the start was not usable.
-    pub point: Option<Slot>,
+    pub at: Option<Evaluated>,
 }
 
 impl Solver {

@@ -34,6 +34,9 @@ pub(super) fn open(
         if !(loss.is_finite() && evaluator.vectors.measure(Reduce::Largest(gradient)).is_finite()) {
             return Err(refuse_start(evaluator, confinement, point, gradient, loss).into());
         }
+        while evaluator.problem.needs_pass() {
+            evaluator.evaluate(point, gradient)?;
+        }
         Ok((arrive(evaluator.vectors, confinement, point, gradient, loss).0, confinement))
     };
     attempt().inspect_err(|_| {

@@ -13,7 +13,8 @@ use super::monitor::StepSize;
 use super::opening::{open, resume};
 use super::step::{Landing, Searched};
 use super::{
-    ConjugateGradientConfig, Finish, Halt, Problem, Progress, Report, Solver, State, Stop, Verdict,
+    ConjugateGradientConfig, Evaluated, Finish, Halt, Problem, Progress, Report, Solver, State,
+    Stop, Verdict,
 };
 use crate::direction::{Cause, Direction, Heading};
 use crate::search::LineSearch;
@@ -60,14 +61,14 @@ impl Solver {
             remark: None,
             fault: None,
         };
-        let mut point = None;
+        let mut end = None;
         let Err(halt) = open(&mut evaluator, call).and_then(|(at, confinement)| {
             let state = resume(&mut self.state, &mut evaluator, call.config, at, confinement);
             let halt = Run { call, evaluator: &mut evaluator, state, began }.drive();
             state.evaluations += evaluator.report.evaluations;
             (evaluator.report.loss, evaluator.report.gradient_norm) =
                 (state.at.loss, state.at.gradient_norm);
-            point = Some(state.at.point);
+            end = Some(Evaluated { point: state.at.point, gradient: state.at.gradient });
             halt
         });
         let mut report = evaluator.report;
@@ -79,7 +80,7 @@ impl Solver {
                 (report.stop, report.detail) = (stop, detail)
             }
         }
-        Finish { report, point }
+        Finish { report, at: end }
     }
 }
 
@@ -199,7 +200,8 @@ impl Run<'_, '_> {
             gradient_norm: at.gradient_norm,
             seconds: self.began.elapsed().as_secs_f64(),
         };
-        let flow = self.evaluator.problem.observe(self.evaluator.vectors, at.point, &progress);
+        let at = Evaluated { point: at.point, gradient: at.gradient };
+        let flow = self.evaluator.problem.observe(self.evaluator.vectors, at, &progress);
         flow.continue_value().ok_or(Stop::Interrupted)
     }
 

@@ -20,7 +20,7 @@ pub(crate) use program::{Limits, Map, Reduce};
 use program::{Op, Program};
 
 /// The name of one vector.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Slot(usize);
 
 /// A queued reduction. It must be read before the next sweep runs.

@@ -1,6 +1,5 @@
 //! The ways in which optimizers mishandle Burn's modules.
 
-use burn::nn::{BatchNorm, BatchNormConfig};
 use burn::optim::{LBFGSConfig, LineSearchFn};
 
 use crate::common::*;
@@ -83,25 +82,6 @@ fn a_changed_objective_or_model_is_followed() {
                 assert_close(&numbers(other.val()), &[2.0; 3], setup.tolerance());
             }
         }
-    }
-}
-
-#[test]
-fn running_statistics_follow_every_call_and_are_no_variables() {
-    for device in [Device::flex().autodiff(), Device::ndarray().autodiff()] {
-        let input = Tensor::<3>::from_data([[[1.0]], [[2.0]], [[6.0]]], &device);
-        let loss = |m: BatchNorm| {
-            with_gradients(&m, (m.forward(input.clone()) - input.clone()).square().mean())
-        };
-        let (model, report) =
-            defaults().init().minimize(BatchNormConfig::new(1).init(&device), loss);
-        assert!(report.converged(), "{report}");
-        assert_close(&numbers(model.beta.val()), &[3.0], 1e-4);
-        assert_close(
-            &numbers(model.running_mean.value_sync()),
-            &[3.0 * (1.0 - 0.9f64.powi(report.evaluations as i32))],
-            1e-5,
-        );
     }
 }
 

@@ -8,6 +8,7 @@ use burn::tensor::{DType, TensorData};
 use super::state::{ClosureState, Snapshot, Source};
 use crate::error::Error;
 use crate::module::Layout;
+use crate::module::buffers::{Buffers, fork};
 use crate::module::parameters::{values, with_values};
 use crate::objective::Objective;
 use crate::optim::ConjugateGradient;
@@ -145,6 +146,10 @@ impl<M: Module> Rounds<M> {
                 Err(error) => return self.optimizer.announce(Report::of_error(error)),
             };
         let (model, _) = self.optimizer.step_with(lr, model, self.objective.as_mut());
+        // The trait hands out parameters alone, but the copy shares its buffers with the caller's model.
+        if let Some(buffers) = Buffers::of(&model) {
+            buffers.write(&self.model, &buffers.read(&model));
+        }
         let mut trainable = trainable.iter().peekable();
         for (entry, (id, value)) in self.entries.iter_mut().zip(values(&model)) {
             // Of tied weights only the first is ever presented.
@@ -194,7 +199,8 @@ impl<M: Module> Rounds<M> {
         candidates: &[usize],
         gradient: &TensorData,
     ) -> Option<usize> {
-        let (_, gradients) = self.objective.evaluate(self.model.clone()).ok()?;
+        let copy = fork(Buffers::of(&self.model).as_ref(), &self.model);
+        let (_, gradients) = self.objective.evaluate(copy).ok()?;
         let mut vectors = Vectors::new(layout.len(), DType::F64, None);
         let slot = vectors.take();
         layout.read_gradients(&self.model, gradients, &mut vectors, slot).ok()?;
