@@ -1,9 +1,10 @@
 //! Reading and replacing single parameters of a module.
 
 use std::any::Any;
+use std::collections::HashSet;
 
 use burn::module::{Module, ModuleMapper, ModuleVisitor, Param, ParamId};
-use burn::tensor::{Tensor, TensorData};
+use burn::tensor::{Device, Tensor, TensorData};
 
 /// `value` with the autodiff state of `old`, which Burn would otherwise reset: a model whose
 /// parameters lose their checkpointing strategy is refused at its next forward pass.
@@ -88,4 +89,33 @@ pub(crate) fn with_values<M: Module>(
         }
     }
     module.map(&mut Writer(change))
+}
+
+/// Like `Module::fork`, which would untie tied weights, and so lose a part of their gradient.
+pub(crate) fn copy_to<M: Module>(module: M, device: &Device) -> M {
+    struct Mover<'a>(&'a Device, Ties, HashSet<ParamId>);
+    impl ModuleMapper for Mover<'_> {
+        fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
+            let id = param.id;
+            self.2.extend(param.is_require_grad().then_some(id));
+            self.1.map(param, |old| {
+                in_place_of(
+                    &old,
+                    id,
+                    Tensor::from_data(old.to_data(), (self.0, old.dtype())),
+                    false,
+                )
+            })
+        }
+    }
+    struct Tracker(Ties, HashSet<ParamId>);
+    impl ModuleMapper for Tracker {
+        fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
+            if self.1.contains(&param.id) { self.0.map(param, Tensor::require_grad) } else { param }
+        }
+    }
+    let device = device.clone().without_autodiff();
+    let mut mover = Mover(&device, Ties::default(), HashSet::new());
+    // No mapper sees a plain tensor field. `to_device` does, but leaves no tracked tensor a leaf.
+    module.map(&mut mover).to_device(&device).map(&mut Tracker(Ties::default(), mover.2))
 }

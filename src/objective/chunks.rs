@@ -10,7 +10,7 @@ use burn::optim::GradientsParams;
 use burn::tensor::Tensor;
 
 use super::Objective;
-use super::mean::{WeightedMean, differentiate};
+use super::mean::{Part, WeightedMean, differentiate};
 use crate::error::Error;
 
 /// The mean loss over data that is too large for one pass. Only one chunk and its graph are in
@@ -18,6 +18,8 @@ use crate::error::Error;
 ///
 /// `loss(&model, chunk)` returns the chunk's **mean** loss and its number of rows, so a short last
 /// chunk is weighted rightly. A penalty added to every chunk's loss counts once.
+///
+/// Batch normalization works within each chunk, and its running statistics become the mean of theirs.
 pub struct Chunked<'a, M> {
     pass: Box<Pass<'a, M>>,
 }
@@ -64,16 +66,18 @@ fn add_chunks<M: Module, C, E: std::fmt::Display>(
         let chunk = chunk.map_err(|fault| {
             Error::Evaluation(format!("chunk {index} could not be read: {fault}"))
         })?;
-        let (loss, rows) = loss(model, chunk);
-        let (loss, gradients) = differentiate(model, loss)?;
-        mean.add(model, loss, gradients, rows);
+        let copy = mean.copy(model);
+        let (loss, rows) = loss(&copy, chunk);
+        let (loss, gradients) = differentiate(&copy, loss)?;
+        let buffers = mean.buffers.iter().flat_map(|buffers| buffers.read(&copy)).collect();
+        mean.add(model, Part { loss, gradients, buffers, rows });
     }
     Ok(())
 }
 
 impl<M: Module> Objective<M> for Chunked<'_, M> {
     fn evaluate(&mut self, model: M) -> Result<(f64, GradientsParams), Error> {
-        let mut mean = WeightedMean::default();
+        let mut mean = WeightedMean::new(&model);
         (self.pass)(&model, &mut mean)?;
         mean.finish(&model)
     }

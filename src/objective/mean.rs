@@ -5,23 +5,41 @@ use burn::optim::GradientsParams;
 use burn::tensor::Tensor;
 
 use crate::error::Error;
+use crate::module::buffers::{Buffers, Contents, fork};
 
-/// The mean of losses and gradients, weighted by rows and summed in the order given.
-#[derive(Default)]
+/// What one part of the data gave: its mean loss and gradients, and the buffers that it left.
+pub(super) struct Part {
+    pub loss: f64,
+    pub gradients: GradientsParams,
+    pub buffers: Contents,
+    pub rows: usize,
+}
+
+/// The mean over the parts, weighted by rows and summed in the order given. Each part starts from
+/// the same running statistics, so together they make one update.
 pub(super) struct WeightedMean {
     loss: f64,
     gradients: GradientsParams,
     rows: usize,
+    pub buffers: Option<Buffers>,
+    /// Each buffer as it was, and the sum of its changes: one that no part changes keeps its bits.
+    updates: Vec<(Tensor<1>, Tensor<1>)>,
 }
 
 impl WeightedMean {
-    pub fn add<M: Module>(
-        &mut self,
-        model: &M,
-        loss: f64,
-        gradients: GradientsParams,
-        rows: usize,
-    ) {
+    pub fn new<M: Module>(model: &M) -> Self {
+        let buffers = Buffers::of(model);
+        let contents = buffers.iter().flat_map(|buffers| buffers.read(model));
+        let updates = contents.map(|start| (start.clone(), start.zeros_like())).collect();
+        Self { loss: 0.0, gradients: GradientsParams::new(), rows: 0, buffers, updates }
+    }
+
+    /// The model for one part.
+    pub fn copy<M: Module>(&self, model: &M) -> M {
+        fork(self.buffers.as_ref(), model)
+    }
+
+    pub fn add<M: Module>(&mut self, model: &M, Part { loss, gradients, buffers, rows }: Part) {
         struct Adder<'a>(&'a mut GradientsParams, GradientsParams, f64);
         impl ModuleVisitor for Adder<'_> {
             fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
@@ -37,6 +55,9 @@ impl WeightedMean {
             self.loss += loss * rows as f64;
             self.rows += rows;
             model.visit(&mut Adder(&mut self.gradients, gradients, rows as f64));
+            for ((start, sum), end) in self.updates.iter_mut().zip(buffers) {
+                *sum = sum.clone() + (end - start.clone()) * rows as f64;
+            }
         }
     }
 
@@ -51,6 +72,10 @@ impl WeightedMean {
         }
         if self.rows == 0 {
             return Err(Error::Evaluation("the data has no rows".into()));
+        }
+        if let Some(buffers) = &self.buffers {
+            let updated = |(start, sum): (Tensor<1>, Tensor<1>)| start + sum / self.rows as f64;
+            buffers.write(model, &self.updates.into_iter().map(updated).collect::<Contents>());
         }
         let mut divider = Divider(self.gradients, GradientsParams::new(), self.rows as f64);
         model.visit(&mut divider);

@@ -3,16 +3,19 @@
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::{Duration, Instant};
 
-use burn::module::{Module, ModuleMapper, ModuleVisitor, Param};
+use burn::module::{Module, ModuleVisitor, Param};
 use burn::optim::GradientsParams;
-use burn::tensor::{Bool, Device, Int, Tensor};
+use burn::tensor::{Device, Tensor};
 
 use super::Objective;
-use super::mean::{WeightedMean, differentiate};
+use super::mean::{Part, WeightedMean, differentiate};
 use crate::error::Error;
-use crate::module::parameters::{Ties, in_place_of};
+use crate::module::buffers::{Buffers, Contents, fork};
+use crate::module::parameters::copy_to;
+use crate::remark;
 
-type Reply = Result<(f64, GradientsParams, usize), Error>;
+/// A shard's part, and what its loss had to say of itself.
+type Reply = Result<(Part, Option<String>), Error>;
 
 struct Worker<M> {
     models: Sender<M>,
@@ -71,19 +74,19 @@ impl<M: Module + 'static> Sharded<M> {
     }
 
     fn gather(&self, model: &M) -> Result<(f64, GradientsParams), Error> {
-        let began = Instant::now();
+        let (began, mut mean) = (Instant::now(), WeightedMean::new(model));
         for worker in &self.workers {
             // A worker that has died shows below, as a closed channel.
-            let _ = worker.models.send(model.clone());
+            let _ = worker.models.send(mean.copy(model));
         }
-        let mut mean = WeightedMean::default();
         for (index, worker) in self.workers.iter().enumerate() {
             let fault = match worker
                 .replies
                 .recv_timeout(self.timeout.saturating_sub(began.elapsed()))
             {
-                Ok(Ok((loss, gradients, rows))) => {
-                    mean.add(model, loss, gradients, rows);
+                Ok(Ok((part, cause))) => {
+                    remark::leave(cause);
+                    mean.add(model, part);
                     continue;
                 }
                 Ok(Err(error)) => format!("failed: {error}"),
@@ -110,52 +113,35 @@ impl<M: Module + 'static> Objective<M> for Sharded<M> {
     }
 }
 
-/// Runs on the shard's thread. The gradients come back on the model's own device, so that the
-/// caller never touches a device that may have died.
+/// Runs on the shard's thread, with a `model` whose buffers are its own. Gradients and buffers come
+/// back on the model's device, so that the caller never touches a device that may have died.
 fn evaluate_on<M: Module>(
     device: &Device,
     model: M,
     loss: impl Fn(&M) -> (Tensor<1>, usize),
 ) -> Reply {
-    let copy = model
-        .clone()
-        .map(&mut Mover { device: device.clone().without_autodiff(), ties: Ties::default() });
+    let buffers = Buffers::of(&model);
+    let read =
+        |model: &M| buffers.iter().flat_map(|buffers| buffers.read(model)).collect::<Contents>();
+    let copy = copy_to(fork(buffers.as_ref(), &model), device);
     let (loss, rows) = loss(&copy);
     let (loss, gradients) = differentiate(&copy, loss)?;
     let mut fetcher = Fetcher { remote: gradients, local: GradientsParams::new(), outcome: Ok(()) };
     model.visit(&mut fetcher);
-    fetcher.outcome.map(|()| (loss, fetcher.local, rows))
+    fetcher.outcome?;
+    let buffers =
+        read(&copy).into_iter().zip(read(&model)).map(|(remote, local)| fetch(remote, &local));
+    let part =
+        Part { loss, gradients: fetcher.local, buffers: buffers.collect::<Result<_, _>>()?, rows };
+    Ok((part, remark::take()))
 }
 
-/// Like `Module::fork`, which would untie tied weights, and so lose a part of their gradient.
-struct Mover {
-    device: Device,
-    ties: Ties,
-}
-
-impl ModuleMapper for Mover {
-    fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
-        let id = param.id;
-        self.ties.map(param, |old| {
-            in_place_of(
-                &old,
-                id,
-                Tensor::from_data(old.to_data(), (&self.device, old.dtype())),
-                true,
-            )
-        })
-    }
-
-    fn map_int<const D: usize>(&mut self, param: Param<Tensor<D, Int>>) -> Param<Tensor<D, Int>> {
-        param.map(|tensor| tensor.to_device(&self.device))
-    }
-
-    fn map_bool<const D: usize>(
-        &mut self,
-        param: Param<Tensor<D, Bool>>,
-    ) -> Param<Tensor<D, Bool>> {
-        param.map(|tensor| tensor.to_device(&self.device))
-    }
+/// `remote`, without autodiff on the device of `like`.
+fn fetch<const D: usize>(remote: Tensor<D>, like: &Tensor<D>) -> Result<Tensor<D>, Error> {
+    let data = remote.try_into_data().map_err(|fault| {
+        Error::Evaluation(format!("a result could not be read from its device: {fault}"))
+    })?;
+    Ok(Tensor::from_data(data, (&like.device().without_autodiff(), like.dtype())))
 }
 
 struct Fetcher {
@@ -166,16 +152,9 @@ struct Fetcher {
 
 impl ModuleVisitor for Fetcher {
     fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-        match self.remote.remove::<D>(param.id).map(Tensor::try_into_data) {
-            Some(Ok(data)) => self.local.register(
-                param.id,
-                Tensor::<D>::from_data(data, (&param.device().without_autodiff(), param.dtype())),
-            ),
-            Some(Err(fault)) => {
-                self.outcome = Err(Error::Evaluation(format!(
-                    "a gradient could not be read from its device: {fault}"
-                )))
-            }
+        match self.remote.remove::<D>(param.id).map(|gradient| fetch(gradient, param)) {
+            Some(Ok(gradient)) => self.local.register(param.id, gradient),
+            Some(Err(error)) => self.outcome = Err(error),
             None => {}
         }
     }

@@ -76,6 +76,19 @@ fn shards_keep_tied_weights_tied() {
 }
 
 #[test]
+fn shards_get_plain_tensor_fields_too() {
+    let setup = Setup::double();
+    let loss = |(weight, constant): &(Point, Tensor<1>), (): &()| {
+        ((weight.val() - constant.clone()).square(), 1)
+    };
+    let mut sharded = Sharded::new([(Device::ndarray(), ())], loss).unwrap();
+    let start = (setup.point(&[0.0]), setup.tensor(&[3.0]));
+    let ((weight, constant), report) = defaults().init().minimize_with(start, &mut sharded);
+    assert!(report.converged() && constant.device() == setup.device, "{report}");
+    assert_close(&numbers(weight.val()), &[3.0], 1e-12);
+}
+
+#[test]
 fn a_failing_source_ends_the_run_with_the_best_model() {
     let (start, mut passes) = (Net::new(&Setup::double()), 0);
     let source = move || {

@@ -29,5 +29,6 @@ mod ode;
 mod optimizer_trait;
 mod papers;
 mod solver;
+mod statistics;
 mod tools;
 mod verdicts;
