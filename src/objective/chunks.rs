@@ -43,15 +43,20 @@ impl<'a, M: Module> Chunked<'a, M> {
         Self { pass: Box::new(move |model, mean| add_chunks(model, chunks(), &mut loss, mean)) }
     }
 
-    /// The chunks are the batches of `loader`. It should neither shuffle nor use several workers:
-    /// another order rounds the sum differently, and a run then no longer repeats bit for bit.
+    /// The chunks are the batches of `loader`, made on the model's device. It should neither shuffle
+    /// nor use several workers: another order rounds the sum differently, and a run then no longer
+    /// repeats bit for bit.
     #[cfg(feature = "train")]
     pub fn from_loader<C: 'a>(
         loader: Arc<dyn DataLoader<C>>,
         mut loss: impl FnMut(&M, C) -> (Tensor<1>, usize) + Send + 'a,
     ) -> Self {
         Self {
-            pass: Box::new(move |model, mean| add_chunks(model, loader.iter(), &mut loss, mean)),
+            pass: Box::new(move |model, mean| {
+                // Batch normalization takes a batch without autodiff for one to be predicted.
+                let moved = model.devices().first().map(|device| loader.to_device(device));
+                add_chunks(model, moved.as_ref().unwrap_or(&loader).iter(), &mut loss, mean)
+            }),
         }
     }
 }

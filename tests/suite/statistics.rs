@@ -172,3 +172,29 @@ fn a_trial_outside_the_domain_leaves_no_trace() {
     assert!(report.converged() && left.get(), "{report}");
     assert_close(&numbers(norm.running_mean.value_sync()), &numbers(target.mean()), 1e-3);
 }
+
+#[cfg(feature = "train")]
+#[test]
+fn a_loaders_batches_train_a_leading_normalization() {
+    use burn::data::dataloader::{DataLoaderBuilder, batcher::Batcher};
+
+    struct Column;
+    impl Batcher<f64, Tensor<3>> for Column {
+        fn batch(&self, rows: Vec<f64>, device: &Device) -> Tensor<3> {
+            tensor(&rows, device, DType::F32).reshape([rows.len(), 1, 1])
+        }
+    }
+    let loader = DataLoaderBuilder::new(Column)
+        .batch_size(3)
+        .set_device(Device::flex())
+        .build(burn::data::dataset::InMemDataset::new(vec![1.0, 2.0, 6.0]));
+    let mut objective = Chunked::from_loader(loader, |norm: &BatchNorm, rows: Tensor<3>| {
+        ((norm.forward(rows.clone()) - rows).square().mean(), 3)
+    });
+    let (norm, _) = defaults()
+        .init()
+        .minimize_with(BatchNormConfig::new(1).init(&devices()[0]), &mut objective);
+    for mean in [norm.beta.val(), norm.running_mean.value_sync()] {
+        assert_close(&numbers(mean), &[3.0], 1e-4);
+    }
+}
