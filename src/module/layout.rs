@@ -21,7 +21,7 @@ pub(crate) struct Segment {
     pub dtype: DType,
     pub range: Range<usize>,
     device: Device,
-    is_tied: bool,
+    pub is_tied: bool,
     /// Whether it has had a gradient or a bound. Until then it keeps its bits.
     pub is_used: bool,
 }

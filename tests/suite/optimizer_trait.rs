@@ -122,3 +122,47 @@ fn an_unknown_tensor_is_left_alone_and_reported() {
     );
     assert!(handle.report().unwrap().to_string().contains("shape [9]"));
 }
+
+#[test]
+fn tied_weights_are_refused() {
+    let shared = Setup::double().point(&[0.0]);
+    let model = vec![shared.clone(), shared];
+    let objective = |m: Vec<Point>| {
+        with_gradients(&m, (m[0].val() - 1.0).square() + (m[1].val() - 4.0).square() * 2.0)
+    };
+    let handle = defaults().init().into_optimizer(&model, objective);
+    let model = ModuleOptimizer::from(handle.clone()).step(1.0, model.clone(), objective(model).1);
+    assert!(model.iter().all(|param| numbers(param.val()) == [0.0]));
+    let error = handle.report().unwrap().error.unwrap();
+    assert!(error.contains("`0` are tied") && error.contains("`minimize`"), "{error}");
+}
+
+#[test]
+fn clones_that_step_their_own_copies_are_refused() {
+    let start = Net::new(&Setup::double());
+    for shared_rounds in [0, 2] {
+        let handle = config().init().into_optimizer(&start, Net::objective);
+        let mut first = ModuleOptimizer::from(handle.clone());
+        let model = rounds(&mut first, start.clone(), shared_rounds);
+        let mut second = first.clone();
+        let ahead = rounds(&mut first, model.clone(), 1);
+        assert_eq!(rounds(&mut second, model.clone(), 1).numbers(), model.numbers());
+        assert_eq!(rounds(&mut first, ahead.clone(), 1).numbers(), ahead.numbers());
+        assert!(handle.report().unwrap().error.unwrap().contains("`Sharded`"));
+
+        handle.sync(&ahead);
+        assert_eq!(rounds(&mut first, ahead, 1).objective().0, handle.report().unwrap().loss);
+    }
+}
+
+#[test]
+fn a_clone_may_take_over_from_the_original() {
+    let start = Net::new(&Setup::double());
+    let mut optimizer = bound_to(&start);
+    let model = rounds(&mut optimizer, start.clone(), 1);
+    let model = rounds(&mut optimizer.clone(), model, 1);
+    assert_eq!(
+        rounds(&mut optimizer, model, 1).numbers(),
+        rounds(&mut bound_to(&start), start.clone(), 3).numbers()
+    );
+}

@@ -33,6 +33,11 @@ pub use state::ClosureState;
 ///   parameter group, is held fixed from the next round on.
 /// - Changes to frozen or left-out tensors cannot be seen. Call [`Self::sync`] after any change to
 ///   have it taken into account at once.
+/// - Tied weights are refused, since Burn would update only their first use.
+/// - So are clones that step different copies of the model, as data-parallel workers do:
+///   [`Sharded`](crate::Sharded) splits the data under one search.
+///
+/// A refusal leaves the model as it is, is logged, and shows in [`Self::report`].
 pub struct ClosureOptimizer<M> {
     rounds: Arc<Mutex<Rounds<M>>>,
 }
@@ -87,8 +92,11 @@ impl<M: Module + 'static> Optimizer for ClosureOptimizer<M> {
         let Some(served) = rounds.serve(lr, tensor.to_data(), || grad.to_data(), state) else {
             return (tensor, None);
         };
-        let state =
-            ClosureState::new(served.index, served.is_first.then(|| self.rounds.clone() as _));
+        let state = ClosureState::new(
+            served.index,
+            served.is_first.then(|| self.rounds.clone() as _),
+            Some(served.ticket),
+        );
         (Tensor::from_data(served.value, (&tensor.device(), tensor.dtype())), Some(state))
     }
 

@@ -1,6 +1,8 @@
 //! One round of the `Optimizer` impl: telling the tensors apart, and keeping the copy of the model
 //! equal to the caller's.
 
+use std::sync::{Arc, Weak};
+
 use burn::module::{Module, ParamGroup, ParamId};
 use burn::optim::LearningRate;
 use burn::tensor::{DType, TensorData};
@@ -26,7 +28,11 @@ struct Entry {
     is_known: bool,
     /// Whether the last round left it out although it had moved.
     is_left_out: bool,
+    /// Alive while the state last handed out for it is.
+    ticket: Weak<()>,
 }
+
+const CLONED: &str = "clones of this optimizer are stepping different copies of the model, as data-parallel workers do, but one search has to decide for all: use one optimizer with a `Sharded` objective, or call `sync` to go on from one copy";
 
 pub(super) struct Rounds<M> {
     pub optimizer: ConjugateGradient,
@@ -36,12 +42,15 @@ pub(super) struct Rounds<M> {
     entries: Vec<Entry>,
     /// The last entry served in this round, if one is under way.
     cursor: Option<usize>,
+    /// Why no round may begin until the next `sync`.
+    refusal: Option<String>,
 }
 
 pub(super) struct Served {
     pub index: usize,
     pub is_first: bool,
     pub value: TensorData,
+    pub ticket: Arc<()>,
 }
 
 fn is_same(a: &TensorData, b: &TensorData) -> bool {
@@ -54,8 +63,14 @@ impl<M: Module> Rounds<M> {
         model: M,
         objective: Box<dyn Objective<M> + Send>,
     ) -> Self {
-        let mut rounds =
-            Self { optimizer, objective, model: model.clone(), entries: Vec::new(), cursor: None };
+        let mut rounds = Self {
+            optimizer,
+            objective,
+            model: model.clone(),
+            entries: Vec::new(),
+            cursor: None,
+            refusal: None,
+        };
         rounds.sync(model);
         rounds
     }
@@ -66,12 +81,29 @@ impl<M: Module> Rounds<M> {
         for (id, held) in values(&model) {
             let (is_known, is_left_out) =
                 old.next().map_or((false, false), |entry| (entry.is_known, entry.is_left_out));
-            self.entries.push(Entry { id, held, offered: None, is_known, is_left_out });
+            self.entries.push(Entry {
+                id,
+                held,
+                offered: None,
+                is_known,
+                is_left_out,
+                ticket: Weak::new(),
+            });
+        }
+        let segments = Layout::of(&model).map(|layout| layout.segments).unwrap_or_default();
+        self.refusal = segments.iter().find(|segment| segment.is_tied).map(|tied| {
+            format!(
+                "the weights `{}` are tied, and Burn's `Optimizer` trait updates only their first use: call `step` or `minimize`, or keep the parameter in one field",
+                tied.name
+            )
+        });
+        if let Some(refusal) = &self.refusal {
+            self.optimizer.announce(Report::of_error(refusal));
         }
         self.model = model;
     }
 
-    /// The new value of `tensor`, or none if it is no part of the model.
+    /// The new value of `tensor`, or none if it is no part of the model or the round is refused.
     pub fn serve(
         &mut self,
         lr: LearningRate,
@@ -80,6 +112,7 @@ impl<M: Module> Rounds<M> {
         state: Option<ClosureState>,
     ) -> Option<Served> {
         let stated = state.as_ref().map(|state| state.index);
+        let ticket = state.as_ref().and_then(|state| state.ticket.as_ref().map(Arc::downgrade));
         if let Some(Err(fault)) =
             state.and_then(ClosureState::into_loaded).map(|snapshot| self.restore(snapshot?))
         {
@@ -96,6 +129,18 @@ impl<M: Module> Rounds<M> {
 
         // Tensors come in the order visited, so one at or before the cursor opens a new round.
         let is_first = self.cursor.is_none_or(|cursor| index <= cursor);
+        // Another clone holds the newest state of this tensor, and has another value for it.
+        let entry = &self.entries[index];
+        let is_rival = entry.ticket.strong_count() > 0
+            && ticket.is_none_or(|ticket| !ticket.ptr_eq(&entry.ticket))
+            && !is_same(&entry.held, &tensor);
+        if is_rival {
+            self.refusal = Some(CLONED.into());
+        }
+        if let Some(refusal) = self.refusal.as_ref().filter(|_| is_first || is_rival) {
+            self.optimizer.announce(Report::of_error(refusal));
+            return None;
+        }
         if is_first {
             self.close_round();
         }
@@ -112,7 +157,9 @@ impl<M: Module> Rounds<M> {
         if let Some(offered) = entry.offered.take() {
             entry.held = offered;
         }
-        Some(Served { index, is_first, value: entry.held.clone() })
+        let ticket = Arc::new(());
+        entry.ticket = Arc::downgrade(&ticket);
+        Some(Served { index, is_first, value: entry.held.clone(), ticket })
     }
 
     fn close_round(&mut self) {
@@ -152,7 +199,6 @@ impl<M: Module> Rounds<M> {
         }
         let mut trainable = trainable.iter().peekable();
         for (entry, (id, value)) in self.entries.iter_mut().zip(values(&model)) {
-            // Of tied weights only the first is ever presented.
             if trainable.next_if(|segment| segment.id == id).is_some() {
                 entry.offered = Some(value);
             }

@@ -44,11 +44,17 @@ pub struct ClosureState {
     /// Which of the model's tensors this is.
     pub(super) index: usize,
     cargo: Cargo,
+    /// Shows whether this is the newest state handed out for the tensor. Records leave it out.
+    pub(super) ticket: Option<Arc<()>>,
 }
 
 impl ClosureState {
-    pub(super) fn new(index: usize, source: Option<Arc<Mutex<dyn Source>>>) -> Self {
-        Self { index, cargo: source.map_or(Cargo::None, Cargo::Live) }
+    pub(super) fn new(
+        index: usize,
+        source: Option<Arc<Mutex<dyn Source>>>,
+        ticket: Option<Arc<()>>,
+    ) -> Self {
+        Self { index, cargo: source.map_or(Cargo::None, Cargo::Live), ticket }
     }
 
     /// What a record brought, or why it could not be read.
@@ -91,13 +97,17 @@ impl RecordState for ClosureState {
             let fault =
                 "the record was saved by another optimizer, or by a later release of burn-ncg"
                     .to_owned();
-            return Some(Self { index: usize::MAX, cargo: Cargo::Loaded(Arc::new(Err(fault))) });
+            return Some(Self {
+                index: usize::MAX,
+                cargo: Cargo::Loaded(Arc::new(Err(fault))),
+                ticket: None,
+            });
         };
         let model: Vec<TensorData> = (0..)
             .map_while(|position| source.take_tensor(prefix, &format!("model.{position}")))
             .collect();
         if model.is_empty() {
-            return Some(Self::new(index, None));
+            return Some(Self::new(index, None, None));
         }
         let left_out = (0..model.len())
             .filter(|position| {
@@ -108,6 +118,7 @@ impl RecordState for ClosureState {
             .map(|work| Snapshot { work, model, left_out });
         Some(Self {
             index,
+            ticket: None,
             cargo: Cargo::Loaded(Arc::new(
                 snapshot.map_err(|error: RecordError| error.to_string()),
             )),
