@@ -1,16 +1,49 @@
-//! The examples, run as a user would. A plain `cargo test` builds them beside this binary.
+//! The examples, run as a user would.
 
 use std::path::Path;
 use std::process::Command;
 
 use crate::common::*;
 
+/// Builds the example from the current code, with this binary's features, profile and target
+/// folder, so that Burn is not built again.
 fn example(name: &str, folder: &Path) -> Command {
-    let binary = std::env::current_exe()
-        .unwrap()
-        .with_file_name(format!("../examples/{name}{}", std::env::consts::EXE_SUFFIX));
-    assert!(binary.exists(), "run `cargo test` without `--test`, so that it builds {name}");
-    let mut command = Command::new(binary);
+    let features = [
+        ("fit", cfg!(feature = "fit")),
+        ("plot", cfg!(feature = "plot")),
+        ("progress", cfg!(feature = "progress")),
+        ("train", cfg!(feature = "train")),
+        ("remote", cfg!(feature = "remote")),
+        ("cli", cfg!(feature = "cli")),
+        ("default", cfg!(feature = "default")),
+    ];
+    let features: Vec<&str> =
+        features.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| *name).collect();
+    let test = std::env::current_exe().unwrap();
+    let profile = test.ancestors().nth(2).unwrap().file_name().unwrap().to_str().unwrap();
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo
+        .current_dir(env!("CARGO_MANIFEST_DIR"))
+        .args(["build", "--message-format=json-render-diagnostics", "--example", name])
+        .args(["--no-default-features", "--features", &features.join(",")])
+        .args(["--profile", if profile == "debug" { "dev" } else { profile }])
+        .arg("--target-dir")
+        .arg(Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap());
+    // Cargo sets these for a test, and build scripts that watch them would run again.
+    for (variable, _) in std::env::vars_os() {
+        if variable.to_str().is_some_and(|name| {
+            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+        }) {
+            cargo.env_remove(variable);
+        }
+    }
+    let messages = output_of(&mut cargo);
+    let binary = messages.lines().rev().find_map(|line| {
+        serde_json::from_str::<serde_json::Value>(line).unwrap()["executable"]
+            .as_str()
+            .map(str::to_owned)
+    });
+    let mut command = Command::new(binary.unwrap());
     command.current_dir(folder);
     command
 }
