@@ -1,0 +1,294 @@
+//! A program that names every public item of each release, with its types and traits. It only has
+//! to compile. Add a module for a new release, and never change an old one.
+#![allow(dead_code, unused_must_use, clippy::type_complexity)]
+
+mod f3521e1 {
+    use std::fmt::{Debug, Display};
+    use std::ops::ControlFlow;
+    use std::path::Path;
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use burn::config::Config;
+    use burn::data::dataloader::DataLoader;
+    use burn::nn::Linear as M;
+    use burn::optim::{GradientsParams, LineSearchFn, Optimizer, OptimizerRecord, RecordState};
+    use burn::store::RecordError;
+    use burn::tensor::{Bytes, Device, Tensor};
+    use burn_ncg::fit::{Band, Estimate, Fit, FitConfig, JacobianSource, Loss, Sigma, Status};
+    use burn_ncg::linear::{LinearConfig, LinearReport, LinearStop};
+    use burn_ncg::ode::{Breakdown, Integrator, Solution};
+    use burn_ncg::{
+        ActiveBound, Bounds, Chunked, ClosureOptimizer, ClosureState, ConjugateGradient as Cg,
+        ConjugateGradientConfig as Settings, Disagreement, Error, GradientCheck, History, Kernels,
+        LineSearch, Method, Minima, Minimum, MultiStart, Objective, Preconditioner, Progress,
+        ProgressBar, Report, Restart, Restarts, Sharded, Stop, Watched, WithLoss, check_gradient,
+    };
+    use serde::{Serialize, de::DeserializeOwned};
+
+    type Closure = fn(M) -> (f64, GradientsParams);
+    type Rows = fn(&[Tensor<1>]) -> Tensor<1>;
+    type Predict = fn(&M) -> Tensor<1>;
+    type PartLoss = fn(&M, u8) -> (Tensor<1>, usize);
+    type Callback = fn(&Progress, &M) -> ControlFlow<()>;
+    type Start<'a> = &'a [(&'a str, f64)];
+    type Checked<T> = Result<T, Error>;
+    type Loaded = Result<Cg, RecordError>;
+
+    macro_rules! implement {
+        ($bounds:tt for $($type:ty),*) => { $(implement!(@one $bounds $type);)* };
+        (@one [$($bound:tt)*] $type:ty) => {{
+            fn holds<T: $($bound)*>() {}
+            holds::<$type>();
+        }};
+    }
+
+    macro_rules! fields {
+        ($owner:ty { $($field:ident: $type:ty),* }) => { $(let _: fn($owner) -> $type = |it| it.$field;)* };
+    }
+
+    macro_rules! functions {
+        ($($function:expr => $type:ty;)*) => { $(let _: $type = $function;)* };
+    }
+
+    macro_rules! setters {
+        ($owner:ty { $($setter:ident($($type:ty),*)),* }) => {
+            $(let _: fn($owner, $($type),*) -> $owner = <$owner>::$setter;)*
+        };
+    }
+
+    fn traits() {
+        implement!([Copy + Eq] for Method, Restarts, Kernels, Stop, Status, JacobianSource, LinearStop);
+        implement!([Eq] for ActiveBound);
+        implement!([Copy] for Restart, LineSearch, Progress, Loss, Integrator, Breakdown);
+        implement!([Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send + Sync] for
+            Method, Restart, Restarts, LineSearch, Kernels, Settings, Stop, Report, ActiveBound,
+            Progress, History, Loss, Status, JacobianSource, Estimate, Fit, LinearStop, LinearReport);
+        implement!([Clone + Debug + PartialEq + Send + Sync] for
+            Error, Bounds, Disagreement, GradientCheck, Band, Sigma, Integrator, Breakdown);
+        implement!([Clone + Debug + Send + Sync] for
+            Cg, Preconditioner, MultiStart, Minimum<M>, Minima<M>, FitConfig, LinearConfig,
+            Solution<1>, WithLoss<Closure, fn(M) -> f64>, Watched<Closure, Callback>);
+        implement!([Default] for Method, Restarts, Kernels, Settings, Bounds, History, FitConfig, LinearConfig);
+        implement!([Display] for Settings, Stop, Report, GradientCheck, Fit, LinearStop, LinearReport, Breakdown);
+        implement!([std::error::Error] for Error);
+        implement!([Config] for Settings);
+        implement!([Optimizer<State<1> = ClosureState> + Clone] for ClosureOptimizer<M>);
+        implement!([RecordState + Clone + Send + Sync] for ClosureState);
+        implement!([Objective<M> + Send] for Closure, Chunked<'static, M>, Sharded<M>,
+            WithLoss<Closure, fn(M) -> f64>, Watched<Closure, Callback>);
+    }
+
+    fn variants(error: Error) {
+        {
+            use Method::*;
+            let _ =
+                [LearnedBealePowell, BealePowell, FletcherReeves, PolakRibiere, PolakRibierePlus];
+            let _ = [HestenesStiefel, DaiYuan, HagerZhang, Hybrid, SteepestDescent, MemoryGradient];
+        }
+        {
+            use Stop::*;
+            let _ = [GradientTolerance, ChangeTolerance, TargetLoss, PrecisionLimit, Interrupted];
+            let _ = [IterationLimit, EvaluationLimit, TimeLimit, NotFinite, NoGradients, NoisyLoss];
+            let _ = [GradientMismatch, Unbounded, NotSmooth, DomainEdge, Stalled, Stop::Error];
+        }
+        {
+            use LinearStop::*;
+            let _ = [Converged, IterationLimit, PrecisionLimit, NotFinite];
+            let _ = [NotPositiveDefinite, PreconditionerNotPositiveDefinite];
+        }
+        let (x, list) = (0.5f64, Vec::<f64>::new);
+        let _ = [Restart::Every(1usize), Restart::EveryN, Restart::NoProgress];
+        let _ = [Restart::Orthogonality(x), Restart::Distance(x)];
+        let _ =
+            [LineSearch::Wolfe { decrease: x, curvature: x }, LineSearch::Exact { tolerance: x }];
+        let _ = [LineSearch::Powell, LineSearch::Nash];
+        let _ = [Kernels::Auto, Kernels::Host, Kernels::Tensor];
+        let _ = [Sigma::Absolute(list()), Sigma::Relative(list())];
+        let _ = [Loss::Squares, Loss::Huber(x), Loss::Cauchy(x)];
+        let _ = [Status::Free, Status::Fixed, Status::Undetermined];
+        let _ = [Status::AtLowerBound, Status::AtUpperBound];
+        let _ = [JacobianSource::OnePass, JacobianSource::PassPerRow, JacobianSource::Differences];
+        let _ = [Breakdown::BlowUp(x), Breakdown::TooManySteps(x)];
+        let _: [fn(String) -> Error; 4] =
+            [Error::Combination, Error::Input, Error::Evaluation, Error::Output];
+        let _: (&'static str, &'static str, usize, String) = match error {
+            Error::Setting { name, range, value, .. } => (name, range, 0, value),
+            Error::Row { row, fault, .. } => ("", "", row, fault),
+            _ => return,
+        };
+    }
+
+    fn fields() {
+        fields!(Settings {
+            max_iter: usize, max_eval: Option<usize>, history_size: usize, tolerance_grad: f64,
+            tolerance_change: f64, line_search_fn: LineSearchFn, history_bytes: Option<usize>,
+            method: Method, restarts: Option<Vec<Restart>>, line_search: Option<LineSearch>,
+            iteration_budget: usize, evaluation_budget: Option<usize>, time_budget: Option<Duration>,
+            target_loss: Option<f64>, kernels: Kernels
+        });
+        fields!(Report {
+            stop: Stop, error: Option<String>, loss: f64, gradient_norm: f64, iterations: usize,
+            evaluations: usize, loss_evaluations: usize, restarts: Restarts, rescue_iterations: usize,
+            active_bounds: Vec<ActiveBound>
+        });
+        fields!(Restarts {
+            orthogonality: usize,
+            cycle_length: usize,
+            inexact_step: usize,
+            refused_step: usize,
+            not_downhill: usize,
+            no_progress: usize,
+            distance: usize,
+            bounds: usize,
+            changed: usize
+        });
+        fields!(ActiveBound { name: String, lower: Vec<usize>, upper: Vec<usize> });
+        fields!(Progress {
+            iteration: usize,
+            evaluations: usize,
+            loss: f64,
+            gradient_norm: f64,
+            seconds: f64
+        });
+        fields!(History { iterations: Vec<Progress> });
+        fields!(Disagreement { name: String, gradient: f64, finite_difference: f64 });
+        fields!(GradientCheck { checked: usize, disagreements: Vec<Disagreement> });
+        fields!(Minimum<M> { result: M, report: Report, hits: usize });
+        fields!(Minima<M> { found: Vec<Minimum<M>>, unconverged: usize });
+        fields!(Band { values: Vec<f64>, std_errors: Vec<f64> });
+        fields!(Estimate {
+            name: String, value: f64, std_error: Option<f64>, interval: Option<[f64; 2]>, status: Status
+        });
+        fields!(Fit {
+            parameters: Vec<Estimate>, rss: f64, rows_used: usize, degrees_of_freedom: usize,
+            residual_std: Option<f64>, r_squared: Option<f64>, aic: Option<f64>, bic: Option<f64>,
+            covariance: Vec<Vec<Option<f64>>>, correlation: Vec<Vec<Option<f64>>>, level: f64,
+            absolute_sigma: bool, loss: Loss, jacobian: Option<JacobianSource>, warnings: Vec<String>,
+            report: Report
+        });
+        fields!(LinearReport {
+            stop: LinearStop,
+            relative_residual: f64,
+            iterations: usize,
+            products: usize
+        });
+        fields!(Solution<2> { states: Vec<Tensor<2>>, steps: usize, breakdown: Option<Breakdown> });
+    }
+
+    fn setters() {
+        setters!(Settings {
+            with_max_iter(usize), with_max_eval(Option<usize>), with_history_size(usize),
+            with_tolerance_grad(f64), with_tolerance_change(f64), with_line_search_fn(LineSearchFn),
+            with_history_bytes(usize), with_method(Method), with_restarts([Restart; 1]),
+            with_line_search(LineSearch), with_iteration_budget(usize), with_evaluation_budget(usize),
+            with_time_budget(Duration), with_target_loss(f64), with_kernels(Kernels)
+        });
+        setters!(Cg { to_device(&Device), load_record(OptimizerRecord) });
+        setters!(Bounds { with(&str, std::ops::RangeFrom<f64>), with_elements(&str, [f64; 1], Vec<f64>) });
+        setters!(Sharded<M> { with_timeout(Duration) });
+        setters!(MultiStart { with_region(Bounds), distinct_by_loss() });
+        setters!(FitConfig {
+            with_sigma(Sigma), with_observations(Vec<f64>), with_loss(Loss), with_bounds(Bounds),
+            with_fixed(&str), with_level(f64), with_evaluation_budget(usize),
+            with_time_budget(Duration), with_jacobian_bytes(usize)
+        });
+        setters!(LinearConfig {
+            with_tolerance(f64), with_max_iter(usize), with_preconditioner(Preconditioner), with_start(Tensor<1>)
+        });
+        setters!(Integrator { with_max_steps(usize) });
+    }
+
+    fn functions() {
+        functions! {
+            Settings::new => fn() -> Settings;
+            Settings::init => fn(&Settings) -> Cg;
+            Settings::try_init => fn(&Settings) -> Checked<Cg>;
+            Cg::with_bounds => fn(Cg, Bounds) -> Checked<Cg>;
+            Cg::with_preconditioner => fn(Cg, Preconditioner) -> Checked<Cg>;
+            Cg::step::<M, Closure> => fn(&mut Cg, f64, M, Closure) -> (M, f64);
+            Cg::step_with::<M> => fn(&mut Cg, f64, M, &mut dyn Objective<M>) -> (M, f64);
+            Cg::minimize::<M, Closure> => fn(&mut Cg, M, Closure) -> (M, Report);
+            Cg::minimize_with::<M> => fn(&mut Cg, M, &mut dyn Objective<M>) -> (M, Report);
+            Cg::report => fn(&Cg) -> Option<&Report>;
+            Cg::to_record => fn(&Cg) -> OptimizerRecord;
+            Cg::try_load_record => fn(Cg, OptimizerRecord) -> Loaded;
+            Cg::into_bytes => fn(&Cg) -> Result<Bytes, RecordError>;
+            Cg::from_bytes => fn(Cg, Bytes) -> Loaded;
+            Cg::save::<String> => fn(&Cg, String) -> Result<(), RecordError>;
+            Cg::load::<String> => fn(Cg, String) -> Loaded;
+            Cg::into_optimizer::<M> => fn(Cg, &M, Closure) -> ClosureOptimizer<M>;
+            ClosureOptimizer::report => fn(&ClosureOptimizer<M>) -> Option<Report>;
+            ClosureOptimizer::sync => fn(&ClosureOptimizer<M>, &M);
+            Stop::converged => fn(Stop) -> bool;
+            Stop::failed => fn(Stop) -> bool;
+            Report::converged => fn(&Report) -> bool;
+            Restarts::total => fn(&Restarts) -> usize;
+            Bounds::new => fn() -> Bounds;
+            Bounds::all => fn(std::ops::RangeInclusive<f64>) -> Bounds;
+            Preconditioner::diagonal => fn(Tensor<1>) -> Checked<Preconditioner>;
+            Preconditioner::closure => fn(fn(Tensor<1>) -> Tensor<1>) -> Preconditioner;
+            Objective::with_loss => fn(Closure, fn(M) -> f64) -> WithLoss<Closure, fn(M) -> f64>;
+            Objective::watch => fn(Closure, Callback) -> Watched<Closure, Callback>;
+            Chunked::new => fn(fn() -> Vec<u8>, PartLoss) -> Chunked<'static, M>;
+            Chunked::try_new => fn(fn() -> Vec<Result<u8, String>>, PartLoss) -> Chunked<'static, M>;
+            Chunked::from_loader => fn(Arc<dyn DataLoader<u8>>, PartLoss) -> Chunked<'static, M>;
+            Sharded::new => fn(Vec<(Device, u8)>, fn(&M, &u8) -> (Tensor<1>, usize)) -> Checked<Sharded<M>>;
+            check_gradient => fn(&M, Closure) -> Checked<GradientCheck>;
+            GradientCheck::passed => fn(&GradientCheck) -> bool;
+            MultiStart::new => fn(usize, u64) -> MultiStart;
+            MultiStart::minimize => fn(&MultiStart, &Cg, &M, Closure) -> Checked<Minima<M>>;
+            MultiStart::fit_rows => fn(&MultiStart, &FitConfig, Start, usize, &Device, Rows) -> Checked<Minima<Fit>>;
+            Minima::best => fn(&Minima<M>) -> &Minimum<M>;
+            History::new => fn() -> History;
+            History::record => fn(&mut History, &Progress);
+            History::plot => fn(&History, &'static Path) -> Checked<()>;
+            ProgressBar::new => fn(usize) -> ProgressBar;
+            ProgressBar::update => fn(&ProgressBar, &Progress);
+            FitConfig::new => fn() -> FitConfig;
+            FitConfig::fit_rows => fn(&FitConfig, Start, usize, &Device, Rows) -> Checked<Fit>;
+            FitConfig::fit => fn(&FitConfig, M, Predict) -> Checked<(M, Fit)>;
+            Fit::converged => fn(&Fit) -> bool;
+            Fit::parameter => for<'a> fn(&'a Fit, &str) -> Option<&'a Estimate>;
+            Fit::values => fn(&Fit) -> Vec<f64>;
+            Fit::band_rows => fn(&Fit, usize, &Device, Rows) -> Checked<Band>;
+            Fit::band => fn(&Fit, &M, Predict) -> Checked<Band>;
+            Band::confidence => fn(&Band) -> Vec<[f64; 2]>;
+            Band::prediction => fn(&Band, fn(usize) -> f64) -> Vec<[f64; 2]>;
+            LinearConfig::new => fn() -> LinearConfig;
+            LinearConfig::solve => fn(&LinearConfig, fn(Tensor<1>) -> Tensor<1>, Tensor<1>) -> Checked<(Tensor<1>, LinearReport)>;
+            LinearReport::converged => fn(&LinearReport) -> bool;
+            Integrator::runge_kutta_4 => fn(f64) -> Integrator;
+            Integrator::dormand_prince => fn(f64, f64) -> Integrator;
+            Integrator::solve => fn(&Integrator, fn(f64, Tensor<2>) -> Tensor<2>, f64, Tensor<2>, &[f64]) -> Checked<Solution<2>>;
+        }
+    }
+
+    /// An objective needs only `evaluate`, and may give all of these.
+    struct Least;
+    struct Most;
+
+    impl Objective<M> for Least {
+        fn evaluate(&mut self, _: M) -> Checked<(f64, GradientsParams)> {
+            Ok((0.0, GradientsParams::new()))
+        }
+    }
+
+    impl Objective<M> for Most {
+        fn evaluate(&mut self, model: M) -> Checked<(f64, GradientsParams)> {
+            Least.evaluate(model)
+        }
+
+        fn has_loss(&self) -> bool {
+            true
+        }
+
+        fn loss(&mut self, _: M) -> Checked<f64> {
+            Ok(0.0)
+        }
+
+        fn observe(&mut self, _: &Progress, _: &mut dyn FnMut() -> M) -> ControlFlow<()> {
+            ControlFlow::Continue(())
+        }
+    }
+}
