@@ -65,10 +65,10 @@ pub(super) fn bad_start(fault: Fault, shrinking_helps: bool) -> Verdict {
             "the loss is finite at the start, but the gradient of {name} is not: {USE_LOGITS}; keep a root, norm or power away from 0; scale large inputs"
         ),
         Fault::Loss(loss) if shrinking_helps => format!(
-            "the loss is {loss} at the start, but finite with smaller parameters: if an exp overflows, scale the input columns to about 1 or start nearer to 0; {USE_LOGITS}; otherwise start inside the domain of the loss"
+            "the loss, {loss}, is not finite at the start, but is with smaller parameters: if an exp overflows, scale the input columns to about 1 or start nearer to 0; {USE_LOGITS}; otherwise start inside the domain of the loss"
         ),
         Fault::Loss(loss) => format!(
-            "the loss is {loss} at the start: start inside its domain, and check the data for NaN"
+            "the loss, {loss}, is not finite at the start: start inside its domain, and check the data for NaN"
         ),
     };
     verdict(Stop::NotFinite, detail)

@@ -254,11 +254,11 @@ fn messages_name_the_cause_and_its_remedy() {
         (classify(large.clone(), &inputs, &labels, false), &["gradient of `weight[0]`", "logits"]),
         (
             minimize(large, |model| model.forward(inputs.clone()).exp().mean()).1,
-            &["loss is inf", "scale the input"],
+            &["loss, inf,", "scale the input"],
         ),
         (
             setup.minimize(&defaults(), &[1.0], |x| x * f64::NAN).1,
-            &["loss is NaN", "check the data"],
+            &["loss, NaN,", "check the data"],
         ),
         (
             setup.minimize(&defaults(), &[1.0, f64::NAN], |x| x.sum()).1,

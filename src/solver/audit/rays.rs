@@ -6,7 +6,7 @@
 use super::site::{Site, Sounding};
 use crate::solver::Halt;
 use crate::solver::drift::Drift;
-use crate::vector::{Reduce, Slot};
+use crate::vector::{Map, Reduce, Slot};
 
 /// Places on a ray, as shares of the way from its origin to the point.
 const AHEAD: f64 = 1.5;
@@ -107,6 +107,9 @@ fn aim(site: &mut Site<'_, '_>, anchor: Option<Slot>) -> bool {
     match anchor {
         Some(anchor) => site.vectors().combine(direction, [(reach, point), (-reach, anchor)]),
         None => site.vectors().combine(direction, [(1.0, point)]),
+    }
+    if let Some(confinement) = site.confinement {
+        site.vectors().map(direction, Map::Product(1.0, direction, confinement.free));
     }
     site.vectors().measure(Reduce::LargestRatio(direction, point)) > 0.04 && !site.is_deflected(1e9)
 }

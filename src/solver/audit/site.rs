@@ -68,8 +68,7 @@ impl Site<'_, '_> {
     pub fn is_deflected(&mut self, t: f64) -> bool {
         let Some(confinement) = self.confinement else { return false };
         let (vectors, free, clamped) = (&mut *self.evaluator.vectors, self.step, self.change);
-        vectors.map(free, Map::Product(1.0, self.direction, confinement.free));
-        vectors.combine(free, [(1.0, self.at.point), (t, free)]);
+        vectors.combine(free, [(1.0, self.at.point), (t, self.direction)]);
         vectors.map(clamped, Map::Clamp(free, confinement.limits));
         vectors.combine(clamped, [(1.0, clamped), (-1.0, free)]);
         vectors.measure(Reduce::Largest(clamped)) > 0.0

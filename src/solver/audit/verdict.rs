@@ -31,7 +31,10 @@ impl Balance {
     pub fn new(site: &mut Site<'_, '_>, model: &Model, noise: f64) -> Self {
         let (epsilon, loss, size) = (site.epsilon(), site.at.loss.abs(), model.curvature.size);
         let length = site.vectors().measure(Reduce::Largest(model.step));
-        let gain = if site.best_fall > noise { model.gain.max(site.best_fall) } else { model.gain };
+        // The model may have missed a lower point that a sounding came upon.
+        let is_missed =
+            site.best_fall > (4.0 * model.gain).max(2.0 * noise).max(tolerance(epsilon) * loss);
+        let gain = if is_missed { site.best_fall } else { model.gain };
         let underflow = site.monitor.least_noise(0.0);
         Self {
             loss,
@@ -47,7 +50,8 @@ impl Balance {
                 || (gain + noise <= epsilon * epsilon * site.monitor.fall_to(site.at.loss)
                     && length <= 64.0 * epsilon * site.monitor.extent()),
             is_complete: model.curvature.is_sound()
-                && !((model.is_open || gain > 4.0 * model.gain) && gain > 2.0 * noise),
+                && !is_missed
+                && !(model.is_open && gain > 2.0 * noise),
             epsilon,
         }
     }
