@@ -172,6 +172,11 @@ impl Monitor {
                 && at.gradient_norm >= 0.1 * self.start_gradient)
     }
 
+    /// Whether they have run far away, to a loss so far below 0 that no floor can be near.
+    pub fn has_plunged(&self, at: &Iterate) -> bool {
+        at.size > 1e3 * self.start_size.max(1.0) && at.loss < -self.start_loss.abs()
+    }
+
     /// Takes note of a step to `at`, and returns whether the method has stalled.
     pub fn record(&mut self, at: &Iterate, step: StepSize, noise: f64) -> bool {
         self.iterations += 1;

@@ -214,6 +214,19 @@ fn a_floor_at_infinity_is_named() {
     }
 }
 
+/// The loss falls for ever along a valley that grows narrower than the variables can resolve.
+#[test]
+fn a_fall_that_outruns_the_float_type_is_no_minimum() {
+    for draw in 0..20 {
+        let (_, report) =
+            Setup::double().minimize(&defaults(), &[10.0 + 1e-9 * f64::from(draw); 4], |x| {
+                let [a, b, c, d] = parts(x.cumsum(0));
+                a + b + c.square().square() + d.square().powi_scalar(5)
+            });
+        assert_eq!(report.stop, Stop::Unbounded, "{report}");
+    }
+}
+
 #[test]
 fn a_floor_that_is_reached_is_a_minimum() {
     for setup in Setup::all() {

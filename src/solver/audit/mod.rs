@@ -225,7 +225,10 @@ fn test(
 }
 
 fn judge(site: &mut Site<'_, '_>, model: &Model, outcome: Outcome, balance: &Balance) -> Verdict {
+    let is_blurred = balance.noise > tolerance(site.epsilon()) * balance.loss;
     match outcome {
+        // Only the coarseness of such large variables has ended the fall.
+        _ if is_blurred && site.monitor.has_plunged(&site.at) => Stop::Unbounded.into(),
         Outcome::Obstacle(Stop::DomainEdge) => explain::edge(site.evaluator),
         Outcome::Obstacle(stop) => stop.into(),
         _ if balance.is_minimum() => Stop::PrecisionLimit.into(),
