@@ -1,5 +1,7 @@
 //! Vectors as untracked Burn tensors, for devices whose memory is not the host's.
 
+use std::ops::Range;
+
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
 
 use super::Slot;
@@ -53,15 +55,20 @@ impl OnDevice {
                     self.vectors[out.0] = sum.cast(self.dtype);
                 }
                 Op::Map(out, formula) => self.vectors[out.0] = self.map(*formula).cast(self.dtype),
-                Op::Reduce(reduction) => scalars.push(self.reduce(*reduction)),
+                Op::Reduce(reduction) => scalars.push(self.reduce(0..self.len, *reduction)),
             }
         }
-        if !scalars.is_empty() {
-            let data =
-                Tensor::cat(scalars, 0).try_into_data().map_err(|fault| fault.to_string())?;
-            results.iter_mut().zip(data.iter::<f64>()).for_each(|(result, value)| *result = value);
-        }
-        Ok(())
+        fetch(scalars, results)
+    }
+
+    pub fn sums_over<const N: usize>(
+        &self,
+        range: Range<usize>,
+        sums: [Reduce; N],
+    ) -> Result<[f64; N], String> {
+        let mut totals = [0.0; N];
+        fetch(sums.map(|sum| self.reduce(range.clone(), sum)).into(), &mut totals)?;
+        Ok(totals)
     }
 
     fn map(&self, formula: Map) -> Tensor<1> {
@@ -100,8 +107,11 @@ impl OnDevice {
         }
     }
 
-    fn reduce(&self, reduction: Reduce) -> Tensor<1> {
-        let of = |slot| self.operand(slot);
+    fn reduce(&self, range: Range<usize>, reduction: Reduce) -> Tensor<1> {
+        let of = |slot| match self.operand(slot) {
+            whole if range.len() == self.len => whole,
+            whole => whole.slice(range.clone()),
+        };
         // Backends disagree on the maximum of a NaN, so none is left to them.
         let largest = |values: Tensor<1>, for_nan: f64| {
             values.clone().abs().mask_fill(values.is_nan(), for_nan).max()
@@ -144,4 +154,13 @@ impl OnDevice {
     pub fn read(&self, slot: Slot, start: usize, shape: Shape) -> TensorData {
         self.extract::<1>(slot, start, shape).into_data()
     }
+}
+
+/// One read-back for all of them.
+fn fetch(scalars: Vec<Tensor<1>>, results: &mut [f64]) -> Result<(), String> {
+    if !scalars.is_empty() {
+        let data = Tensor::cat(scalars, 0).try_into_data().map_err(|fault| fault.to_string())?;
+        results.iter_mut().zip(data.iter::<f64>()).for_each(|(result, value)| *result = value);
+    }
+    Ok(())
 }

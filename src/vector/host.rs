@@ -2,12 +2,13 @@
 //! thread owns all that it touches, and the order of every sum is the same for any thread count.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use burn::tensor::{Shape, TensorData};
 use rayon::prelude::*;
 
 use super::Slot;
-use super::kernels::{Real, Sweep};
+use super::kernels::{PartialSum, Real, Sweep, convert};
 use super::program::{Op, Program, Reduce};
 
 /// Elements per block: the scratch sum and a few operands fit a first-level cache.
@@ -166,13 +167,63 @@ impl<T: Real> OnHost<T> {
         TensorData::new(values, shape)
     }
 
+    pub fn read_with(
+        &self,
+        slot: Slot,
+        start: usize,
+        out: &mut [f32],
+        formula: impl Fn(f64) -> f32,
+    ) {
+        let mut rest = out;
+        for piece in self.pieces(slot, start, rest.len()) {
+            let out;
+            (out, rest) = rest.split_at_mut(piece.len());
+            convert(self.arch, piece, out, |value| formula(value.into()));
+        }
+    }
+
+    pub fn write_with(
+        &mut self,
+        slot: Slot,
+        start: usize,
+        values: &[f32],
+        formula: impl Fn(f32) -> f64,
+    ) {
+        let mut rest = values;
+        for (index, part) in parts(start..start + values.len()) {
+            let values;
+            (values, rest) = rest.split_at(part.len());
+            let out = &mut self.blocks[index].vectors[slot.0][part];
+            convert(self.arch, values, out, |value| T::narrow(formula(value)));
+        }
+    }
+
+    pub fn sums_over<const N: usize>(
+        &self,
+        range: Range<usize>,
+        sums: [Reduce; N],
+    ) -> Result<[f64; N], String> {
+        let mut totals = [0.0; N];
+        for (index, part) in parts(range) {
+            let vectors = &self.blocks[index].vectors;
+            for (total, sum) in totals.iter_mut().zip(sums) {
+                *total += self.arch.dispatch(PartialSum { vectors, part: part.clone(), sum });
+            }
+        }
+        Ok(totals)
+    }
+
     /// The parts of `count` elements from `start` on, block by block.
     fn pieces(&self, slot: Slot, start: usize, count: usize) -> impl Iterator<Item = &[T]> {
-        let end = start + count;
-        (start / BLOCK..end.div_ceil(BLOCK)).map(move |index| {
-            let base = index * BLOCK;
-            &self.blocks[index].vectors[slot.0]
-                [start.max(base) - base..end.min(base + BLOCK) - base]
-        })
+        parts(start..start + count)
+            .map(move |(index, part)| &self.blocks[index].vectors[slot.0][part])
     }
+}
+
+/// Each block that `range` touches, and the part of it.
+fn parts(Range { start, end }: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+    (start / BLOCK..end.div_ceil(BLOCK)).map(move |index| {
+        let base = index * BLOCK;
+        (index, start.max(base) - base..end.min(base + BLOCK) - base)
+    })
 }

@@ -2,6 +2,8 @@
 //! instruction set. Sums use a fixed number of lanes and no fused multiply-add, so every processor
 //! gives the same bits.
 
+use std::ops::Range;
+
 use burn::tensor::Element;
 
 use super::Slot;
@@ -54,10 +56,41 @@ impl<T: Real> pulp::WithSimd for Sweep<'_, T> {
                     map(self.vectors, *formula, self.scratch);
                     store(&mut self.vectors[out.0], self.scratch);
                 }
-                Op::Reduce(reduction) => self.results.push(reduce(self.vectors, *reduction)),
+                Op::Reduce(reduction) => {
+                    self.results.push(reduce(self.vectors, 0..self.scratch.len(), *reduction))
+                }
             }
         }
     }
+}
+
+/// One sum over a part of one block.
+pub(super) struct PartialSum<'a, T> {
+    pub vectors: &'a [Box<[T]>],
+    pub part: Range<usize>,
+    pub sum: Reduce,
+}
+
+impl<T: Real> pulp::WithSimd for PartialSum<'_, T> {
+    type Output = f64;
+
+    #[inline(always)]
+    fn with_simd<S: pulp::Simd>(self, _: S) -> f64 {
+        reduce(self.vectors, self.part, self.sum)
+    }
+}
+
+/// `out[i] = formula(values[i])`
+pub(super) fn convert<A: Copy, B>(
+    arch: pulp::Arch,
+    values: &[A],
+    out: &mut [B],
+    formula: impl Fn(A) -> B,
+) {
+    arch.dispatch(
+        #[inline(always)]
+        || out.iter_mut().zip(values).for_each(|(out, value)| *out = formula(*value)),
+    );
 }
 
 #[inline(always)]
@@ -202,19 +235,16 @@ fn fold<T: Real>(
 }
 
 #[inline(always)]
-fn reduce<T: Real>(vectors: &[Box<[T]>], reduction: Reduce) -> f64 {
+fn reduce<T: Real>(vectors: &[Box<[T]>], part: Range<usize>, reduction: Reduce) -> f64 {
+    let of = |slot: Slot| &vectors[slot.0][part.clone()];
     let add = |a: f64, b: f64| a + b;
     match reduction {
-        Reduce::Dot(a, b) => fold(&vectors[a.0], &vectors[b.0], |a, b| a * b, add),
-        Reduce::AbsDot(a, b) => fold(&vectors[a.0], &vectors[b.0], |a, b| (a * b).abs(), add),
-        Reduce::SquaresTimes(a, b) => fold(&vectors[a.0], &vectors[b.0], |a, b| a * a * b, add),
-        Reduce::SquaresOver(a, b) => fold(&vectors[a.0], &vectors[b.0], |a, b| a * a / b, add),
-        Reduce::Largest(a) => {
-            fold(&vectors[a.0], &vectors[a.0], |a, _| within_infinity(a.abs()), larger)
-        }
-        Reduce::LargestRatio(a, b) => {
-            fold(&vectors[a.0], &vectors[b.0], |a, b| (a / b).abs(), larger)
-        }
+        Reduce::Dot(a, b) => fold(of(a), of(b), |a, b| a * b, add),
+        Reduce::AbsDot(a, b) => fold(of(a), of(b), |a, b| (a * b).abs(), add),
+        Reduce::SquaresTimes(a, b) => fold(of(a), of(b), |a, b| a * a * b, add),
+        Reduce::SquaresOver(a, b) => fold(of(a), of(b), |a, b| a * a / b, add),
+        Reduce::Largest(a) => fold(of(a), of(a), |a, _| within_infinity(a.abs()), larger),
+        Reduce::LargestRatio(a, b) => fold(of(a), of(b), |a, b| (a / b).abs(), larger),
     }
 }
 

@@ -11,6 +11,8 @@ mod program;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
+
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -232,6 +234,60 @@ impl Vectors {
         let data = data.convert_dtype(self.dtype);
         let outcome = with_storage!(&mut self.storage, storage => storage.write(slot, start, data));
         self.note(outcome);
+    }
+
+    /// Copies `factor` times the elements from `start` on. Those that come out below `least` become 0.
+    pub fn read_scaled(
+        &mut self,
+        slot: Slot,
+        start: usize,
+        factor: f64,
+        least: f32,
+        out: &mut [f32],
+    ) {
+        self.flush();
+        let scale = |value: f64| {
+            Some((factor * value) as f32).filter(|value| value.abs() >= least).unwrap_or(0.0)
+        };
+        match &self.storage {
+            Storage::Single(storage) => storage.read_with(slot, start, out, scale),
+            Storage::Double(storage) => storage.read_with(slot, start, out, scale),
+            Storage::Device(storage) => {
+                let data = storage.read(slot, start, Shape::new([out.len()]));
+                out.iter_mut().zip(data.iter::<f64>()).for_each(|(out, value)| *out = scale(value));
+            }
+        }
+    }
+
+    /// Sets the elements from `start` on to `factor` times `values`.
+    pub fn write_scaled(&mut self, slot: Slot, start: usize, factor: f64, values: &[f32]) {
+        self.flush();
+        let scale = |value: f32| factor * f64::from(value);
+        match &mut self.storage {
+            Storage::Single(storage) => storage.write_with(slot, start, values, scale),
+            Storage::Double(storage) => storage.write_with(slot, start, values, scale),
+            Storage::Device(_) => {
+                let scaled: Vec<f64> = values.iter().copied().map(scale).collect();
+                self.write(slot, start, TensorData::new(scaled, [values.len()]));
+            }
+        }
+    }
+
+    /// Reductions that are sums, over a part of the elements. The queue runs first.
+    pub fn sums_over<const N: usize>(
+        &mut self,
+        range: Range<usize>,
+        sums: [Reduce; N],
+    ) -> [f64; N] {
+        if range.is_empty() {
+            return [0.0; N];
+        }
+        self.flush();
+        let outcome = with_storage!(&self.storage, storage => storage.sums_over(range, sums));
+        outcome.unwrap_or_else(|fault| {
+            self.note(Err(fault));
+            [f64::NAN; N]
+        })
     }
 
     pub fn write_all(&mut self, slot: Slot, values: Vec<f64>) {

@@ -150,3 +150,33 @@ fn a_reused_buffer_carries_the_right_values_and_spares_its_twins() {
         assert!(kept.into_data().iter::<f64>().all(|value| value == 1.0));
     }
 }
+
+#[test]
+fn parts_are_read_written_and_summed_across_blocks() {
+    let (len, part) = (3 * BLOCK, BLOCK - 5..2 * BLOCK + 7);
+    let values = inputs(len).swap_remove(0);
+    for device in [None, Some(Device::flex())] {
+        for dtype in [DType::F32, DType::F64] {
+            let mut vectors = Vectors::new(len, dtype, device.as_ref());
+            let slot = vectors.take();
+            vectors.write_all(slot, values.clone());
+            let [squares] = vectors.sums_over(part.clone(), [Reduce::Dot(slot, slot)]);
+            assert!(
+                (squares - values[part.clone()].iter().map(|x| x * x).sum::<f64>()).abs() < 1e-9
+            );
+
+            let mut copy = vec![0.0; part.len()];
+            vectors.read_scaled(slot, part.start, 4.0, 1.0, &mut copy);
+            vectors.write_scaled(slot, part.start, 0.5, &copy);
+            let expected = |(index, x): (usize, &f64)| match part.contains(&index) {
+                true if x.abs() < 0.25 => 0.0,
+                true => 2.0 * x,
+                false => *x,
+            };
+            assert_eq!(
+                vectors.read_all(slot),
+                values.iter().enumerate().map(expected).collect::<Vec<_>>()
+            );
+        }
+    }
+}
