@@ -61,6 +61,11 @@ impl OnDevice {
         fetch(scalars, results)
     }
 
+    pub fn multiply_over(&mut self, range: Range<usize>, out: Slot, factor: f64, by: Slot) {
+        let [own, by] = [out, by].map(|slot| self.operand(slot).slice(range.clone()));
+        self.insert(out, range.start, own * factor * by);
+    }
+
     pub fn sums_over<const N: usize>(
         &self,
         range: Range<usize>,

@@ -198,6 +198,18 @@ impl<T: Real> OnHost<T> {
         }
     }
 
+    pub fn multiply_over(&mut self, range: Range<usize>, out: Slot, factor: f64, by: Slot) {
+        for (index, part) in parts(range) {
+            let [out, by] = self.blocks[index]
+                .vectors
+                .get_disjoint_mut([out.0, by.0])
+                .expect("two vectors of the pool");
+            for (out, by) in out[part.clone()].iter_mut().zip(&by[part]) {
+                *out = T::narrow(factor * (*out).into() * (*by).into());
+            }
+        }
+    }
+
     pub fn sums_over<const N: usize>(
         &self,
         range: Range<usize>,

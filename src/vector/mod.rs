@@ -1,4 +1,4 @@
-//! The only code that loops over `n` numbers.
+//! The solver's vectors, and the loops over them.
 //!
 //! The solver names its vectors by [`Slot`] and queues operations on them. Nothing runs until a
 //! result is read; the whole queue then runs as one sweep. On the host that fuses the operations
@@ -270,6 +270,14 @@ impl Vectors {
                 let scaled: Vec<f64> = values.iter().copied().map(scale).collect();
                 self.write(slot, start, TensorData::new(scaled, [values.len()]));
             }
+        }
+    }
+
+    /// Multiplies a part of `out` by `factor` and the same part of `by`.
+    pub fn multiply_over(&mut self, range: Range<usize>, out: Slot, factor: f64, by: Slot) {
+        if !range.is_empty() {
+            self.flush();
+            with_storage!(&mut self.storage, storage => storage.multiply_over(range, out, factor, by));
         }
     }
 

@@ -168,9 +168,12 @@ fn parts_are_read_written_and_summed_across_blocks() {
             let mut copy = vec![0.0; part.len()];
             vectors.read_scaled(slot, part.start, 4.0, 1.0, &mut copy);
             vectors.write_scaled(slot, part.start, 0.5, &copy);
+            let fours = vectors.take();
+            vectors.map(fours, Map::Fill(4.0));
+            vectors.multiply_over(part.clone(), slot, 0.5, fours);
             let expected = |(index, x): (usize, &f64)| match part.contains(&index) {
                 true if x.abs() < 0.25 => 0.0,
-                true => 2.0 * x,
+                true => 4.0 * x,
                 false => *x,
             };
             assert_eq!(
