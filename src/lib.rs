@@ -68,7 +68,7 @@ mod watch;
 
 pub use direction::{Method, Restart, Restarts};
 pub use error::Error;
-pub use metric::Preconditioner;
+pub use metric::{Factors, Preconditioner};
 pub use module::Bounds;
 pub use objective::{
     Chunked, Disagreement, GradientCheck, Objective, Sharded, Watched, WithLoss, check_gradient,

@@ -17,7 +17,11 @@ pub struct Network {
 impl Network {
     /// The same weights on every backend. A single layer starts at 0.
     pub fn new(widths: &[usize], device: &Device, dtype: DType) -> Self {
-        let mut rng = StdRng::seed_from_u64(0);
+        Self::seeded(widths, device, dtype, 0)
+    }
+
+    pub fn seeded(widths: &[usize], device: &Device, dtype: DType, seed: u64) -> Self {
+        let mut rng = StdRng::seed_from_u64(seed);
         let layer = |pair: &[usize]| {
             let spread = if widths.len() > 2 { (pair[0] as f64).sqrt().recip() } else { 0.0 };
             let mut draw = |count: usize| {
@@ -32,9 +36,17 @@ impl Network {
     }
 
     pub fn forward(&self, inputs: Tensor<2>) -> Tensor<2> {
+        self.forward_with(inputs, Tensor::tanh)
+    }
+
+    pub fn forward_with(
+        &self,
+        inputs: Tensor<2>,
+        activation: fn(Tensor<2>) -> Tensor<2>,
+    ) -> Tensor<2> {
         self.layers[1..]
             .iter()
-            .fold(self.layers[0].forward(inputs), |hidden, layer| layer.forward(hidden.tanh()))
+            .fold(self.layers[0].forward(inputs), |hidden, layer| layer.forward(activation(hidden)))
     }
 
     /// `strength · ‖weights‖² / 2`

@@ -32,6 +32,7 @@ impl Learned {
         let cause = self.cycle.after(&mut context, last.as_ref());
         let (vectors, gradient, direction) =
             (context.vectors, context.site.gradient, context.direction);
+        self.metric.follow(context.plan, context.is_fresh);
         let had_scale = self.metric.has_scale();
         let newest =
             self.metric.admit(vectors, gradient, last.map(|last| (last.step, last.change)));
@@ -79,7 +80,9 @@ impl Learned {
             context.restarts.count(cause);
             self.cycle.length = 0;
         }
-        self.metric.trim(vectors, context.depth);
+        let useful =
+            if context.adapts_depth { self.metric.useful_depth(vectors.len()) } else { usize::MAX };
+        self.metric.trim(vectors, context.depth.min(useful));
         let has_scale = self.metric.has_scale();
         Heading { guess: has_scale.then_some(1.0), is_fresh: !has_scale, ..Heading::default() }
     }

@@ -17,7 +17,7 @@ pub(crate) use restart::Cause;
 pub use restart::{Restart, Restarts};
 
 use crate::error::Error;
-use crate::metric::{Metric, Reach, Site};
+use crate::metric::{Metric, Plan, Reach, Site};
 use crate::vector::{Slot, Vectors};
 
 /// The rule for the search direction. `docs/methods.md` gives each formula and when to choose it.
@@ -94,6 +94,11 @@ pub(crate) struct Context<'a> {
     pub restarts: &'a mut Restarts,
     /// How many pairs a learned metric may keep.
     pub depth: usize,
+    /// Whether it keeps fewer when the older ones are of no use.
+    pub adapts_depth: bool,
+    pub plan: &'a Plan,
+    /// Whether the run has yet to take a step.
+    pub is_fresh: bool,
     /// Whether the search takes its first trial when that is good enough.
     pub accepts_guess: bool,
 }

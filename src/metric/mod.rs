@@ -1,11 +1,14 @@
 //! Preconditioners: the matrix `P` of Powell's equations 3.9 to 3.12, an estimate of the inverse
 //! Hessian.
 
+mod factored;
 #[cfg(feature = "fit")]
 pub(crate) mod gauss_newton;
 mod learned;
 mod user;
 
+pub use factored::Factors;
+pub(crate) use factored::Plan;
 pub(crate) use learned::{Hindsight, LearnedMetric, Seed};
 pub use user::Preconditioner;
 pub(crate) use user::UserMetric;

@@ -8,7 +8,7 @@ use super::problem::{ModuleProblem, model_at};
 use super::statistics::{Calibration, Statistics};
 use crate::direction::Method;
 use crate::error::{Error, require};
-use crate::metric::{Preconditioner, UserMetric};
+use crate::metric::{Plan, Preconditioner, UserMetric};
 use crate::module::{Bounds, Layout};
 use crate::objective::Objective;
 use crate::solver::{Call, ConjugateGradientConfig, Finish, Kernels, Report, Solver, Stop};
@@ -223,6 +223,7 @@ impl ConjugateGradient {
         let (shapes, place) = (layout.shapes(), placement(self.config.kernels, &device));
         self.work
             .take_if(|work| work.shapes != shapes || work.solver.vectors.dtype() != layout.dtype());
+        let plan = Plan::new(&shapes, self.config.factors, self.config.history_bytes);
         let solver = &mut self
             .work
             .get_or_insert_with(|| Work {
@@ -232,7 +233,7 @@ impl ConjugateGradient {
             .solver;
         solver.vectors.relocate(place);
 
-        let call = Call::to_the_end(&self.config, limits.as_ref());
+        let call = Call { plan, ..Call::to_the_end(&self.config, limits.as_ref()) };
         let call = match lr {
             Some(learning_rate) => Call {
                 most_iterations: self.config.max_iter,

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::direction::{Method, Restart};
 use crate::error::{Error, require};
+use crate::metric::Factors;
 use crate::search::LineSearch;
 use crate::stored::{Version, write_whole};
 
@@ -47,7 +48,8 @@ pub struct ConjugateGradientConfig {
     pub tolerance_change: f64,
     /// Has no effect: conjugate gradients need a search, so `None` gets the default one too.
     pub line_search_fn: LineSearchFn,
-    /// Memory for the learned metric, which keeps at least one pair; 48 MiB by default.
+    /// Memory for the learned metric, factors included; 48 MiB by default. It keeps at least one pair,
+    /// and for a large model no more than are of use.
     pub history_bytes: Option<usize>,
     /// The rule for the direction.
     pub method: Method,
@@ -65,6 +67,8 @@ pub struct ConjugateGradientConfig {
     pub target_loss: Option<f64>,
     /// Where the optimizer's own arithmetic runs.
     pub kernels: Kernels,
+    /// Whether the learned metric has factors for the weight matrices.
+    pub factors: Factors,
 }
 
 impl Default for ConjugateGradientConfig {
@@ -86,6 +90,7 @@ impl Default for ConjugateGradientConfig {
             time_budget: None,
             target_loss: None,
             kernels: Kernels::default(),
+            factors: Factors::default(),
         }
     }
 }
@@ -138,6 +143,7 @@ impl ConjugateGradientConfig {
         with_time_budget(time_budget: Duration) = Some(time_budget);
         with_target_loss(target_loss: f64) = Some(target_loss);
         with_kernels(kernels: Kernels) = kernels;
+        with_factors(factors: Factors) = factors;
     }
 
     /// Sets [`history_size`](Self::history_size), and lifts [`history_bytes`](Self::history_bytes).
@@ -167,10 +173,12 @@ impl ConjugateGradientConfig {
         })
     }
 
-    /// How many pairs of vectors of this size the learned metric may keep.
-    pub(crate) fn depth(&self, vector_bytes: usize) -> usize {
+    /// How many pairs of vectors of this size the learned metric may keep beside its factors.
+    pub(crate) fn depth(&self, vector_bytes: usize, factor_bytes: usize) -> usize {
         self.history_bytes
-            .map_or(usize::MAX, |bytes| bytes / (2 * vector_bytes).max(1))
+            .map_or(usize::MAX, |bytes| {
+                bytes.saturating_sub(factor_bytes) / (2 * vector_bytes).max(1)
+            })
             .min(self.history_size)
             .max(1)
     }

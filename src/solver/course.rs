@@ -34,6 +34,9 @@ impl Run<'_, '_> {
         let Evaluator { vectors, problem, report, .. } = self.evaluator;
         let context = Context {
             depth,
+            adapts_depth: config.history_bytes.is_some(),
+            plan: &self.call.plan,
+            is_fresh: state.iterations == 0,
             vectors,
             site: Site {
                 point: state.at.point,

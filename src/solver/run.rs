@@ -17,12 +17,15 @@ use super::{
     Stop, Verdict,
 };
 use crate::direction::{Cause, Direction, Heading};
+use crate::metric::Plan;
 use crate::search::LineSearch;
 
 /// The terms of one call.
 pub(crate) struct Call<'a> {
     pub config: &'a ConjugateGradientConfig,
     pub limits: Option<&'a BoxLimits>,
+    /// The matrices that the default method gives factors.
+    pub plan: Plan,
     pub most_iterations: usize,
     pub most_evaluations: Option<usize>,
     /// Scales the first trial step of a fresh run.
@@ -35,6 +38,7 @@ impl<'a> Call<'a> {
         Self {
             config,
             limits,
+            plan: Plan::default(),
             most_iterations: config.iteration_budget,
             most_evaluations: config.evaluation_budget,
             learning_rate: 1.0,
@@ -120,7 +124,7 @@ impl Run<'_, '_> {
     /// How many pairs of vectors a learned metric may keep.
     pub fn depth(&self) -> usize {
         let vectors = &*self.evaluator.vectors;
-        self.call.config.depth(vectors.len() * vectors.dtype().size())
+        self.call.config.depth(vectors.len() * vectors.dtype().size(), self.call.plan.bytes())
     }
 
     pub fn search(&self) -> LineSearch {

@@ -17,6 +17,7 @@ mod command;
 mod common;
 mod config;
 mod examples;
+mod factors;
 mod families;
 #[cfg(feature = "fit")]
 mod fit;

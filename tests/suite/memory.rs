@@ -74,3 +74,42 @@ fn integrations_with_rejected_steps_leave_no_graph() {
         assert!(usage[59] <= usage[9] + 10_000, "{usage:?}");
     });
 }
+
+#[test]
+fn factors_stay_within_the_budget() {
+    alone("memory::factors_stay_within_the_budget", || {
+        let setup = Setup { dtype: DType::F32, ..Setup::double() };
+        for shape in [[1000, 1000], [50_000, 16], [16, 50_000]] {
+            let curvatures = setup
+                .tensor(&crate::support::span(&[1.0, 300.0], shape[0] * shape[1]))
+                .reshape(shape);
+            let [factored, plain] = [Factors::Always, Factors::Never].map(|factors| {
+                let start = Param::from_tensor(curvatures.ones_like());
+                let before = HEAP.current_usage();
+                HEAP.reset_peak_usage();
+                let config = defaults().with_factors(factors).with_iteration_budget(12);
+                let (_, report) = config.init().minimize(start, |weights: Param<Tensor<2>>| {
+                    with_gradients(&weights, (weights.val().square() * curvatures.clone()).sum())
+                });
+                assert_eq!(report.iterations, 12);
+                HEAP.peak_usage() - before
+            });
+            let (budget, pair) = (defaults().history_bytes.unwrap(), 8 * shape[0] * shape[1]);
+            assert!(factored <= plain + budget % pair, "{shape:?}: {factored} against {plain}");
+        }
+    });
+}
+
+#[test]
+fn stale_pairs_are_dropped_and_those_of_a_quadratic_are_kept() {
+    let setup = Setup { dtype: DType::F32, ..Setup::double() };
+    let curvatures = setup.tensor(&crate::support::span(&[0.0, 9.0], 40_000)).exp();
+    let vectors_kept = |loss: &dyn Fn(Tensor<1>) -> Tensor<1>| {
+        let mut optimizer = defaults().with_iteration_budget(40).init();
+        optimizer.minimize(Param::from_tensor((curvatures.clone() * 100.0).sin()), closure(loss));
+        optimizer.into_bytes().unwrap().len() / (4 * 40_000)
+    };
+    let quadratic = vectors_kept(&|x| (x.square() * curvatures.clone()).sum());
+    let changing = vectors_kept(&|x| ((x.square() + 1e-4).sqrt() * curvatures.clone()).sum());
+    assert!(quadratic >= 80 && changing <= 30, "{quadratic} and {changing}");
+}

@@ -1,14 +1,17 @@
-//! The metric learned at restarts: a scaled diagonal under BFGS updates by recent pairs `(s, y)`
-//! of a step and the change of gradient over it.
+//! The metric learned at restarts: a scaled diagonal, or on weight matrices their factors, under BFGS
+//! updates by recent pairs `(s, y)` of a step and the change of gradient over it.
 //!
 //! The products `sᵢᵀyⱼ` are kept, so applying it takes three sweeps over the pairs (`S`, `Y`, `S`)
 //! with two small triangular solves between them, not the usual chain of `4m` dependent passes.
 
+mod depth;
 mod record;
 
 use std::collections::VecDeque;
 
+use super::factored::{Factored, Lesson, Plan};
 use crate::vector::{Map, Reduce, Slot, Vectors};
+use depth::Depth;
 
 /// BFGS corrects a metric that is too large much sooner than one that is too small. So the
 /// diagonal carries a boost, which follows the ratio of the best step to the unit step, damped
@@ -71,6 +74,8 @@ pub(crate) struct Hindsight {
 #[derive(Clone, Debug)]
 pub(crate) struct LearnedMetric {
     diagonal: Slot,
+    factored: Factored,
+    depth: Depth,
     /// The diagonal's factor, apart so that it cannot leave the range of f32. None before any pair.
     scale: Option<f64>,
     boost: f64,
@@ -101,6 +106,8 @@ impl LearnedMetric {
     pub fn with_diagonal(diagonal: Slot) -> Self {
         Self {
             diagonal,
+            factored: Factored::default(),
+            depth: Depth::new(0),
             scale: None,
             boost: 1.0,
             pairs: VecDeque::new(),
@@ -114,6 +121,12 @@ impl LearnedMetric {
         vectors.release(
             self.pairs.iter().flat_map(|pair| [pair.step, pair.change]).chain([self.diagonal]),
         );
+    }
+
+    /// Gives the matrices of `plan` factors, unless they have them. Those of a run that `is_fresh` are
+    /// used on trust.
+    pub fn follow(&mut self, plan: &Plan, is_fresh: bool) {
+        self.factored.follow(plan, is_fresh);
     }
 
     pub fn diagonal(&self) -> Slot {
@@ -144,6 +157,9 @@ impl LearnedMetric {
             [Reduce::SquaresOver(step, self.diagonal), Reduce::SquaresTimes(change, self.diagonal)]
                 .map(|norm| vectors.reduce(norm))
         });
+        let mirrored = pair
+            .zip(self.pairs.front())
+            .map(|((step, _), oldest)| vectors.dot(step, oldest.change));
         let count = self.pairs.len();
         self.weights.clear();
         self.weights.extend((0..count).map(|i| vectors.get(first.after(stride * i))));
@@ -168,6 +184,10 @@ impl LearnedMetric {
         let mut products = std::mem::take(&mut self.recycled);
         products.clear();
         products.extend((0..=count).map(|i| vectors.get(first.after(2 * i + 1))));
+        if let Some(mirrored) = mirrored {
+            let unit = self.pairs[0].curvature().sqrt() * newest.curvature.sqrt();
+            self.depth.adapt(count, [products[0] / unit, vectors.get(mirrored) / unit]);
+        }
         self.pairs.push_back(Pair { step, change, products, stretch: 1.0 });
         self.weights.push(newest.slope);
         self.scale.get_or_insert(scale);
@@ -180,6 +200,15 @@ impl LearnedMetric {
         if let (Some(Newest { curvature, slope, step_norm, change_norm }), Some(pair)) =
             (newest, self.pairs.back_mut())
         {
+            let factored_norm = (!self.factored.is_empty()).then(|| {
+                let (step, change, diagonal) = (pair.step, pair.change, self.diagonal);
+                let sizes = [change, step]
+                    .map(|vector| vectors.reduce(Reduce::Largest(vector)))
+                    .map(|size| vectors.get(size));
+                self.factored.learn(vectors, &Lesson { step, change, diagonal, curvature, sizes })
+            });
+            let norm =
+                factored_norm.flatten().filter(|norm| norm.is_normal()).unwrap_or(change_norm);
             vectors.map(
                 self.diagonal,
                 Map::Diagonal {
@@ -196,7 +225,7 @@ impl LearnedMetric {
                 let at_end = 6.0 * (fall + slope) / curvature - 2.0;
                 pair.stretch = at_end.clamp(LARGEST_STRETCH.recip(), LARGEST_STRETCH).recip();
             }
-            self.scale = Some(pair.stretch * curvature / change_norm);
+            self.scale = Some(pair.stretch * curvature / norm);
         }
         if let Some(best_step) = hindsight.best_step {
             self.boost = (self.boost * best_step.clamp(0.25, 4.0).powf(BOOST_RATE))
@@ -224,13 +253,13 @@ impl LearnedMetric {
                 .zip(pairs[j].earlier(j))
                 .for_each(|(earlier, product)| *earlier -= weight * product);
         }
-        vectors.combine(
-            out,
-            [(1.0, gradient)]
-                .into_iter()
-                .chain(used.clone().map(|j| (-weights[j], pairs[j].change))),
-        );
-        vectors.map(out, Map::Product(scale * self.boost, out, self.diagonal));
+        let terms = used.clone().map(|j| (-weights[j], pairs[j].change));
+        vectors.combine(out, [(1.0, gradient)].into_iter().chain(terms));
+        if self.factored.is_active() {
+            self.factored.apply(vectors, out, self.diagonal, scale * self.boost);
+        } else {
+            vectors.map(out, Map::Product(scale * self.boost, out, self.diagonal));
+        }
         let first = vectors.dots(used.clone().map(|j| pairs[j].change), out);
 
         for (place, j) in used.clone().enumerate() {
@@ -243,6 +272,11 @@ impl LearnedMetric {
             [(-1.0, out)].into_iter().chain(used.map(|j| (-weights[j], pairs[j].step))),
         );
         weights.last().copied().unwrap_or(0.0)
+    }
+
+    /// How many pairs have lately been of use.
+    pub fn useful_depth(&self, len: usize) -> usize {
+        self.depth.wanted(len)
     }
 
     /// Drops the oldest pairs beyond `depth`.

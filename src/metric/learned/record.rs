@@ -1,6 +1,6 @@
 //! The learned metric, to and from the checkpoint's schema.
 
-use super::{LearnedMetric, Pair};
+use super::{Depth, Factored, LearnedMetric, Pair};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer, schema};
 
 impl LearnedMetric {
@@ -18,6 +18,8 @@ impl LearnedMetric {
             boost: self.boost,
             pairs: pairs.collect(),
             settled: self.settled,
+            factored: self.factored.store(),
+            depth: Some(schema::Depth { pairs: self.depth.pairs, asymmetry: self.depth.asymmetry }),
         }
     }
 
@@ -27,6 +29,12 @@ impl LearnedMetric {
         {
             return Err(Damage("the pairs of the metric do not fit together".into()));
         }
+        let depth =
+            stored
+                .depth
+                .map_or(Depth::new(stored.pairs.len()), |schema::Depth { pairs, asymmetry }| {
+                    Depth { asymmetry, ..Depth::new(pairs) }
+                });
         let diagonal = from.slot(stored.diagonal)?;
         let pairs =
             stored.pairs.into_iter().map(|schema::Pair { step, change, products, stretch }| {
@@ -38,6 +46,8 @@ impl LearnedMetric {
             boost: stored.boost,
             pairs: pairs.collect::<Result<_, _>>()?,
             settled: stored.settled,
+            factored: Factored::restore(stored.factored)?,
+            depth,
             weights: Vec::new(),
             recycled: Vec::new(),
         })

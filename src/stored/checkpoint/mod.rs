@@ -1,9 +1,11 @@
 //! The checkpoint format.
 //!
-//! Version 1 is a burnpack of these tensors:
+//! It is a burnpack of these tensors:
 //! - `burn_ncg.header`, bytes: the version and a CRC-32 of all that follows (each a little-endian
 //!   u32), then in CBOR the [`schema::Contents`], or null for an optimizer that has not run;
 //! - `burn_ncg.vector.{number}`, f32 or f64: each vector.
+//!
+//! Version 2 adds fields to version 1, whose files are read with the defaults of the schema.
 
 mod numbering;
 pub(crate) mod schema;
@@ -15,7 +17,7 @@ use crate::vector::Vectors;
 pub(crate) use numbering::{Recorder, Restorer};
 use schema::Contents;
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const HEADER: &str = "burn_ncg.header";
 
 /// What is wrong with a checkpoint.
@@ -78,9 +80,9 @@ pub(crate) fn decode(
     else {
         return Err(Damage("its header is cut short".into()).into());
     };
-    if version != VERSION {
+    if !(1..=VERSION).contains(&version) {
         return Err(RecordError::Validation(format!(
-            "the checkpoint has version {version}, and this release reads version {VERSION}: upgrade burn-ncg"
+            "the checkpoint has version {version}, and this release reads up to version {VERSION}: upgrade burn-ncg"
         )));
     }
     let contents: Option<Contents> =

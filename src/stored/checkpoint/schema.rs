@@ -108,6 +108,45 @@ pub(crate) struct LearnedMetric {
     pub boost: f64,
     pub pairs: Vec<Pair>,
     pub settled: usize,
+    /// Since version 2. A run from version 1 starts with none, and learns them as it goes on.
+    #[serde(default)]
+    pub factored: Factored,
+    #[serde(default)]
+    pub depth: Option<Depth>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Depth {
+    pub pairs: usize,
+    pub asymmetry: [f64; 2],
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Factored {
+    pub matrices: Vec<Matrix>,
+    pub age: usize,
+    pub norms: [[f64; 2]; 2],
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Matrix {
+    pub start: usize,
+    pub sides: [Side; 2],
+    pub pairs: usize,
+    pub weight: f64,
+    pub units: [f64; 2],
+    pub gain: f64,
+    pub misfit: f64,
+    pub is_used: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Side {
+    pub width: usize,
+    pub moments: [Vec<f32>; 2],
+    pub roots: [Vec<f32>; 2],
+    pub diagonal: Vec<f32>,
+    pub misfit: f64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -1,0 +1,204 @@
+//! One weight matrix: what its pairs have shown, and whether its factors are worth using.
+
+use faer::{MatMut, MatRef};
+
+use super::plan::Place;
+use super::side::{Norms, Side};
+use super::{Lesson, Workspace};
+use crate::vector::{Slot, Vectors};
+
+/// The share of the moments that outlives a step.
+const MEMORY: f64 = 0.92;
+
+/// The same for the misfits.
+const MISFIT_MEMORY: f64 = 0.9;
+
+/// A new run uses factors on trust for this many pairs. They help most at the start, when one or two
+/// pairs are no evidence either way.
+const TRUSTED_PAIRS: usize = 8;
+
+/// On networks the misfit is −0.4 to −3, and on unrelated rows about 0. Factors start at the first of
+/// these, give way above the second, and come back below the third.
+const TRUSTED_MISFIT: f64 = -0.3;
+const WORST_MISFIT: f64 = -0.1;
+const CONVINCING_MISFIT: f64 = -0.25;
+
+/// The interval between roots doubles whenever the pairs pass a power of two times this, up to this.
+const LONGEST_INTERVAL: usize = 8;
+
+/// Each tensor's gain is the inverse of its mean `y² / sᵀy`, over this power of its size.
+const SIZE_POWER: f64 = 0.3;
+
+/// Elements below this share of the largest count as 0, so that no product of two underflows.
+const NEGLIGIBLE: f32 = 1e-15;
+
+#[derive(Clone, Debug)]
+pub(super) struct Matrix {
+    pub place: Place,
+    pub sides: [Side; 2],
+    /// Pairs absorbed, all told and weighted by their age.
+    pub pairs: usize,
+    pub weight: f64,
+    /// The true size of a 1 in the moments of the changes and the steps.
+    pub units: [f64; 2],
+    /// The metric is this times the product of the sides; 0 while they have no roots.
+    pub gain: f64,
+    /// The running mean of the logarithm of how much worse the factors fit than the diagonal.
+    pub misfit: f64,
+    pub is_used: bool,
+}
+
+/// Takes the logarithm of `ratio` into a running mean, within limits, since one pair can be far out.
+fn weigh(misfit: &mut f64, ratio: f64) {
+    if ratio.is_normal() && ratio > 0.0 {
+        *misfit = MISFIT_MEMORY * *misfit + (1.0 - MISFIT_MEMORY) * ratio.ln().clamp(-3.0, 3.0);
+    }
+}
+
+impl Matrix {
+    pub fn new(place: Place, is_used: bool) -> Self {
+        let sides = place.cuts.map(Side::new);
+        Self {
+            place,
+            sides,
+            pairs: 0,
+            weight: 0.0,
+            units: [0.0; 2],
+            gain: 0.0,
+            misfit: if is_used { TRUSTED_MISFIT } else { 0.0 },
+            is_used,
+        }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.is_used && self.gain > 0.0
+    }
+
+    /// The first row and the number of rows of each band.
+    fn bands(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
+        let (rows, height) = (self.place.cuts[0].len, self.place.band_rows());
+        (0..rows).step_by(height).map(move |first| (first, height.min(rows - first)))
+    }
+
+    /// Roots are taken at every step while the moments are new, and then ever less often.
+    pub fn is_due(&self) -> bool {
+        let interval =
+            (self.pairs / LONGEST_INTERVAL + 1).next_power_of_two().min(LONGEST_INTERVAL);
+        self.pairs > 0 && self.pairs.is_multiple_of(interval)
+    }
+
+    pub fn refresh(&mut self, is_worth_threads: bool) {
+        let [rows, columns] = self.place.cuts.map(|cut| cut.len as f64 * self.weight);
+        let [first, second] = &mut self.sides;
+        let means: [_; 2] = if is_worth_threads {
+            rayon::join(|| first.refresh(columns), || second.refresh(rows)).into()
+        } else {
+            [first.refresh(columns), second.refresh(rows)]
+        };
+        let count = self.place.range().len() as f64;
+        let mean = self.units[0] * (means[0] * means[1] / count).sqrt();
+        let gain = (mean * count.powf(SIZE_POWER)).recip();
+        self.gain = if gain.is_normal() { gain } else { 0.0 };
+    }
+
+    /// Learns from a pair, and returns its `yᵀP y` and `sᵀP⁻¹s` in the factors as they were. `own`
+    /// is the same in the diagonal. Their product is least for the metric that takes `y` to `s`.
+    pub fn learn(
+        &mut self,
+        vectors: &mut Vectors,
+        lesson: &Lesson,
+        own: [f64; 2],
+        is_forced: bool,
+        workspace: &mut Workspace,
+    ) -> [f64; 2] {
+        let norms = self.absorb(vectors, lesson, workspace);
+        if self.gain == 0.0 {
+            return [0.0; 2];
+        }
+        for (side, norms) in self.sides.iter_mut().zip(&norms) {
+            let ratio =
+                norms.blocked[0] * norms.blocked[1] / (norms.diagonal[0] * norms.diagonal[1]);
+            weigh(&mut side.misfit, ratio);
+        }
+        // Exact for a pair of rank one, and it saves four products.
+        let [rows, columns] = [0, 1].map(|side| self.sides[side].chosen(&norms[side]));
+        let factored = [0, 1].map(|which| {
+            let gain = if which == 0 { self.gain } else { self.gain.recip() };
+            let both = rows[which] * columns[which] / norms[0].plain[which].max(f64::MIN_POSITIVE);
+            both * gain * lesson.sizes[which].powi(2)
+        });
+        if self.pairs > TRUSTED_PAIRS {
+            weigh(&mut self.misfit, factored[0] / own[0] * (factored[1] / own[1]));
+        }
+        self.is_used =
+            is_forced || self.misfit < if self.is_used { WORST_MISFIT } else { CONVINCING_MISFIT };
+        factored
+    }
+
+    fn absorb(
+        &mut self,
+        vectors: &mut Vectors,
+        lesson: &Lesson,
+        workspace: &mut Workspace,
+    ) -> [Norms; 2] {
+        (self.pairs, self.weight) = (self.pairs + 1, MEMORY * self.weight + 1.0);
+        let fresh = lesson.sizes.map(|size| size / lesson.curvature * size);
+        self.units = [0, 1].map(|which| MEMORY * self.units[which] + fresh[which]);
+        let weights = [0, 1].map(|which| (fresh[which] / self.units[which]) as f32);
+        self.sides.iter_mut().for_each(|side| side.fade(weights.map(|weight| 1.0 - weight)));
+
+        let (columns, mut norms) = (self.place.cuts[1].len, [Norms::default(); 2]);
+        for (first, rows) in self.bands() {
+            for (which, slot) in [lesson.change, lesson.step].into_iter().enumerate() {
+                let (band, gram) = (&mut workspace.bands[0][..rows * columns], &mut workspace.gram);
+                let start = self.place.start + first * columns;
+                vectors.read_scaled(slot, start, lesson.sizes[which].recip(), NEGLIGIBLE, band);
+                let band = MatRef::from_row_major_slice(band, rows, columns);
+                self.sides[0].absorb(which, first, band, weights[which], gram, &mut norms[0]);
+                self.sides[1].absorb(
+                    which,
+                    0,
+                    band.transpose(),
+                    weights[which],
+                    gram,
+                    &mut norms[1],
+                );
+            }
+        }
+        norms
+    }
+
+    /// Multiplies this part of `vector`, no element of which exceeds `size`, by `factor · P`.
+    pub fn apply(
+        &self,
+        vectors: &mut Vectors,
+        vector: Slot,
+        size: f64,
+        factor: f64,
+        workspace: &mut Workspace,
+    ) {
+        let columns = self.place.cuts[1].len;
+        for (first, rows) in self.bands() {
+            let start = self.place.start + first * columns;
+            let [given, half, whole] =
+                workspace.bands.each_mut().map(|band| &mut band[..rows * columns]);
+            vectors.read_scaled(vector, start, size.recip(), NEGLIGIBLE.powi(2), given);
+            let view = |band| MatRef::from_row_major_slice(band, rows, columns);
+            self.sides[0].apply(
+                first,
+                view(given),
+                MatMut::from_row_major_slice_mut(half, rows, columns),
+            );
+            self.sides[1].apply(
+                0,
+                view(half).transpose(),
+                MatMut::from_row_major_slice_mut(whole, rows, columns).transpose_mut(),
+            );
+            // An element that has never had a gradient, such as a masked weight, stays where it is.
+            for (value, given) in whole.iter_mut().zip(given.iter()) {
+                *value = if *given == 0.0 { 0.0 } else { *value };
+            }
+            vectors.write_scaled(vector, start, factor * self.gain * size, whole);
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! A metric that knows the layers: on a weight matrix it takes `G` to `L G R`, with one factor for
+//! the inputs and one for the outputs, both learned from the pairs `(s, y)`.
+//!
+//! It takes the place of the diagonal under the BFGS updates, on those tensors that it fits better.
+//! The factors are f32 whatever the model is, since they only have to be roughly right.
+
+mod matrix;
+mod plan;
+mod record;
+mod root;
+mod side;
+
+use rayon::prelude::*;
+
+use crate::vector::{Reduce, Slot, Vectors};
+use matrix::Matrix;
+pub use plan::Factors;
+pub(crate) use plan::Plan;
+
+/// A matrix whose factors are not in use looks at one pair in this many, to see whether that changes.
+const DORMANT_STRIDE: usize = 4;
+
+/// The summed cubes of the blocks from which their roots take longer than waking a thread.
+const PARALLEL_WORK: usize = 100_000;
+
+/// The share of [`Factored::norms`] that outlives a step.
+const NORM_MEMORY: f64 = 0.9;
+
+/// One pair, and what the learned metric knows of it.
+pub(super) struct Lesson {
+    pub step: Slot,
+    pub change: Slot,
+    pub diagonal: Slot,
+    /// `sᵀy`
+    pub curvature: f64,
+    /// The largest element of `y`, and of `s`.
+    pub sizes: [f64; 2],
+}
+
+#[derive(Clone, Debug, Default)]
+struct Workspace {
+    bands: [Vec<f32>; 3],
+    gram: Vec<f32>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Factored {
+    matrices: Vec<Matrix>,
+    is_forced: bool,
+    /// Pairs seen.
+    age: usize,
+    /// Running means of `yᵀP y / sᵀy` and `sᵀP⁻¹s / sᵀy`: in the factors, and in the diagonal over
+    /// the rest. They put the two on one scale.
+    norms: [[f64; 2]; 2],
+    workspace: Workspace,
+}
+
+impl Factored {
+    /// Starts anew unless it already follows `plan`. Only a run that `is_fresh` uses factors on trust.
+    pub fn follow(&mut self, plan: &Plan, is_fresh: bool) {
+        if !self.matrices.iter().map(|matrix| &matrix.place).eq(&plan.places) {
+            let matrices = plan.places.iter().map(|place| Matrix::new(*place, is_fresh)).collect();
+            *self = Self { matrices, ..Self::default() };
+        }
+        self.is_forced = plan.is_forced;
+        self.workspace.bands.iter_mut().for_each(|band| band.resize(plan.largest_band(), 0.0));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.matrices.is_empty()
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.matrices.iter().any(Matrix::is_active)
+    }
+
+    /// The size of the factors against the diagonal: each would do best at `√(sᵀP⁻¹s / yᵀP y)`.
+    fn balance(&self) -> f64 {
+        let [factored, rest] = self.norms.map(|[change, step]| step.sqrt() / change.sqrt());
+        Some(factored / rest).filter(|balance| balance.is_normal()).unwrap_or(1.0)
+    }
+
+    /// Learns from a pair, and returns its `yᵀP y` if any factors are in use.
+    pub fn learn(&mut self, vectors: &mut Vectors, lesson: &Lesson) -> Option<f64> {
+        let Lesson { step, change, diagonal, .. } = *lesson;
+        let in_diagonal =
+            [Reduce::SquaresTimes(change, diagonal), Reduce::SquaresOver(step, diagonal)];
+        let add = |sum: &mut [f64; 2], part: [f64; 2]| *sum = [sum[0] + part[0], sum[1] + part[1]];
+        let (mut factored, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
+        let was_active: Vec<bool> = self.matrices.iter().map(Matrix::is_active).collect();
+        let is_all_awake = self.is_forced || self.age.is_multiple_of(DORMANT_STRIDE);
+        let is_awake = |matrix: &&mut Matrix| matrix.is_used || is_all_awake;
+        refresh(
+            self.matrices.iter_mut().filter(is_awake).filter(|matrix| matrix.is_due()).collect(),
+        );
+        for matrix in self.matrices.iter_mut().filter(is_awake) {
+            let range = matrix.place.range();
+            let own = vectors.sums_over(range.clone(), in_diagonal);
+            let norms = matrix.learn(vectors, lesson, own, self.is_forced, &mut self.workspace);
+            if matrix.is_active() {
+                add(&mut factored, norms);
+                add(&mut rest, vectors.sums_over(covered..range.start, in_diagonal));
+                covered = range.end;
+            }
+        }
+        self.age += 1;
+        if !self.is_active() {
+            return None;
+        }
+        add(&mut rest, vectors.sums_over(covered..vectors.len(), in_diagonal));
+        // The means are of other tensors once one has changed sides.
+        let kept = if self.matrices.iter().map(Matrix::is_active).eq(was_active) {
+            NORM_MEMORY
+        } else {
+            0.0
+        };
+        for (means, norms) in self.norms.iter_mut().zip([factored, rest]) {
+            *means = [0, 1].map(|which| kept * means[which] + norms[which] / lesson.curvature);
+        }
+        Some(self.balance() * factored[0] + rest[0])
+    }
+
+    /// Multiplies `vector` by `factor · P`, where `P` is `diagonal` outside the factors in use.
+    pub fn apply(&mut self, vectors: &mut Vectors, vector: Slot, diagonal: Slot, factor: f64) {
+        let size = vectors.measure(Reduce::Largest(vector));
+        let (balance, mut covered) = (self.balance(), 0);
+        for matrix in self.matrices.iter().filter(|matrix| matrix.is_active() && size.is_normal()) {
+            let range = matrix.place.range();
+            vectors.multiply_over(covered..range.start, vector, factor, diagonal);
+            matrix.apply(vectors, vector, size, factor * balance, &mut self.workspace);
+            covered = range.end;
+        }
+        vectors.multiply_over(covered..vectors.len(), vector, factor, diagonal);
+    }
+}
+
+/// Takes the roots anew. Each side's result is its own, so the threads change no bit.
+fn refresh(mut matrices: Vec<&mut Matrix>) {
+    let sides = matrices.iter().flat_map(|matrix| matrix.place.cuts);
+    let is_worth_threads = sides.map(|cut| cut.area() * cut.width).sum::<usize>() > PARALLEL_WORK;
+    if is_worth_threads {
+        matrices.par_iter_mut().for_each(|matrix| matrix.refresh(true));
+    } else {
+        matrices.iter_mut().for_each(|matrix| matrix.refresh(false));
+    }
+}

@@ -1,0 +1,130 @@
+//! Which parts of the flat vector are matrices, and how large their factors may be.
+
+use serde::{Deserialize, Serialize};
+
+/// Whether the default method learns a factor for the inputs and one for the outputs of each weight
+/// matrix. `docs/methods.md` explains them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Factors {
+    /// For each tensor, as long as they describe its curvature better than a diagonal does.
+    #[default]
+    Auto,
+    /// For every tensor of two or more dimensions, as far as the memory budget allows.
+    Always,
+    /// A diagonal for all.
+    Never,
+}
+
+/// A side longer than this is cut into blocks: the cost of a root grows with the cube of its width.
+const WIDEST_BLOCK: usize = 72;
+
+/// A side longer than this, such as a vocabulary, gets a diagonal: its neighbours are unrelated.
+const LONGEST_BLOCKED_SIDE: usize = 4096;
+
+/// Elements that are worked on at a time along a side with a diagonal.
+const BAND_ELEMENTS: usize = 1 << 14;
+
+/// The share of the memory budget that the factors may take.
+const BUDGET_SHARE: usize = 4;
+
+/// One side of a matrix, in blocks of `width`; the last may be narrower.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Cut {
+    pub len: usize,
+    pub width: usize,
+}
+
+/// A weight and, as one more row, the bias that follows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Place {
+    pub start: usize,
+    /// Rows, then columns.
+    pub cuts: [Cut; 2],
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Plan {
+    pub(super) places: Vec<Place>,
+    pub(super) is_forced: bool,
+}
+
+impl Cut {
+    fn new(len: usize, widest: usize) -> Self {
+        let width = if len > LONGEST_BLOCKED_SIDE { 1 } else { len.div_ceil(len.div_ceil(widest)) };
+        Self { len, width }
+    }
+
+    /// Numbers in one matrix of this side's blocks.
+    pub fn area(self) -> usize {
+        self.len / self.width * self.width.pow(2) + (self.len % self.width).pow(2)
+    }
+}
+
+impl Place {
+    pub fn range(&self) -> std::ops::Range<usize> {
+        self.start..self.start + self.cuts[0].len * self.cuts[1].len
+    }
+
+    /// How many rows are worked on at a time.
+    pub fn band_rows(&self) -> usize {
+        let [rows, columns] = self.cuts;
+        if rows.width > 1 { rows.width } else { (BAND_ELEMENTS / columns.len).clamp(1, rows.len) }
+    }
+}
+
+impl Plan {
+    /// For tensors of these `shapes`, laid end to end, within `budget` bytes for the whole metric.
+    pub fn new(shapes: &[Vec<usize>], factors: Factors, budget: Option<usize>) -> Self {
+        let matrices = matrices(shapes);
+        // The pairs of a model that is one column already hold all that its factor could.
+        let is_pointless = matrices.iter().all(|(_, sides)| sides.contains(&1));
+        if factors == Factors::Never || (factors == Factors::Auto && is_pointless) {
+            return Self::default();
+        }
+        let plan = |widest: usize| Self {
+            places: (matrices.iter())
+                .map(|&(start, sides)| Place {
+                    start,
+                    cuts: sides.map(|len| Cut::new(len, widest)),
+                })
+                .collect(),
+            is_forced: factors == Factors::Always,
+        };
+        std::iter::successors(Some(WIDEST_BLOCK), |widest| {
+            Some(widest / 2).filter(|half| *half > 0)
+        })
+        .map(plan)
+        .find(|plan| budget.is_none_or(|budget| plan.bytes() <= budget / BUDGET_SHARE))
+        .unwrap_or_default()
+    }
+
+    /// Of the factors and their workspace.
+    pub fn bytes(&self) -> usize {
+        let cuts = self.places.iter().flat_map(|place| place.cuts);
+        let factors: usize = cuts.map(|cut| 4 * cut.area() + cut.len).sum();
+        (factors + 3 * self.largest_band()) * size_of::<f32>()
+    }
+
+    pub(super) fn largest_band(&self) -> usize {
+        self.places.iter().map(|place| place.band_rows() * place.cuts[1].len).max().unwrap_or(0)
+    }
+}
+
+/// The start and the sides of each tensor of two or more dimensions, as its first against the rest.
+fn matrices(shapes: &[Vec<usize>]) -> Vec<(usize, [usize; 2])> {
+    let (mut found, mut start) = (Vec::new(), 0);
+    for (index, shape) in shapes.iter().enumerate() {
+        let count: usize = shape.iter().product();
+        if shape.len() >= 2 {
+            // Dimensions of 1 in front, as in a batch of one image, say nothing.
+            let leading = shape[..shape.len() - 2].iter().take_while(|len| **len == 1).count();
+            let (rows, columns) = (shape[leading], count / shape[leading]);
+            let has_bias =
+                shape.len() == 2 && shapes.get(index + 1).is_some_and(|next| *next == [columns]);
+            found.push((start, [rows + usize::from(has_bias), columns]));
+        }
+        start += count;
+    }
+    found
+}

@@ -1,0 +1,181 @@
+//! The factor of one side of a matrix: its inputs, or its outputs.
+
+use std::ops::Range;
+
+use faer::{Mat, MatMut, MatRef};
+
+use super::plan::Cut;
+use super::root::{self, multiply};
+
+/// The moments are shrunk towards their diagonal as if by this many samples for each row.
+const PRIOR_SAMPLES: f64 = 0.1;
+
+/// Shares of the mean that are added to the diagonal of the moments, of the changes and the steps.
+/// The steps are what the metric itself made them, so they only get a small say.
+const DAMPING: [f32; 2] = [0.004, 1.5];
+
+/// Blocks that fit worse than this, against their own diagonal, give way to it.
+const TOLERATED_MISFIT: f64 = 0.03;
+
+/// `yᵀK y` and `sᵀK⁻¹s` along this side, with its blocks, with its diagonal, and with neither.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Norms {
+    pub blocked: [f64; 2],
+    pub diagonal: [f64; 2],
+    pub plain: [f64; 2],
+}
+
+/// Blocks lie one after another, each as a square.
+#[derive(Clone, Debug)]
+pub(super) struct Side {
+    pub cut: Cut,
+    /// Running means of `Y Yᵀ` and `S Sᵀ`.
+    pub moments: [Vec<f32>; 2],
+    /// `K` and `K⁻¹`; empty for a side that has only a diagonal.
+    pub roots: [Vec<f32>; 2],
+    /// What `K` would be if the moments were diagonal.
+    pub diagonal: Vec<f32>,
+    /// The running mean of the logarithm of how much worse the blocks fit than the diagonal.
+    pub misfit: f64,
+}
+
+fn square(values: &[f32], size: usize) -> MatRef<'_, f32> {
+    MatRef::from_column_major_slice(values, size, size)
+}
+
+fn square_mut(values: &mut [f32], size: usize) -> MatMut<'_, f32> {
+    MatMut::from_column_major_slice_mut(values, size, size)
+}
+
+fn dot(a: &[f32], b: &[f32]) -> f64 {
+    f64::from(faer::RowRef::from_slice(a) * faer::ColRef::from_slice(b))
+}
+
+impl Side {
+    pub fn new(cut: Cut) -> Self {
+        let zeros = || vec![0.0; cut.area()];
+        let roots = [(); 2].map(|()| if cut.width > 1 { zeros() } else { Vec::new() });
+        Self { cut, moments: [zeros(), zeros()], roots, diagonal: vec![1.0; cut.len], misfit: 0.0 }
+    }
+
+    fn uses_blocks(&self) -> bool {
+        self.cut.width > 1 && self.misfit <= TOLERATED_MISFIT
+    }
+
+    /// The norms of the form that is in use.
+    pub fn chosen(&self, norms: &Norms) -> [f64; 2] {
+        if self.uses_blocks() { norms.blocked } else { norms.diagonal }
+    }
+
+    /// The rows of each block, and where its square lies.
+    fn blocks(cut: Cut, rows: Range<usize>) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
+        rows.clone().step_by(cut.width).map(move |first| {
+            let size = cut.width.min(rows.end - first);
+            (first..first + size, first * cut.width..first * cut.width + size * size)
+        })
+    }
+
+    pub fn fade(&mut self, kept: [f32; 2]) {
+        for (moments, kept) in self.moments.iter_mut().zip(kept) {
+            // Subnormal numbers would slow every product.
+            moments
+                .iter_mut()
+                .for_each(|value| *value = if value.abs() > 1e-30 { *value * kept } else { 0.0 });
+        }
+    }
+
+    /// Measures the rows from `first` on of the change (`which` = 0) or the step (1), and adds them to
+    /// the moments with `weight`.
+    pub fn absorb(
+        &mut self,
+        which: usize,
+        first: usize,
+        rows: MatRef<'_, f32>,
+        weight: f32,
+        gram: &mut Vec<f32>,
+        norms: &mut Norms,
+    ) {
+        for (block, area) in Self::blocks(self.cut, first..first + rows.nrows()) {
+            let (size, part) = (block.len(), rows.subrows(block.start - first, block.len()));
+            gram.resize(size * size, 0.0);
+            if self.cut.width == 1 {
+                gram[0] = part.row(0).iter().map(|value| value * value).sum();
+            } else {
+                multiply(square_mut(gram, size), part, part.transpose());
+                norms.blocked[which] += dot(&self.roots[which][area.clone()], gram);
+            }
+            for (own, factor) in gram.iter().step_by(size + 1).zip(&self.diagonal[block]) {
+                norms.plain[which] += f64::from(*own);
+                norms.diagonal[which] +=
+                    f64::from(if which == 0 { own * factor } else { own / factor });
+            }
+            let moments = self.moments[which][area].iter_mut();
+            moments.zip(gram.iter()).for_each(|(moment, new)| *moment += weight * new);
+        }
+    }
+
+    /// Takes the roots anew, from moments that rest on this many `samples`. They are those of moments
+    /// with a mean diagonal of 1; that of the changes is returned, or 0 if there are no roots.
+    pub fn refresh(&mut self, samples: f64) -> f64 {
+        let cut = self.cut;
+        let means = self.moments.each_ref().map(|moments| {
+            let own = |(block, area): (Range<usize>, Range<usize>)| {
+                moments[area].iter().step_by(block.len() + 1)
+            };
+            Self::blocks(cut, 0..cut.len).flat_map(own).map(|value| f64::from(*value)).sum::<f64>()
+                / cut.len as f64
+        });
+        if !means.iter().all(|mean| (*mean as f32).is_normal()) {
+            return 0.0;
+        }
+        let kept = (samples / (samples + PRIOR_SAMPLES * cut.width as f64)) as f32;
+        let scales = [0, 1].map(|which| 1.0 / (means[which] as f32 * (1.0 + DAMPING[which])));
+        for (block, area) in Self::blocks(cut, 0..cut.len) {
+            let size = block.len();
+            let entry = |which: usize, i: usize, j: usize| {
+                let value = self.moments[which][area.start + i + j * size] * scales[which];
+                if i == j {
+                    value + DAMPING[which] / (1.0 + DAMPING[which])
+                } else if value.abs() > 1e-12 {
+                    kept * value
+                } else {
+                    0.0
+                }
+            };
+            for (i, factor) in self.diagonal[block].iter_mut().enumerate() {
+                *factor = (entry(1, i, i) / entry(0, i, i)).sqrt();
+            }
+            if cut.width > 1 {
+                let [changes, steps] =
+                    [0, 1].map(|which| Mat::from_fn(size, size, |i, j| entry(which, i, j)));
+                let [root, inverse] =
+                    self.roots.each_mut().map(|root| square_mut(&mut root[area.clone()], size));
+                if root::solve(changes, steps, root, inverse).is_none() {
+                    return 0.0;
+                }
+            }
+        }
+        means[0]
+    }
+
+    /// `out = K rows`, for the rows from `first` on.
+    pub fn apply(&self, first: usize, rows: MatRef<'_, f32>, mut out: MatMut<'_, f32>) {
+        let range = first..first + rows.nrows();
+        if !self.uses_blocks() {
+            let factors = faer::ColRef::from_slice(&self.diagonal[range]);
+            for column in 0..rows.ncols() {
+                faer::zip!(out.as_mut().col_mut(column), rows.col(column), factors)
+                    .for_each(|faer::unzip!(out, value, factor)| *out = *value * *factor);
+            }
+            return;
+        }
+        for (block, area) in Self::blocks(self.cut, range) {
+            let (offset, size) = (block.start - first, block.len());
+            multiply(
+                out.as_mut().subrows_mut(offset, size),
+                square(&self.roots[0][area], size),
+                rows.subrows(offset, size),
+            );
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! How many pairs are worth their three passes over memory in every iteration.
+//!
+//! On a quadratic, `sᵢᵀyⱼ = sⱼᵀyᵢ` for any two pairs, and every pair saves evaluations. Where the
+//! curvature changes, the two products drift apart, and the oldest pairs describe a loss that is gone.
+
+/// Up to this many elements in all steps together, the pairs cost next to nothing.
+const FREE_ELEMENTS: usize = 1 << 18;
+
+const SHALLOWEST: usize = 8;
+
+/// The share of the evidence that outlives a step.
+const MEMORY: f64 = 0.8;
+
+/// `Σ (a − b)² / Σ (a² + b²)` is 0 for products that agree, and 1 for unrelated ones.
+const STALE: f64 = 0.3;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Depth {
+    pub pairs: usize,
+    /// Those two sums, between the oldest pair and each new one.
+    pub asymmetry: [f64; 2],
+}
+
+impl Depth {
+    pub fn new(pairs: usize) -> Self {
+        Self { pairs: pairs.max(SHALLOWEST), asymmetry: [0.0; 2] }
+    }
+
+    /// Takes note of the two products of a new pair with the oldest of `held`, each over the
+    /// geometric mean of their curvatures.
+    pub fn adapt(&mut self, held: usize, [a, b]: [f64; 2]) {
+        let fresh = [(a - b).powi(2), a * a + b * b];
+        if fresh.iter().all(|sum| sum.is_finite()) {
+            self.asymmetry = [0, 1].map(|k| MEMORY * self.asymmetry[k] + fresh[k]);
+        }
+        let is_stale = self.asymmetry[0] > STALE * self.asymmetry[1];
+        self.pairs = Self::new(if is_stale { held - 1 } else { held + 1 }).pairs;
+    }
+
+    /// For vectors of `len` elements.
+    pub fn wanted(&self, len: usize) -> usize {
+        self.pairs.max(FREE_ELEMENTS / len.max(1))
+    }
+}
