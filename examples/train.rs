@@ -1,20 +1,22 @@
 //! Trains two models on real data with Burn's L-BFGS and with conjugate gradients, through the same
-//! loop, to the same loss.
+//! loop, to the same loss, and plots the loss against evaluations.
 //!
 //! `cargo run --release --example train [-- --backend flex]`
 
 mod support;
 
+use std::path::PathBuf;
 use std::time::Instant;
 
 use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Tensor};
-use burn_ncg::ConjugateGradientConfig;
+use burn_ncg::{ConjugateGradientConfig, Factors};
 use clap::Parser;
 
 use support::datasets::Data;
-use support::network::{Network, logistic_loss, softmax_loss};
+use support::network::{Network, logistic_loss};
 use support::peer::lbfgs_at_its_best;
+use support::plot::{Panel, grid};
 use support::point::with_gradients;
 
 const ITERATIONS_PER_STEP: usize = 10;
@@ -27,6 +29,8 @@ const MARGIN: f64 = 1e-3;
 struct Options {
     #[arg(long, default_value = "ndarray", value_parser = ["ndarray", "flex"])]
     backend: String,
+    #[arg(long, default_value = "train.svg")]
+    plot: PathBuf,
 }
 
 /// A run after one `step`.
@@ -65,7 +69,7 @@ fn train(
         let is_done = loss <= target || loss >= last.loss || loss.is_nan();
         if count % 5 == 1 || is_done {
             println!(
-                "  {name:9} step {count:2}: loss {loss:.6} after {} evaluations",
+                "  {name:10} step {count:2}: loss {loss:.6} after {} evaluations",
                 stage.evaluations
             );
         }
@@ -77,62 +81,80 @@ fn train(
     stages
 }
 
-/// Trains with each optimizer, and returns the rows of the table.
+/// Trains with each optimizer, and returns the rows of the table and the plot.
 fn compare(
     title: &str,
     model: &Network,
-    held_out: &Data,
+    score: &dyn Fn(&Network) -> f64,
     loss: &dyn Fn(&Network) -> Tensor<1>,
-) -> Vec<String> {
+) -> (Vec<String>, Panel) {
     println!("{title}");
     let mut lbfgs =
         lbfgs_at_its_best().with_max_iter(ITERATIONS_PER_STEP).with_max_eval(Some(1000)).init();
     let theirs =
         train("L-BFGS", model, loss, 0.0, |model, closure| lbfgs.step(1.0, model, closure));
-    let target =
-        theirs.iter().map(|stage| stage.loss).fold(f64::INFINITY, f64::min) * (1.0 + MARGIN);
+    let lowest = theirs.iter().map(|stage| stage.loss).fold(f64::INFINITY, f64::min);
+    let target = lowest * (1.0 + MARGIN);
 
-    let mut ncg = ConjugateGradientConfig::new().with_max_iter(ITERATIONS_PER_STEP).init();
-    let ours =
-        train("burn-ncg", model, loss, target, |model, closure| ncg.step(1.0, model, closure));
+    let ours = |name, factors| {
+        let config = ConjugateGradientConfig::new().with_max_iter(ITERATIONS_PER_STEP);
+        let mut ncg = config.with_factors(factors).init();
+        (name, train(name, model, loss, target, |model, closure| ncg.step(1.0, model, closure)))
+    };
+    let mut runs = vec![("L-BFGS", theirs), ours("burn-ncg", Factors::Auto)];
+    // A single column of weights gets no factors in any case.
+    if model.layers.len() > 1 {
+        runs.push(ours("no factors", Factors::Never));
+    }
 
+    let panel = Panel::new(
+        &format!("evaluations ({title})"),
+        "log10 of the share above L-BFGS's last loss",
+    );
+    let panel = runs.iter().fold(panel, |panel, (name, stages)| {
+        let excess = |stage: &Stage| (stage.loss / lowest - 1.0).max(MARGIN).log10();
+        let count = stages
+            .iter()
+            .position(|stage| stage.loss <= target)
+            .map_or(stages.len(), |last| last + 1);
+        panel.line(
+            name,
+            stages[..count].iter().map(|stage| (stage.evaluations as f64, excess(stage))),
+        )
+    });
     let row = |(name, stages): (&str, Vec<Stage>)| {
         let stage =
             stages.iter().find(|stage| stage.loss <= target).unwrap_or(&stages[stages.len() - 1]);
         let remark = if stage.loss <= target { "" } else { "  (short of the target)" };
         format!(
-            "{title:32}{name:10}{:10.6}{:9.1}%{:13}{:9.3}{remark}",
+            "{title:32}{name:11}{:10.6}{:9.1}%{:13}{:9.3}{remark}",
             stage.loss,
-            100.0 * accuracy(&stage.model, held_out),
+            100.0 * score(&stage.model),
             stage.evaluations,
             stage.seconds
         )
     };
-    [("L-BFGS", theirs), ("burn-ncg", ours)].map(row).to_vec()
+    (runs.into_iter().map(row).collect(), panel)
 }
 
 fn accuracy(model: &Network, data: &Data) -> f64 {
     let logits = model.forward(data.inputs.clone()).without_autodiff();
-    let classes = if logits.dims()[1] == 1 {
-        logits.greater_scalar(0.0).float()
-    } else {
-        logits.argmax(1).float()
-    };
+    let classes = logits.greater_scalar(0.0).float();
     classes.equal(data.targets.clone().without_autodiff()).float().mean().into_scalar()
 }
 
-fn main() {
+fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
     #[allow(deprecated)] // Burn still ships ndarray, and many programs use it.
     let device =
-        if Options::parse().backend == "flex" { Device::flex() } else { Device::ndarray() }
-            .autodiff();
+        if options.backend == "flex" { Device::flex() } else { Device::ndarray() }.autodiff();
 
     let (cancer, held_out) = Data::breast_cancer(&device, DType::F32).split();
     let signs = cancer.targets.clone() * 2.0 - 1.0;
-    let mut table = compare(
+    let logistic = compare(
         "logistic, raw breast cancer",
         &Network::new(&[30, 1], &device, DType::F32),
-        &held_out,
+        &|model| accuracy(model, &held_out),
         &|model| {
             logistic_loss(model.forward(cancer.inputs.clone()), signs.clone())
                 + model.penalty(1.0 / cancer.rows() as f64)
@@ -140,26 +162,32 @@ fn main() {
     );
 
     let (digits, held_out) = Data::digits(&device, DType::F32).split();
-    let classes = digits.one_hot(10);
-    table.extend(compare(
-        "MLP 64-32-10, digits",
-        &Network::new(&[64, 32, 10], &device, DType::F32),
-        &held_out,
-        &|model| {
-            softmax_loss(model.forward(digits.inputs.clone()), classes.clone())
-                + model.penalty(1.0 / digits.rows() as f64)
-        },
-    ));
+    let images = digits.inputs.narrow(0, 0, 300);
+    let error = |model: &Network, images: &Tensor<2>| {
+        (model.forward(images.clone()) - images.clone()).square().mean()
+    };
+    let variance: f64 = held_out.inputs.clone().var(0).mean().into_scalar();
+    let autoencoder = compare(
+        "autoencoder 64-32-8-32-64",
+        &Network::new(&[64, 32, 8, 32, 64], &device, DType::F32),
+        &|model| 1.0 - error(model, &held_out.inputs).into_scalar::<f64>() / variance,
+        &|model| error(model, &images),
+    );
 
-    println!("\nAt the first step within {}% of the loss at which L-BFGS ends:", 100.0 * MARGIN);
+    let (tables, panels): (Vec<_>, Vec<_>) = [logistic, autoencoder].into_iter().unzip();
+    support::save(&options.plot, &grid("Loss against evaluations", &panels, 2)?)?;
+
+    println!("\nAt the first step within {}% of the loss at which L-BFGS ends.", 100.0 * MARGIN);
+    println!("Held out: the share of rows classified rightly, or of the variance explained.");
     println!(
-        "{:32}{:10}{:>10}{:>10}{:>13}{:>9}\n{}",
+        "{:32}{:11}{:>10}{:>10}{:>13}{:>9}\n{}",
         "model",
         "optimizer",
         "loss",
         "held out",
         "evaluations",
         "seconds",
-        table.join("\n")
+        tables.concat().join("\n")
     );
+    Ok(())
 }

@@ -92,12 +92,15 @@ fn estimates(text: &str) -> (Vec<f64>, Vec<f64>) {
 #[test]
 fn train_reaches_the_loss_of_lbfgs() {
     for backend in ["ndarray", "flex"] {
-        let text = run("train", &["--backend", backend]);
-        let rows: Vec<Vec<f64>> = text.lines().rev().take(4).map(numbers_in).collect();
-        assert!(
-            !text.contains("short of the target") && rows.iter().all(|row| row[1] > 90.0),
-            "{text}"
-        );
+        let folder = tempfile::tempdir().unwrap();
+        let text = output_of(example("train", folder.path()).args(["--backend", backend]));
+        let plot = std::fs::read_to_string(folder.path().join("train.svg")).unwrap();
+        assert!(["L-BFGS", "burn-ncg", "no factors"].iter().all(|name| plot.contains(name)));
+        // From the last line up: three rows of the autoencoder, then two of the classifier.
+        let rows: Vec<Vec<f64>> = text.lines().rev().take(5).map(numbers_in).collect();
+        assert!(rows[..3].iter().all(|row| row[1] > 60.0), "{text}");
+        assert!(rows[3..].iter().all(|row| row[1] > 90.0), "{text}");
+        assert!(!text.contains("short of the target") && rows[1][2] < 0.5 * rows[2][2], "{text}");
     }
 }
 
