@@ -14,6 +14,7 @@ mod formula;
 mod heap;
 #[path = "../../examples/heat_inverse/model.rs"]
 mod heat;
+mod networks;
 #[allow(dead_code)]
 mod nist;
 mod overhead;

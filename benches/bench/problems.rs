@@ -1,4 +1,4 @@
-//! The problems of the race.
+//! The problems of the race that have one start.
 
 use burn::module::{Module, Param};
 use burn::tensor::{DType, Device, Tensor};
@@ -12,11 +12,24 @@ use crate::support::readings::Readings;
 use crate::support::span;
 use crate::{cluster, heat, pinene, predator_prey};
 
-/// A network, or a vector.
+/// Whichever of these a problem needs.
 #[derive(Module, Debug)]
 pub struct Model {
-    network: Network,
-    vector: Vec<Point>,
+    /// Filters with their biases.
+    pub convolutions: Vec<(Param<Tensor<4>>, Point)>,
+    pub tables: Vec<Param<Tensor<2>>>,
+    pub network: Network,
+    pub vector: Vec<Point>,
+}
+
+impl Model {
+    pub fn of(network: Network) -> Self {
+        Self { convolutions: Vec::new(), tables: Vec::new(), network, vector: Vec::new() }
+    }
+
+    pub fn empty() -> Self {
+        Self::of(Network { layers: Vec::new() })
+    }
 }
 
 pub struct Problem {
@@ -27,7 +40,7 @@ pub struct Problem {
 /// A name, the evaluations in which L-BFGS sets the target, and how to build the problem.
 pub type Entry = (&'static str, usize, fn(&Device, DType) -> Problem);
 
-pub const PROBLEMS: [Entry; 18] = [
+pub const PROBLEMS: [Entry; 16] = [
     ("logistic, standardized", 300, |device, dtype| {
         logistic(standardize(Data::breast_cancer(device, dtype)))
     }),
@@ -37,15 +50,6 @@ pub const PROBLEMS: [Entry; 18] = [
     ("linear, raw housing", 300, |device, dtype| {
         regression(Data::housing(device, dtype), &[13, 1])
     }),
-    ("MLP, sine", 500, |device, dtype| {
-        let inputs = tensor(&span(&[-3.0, 3.0], 200), device, dtype).unsqueeze_dim::<2>(1);
-        regression(Data { targets: (inputs.clone() * 2.0).sin(), inputs }, &[1, 20, 20, 1])
-    }),
-    ("MLP, diabetes", 200, |device, dtype| {
-        let data = standardize(Data::diabetes(device, dtype));
-        regression(Data { targets: standardized(data.targets), ..data }, &[10, 16, 1])
-    }),
-    ("MLP, digits", 150, |device, dtype| softmax(Data::digits(device, dtype), &[64, 64, 10])),
     ("chained Rosenbrock", 800, |device, dtype| {
         formula(point(&[-1.2, 1.0].repeat(50), device, dtype), rosenbrock)
     }),
@@ -96,6 +100,7 @@ pub const PROBLEMS: [Entry; 18] = [
             plate.misfit(field.clone(), &measured) + plate.roughness(field) * 0.1
         })
     }),
+    ("total variation", 100, total_variation),
 ];
 
 fn standardize(data: Data) -> Data {
@@ -104,7 +109,7 @@ fn standardize(data: Data) -> Data {
 
 fn formula(start: Point, loss: impl Fn(Tensor<1>) -> Tensor<1> + 'static) -> Problem {
     Problem {
-        start: Model { network: Network { layers: Vec::new() }, vector: vec![start] },
+        start: Model { vector: vec![start], ..Model::empty() },
         loss: Box::new(move |model| loss(model.vector[0].val())),
     }
 }
@@ -116,7 +121,7 @@ fn learning(
 ) -> Problem {
     let network = Network::new(widths, &data.inputs.device(), data.inputs.dtype());
     Problem {
-        start: Model { network, vector: Vec::new() },
+        start: Model::of(network),
         loss: Box::new(move |model| {
             loss(&model.network, model.network.forward(data.inputs.clone()))
         }),
@@ -187,6 +192,17 @@ fn deblurring(device: &Device, dtype: DType) -> Problem {
     );
     formula(Param::from_tensor(seen.zeros_like()), move |image| {
         (blur(image.clone()) - seen.clone()).square().sum() + image.square().sum() * 1e-3
+    })
+}
+
+/// A noisy staircase of 200,000 values, under a smoothed total-variation penalty.
+fn total_variation(device: &Device, dtype: DType) -> Problem {
+    const COUNT: usize = 200_000;
+    let stairs: Vec<f64> = (0..COUNT).map(|index| (index / 500 * 7 % 5) as f64).collect();
+    let seen = tensor(&with_noise(tensor(&stairs, device, dtype), 0.3), device, dtype);
+    formula(Param::from_tensor(seen.clone()), move |signal| {
+        let jumps = signal.clone().narrow(0, 1, COUNT - 1) - signal.clone().narrow(0, 0, COUNT - 1);
+        (signal - seen.clone()).square().sum() * 0.5 + (jumps.square() + 1e-3).sqrt().sum()
     })
 }
 

@@ -1,0 +1,164 @@
+//! The default method against Burn's L-BFGS, to the same loss.
+
+mod heat;
+
+use burn::module::Module;
+use burn::tensor::{DType, Device};
+
+use crate::geometric_mean;
+use crate::networks::{NETWORKS, Setting};
+use crate::problems::{PROBLEMS, Problem};
+use heat::{Heat, Mark};
+
+/// Starts of each network.
+const SEEDS: u64 = 15;
+
+/// `Method::BealePowell` runs from the first few only, since it takes the longest by far.
+const POWELL_SEEDS: u64 = 3;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Group {
+    Other,
+    Network,
+    HeldOut,
+}
+
+struct Entrant {
+    name: &'static str,
+    budget: usize,
+    group: Group,
+    build: Box<dyn Fn(&Setting<'_>) -> Problem>,
+}
+
+/// The medians over the starts of one problem, where a run that never arrives counts as the worst.
+struct Row {
+    group: Group,
+    speed: f64,
+    evaluations: f64,
+}
+
+fn entrants() -> impl Iterator<Item = Entrant> {
+    let others = PROBLEMS.into_iter().map(|(name, budget, build)| Entrant {
+        name,
+        budget,
+        group: Group::Other,
+        build: Box::new(move |setting| build(setting.device, setting.dtype)),
+    });
+    others.chain(NETWORKS.into_iter().enumerate().map(|(index, (name, budget, build))| {
+        let group = if index % 3 == 2 { Group::HeldOut } else { Group::Network };
+        Entrant { name, budget, group, build: Box::new(build) }
+    }))
+}
+
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+fn measured(mark: Option<Mark>, measure: fn(&Mark) -> f64) -> f64 {
+    mark.as_ref().map_or(f64::INFINITY, measure)
+}
+
+/// Races one problem, and prints its line.
+fn race(entrant: &Entrant, device: &Device, dtype: DType) -> Row {
+    let seeds = if entrant.group == Group::Other { 1 } else { SEEDS };
+    let mut size = 0;
+    let heats: Vec<Heat> = (0..seeds)
+        .map(|seed| {
+            let problem = (entrant.build)(&Setting { device, dtype, seed });
+            size = problem.start.num_params();
+            Heat::run(&problem, entrant.budget, dtype, seeds > 1, seed < POWELL_SEEDS)
+        })
+        .collect();
+    let (count, time): (fn(&Mark) -> f64, fn(&Mark) -> f64) =
+        (|mark| mark.evaluations, |mark| mark.seconds);
+    let cell = |pick: &dyn Fn(&Heat) -> Option<Mark>| {
+        let [evaluations, seconds, megabytes] = [count, time, |mark| mark.megabytes]
+            .map(|measure| median(heats.iter().map(|heat| measured(pick(heat), measure))));
+        if evaluations.is_finite() {
+            format!("{evaluations:7}{:9.1}{megabytes:8.2}", 1e3 * seconds)
+        } else {
+            format!("{:>24}", "-")
+        }
+    };
+    let over_peer = |heat: &Heat, mark, measure| measured(mark, measure) / heat.peer(measure);
+    let row = Row {
+        group: entrant.group,
+        speed: median(heats.iter().map(|heat| over_peer(heat, heat.ours, time))).recip(),
+        evaluations: median(heats.iter().map(|heat| over_peer(heat, heat.ours, count))),
+    };
+    let powell = median(
+        heats.iter().take(POWELL_SEEDS as usize).map(|heat| over_peer(heat, heat.powell, count)),
+    );
+    println!(
+        "{:25}{size:8}{}{}{}{:8.2}{:8.2}{powell:8.2}{:>8}{}",
+        format!("{}{}", entrant.name, if entrant.group == Group::HeldOut { "*" } else { "" }),
+        cell(&|heat| heat.ours),
+        cell(&|heat| heat.lbfgs[0]),
+        cell(&|heat| heat.lbfgs[1]),
+        row.speed,
+        row.evaluations,
+        format!("{}/{seeds}", heats.iter().filter(|heat| heat.ours.is_none()).count()),
+        if row.speed < 1.0 { "  LOSS" } else { "" }
+    );
+    row
+}
+
+fn summarize(setup: &str, rows: &[Row]) {
+    let parts: [(&str, &[Group]); 4] = [
+        ("networks, held out (*)", &[Group::HeldOut]),
+        ("networks, tuned on", &[Group::Network]),
+        ("all networks", &[Group::Network, Group::HeldOut]),
+        ("the whole race", &[Group::Network, Group::HeldOut, Group::Other]),
+    ];
+    for (part, groups) in parts {
+        let rows = || rows.iter().filter(|row| groups.contains(&row.group));
+        if rows().count() > 0 {
+            println!(
+                "{setup}, {part}: {:.2} times as fast with {:.2} times the evaluations (geometric means of {}), {:.2} at worst",
+                geometric_mean(rows().map(|row| row.speed)),
+                geometric_mean(rows().map(|row| row.evaluations)),
+                rows().count(),
+                rows().map(|row| row.speed).fold(f64::INFINITY, f64::min),
+            );
+        }
+    }
+}
+
+/// Each filter must occur in a row's backend, type or name, or be `tuning` or `network`.
+pub fn run(filters: &[String]) {
+    for (backend, device) in
+        [("flex", Device::flex().autodiff()), ("ndarray", Device::ndarray().autodiff())]
+    {
+        for dtype in [DType::F32, DType::F64] {
+            let setup = format!("{backend} {}", dtype.name());
+            let is_chosen = |entrant: &Entrant| {
+                let tags = match entrant.group {
+                    Group::Other => "tuning",
+                    Group::Network => "tuning network",
+                    Group::HeldOut => "network",
+                };
+                filters
+                    .iter()
+                    .all(|filter| format!("{setup} {} {tags}", entrant.name).contains(filter))
+            };
+            let chosen: Vec<Entrant> = entrants().filter(is_chosen).collect();
+            if chosen.is_empty() {
+                continue;
+            }
+            println!(
+                "\n{setup:33}{:>24}{:>24}{:>24}{:>16}{:>8}",
+                "burn-ncg", "L-BFGS 100", "L-BFGS 10", "over the better", "Powell"
+            );
+            let measures = format!("{:>7}{:>9}{:>8}", "evals", "ms", "MB").repeat(3);
+            println!(
+                "{:25}{:>8}{measures}{:>8}{:>8}{:>8}{:>8}",
+                "problem", "n", "speed", "evals", "evals", "missed"
+            );
+            let rows: Vec<Row> =
+                chosen.iter().map(|entrant| race(entrant, &device, dtype)).collect();
+            summarize(&setup, &rows);
+        }
+    }
+}
