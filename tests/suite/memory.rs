@@ -103,11 +103,11 @@ fn factors_stay_within_the_budget() {
 #[test]
 fn stale_pairs_are_dropped_and_those_of_a_quadratic_are_kept() {
     let setup = Setup { dtype: DType::F32, ..Setup::double() };
-    let curvatures = setup.tensor(&crate::support::span(&[0.0, 9.0], 40_000)).exp();
+    let curvatures = setup.tensor(&crate::support::span(&[0.0, 9.0], 100_000)).exp();
     let vectors_kept = |loss: &dyn Fn(Tensor<1>) -> Tensor<1>| {
         let mut optimizer = defaults().with_iteration_budget(40).init();
         optimizer.minimize(Param::from_tensor((curvatures.clone() * 100.0).sin()), closure(loss));
-        optimizer.into_bytes().unwrap().len() / (4 * 40_000)
+        optimizer.into_bytes().unwrap().len() / (4 * 100_000)
     };
     let quadratic = vectors_kept(&|x| (x.square() * curvatures.clone()).sum());
     let changing = vectors_kept(&|x| ((x.square() + 1e-4).sqrt() * curvatures.clone()).sum());

@@ -23,8 +23,15 @@ const TRUSTED_MISFIT: f64 = -0.3;
 const WORST_MISFIT: f64 = -0.1;
 const CONVINCING_MISFIT: f64 = -0.25;
 
-/// The interval between roots doubles whenever the pairs pass a power of two times this, up to this.
+/// Pairs between two roots, at the most.
 const LONGEST_INTERVAL: usize = 8;
+
+/// A matrix is thin if the work of its roots exceeds both this, and this many times its elements.
+const THIN_WORK: usize = 100_000;
+const THIN_RATIO: usize = 256;
+
+/// A side whose wide blocks are not in use takes their roots only once in this many pairs.
+const IDLE_INTERVAL: usize = 32;
 
 /// Each tensor's gain is the inverse of its mean `y² / sᵀy`, over this power of its size.
 const SIZE_POWER: f64 = 0.3;
@@ -80,20 +87,27 @@ impl Matrix {
         (0..rows).step_by(height).map(move |first| (first, height.min(rows - first)))
     }
 
-    /// Roots are taken at every step while the moments are new, and then ever less often.
+    /// Roots are taken at every step while the moments are new, and then ever less often. That comes
+    /// sooner for a thin matrix, whose roots are dear beside the little that one pair tells of them.
     pub fn is_due(&self) -> bool {
-        let interval =
-            (self.pairs / LONGEST_INTERVAL + 1).next_power_of_two().min(LONGEST_INTERVAL);
-        self.pairs > 0 && self.pairs.is_multiple_of(interval)
+        let is_thin = self.place.root_work() > THIN_WORK.max(THIN_RATIO * self.place.range().len());
+        let pace = if is_thin { 2 } else { LONGEST_INTERVAL };
+        let interval = (self.pairs / pace + 1).next_power_of_two().min(LONGEST_INTERVAL);
+        self.pairs == 1 || (self.pairs > 0 && self.pairs.is_multiple_of(interval))
     }
 
     pub fn refresh(&mut self, is_worth_threads: bool) {
         let [rows, columns] = self.place.cuts.map(|cut| cut.len as f64 * self.weight);
-        let [first, second] = &mut self.sides;
+        let ([first, second], is_thorough) =
+            (&mut self.sides, self.pairs.is_multiple_of(IDLE_INTERVAL));
         let means: [_; 2] = if is_worth_threads {
-            rayon::join(|| first.refresh(columns), || second.refresh(rows)).into()
+            rayon::join(
+                || first.refresh(columns, is_thorough),
+                || second.refresh(rows, is_thorough),
+            )
+            .into()
         } else {
-            [first.refresh(columns), second.refresh(rows)]
+            [first.refresh(columns, is_thorough), second.refresh(rows, is_thorough)]
         };
         let count = self.place.range().len() as f64;
         let mean = self.units[0] * (means[0] * means[1] / count).sqrt();

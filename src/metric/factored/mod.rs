@@ -136,9 +136,7 @@ impl Factored {
 
 /// Takes the roots anew. Each side's result is its own, so the threads change no bit.
 fn refresh(mut matrices: Vec<&mut Matrix>) {
-    let sides = matrices.iter().flat_map(|matrix| matrix.place.cuts);
-    let is_worth_threads = sides.map(|cut| cut.area() * cut.width).sum::<usize>() > PARALLEL_WORK;
-    if is_worth_threads {
+    if matrices.iter().map(|matrix| matrix.place.root_work()).sum::<usize>() > PARALLEL_WORK {
         matrices.par_iter_mut().for_each(|matrix| matrix.refresh(true));
     } else {
         matrices.iter_mut().for_each(|matrix| matrix.refresh(false));

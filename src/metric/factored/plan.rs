@@ -66,6 +66,11 @@ impl Place {
         self.start..self.start + self.cuts[0].len * self.cuts[1].len
     }
 
+    /// The summed cubes of its blocks, which the time of their roots follows.
+    pub fn root_work(&self) -> usize {
+        self.cuts.iter().map(|cut| cut.area() * cut.width).sum()
+    }
+
     /// How many rows are worked on at a time.
     pub fn band_rows(&self) -> usize {
         let [rows, columns] = self.cuts;

@@ -17,6 +17,9 @@ const DAMPING: [f32; 2] = [0.004, 1.5];
 /// Blocks that fit worse than this, against their own diagonal, give way to it.
 const TOLERATED_MISFIT: f64 = 0.03;
 
+/// Blocks up to this wide keep their roots fresh even while they are not in use.
+const CHEAP_WIDTH: usize = 36;
+
 /// `yᵀK y` and `sᵀK⁻¹s` along this side, with its blocks, with its diagonal, and with neither.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Norms {
@@ -116,8 +119,11 @@ impl Side {
 
     /// Takes the roots anew, from moments that rest on this many `samples`. They are those of moments
     /// with a mean diagonal of 1; that of the changes is returned, or 0 if there are no roots.
-    pub fn refresh(&mut self, samples: f64) -> f64 {
+    /// Wide blocks that are not in use are passed over unless the call `is_thorough`.
+    pub fn refresh(&mut self, samples: f64, is_thorough: bool) -> f64 {
         let cut = self.cut;
+        let needs_roots =
+            cut.width > 1 && (self.uses_blocks() || is_thorough || cut.width <= CHEAP_WIDTH);
         let means = self.moments.each_ref().map(|moments| {
             let own = |(block, area): (Range<usize>, Range<usize>)| {
                 moments[area].iter().step_by(block.len() + 1)
@@ -145,7 +151,7 @@ impl Side {
             for (i, factor) in self.diagonal[block].iter_mut().enumerate() {
                 *factor = (entry(1, i, i) / entry(0, i, i)).sqrt();
             }
-            if cut.width > 1 {
+            if needs_roots {
                 let [changes, steps] =
                     [0, 1].map(|which| Mat::from_fn(size, size, |i, j| entry(which, i, j)));
                 let [root, inverse] =

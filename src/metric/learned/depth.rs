@@ -3,8 +3,10 @@
 //! On a quadratic, `sᵢᵀyⱼ = sⱼᵀyᵢ` for any two pairs, and every pair saves evaluations. Where the
 //! curvature changes, the two products drift apart, and the oldest pairs describe a loss that is gone.
 
-/// Up to this many elements in all steps together, the pairs cost next to nothing.
-const FREE_ELEMENTS: usize = 1 << 18;
+/// Up to this many elements in all steps together, even stale pairs are worth their time: over a
+/// diagonal, and over factors, which hold most of what old pairs could tell.
+const FREE_ELEMENTS: usize = 1 << 20;
+const FREE_ELEMENTS_WITH_FACTORS: usize = 1 << 17;
 
 const SHALLOWEST: usize = 8;
 
@@ -38,7 +40,8 @@ impl Depth {
     }
 
     /// For vectors of `len` elements.
-    pub fn wanted(&self, len: usize) -> usize {
-        self.pairs.max(FREE_ELEMENTS / len.max(1))
+    pub fn wanted(&self, len: usize, has_factors: bool) -> usize {
+        let free = if has_factors { FREE_ELEMENTS_WITH_FACTORS } else { FREE_ELEMENTS };
+        self.pairs.max(free / len.max(1))
     }
 }

@@ -276,7 +276,7 @@ impl LearnedMetric {
 
     /// How many pairs have lately been of use.
     pub fn useful_depth(&self, len: usize) -> usize {
-        self.depth.wanted(len)
+        self.depth.wanted(len, self.factored.is_active())
     }
 
     /// Drops the oldest pairs beyond `depth`.
