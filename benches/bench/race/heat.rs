@@ -17,6 +17,9 @@ const PATIENCE: usize = 5;
 /// Runs are repeated, and the fastest kept, up to five times or this many seconds.
 const REPEAT_SECONDS: f64 = 0.6;
 
+/// A looser target, as a share of the loss, which a neighbouring local minimum meets too.
+const NEARLY: f64 = 0.01;
+
 #[derive(Clone, Copy)]
 enum Racer {
     Ours(Method),
@@ -32,9 +35,21 @@ pub struct Mark {
     pub megabytes: f64,
 }
 
+impl Mark {
+    /// What a run that missed is charged: all of its patience, at its own pace.
+    fn stretched(self, evaluations: usize) -> Self {
+        let evaluations = evaluations as f64;
+        Self { evaluations, seconds: self.seconds * evaluations / self.evaluations, ..self }
+    }
+}
+
 /// Where each optimizer first reached the target, if it did.
 pub struct Heat {
     pub ours: Option<Mark>,
+    /// That, or the charge for a miss.
+    pub charged: Mark,
+    /// Our evaluations over the peer's, to [`NEARLY`] above the target.
+    pub nearly: f64,
     /// At history 100 and 10.
     pub lbfgs: [Option<Mark>; 2],
     pub powell: Option<Mark>,
@@ -121,15 +136,18 @@ impl Heat {
         let chase = |racer, rival| trace(problem, racer, target, PATIENCE * budget, rival);
         let (default, powell) = (Racer::Ours(Method::default()), Racer::Ours(Method::BealePowell));
         let deep = arrival(Racer::Lbfgs(100), &reference);
+        let (own, shallow) =
+            (chase(default, None), chase(Racer::Lbfgs(10), deep.filter(|_| is_one_of_many)));
+        let (ours, missed) =
+            (arrival(default, &own), own[own.len() - 1].stretched(PATIENCE * budget));
+        let [own_count, deep_count, shallow_count] = [&own, &reference, &shallow].map(|marks| {
+            at_target(marks, target + NEARLY * target.abs()).unwrap_or(missed).evaluations
+        });
         Self {
-            ours: arrival(default, &chase(default, None)),
-            lbfgs: [
-                deep,
-                arrival(
-                    Racer::Lbfgs(10),
-                    &chase(Racer::Lbfgs(10), deep.filter(|_| is_one_of_many)),
-                ),
-            ],
+            ours,
+            charged: ours.unwrap_or(missed),
+            nearly: own_count / deep_count.min(shallow_count),
+            lbfgs: [deep, arrival(Racer::Lbfgs(10), &shallow)],
             powell: with_powell.then(|| at_target(&chase(powell, None), target)).flatten(),
         }
     }

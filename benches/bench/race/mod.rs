@@ -30,11 +30,12 @@ struct Entrant {
     build: Box<dyn Fn(&Setting<'_>) -> Problem>,
 }
 
-/// The medians over the starts of one problem, where a run that never arrives counts as the worst.
+/// The medians over the starts of one problem.
 struct Row {
     group: Group,
     speed: f64,
     evaluations: f64,
+    nearly: f64,
 }
 
 fn entrants() -> impl Iterator<Item = Entrant> {
@@ -85,20 +86,22 @@ fn race(entrant: &Entrant, device: &Device, dtype: DType) -> Row {
     let over_peer = |heat: &Heat, mark, measure| measured(mark, measure) / heat.peer(measure);
     let row = Row {
         group: entrant.group,
-        speed: median(heats.iter().map(|heat| over_peer(heat, heat.ours, time))).recip(),
-        evaluations: median(heats.iter().map(|heat| over_peer(heat, heat.ours, count))),
+        nearly: median(heats.iter().map(|heat| heat.nearly)),
+        speed: median(heats.iter().map(|heat| over_peer(heat, Some(heat.charged), time))).recip(),
+        evaluations: median(heats.iter().map(|heat| over_peer(heat, Some(heat.charged), count))),
     };
     let powell = median(
         heats.iter().take(POWELL_SEEDS as usize).map(|heat| over_peer(heat, heat.powell, count)),
     );
     println!(
-        "{:25}{size:8}{}{}{}{:8.2}{:8.2}{powell:8.2}{:>8}{}",
+        "{:25}{size:8}{}{}{}{:8.2}{:8.2}{:8.2}{powell:8.2}{:>8}{}",
         format!("{}{}", entrant.name, if entrant.group == Group::HeldOut { "*" } else { "" }),
         cell(&|heat| heat.ours),
         cell(&|heat| heat.lbfgs[0]),
         cell(&|heat| heat.lbfgs[1]),
         row.speed,
         row.evaluations,
+        row.nearly,
         format!("{}/{seeds}", heats.iter().filter(|heat| heat.ours.is_none()).count()),
         if row.speed < 1.0 { "  LOSS" } else { "" }
     );
@@ -116,9 +119,10 @@ fn summarize(setup: &str, rows: &[Row]) {
         let rows = || rows.iter().filter(|row| groups.contains(&row.group));
         if rows().count() > 0 {
             println!(
-                "{setup}, {part}: {:.2} times as fast with {:.2} times the evaluations (geometric means of {}), {:.2} at worst",
+                "{setup}, {part}: {:.2} times as fast with {:.2} times the evaluations ({:.2} to 1%; geometric means of {}), {:.2} at worst",
                 geometric_mean(rows().map(|row| row.speed)),
                 geometric_mean(rows().map(|row| row.evaluations)),
+                geometric_mean(rows().map(|row| row.nearly)),
                 rows().count(),
                 rows().map(|row| row.speed).fold(f64::INFINITY, f64::min),
             );
@@ -148,13 +152,13 @@ pub fn run(filters: &[String]) {
                 continue;
             }
             println!(
-                "\n{setup:33}{:>24}{:>24}{:>24}{:>16}{:>8}",
+                "\n{setup:33}{:>24}{:>24}{:>24}{:>24}{:>8}",
                 "burn-ncg", "L-BFGS 100", "L-BFGS 10", "over the better", "Powell"
             );
             let measures = format!("{:>7}{:>9}{:>8}", "evals", "ms", "MB").repeat(3);
             println!(
-                "{:25}{:>8}{measures}{:>8}{:>8}{:>8}{:>8}",
-                "problem", "n", "speed", "evals", "evals", "missed"
+                "{:25}{:>8}{measures}{:>8}{:>8}{:>8}{:>8}{:>8}",
+                "problem", "n", "speed", "evals", "to 1%", "evals", "missed"
             );
             let rows: Vec<Row> =
                 chosen.iter().map(|entrant| race(entrant, &device, dtype)).collect();
