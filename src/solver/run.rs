@@ -181,7 +181,8 @@ impl Run<'_, '_> {
             Drift::follow(drift, self.evaluator.vectors, at, fall, monitor.slight_gain(at.loss));
         if has_stalled {
             self.stall();
-        } else if may_be_endless && at.gradient_norm > 0.0 {
+        } else if may_be_endless && at.gradient_norm > 0.0 && self.call.config.target_loss.is_none()
+        {
             self.state.audit = Some(Audit::new(false));
         }
         let watched = self.observe();

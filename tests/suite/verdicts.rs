@@ -238,7 +238,9 @@ fn a_floor_that_is_reached_is_a_minimum() {
             setup.minimize(&defaults(), &[0.0], |w| softplus(w.clone()) + w.square() * 1e-6);
         let mut bounded = defaults().init().with_bounds(Bounds::all(-200.0..=200.0)).unwrap();
         let (_, bounded) = bounded.minimize(setup.point(&[0.0]), closure(softplus));
-        for report in [hinge, penalized, bounded] {
+        let (_, targeted) =
+            setup.minimize(&defaults().with_target_loss(1e-30), &[0.0], |w| (-w).exp());
+        for report in [hinge, penalized, bounded, targeted] {
             assert!(report.converged(), "{setup:?}: {report}");
         }
     }
