@@ -229,7 +229,6 @@ fn a_version_2_checkpoint_opens_whole() {
     let mut without_factors =
         config.with_factors(Factors::Never).init().load_record(optimizer.to_record());
     let (end, loss) = optimizer.step_with(1.0, model.clone(), &mut objective);
-    drop(objective);
     assert_eq!((first_iteration, optimizer.report().unwrap().restarts.changed), (Some(13), 0));
     assert!(loss < 0.5 * model.clone().objective().0);
     assert_ne!(train(&mut without_factors, model, 1).numbers(), end.numbers());

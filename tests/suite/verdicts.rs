@@ -323,7 +323,8 @@ fn sums_that_do_not_repeat_cost_next_to_nothing() {
 
 #[test]
 fn a_verdict_is_reached_one_evaluation_at_a_time() {
-    let cases: [(fn(Tensor<1>) -> Tensor<1>, Stop); 3] = [
+    type Loss = fn(Tensor<1>) -> Tensor<1>;
+    let cases: [(Loss, Stop); 3] = [
         (|x| (x.square() - 2.0).square() + 1.0, Stop::PrecisionLimit),
         (|x| (x.square() - 2.0).abs(), Stop::NotSmooth),
         (|x| (-x).exp(), Stop::Unbounded),

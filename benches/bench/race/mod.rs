@@ -72,8 +72,7 @@ fn race(entrant: &Entrant, device: &Device, dtype: DType) -> Row {
             Heat::run(&problem, entrant.budget, dtype, seeds > 1, seed < POWELL_SEEDS)
         })
         .collect();
-    let (count, time): (fn(&Mark) -> f64, fn(&Mark) -> f64) =
-        (|mark| mark.evaluations, |mark| mark.seconds);
+    let [count, time]: [fn(&Mark) -> f64; 2] = [|mark| mark.evaluations, |mark| mark.seconds];
     let cell = |pick: &dyn Fn(&Heat) -> Option<Mark>| {
         let [evaluations, seconds, megabytes] = [count, time, |mark| mark.megabytes]
             .map(|measure| median(heats.iter().map(|heat| measured(pick(heat), measure))));

@@ -74,7 +74,7 @@ pub(crate) struct Hindsight {
 #[derive(Clone, Debug)]
 pub(crate) struct LearnedMetric {
     diagonal: Slot,
-    factored: Factored,
+    factored: Box<Factored>,
     depth: Depth,
     /// The diagonal's factor, apart so that it cannot leave the range of f32. None before any pair.
     scale: Option<f64>,
@@ -106,7 +106,7 @@ impl LearnedMetric {
     pub fn with_diagonal(diagonal: Slot) -> Self {
         Self {
             diagonal,
-            factored: Factored::default(),
+            factored: Box::default(),
             depth: Depth::new(0),
             scale: None,
             boost: 1.0,

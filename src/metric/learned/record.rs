@@ -46,7 +46,7 @@ impl LearnedMetric {
             boost: stored.boost,
             pairs: pairs.collect::<Result<_, _>>()?,
             settled: stored.settled,
-            factored: Factored::restore(stored.factored)?,
+            factored: Box::new(Factored::restore(stored.factored)?),
             depth,
             weights: Vec::new(),
             recycled: Vec::new(),
