@@ -144,6 +144,33 @@ fn tanh_networks_on_raw_targets_are_not_blamed_for_a_kink() {
     }
 }
 
+/// With no decay and no noise the units saturate, or their terms cancel.
+#[test]
+fn steep_tanh_networks_are_not_blamed_for_a_kink_either() {
+    for setup in [single(), Setup::double()] {
+        for seed in 0..8 {
+            let rng = &mut StdRng::seed_from_u64(seed);
+            let rows: Vec<[f64; 2]> =
+                (0..60).map(|_| [(); 2].map(|()| rng.random_range(-1.0..1.0))).collect();
+            let inputs = table(&setup, 60, |i| rows[i]);
+            let targets = table(&setup, 60, |i| {
+                [300.0 + 80.0 * ((2.0 * rows[i][0]).sin() + rows[i][1] * 0.5)]
+            });
+            let model = (linear(&setup, 2, 6, rng), linear(&setup, 6, 1, rng));
+            let (_, report) = defaults().with_iteration_budget(1500).init().minimize(
+                model,
+                |model: (Linear, Linear)| {
+                    let outputs = model.1.forward(model.0.forward(inputs.clone()).tanh());
+                    with_gradients(&model, (outputs - targets.clone()).square().mean())
+                },
+            );
+            let is_blamed =
+                matches!(report.stop, Stop::NotSmooth | Stop::DomainEdge | Stop::GradientMismatch);
+            assert!(!is_blamed, "{seed}: {report}");
+        }
+    }
+}
+
 #[test]
 fn a_descent_that_rounding_hides_is_found_or_admitted() {
     let setup = single();

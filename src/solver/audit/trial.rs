@@ -92,6 +92,8 @@ impl Trial {
         let is_real = far.rise > 4.0 * noise && follows(near) && follows(far);
         let rounding = 100.0 * site.epsilon().powi(2) * model.curvature.size;
         let is_large = terms.is_clean && model.curvature.steepness > rounding.max(2.0 * noise);
-        (stays && (is_real || is_large)).then_some(Stop::NotSmooth)
+        // A slope that only fades away, as when a unit saturates, has not jumped.
+        let is_upturn = far.slope() > -0.25 * far.linear && far.rise <= far.energy + noise;
+        (stays && (is_real || (is_large && is_upturn))).then_some(Stop::NotSmooth)
     }
 }
