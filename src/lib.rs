@@ -40,9 +40,10 @@
 //! | `progress` | `ProgressBar` |
 //! | `train` | Burn's `Learner` |
 //! | `remote` | Burn's remote devices, over WebSocket |
+//! | `wgpu` | Burn's wgpu backend with fusion, for this crate's examples, tests and benches |
 //! | `cli` | the command `ncg` |
 //!
-//! Only `cli` turns on a Burn backend: choose yours in your own `Cargo.toml`.
+//! Only `cli` and `wgpu` turn on a Burn backend: choose yours in your own `Cargo.toml`.
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 

@@ -5,9 +5,9 @@
 //! curvature it is downhill. When the cycle ends, its pairs move into `P`.
 
 use super::restart::{Cycle, lost_orthogonality};
-use super::{Cause, Context, Heading, Move};
+use super::{Cause, Context, Heading, Move, survey};
 use crate::metric::{Hindsight, LearnedMetric};
-use crate::vector::{Reduce, Vectors};
+use crate::vector::Vectors;
 
 /// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.
 pub(crate) const ACCURATE_SLOPE: f64 = 0.1;
@@ -32,7 +32,7 @@ impl Learned {
         let cause = self.cycle.after(&mut context, last.as_ref());
         let (vectors, gradient, direction) =
             (context.vectors, context.site.gradient, context.direction);
-        self.metric.follow(context.plan, context.is_fresh);
+        self.metric.follow(context.plan, context.is_fresh, context.depth);
         let had_scale = self.metric.has_scale();
         let newest =
             self.metric.admit(vectors, gradient, last.map(|last| (last.step, last.change)));
@@ -59,13 +59,16 @@ impl Learned {
         if !goes_on {
             self.metric.settle(vectors, newest, hindsight);
         }
-        let coefficient = self.metric.descend(vectors, gradient, direction);
+        // Bounds will change the direction, so then only Powell's test can look ahead.
+        let survey = survey(context.site, direction);
+        let ahead =
+            if context.site.free.is_none() { &survey } else { &survey[..usize::from(goes_on)] };
+        let coefficient = self.metric.descend(vectors, gradient, direction, ahead);
 
         if let (true, Some(newest), Some(theta)) = (goes_on, newest, overshoot) {
             // Powell's test, on the gradient at the line's minimum, q = g − θy. Since
             // P q = −d − c s and H y = s, its products follow from the slope of d alone.
-            let with_gradient =
-                -vectors.measure(Reduce::Dot(direction, gradient)) - coefficient * newest.slope;
+            let with_gradient = -vectors.measure(survey[0]) - coefficient * newest.slope;
             let with_change = newest.slope - coefficient * newest.curvature;
             cause = lost_orthogonality(
                 context.rules,

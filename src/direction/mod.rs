@@ -18,7 +18,7 @@ pub use restart::{Restart, Restarts};
 
 use crate::error::Error;
 use crate::metric::{Metric, Plan, Reach, Site};
-use crate::vector::{Slot, Vectors};
+use crate::vector::{Reduce, Slot, Vectors};
 
 /// The rule for the search direction. `docs/methods.md` gives each formula and when to choose it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,6 +82,17 @@ pub(crate) struct Heading {
     pub second_axis: Option<Slot>,
     /// Whether the direction is `−P g`, with nothing of earlier steps in it.
     pub is_fresh: bool,
+}
+
+/// What a search needs to know of a direction: `gᵀd`, `Σ |g d|`, `Σ |g x|`, `max |d|` and `max |d / x|`.
+pub(crate) fn survey(Site { point, gradient, .. }: Site, direction: Slot) -> [Reduce; 5] {
+    [
+        Reduce::Dot(gradient, direction),
+        Reduce::AbsDot(gradient, direction),
+        Reduce::AbsDot(gradient, point),
+        Reduce::Size(direction),
+        Reduce::LargestRatio(direction, point),
+    ]
 }
 
 /// All that a rule works with.

@@ -6,7 +6,7 @@ use super::{LinearReport, LinearStop};
 use crate::error::Error;
 use crate::metric::Preconditioner;
 use crate::stored::Version;
-use crate::vector::{Map, Reduce, Slot, Vectors, epsilon, is_host};
+use crate::vector::{Map, Reduce, Slot, Vectors, epsilon, is_cheaper_on};
 
 pub(super) struct System<'a> {
     operator: &'a mut dyn FnMut(Tensor<1>) -> Tensor<1>,
@@ -29,8 +29,9 @@ impl<'a> System<'a> {
         start: Option<Tensor<1>>,
     ) -> Result<Self, Error> {
         let device = rhs.device();
+        let [len] = rhs.dims();
         let mut vectors =
-            Vectors::new(rhs.dims()[0], rhs.dtype(), (!is_host(&device)).then_some(&device));
+            Vectors::new(len, rhs.dtype(), is_cheaper_on(&device, len).then_some(&device));
         let [b, x, residual] = std::array::from_fn(|_| vectors.take());
         let report = LinearReport {
             version: Version,

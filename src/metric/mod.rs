@@ -23,7 +23,6 @@ pub(crate) struct Site {
     /// Zero where a bound holds the variable.
     pub gradient: Slot,
     /// With bounds: 1 for each free variable, 0 for each held one.
-    #[cfg_attr(not(feature = "fit"), expect(dead_code))]
     pub free: Option<Slot>,
 }
 

@@ -3,13 +3,11 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use burn::module::{Module, ModuleMapper, ModuleVisitor, Param, ParamId};
-use burn::optim::GradientsParams;
-use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
+use burn::module::{Module, ModuleVisitor, Param, ParamId};
+use burn::tensor::{DType, Device, Shape, Tensor};
 
-use super::parameters::{Ties, in_place_of};
 use crate::error::Error;
-use crate::vector::{Slot, Vectors, epsilon};
+use crate::vector::{epsilon, is_host};
 
 /// One trainable tensor. Tied weights, which share an id, are one segment.
 #[derive(Clone, Debug)]
@@ -20,7 +18,7 @@ pub(crate) struct Segment {
     pub shape: Shape,
     pub dtype: DType,
     pub range: Range<usize>,
-    device: Device,
+    pub(super) device: Device,
     pub is_tied: bool,
     /// Whether it has had a gradient or a bound. Until then it keeps its bits.
     pub is_used: bool,
@@ -29,7 +27,9 @@ pub(crate) struct Segment {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Layout {
     pub segments: Vec<Segment>,
-    index: HashMap<ParamId, usize>,
+    pub(super) index: HashMap<ParamId, usize>,
+    /// Whether any tensor is on a device whose memory is not the host's.
+    pub(super) is_on_device: bool,
     pub has_gradients: bool,
 }
 
@@ -101,6 +101,9 @@ impl Layout {
             layout.index.insert(segment.id, layout.segments.len());
             layout.segments.push(segment);
         }
+        let mut devices: Vec<&Device> = layout.segments.iter().map(|it| &it.device).collect();
+        devices.dedup();
+        layout.is_on_device = !devices.into_iter().all(is_host);
         Ok(layout)
     }
 
@@ -155,118 +158,5 @@ impl Layout {
 
     pub fn names(&self) -> Vec<String> {
         (0..self.len()).map(|index| self.name(index)).collect()
-    }
-
-    /// Copies the module's parameters into `slot`.
-    pub fn read<M: Module>(&self, module: &M, vectors: &mut Vectors, slot: Slot) {
-        struct Reader<'a>(&'a Layout, &'a mut Vectors, Slot);
-        impl ModuleVisitor for Reader<'_> {
-            fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-                if let Some(&index) = self.0.index.get(&param.id) {
-                    self.1.insert(
-                        self.2,
-                        self.0.segments[index].range.start,
-                        param.val().without_autodiff(),
-                    );
-                }
-            }
-        }
-        module.visit(&mut Reader(self, vectors, slot));
-    }
-
-    /// Moves `gradients` into `slot`, with zeros for a parameter that has none.
-    pub fn read_gradients<M: Module>(
-        &mut self,
-        module: &M,
-        gradients: GradientsParams,
-        vectors: &mut Vectors,
-        slot: Slot,
-    ) -> Result<(), Error> {
-        let mut reader =
-            GradientReader { layout: self, gradients, vectors, slot, next: 0, outcome: Ok(()) };
-        module.visit(&mut reader);
-        reader.outcome
-    }
-
-    /// The module at the point in `slot`. Unless `tracked`, using it builds no graph.
-    pub fn write<M: Module>(
-        &self,
-        module: M,
-        vectors: &mut Vectors,
-        slot: Slot,
-        tracked: bool,
-    ) -> M {
-        module.map(&mut Writer { layout: self, vectors, slot, tracked, ties: Ties::default() })
-    }
-}
-
-struct GradientReader<'a> {
-    layout: &'a mut Layout,
-    gradients: GradientsParams,
-    vectors: &'a mut Vectors,
-    slot: Slot,
-    /// Segments come in the order visited, so anything else is frozen or a repeat.
-    next: usize,
-    outcome: Result<(), Error>,
-}
-
-impl ModuleVisitor for GradientReader<'_> {
-    fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-        let Some(segment) =
-            self.layout.segments.get_mut(self.next).filter(|segment| segment.id == param.id)
-        else {
-            return;
-        };
-        self.next += 1;
-        match self.gradients.remove::<D>(param.id) {
-            Some(gradient) if gradient.shape() == segment.shape => {
-                (segment.is_used, self.layout.has_gradients) = (true, true);
-                self.vectors.insert(self.slot, segment.range.start, gradient);
-            }
-            Some(gradient) => {
-                let (name, found, expected) =
-                    (&segment.name, gradient.shape().to_vec(), segment.shape.to_vec());
-                self.outcome = Err(Error::Input(format!(
-                    "the gradient of `{name}` has shape {found:?}, but the parameter has {expected:?}"
-                )));
-            }
-            None => self.vectors.write(
-                self.slot,
-                segment.range.start,
-                TensorData::full_dtype([segment.range.len()], 0.0, self.vectors.dtype()),
-            ),
-        }
-    }
-}
-
-struct Writer<'a> {
-    layout: &'a Layout,
-    vectors: &'a mut Vectors,
-    slot: Slot,
-    tracked: bool,
-    ties: Ties,
-}
-
-impl ModuleMapper for Writer<'_> {
-    fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
-        let id = param.id;
-        let Some(segment) = self.layout.index.get(&id).map(|&index| &self.layout.segments[index])
-        else {
-            return param;
-        };
-        let replace = |old: Tensor<D>| {
-            let value = if segment.is_used {
-                self.vectors.extract(
-                    self.slot,
-                    segment.range.start,
-                    segment.shape.clone(),
-                    (&segment.device, segment.dtype),
-                )
-            } else {
-                old.clone().without_autodiff()
-            };
-            in_place_of(&old, id, value, self.tracked)
-        };
-        if segment.is_tied { self.ties.map(param, replace) } else { param.map(replace) }
     }
 }

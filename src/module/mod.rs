@@ -2,6 +2,7 @@
 
 mod bounds;
 pub(crate) mod buffers;
+mod copying;
 mod flat;
 mod layout;
 pub(crate) mod parameters;

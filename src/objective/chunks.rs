@@ -44,7 +44,7 @@ impl<'a, M: Module> Chunked<'a, M> {
     }
 
     /// The chunks are the batches of `loader`, made on the model's device. It should neither shuffle
-    /// nor use several workers: another order rounds the sum differently, and a run then no longer
+    /// nor use several workers: another order rounds the sum differently, and a run on a CPU then no longer
     /// repeats bit for bit.
     #[cfg(feature = "train")]
     pub fn from_loader<C: 'a>(

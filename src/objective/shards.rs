@@ -25,8 +25,9 @@ struct Worker<M> {
 /// The mean loss over shards of the data, each on its own device, which may be a remote one.
 ///
 /// The shards are evaluated at the same time, each on a thread of its own, and summed in the order
-/// given, so one search decides for all and a run repeats bit for bit. Keep the model on a local
-/// device: then a shard that fails or falls silent ends the run with an error and the best model so far.
+/// given, so one search decides for all and a run on CPUs repeats bit for bit. Keep the model on a
+/// local device: then a shard that fails or falls silent ends the run with an error and the best model
+/// so far.
 pub struct Sharded<M> {
     workers: Vec<Worker<M>>,
     timeout: Duration,

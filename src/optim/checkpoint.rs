@@ -34,7 +34,7 @@ pub(super) fn decode(
 }
 
 /// A run resumed from a checkpoint, with the same config and the model saved beside it, continues
-/// bit for bit.
+/// bit for bit on a CPU, and to within rounding on other devices.
 impl ConjugateGradient {
     fn writer(&self) -> Writer {
         let tensors = encode(self.work.as_ref()).into_iter().map(|(name, data)| {

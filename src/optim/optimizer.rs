@@ -12,7 +12,7 @@ use crate::metric::{Plan, Preconditioner, UserMetric};
 use crate::module::{Bounds, Layout};
 use crate::objective::Objective;
 use crate::solver::{Call, ConjugateGradientConfig, Finish, Kernels, Report, Solver, Stop};
-use crate::vector::{Vectors, is_host};
+use crate::vector::{Vectors, is_cheaper_on};
 
 const NO_PARAMETERS: &str = "no gradients: the model has no parameter, since a plain `Tensor` is a constant; wrap it with `Param::from_tensor`";
 const ALL_FROZEN: &str =
@@ -170,9 +170,8 @@ impl ConjugateGradient {
     /// Moves the state to `device`. It would follow the model at the next call in any case.
     #[must_use]
     pub fn to_device(mut self, device: &Device) -> Self {
-        let place = placement(self.config.kernels, device);
-        if let Some(work) = &mut self.work {
-            work.solver.vectors.relocate(place);
+        if let Some(Work { solver: Solver { vectors, .. }, .. }) = &mut self.work {
+            vectors.relocate(placement(self.config.kernels, device, vectors.len()));
         }
         self
     }
@@ -220,10 +219,12 @@ impl ConjugateGradient {
             return (module, Report::of_stop(Stop::NoGradients, cause));
         };
 
-        let (shapes, place) = (layout.shapes(), placement(self.config.kernels, &device));
+        let (shapes, place) =
+            (layout.shapes(), placement(self.config.kernels, &device, layout.len()));
         self.work
             .take_if(|work| work.shapes != shapes || work.solver.vectors.dtype() != layout.dtype());
-        let plan = Plan::new(&shapes, self.config.factors, self.config.history_bytes);
+        let plan =
+            Plan::new(&shapes, self.config.factors, self.config.history_bytes, place.is_some());
         let solver = &mut self
             .work
             .get_or_insert_with(|| Work {
@@ -267,10 +268,10 @@ impl ConjugateGradient {
     }
 }
 
-/// The device for the solver's vectors, or none for host memory.
-fn placement(kernels: Kernels, device: &Device) -> Option<&Device> {
+/// The device for the solver's vectors of `len` elements, or none for host memory.
+fn placement(kernels: Kernels, device: &Device, len: usize) -> Option<&Device> {
     Some(device).filter(|device| match kernels {
-        Kernels::Auto => !is_host(device),
+        Kernels::Auto => is_cheaper_on(device, len),
         Kernels::Host => false,
         Kernels::Tensor => true,
     })
@@ -281,7 +282,7 @@ fn placement(kernels: Kernels, device: &Device) -> Option<&Device> {
 #[allow(deprecated)]
 fn both_cpu_backends_get_the_host_kernels() {
     for device in [Device::flex(), Device::ndarray(), Device::flex().autodiff()] {
-        assert_eq!(placement(Kernels::Auto, &device), None);
-        assert_eq!(placement(Kernels::Tensor, &device), Some(&device));
+        assert_eq!(placement(Kernels::Auto, &device, usize::MAX), None);
+        assert_eq!(placement(Kernels::Tensor, &device, 1), Some(&device));
     }
 }

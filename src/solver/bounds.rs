@@ -3,7 +3,7 @@
 //! A variable is held while it sits on a bound and the gradient pushes it outward. Directions are
 //! built from the gradient of the free variables, and trial points are clamped to the box.
 
-use crate::vector::{Limits, Map, Reduce, Slot, Vectors};
+use crate::vector::{Limits, Map, Pending, Reduce, Slot, Vectors};
 
 /// Limits for every variable, each exactly representable in that variable's type.
 #[derive(Clone, Debug)]
@@ -34,15 +34,15 @@ impl Confinement {
         vectors.release([self.limits.lower, self.limits.upper, self.free, self.gradient]);
     }
 
-    /// Finds the active set at a new point, and returns whether it changed.
-    pub fn update(&self, vectors: &mut Vectors, point: Slot, gradient: Slot) -> bool {
+    /// Finds the active set at a new point, and queues a number that is positive if it changed.
+    pub fn update(&self, vectors: &mut Vectors, point: Slot, gradient: Slot) -> Pending {
         let (fresh, difference) = (self.gradient, self.free);
         vectors.map(fresh, Map::Free { point, sign: -1.0, motion: gradient, limits: self.limits });
         vectors.combine(difference, [(1.0, fresh), (-1.0, self.free)]);
         let changed = vectors.reduce(Reduce::Largest(difference));
         vectors.combine(self.free, [(1.0, fresh)]);
         vectors.map(self.gradient, Map::Product(1.0, gradient, self.free));
-        vectors.get(changed) > 0.0
+        changed
     }
 
     /// Sets `out` to the part of `direction` along which `point` can move.

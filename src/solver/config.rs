@@ -17,12 +17,14 @@ use crate::stored::{Version, write_whole};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Kernels {
-    /// [`Self::Host`] for a model on ndarray or flex, [`Self::Tensor`] otherwise.
+    /// [`Self::Tensor`] for a model of 2²⁰ parameters or more on a device other than ndarray and flex,
+    /// and [`Self::Host`] for all others.
     #[default]
     Auto,
-    /// Fused SIMD loops over host memory.
+    /// Fused SIMD loops over host memory. A model on a device is sent one vector for each evaluation,
+    /// and its gradient is fetched as one.
     Host,
-    /// Burn tensor operations on the model's device.
+    /// Burn tensor operations on the model's device, in its float type.
     Tensor,
 }
 

@@ -4,8 +4,7 @@ use super::config::POWELLS_RULES;
 use super::line::Evaluator;
 use super::run::Run;
 use super::{Halt, State, Stop};
-use crate::direction::{ACCURATE_SLOPE, Context, Heading};
-use crate::metric::Site;
+use crate::direction::{ACCURATE_SLOPE, Context, Heading, survey};
 use crate::search::{LineSearch, Sample, Start};
 use crate::vector::Reduce;
 
@@ -34,15 +33,12 @@ impl Run<'_, '_> {
         let Evaluator { vectors, problem, report, .. } = self.evaluator;
         let context = Context {
             depth,
-            adapts_depth: config.history_bytes.is_some(),
+            // On a device every depth costs the same.
+            adapts_depth: config.history_bytes.is_some() && vectors.device().is_none(),
             plan: &self.call.plan,
             is_fresh: state.iterations == 0,
             vectors,
-            site: Site {
-                point: state.at.point,
-                gradient: state.free_gradient(),
-                free: state.confinement.map(|confinement| confinement.free),
-            },
+            site: state.site(),
             direction: state.direction,
             rules: if state.rescued { POWELLS_RULES } else { config.rules(state.method.0) },
             restarts: &mut report.restarts,
@@ -61,16 +57,10 @@ impl Run<'_, '_> {
     pub fn course(&mut self, heading: Heading) -> Course {
         let noise = self.noise();
         let State { at, direction, ref monitor, .. } = *self.state;
-        let (vectors, gradient) = (&mut *self.evaluator.vectors, self.state.free_gradient());
-        let [slope, length, agility, motion, magnitude] = [
-            Reduce::Dot(gradient, direction),
-            Reduce::Largest(direction),
-            Reduce::LargestRatio(direction, at.point),
-            Reduce::AbsDot(gradient, direction),
-            Reduce::AbsDot(gradient, at.point),
-        ]
-        .map(|reduction| vectors.reduce(reduction))
-        .map(|pending| vectors.get(pending));
+        let vectors = &mut *self.evaluator.vectors;
+        let [slope, motion, magnitude, length, agility] = survey(self.state.site(), direction)
+            .map(|reduction| vectors.reduce(reduction))
+            .map(|pending| vectors.get(pending));
 
         let guess =
             heading.guess.filter(|guess| guess.is_normal() && *guess > 0.0).unwrap_or_else(|| {

@@ -186,6 +186,10 @@ impl<'a, 'b> Probe<'a, 'b> {
         let lengths = self
             .measures_angle
             .then(|| [gradient, tangent].map(|vector| vectors.dot(vector, vector)));
+        if self.confinement.is_none() {
+            // Most trials are accepted, and these are the next things asked of them.
+            vectors.foresee([gradient, self.point].map(Reduce::Size));
+        }
         let slopes = slopes.map(|slope| slope.map_or(0.0, |slope| vectors.get(slope)));
         let cosine = lengths.map_or(0.0, |lengths| {
             lengths.iter().fold(slopes[0], |cosine, length| cosine / vectors.get(*length).sqrt())

@@ -24,7 +24,7 @@ pub(crate) use run::Call;
 
 use crate::direction::{Direction, Heading, Method, Move};
 use crate::error::Error;
-use crate::metric::Metric;
+use crate::metric::{Metric, Site};
 use crate::vector::{Slot, Vectors};
 use audit::Audit;
 use bounds::Confinement;
@@ -175,6 +175,11 @@ pub(crate) struct State {
 impl State {
     fn free_gradient(&self) -> Slot {
         self.confinement.map_or(self.at.gradient, |confinement| confinement.gradient)
+    }
+
+    fn site(&self) -> Site {
+        let free = self.confinement.map(|confinement| confinement.free);
+        Site { point: self.at.point, gradient: self.free_gradient(), free }
     }
 
     fn drop_heading(&mut self, vectors: &mut Vectors) {

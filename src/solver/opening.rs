@@ -66,7 +66,7 @@ fn refuse_start(
     explain::bad_start(fault, shrinking_helps)
 }
 
-/// Measures a new point, and says whether the active set changed.
+/// Measures a new point, which is finite like its gradient, and says whether the active set changed.
 pub(super) fn arrive(
     vectors: &mut Vectors,
     confinement: Option<Confinement>,
@@ -74,12 +74,12 @@ pub(super) fn arrive(
     gradient: Slot,
     loss: f64,
 ) -> (Iterate, bool) {
-    let changed =
-        confinement.is_some_and(|confinement| confinement.update(vectors, point, gradient));
+    let changed = confinement.map(|confinement| confinement.update(vectors, point, gradient));
     let free_gradient = confinement.map_or(gradient, |confinement| confinement.gradient);
     let [gradient_norm, size] = [free_gradient, point]
-        .map(|vector| vectors.reduce(Reduce::Largest(vector)))
+        .map(|vector| vectors.reduce(Reduce::Size(vector)))
         .map(|largest| vectors.get(largest));
+    let changed = changed.is_some_and(|changed| vectors.get(changed) > 0.0);
     (Iterate { point, gradient, loss, gradient_norm, size }, changed)
 }
 

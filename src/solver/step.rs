@@ -129,6 +129,8 @@ impl Run<'_, '_> {
             vectors.map(change, Map::Product(1.0, change, confinement.free));
         }
         let (at, met_bound) = arrive(vectors, state.confinement, point, gradient, trial.spot.value);
+        vectors.expect_size(step, trial.spot.at[0].abs() * course.length);
+        vectors.expect_size(change, state.at.gradient_norm + at.gradient_norm);
         let fall = loss - at.loss;
         state.at = at;
         state.drop_heading(vectors);

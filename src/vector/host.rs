@@ -102,10 +102,7 @@ impl<T: Real> OnHost<T> {
             });
             for ((total, part), reduction) in results.iter_mut().zip(&block.results).zip(reductions)
             {
-                match reduction {
-                    Reduce::Largest(_) | Reduce::LargestRatio(..) => *total = total.max(*part),
-                    _ => *total += part,
-                }
+                *total = if reduction.is_sum() { *total + part } else { total.max(*part) };
             }
         }
         Ok(())
@@ -210,11 +207,7 @@ impl<T: Real> OnHost<T> {
         }
     }
 
-    pub fn sums_over<const N: usize>(
-        &self,
-        range: Range<usize>,
-        sums: [Reduce; N],
-    ) -> Result<[f64; N], String> {
+    pub fn sums_over<const N: usize>(&self, range: Range<usize>, sums: [Reduce; N]) -> [f64; N] {
         let mut totals = [0.0; N];
         for (index, part) in parts(range) {
             let vectors = &self.blocks[index].vectors;
@@ -222,7 +215,7 @@ impl<T: Real> OnHost<T> {
                 *total += self.arch.dispatch(PartialSum { vectors, part: part.clone(), sum });
             }
         }
-        Ok(totals)
+        totals
     }
 
     /// The parts of `count` elements from `start` on, block by block.

@@ -243,7 +243,9 @@ fn reduce<T: Real>(vectors: &[Box<[T]>], part: Range<usize>, reduction: Reduce) 
         Reduce::AbsDot(a, b) => fold(of(a), of(b), |a, b| (a * b).abs(), add),
         Reduce::SquaresTimes(a, b) => fold(of(a), of(b), |a, b| a * a * b, add),
         Reduce::SquaresOver(a, b) => fold(of(a), of(b), |a, b| a * a / b, add),
-        Reduce::Largest(a) => fold(of(a), of(a), |a, _| within_infinity(a.abs()), larger),
+        Reduce::Largest(a) | Reduce::Size(a) => {
+            fold(of(a), of(a), |a, _| within_infinity(a.abs()), larger)
+        }
         Reduce::LargestRatio(a, b) => fold(of(a), of(b), |a, b| (a / b).abs(), larger),
     }
 }

@@ -2,16 +2,16 @@
 //!
 //! The solver names its vectors by [`Slot`] and queues operations on them. Nothing runs until a
 //! result is read; the whole queue then runs as one sweep. On the host that fuses the operations
-//! block by block while the block is in cache; on other devices it means one read-back per sweep.
+//! block by block while the block is in cache; on other devices it means at most one read-back per sweep.
 
-mod device;
+pub(crate) mod device;
 mod host;
 mod kernels;
+mod parts;
 mod program;
 #[cfg(test)]
 mod tests;
-
-use std::ops::Range;
+mod transfer;
 
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -20,6 +20,7 @@ use device::OnDevice;
 use host::OnHost;
 pub(crate) use program::{Limits, Map, Reduce};
 use program::{Op, Program};
+pub(crate) use transfer::{is_cheaper_on, is_host};
 
 /// The name of one vector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -43,7 +44,7 @@ impl Pending {
 enum Storage {
     Single(OnHost<f32>),
     Double(OnHost<f64>),
-    Device(OnDevice),
+    Device(Box<OnDevice>),
 }
 
 macro_rules! with_storage {
@@ -74,7 +75,7 @@ impl Vectors {
     /// An empty pool: in Burn tensors on `device`, or in host memory if there is none.
     pub fn new(len: usize, dtype: DType, device: Option<&Device>) -> Self {
         let storage = match (device, dtype) {
-            (Some(device), _) => Storage::Device(OnDevice::new(len, dtype, device)),
+            (Some(device), _) => Storage::Device(Box::new(OnDevice::new(len, dtype, device))),
             (None, DType::F64) => Storage::Double(OnHost::new(len)),
             (None, _) => Storage::Single(OnHost::new(len)),
         };
@@ -183,6 +184,32 @@ impl Vectors {
         self.sweeps += 1;
     }
 
+    /// On a device, has these measured with the next read-back, so that asking for them later costs none.
+    pub fn foresee(&mut self, reductions: impl IntoIterator<Item = Reduce>) {
+        if self.device().is_some() {
+            reductions.into_iter().for_each(|reduction| _ = self.reduce(reduction));
+        }
+    }
+
+    /// Says that the largest element of `slot` is about `size`, which saves a device measuring it.
+    pub fn expect_size(&mut self, slot: Slot, size: f64) {
+        self.on_device(|device, _| {
+            device.expect_size(slot, size);
+            Ok(())
+        });
+    }
+
+    /// Runs the queue and then `work`, which is told the slots in use. None on the host, or if it fails.
+    pub fn on_device<T>(
+        &mut self,
+        work: impl FnOnce(&mut OnDevice, &[bool]) -> Result<T, String>,
+    ) -> Option<T> {
+        self.device()?;
+        self.flush();
+        let Storage::Device(device) = &mut self.storage else { return None };
+        work(device, &self.in_use).map_err(|fault| self.note(Err(fault))).ok()
+    }
+
     /// Why the device failed, if it did. Reductions read as NaN after a failure.
     pub fn take_fault(&mut self) -> Option<String> {
         self.fault.take()
@@ -200,9 +227,9 @@ impl Vectors {
         if let Storage::Device(storage) = &mut self.storage {
             return storage.insert(slot, start, tensor);
         }
-        match tensor.try_into_data() {
+        match transfer::fetch_one(tensor) {
             Ok(data) => self.write(slot, start, data),
-            Err(fault) => self.note(Err(fault.to_string())),
+            Err(fault) => self.note(Err(fault)),
         }
     }
 
@@ -217,10 +244,10 @@ impl Vectors {
         self.flush();
         match &mut self.storage {
             Storage::Single(storage) => {
-                Tensor::from_data(storage.read_reusing(slot, start, shape), options)
+                transfer::upload(storage.read_reusing(slot, start, shape), options)
             }
             Storage::Double(storage) => {
-                Tensor::from_data(storage.read_reusing(slot, start, shape), options)
+                transfer::upload(storage.read_reusing(slot, start, shape), options)
             }
             Storage::Device(storage) => {
                 storage.extract(slot, start, shape).to_device(options.0).cast(options.1)
@@ -234,68 +261,6 @@ impl Vectors {
         let data = data.convert_dtype(self.dtype);
         let outcome = with_storage!(&mut self.storage, storage => storage.write(slot, start, data));
         self.note(outcome);
-    }
-
-    /// Copies `factor` times the elements from `start` on. Those that come out below `least` become 0.
-    pub fn read_scaled(
-        &mut self,
-        slot: Slot,
-        start: usize,
-        factor: f64,
-        least: f32,
-        out: &mut [f32],
-    ) {
-        self.flush();
-        let scale = |value: f64| {
-            Some((factor * value) as f32).filter(|value| value.abs() >= least).unwrap_or(0.0)
-        };
-        match &self.storage {
-            Storage::Single(storage) => storage.read_with(slot, start, out, scale),
-            Storage::Double(storage) => storage.read_with(slot, start, out, scale),
-            Storage::Device(storage) => {
-                let data = storage.read(slot, start, Shape::new([out.len()]));
-                out.iter_mut().zip(data.iter::<f64>()).for_each(|(out, value)| *out = scale(value));
-            }
-        }
-    }
-
-    /// Sets the elements from `start` on to `factor` times `values`.
-    pub fn write_scaled(&mut self, slot: Slot, start: usize, factor: f64, values: &[f32]) {
-        self.flush();
-        let scale = |value: f32| factor * f64::from(value);
-        match &mut self.storage {
-            Storage::Single(storage) => storage.write_with(slot, start, values, scale),
-            Storage::Double(storage) => storage.write_with(slot, start, values, scale),
-            Storage::Device(_) => {
-                let scaled: Vec<f64> = values.iter().copied().map(scale).collect();
-                self.write(slot, start, TensorData::new(scaled, [values.len()]));
-            }
-        }
-    }
-
-    /// Multiplies a part of `out` by `factor` and the same part of `by`.
-    pub fn multiply_over(&mut self, range: Range<usize>, out: Slot, factor: f64, by: Slot) {
-        if !range.is_empty() {
-            self.flush();
-            with_storage!(&mut self.storage, storage => storage.multiply_over(range, out, factor, by));
-        }
-    }
-
-    /// Reductions that are sums, over a part of the elements. The queue runs first.
-    pub fn sums_over<const N: usize>(
-        &mut self,
-        range: Range<usize>,
-        sums: [Reduce; N],
-    ) -> [f64; N] {
-        if range.is_empty() {
-            return [0.0; N];
-        }
-        self.flush();
-        let outcome = with_storage!(&self.storage, storage => storage.sums_over(range, sums));
-        outcome.unwrap_or_else(|fault| {
-            self.note(Err(fault));
-            [f64::NAN; N]
-        })
     }
 
     pub fn write_all(&mut self, slot: Slot, values: Vec<f64>) {
@@ -352,11 +317,4 @@ impl Vectors {
 /// The rounding unit of a float type that the solver supports.
 pub(crate) fn epsilon(dtype: DType) -> f64 {
     if dtype == DType::F64 { f64::EPSILON } else { f64::from(f32::EPSILON) }
-}
-
-/// Whether the device's memory is the host's.
-/// Burn names a backend only in `Debug`, unless this crate were to turn that backend's feature on.
-pub(crate) fn is_host(device: &Device) -> bool {
-    let name = format!("{:?}", device.clone().without_autodiff());
-    name.starts_with("Device<Flex") || name.starts_with("Device<NdArray")
 }

@@ -52,8 +52,8 @@ pub(crate) enum Map {
     },
 }
 
-/// A number computed from whole vectors, accumulated in f64.
-#[derive(Clone, Copy, Debug)]
+/// A number computed from whole vectors. The host accumulates it in f64.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Reduce {
     /// `Σ a b`
     Dot(Slot, Slot),
@@ -65,8 +65,28 @@ pub(crate) enum Reduce {
     SquaresOver(Slot, Slot),
     /// `max |a|`; not finite if any element is not.
     Largest(Slot),
+    /// The same, and cheaper on a device, for a vector whose NaN would show in another way.
+    Size(Slot),
     /// `max |a / b|`, where 0/0 counts as 0.
     LargestRatio(Slot, Slot),
+}
+
+impl Reduce {
+    pub(super) fn operands(self) -> [Slot; 2] {
+        match self {
+            Self::Largest(a) | Self::Size(a) => [a, a],
+            Self::Dot(a, b)
+            | Self::AbsDot(a, b)
+            | Self::SquaresTimes(a, b)
+            | Self::SquaresOver(a, b)
+            | Self::LargestRatio(a, b) => [a, b],
+        }
+    }
+
+    /// If not, it is a maximum.
+    pub(super) fn is_sum(self) -> bool {
+        !matches!(self, Self::Largest(_) | Self::Size(_) | Self::LargestRatio(..))
+    }
 }
 
 #[derive(Clone, Debug)]

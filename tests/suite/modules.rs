@@ -159,15 +159,35 @@ fn half_precision_and_misshapen_gradients_are_refused() {
 
 #[test]
 fn the_tensor_path_agrees_with_the_host_kernels() {
-    for setup in Setup::all() {
-        for method in &METHODS[..10] {
-            let [host, tensor] = [Kernels::Host, Kernels::Tensor].map(|kernels| {
-                let config =
-                    defaults().with_method(*method).with_max_iter(10).with_kernels(kernels);
-                config.init().step(1.0, Net::new(&setup), Net::objective).0.numbers()
-            });
-            let gap = host.iter().zip(&tensor).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
-            assert!(gap < setup.tolerance(), "{method:?}, {setup:?}: {gap}");
+    let run = |config: &ConjugateGradientConfig, kernels, setup: &Setup| {
+        let config = config.clone().with_max_iter(10).with_kernels(kernels);
+        config.init().step(1.0, Net::new(setup), Net::objective).0.numbers()
+    };
+    let gap =
+        |a: Vec<f64>, b: Vec<f64>| a.iter().zip(b).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
+    let plain = METHODS[..10]
+        .iter()
+        .map(|method| defaults().with_method(*method).with_factors(Factors::Never));
+    for config in plain.chain([defaults()]) {
+        for setup in Setup::all() {
+            // The paths round to f32 in different places: an f32 model's arithmetic, and any model's
+            // factors. What that can do shows in the host's own two float types.
+            let [single, double] =
+                [DType::F32, DType::F64].map(|dtype| Setup { dtype, ..setup.clone() });
+            let tolerance = match (setup.dtype, config.factors) {
+                (DType::F64, Factors::Never) => double.tolerance(),
+                _ => {
+                    single.tolerance()
+                        + 2.0
+                            * gap(
+                                run(&config, Kernels::Host, &single),
+                                run(&config, Kernels::Host, &double),
+                            )
+                }
+            };
+            let found =
+                gap(run(&config, Kernels::Host, &setup), run(&config, Kernels::Tensor, &setup));
+            assert!(found < tolerance, "{:?}, {setup:?}: {found}, {tolerance}", config.method);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use faer::{MatMut, MatRef};
 
+use super::device::{Measured, Uploaded};
 use super::plan::Place;
 use super::side::{Norms, Side};
 use super::{Lesson, Workspace};
@@ -39,6 +40,12 @@ const SIZE_POWER: f64 = 0.3;
 /// Elements below this share of the largest count as 0, so that no product of two underflows.
 const NEGLIGIBLE: f32 = 1e-15;
 
+/// Where the products of a pair with itself come from.
+pub(super) enum Source<'a> {
+    Host(&'a mut Vectors),
+    Device(&'a Measured),
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Matrix {
     pub place: Place,
@@ -53,6 +60,8 @@ pub(super) struct Matrix {
     /// The running mean of the logarithm of how much worse the factors fit than the diagonal.
     pub misfit: f64,
     pub is_used: bool,
+    /// The factors on a device, until they are refreshed.
+    pub uploaded: Option<Uploaded>,
 }
 
 /// Takes the logarithm of `ratio` into a running mean, within limits, since one pair can be far out.
@@ -74,6 +83,7 @@ impl Matrix {
             gain: 0.0,
             misfit: if is_used { TRUSTED_MISFIT } else { 0.0 },
             is_used,
+            uploaded: None,
         }
     }
 
@@ -97,6 +107,7 @@ impl Matrix {
     }
 
     pub fn refresh(&mut self, is_worth_threads: bool) {
+        self.uploaded = None;
         let [rows, columns] = self.place.cuts.map(|cut| cut.len as f64 * self.weight);
         let ([first, second], is_thorough) =
             (&mut self.sides, self.pairs.is_multiple_of(IDLE_INTERVAL));
@@ -119,13 +130,13 @@ impl Matrix {
     /// is the same in the diagonal. Their product is least for the metric that takes `y` to `s`.
     pub fn learn(
         &mut self,
-        vectors: &mut Vectors,
+        source: Source<'_>,
         lesson: &Lesson,
         own: [f64; 2],
         is_forced: bool,
         workspace: &mut Workspace,
     ) -> [f64; 2] {
-        let norms = self.absorb(vectors, lesson, workspace);
+        let norms = self.absorb(source, lesson, workspace);
         if self.gain == 0.0 {
             return [0.0; 2];
         }
@@ -151,7 +162,7 @@ impl Matrix {
 
     fn absorb(
         &mut self,
-        vectors: &mut Vectors,
+        mut source: Source<'_>,
         lesson: &Lesson,
         workspace: &mut Workspace,
     ) -> [Norms; 2] {
@@ -162,11 +173,28 @@ impl Matrix {
         self.sides.iter_mut().for_each(|side| side.fade(weights.map(|weight| 1.0 - weight)));
 
         let (columns, mut norms) = (self.place.cuts[1].len, [Norms::default(); 2]);
+        if let Source::Device(Measured::Grams(grams)) = source {
+            for ((side, grams), norms) in self.sides.iter_mut().zip(grams).zip(&mut norms) {
+                for (which, grams) in grams.iter().enumerate() {
+                    side.absorb_measured(which, grams, weights[which], norms);
+                }
+            }
+            return norms;
+        }
         for (first, rows) in self.bands() {
             for (which, slot) in [lesson.change, lesson.step].into_iter().enumerate() {
                 let (band, gram) = (&mut workspace.bands[0][..rows * columns], &mut workspace.gram);
-                let start = self.place.start + first * columns;
-                vectors.read_scaled(slot, start, lesson.sizes[which].recip(), NEGLIGIBLE, band);
+                let (start, factor) =
+                    (self.place.start + first * columns, lesson.sizes[which].recip());
+                match &mut source {
+                    Source::Host(vectors) => {
+                        vectors.read_scaled(slot, start, factor, NEGLIGIBLE, band)
+                    }
+                    Source::Device(Measured::Whole(pair)) => {
+                        band.copy_from_slice(&pair[which][first * columns..][..rows * columns])
+                    }
+                    Source::Device(Measured::Grams(_)) => {}
+                }
                 let band = MatRef::from_row_major_slice(band, rows, columns);
                 self.sides[0].absorb(which, first, band, weights[which], gram, &mut norms[0]);
                 self.sides[1].absorb(

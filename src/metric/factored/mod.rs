@@ -4,16 +4,20 @@
 //! It takes the place of the diagonal under the BFGS updates, on those tensors that it fits better.
 //! The factors are f32 whatever the model is, since they only have to be roughly right.
 
+mod device;
 mod matrix;
 mod plan;
 mod record;
 mod root;
 mod side;
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use crate::vector::{Reduce, Slot, Vectors};
-use matrix::Matrix;
+use device::Readings;
+use matrix::{Matrix, Source};
 pub use plan::Factors;
 pub(crate) use plan::Plan;
 
@@ -53,17 +57,21 @@ pub(super) struct Factored {
     /// the rest. They put the two on one scale.
     norms: [[f64; 2]; 2],
     workspace: Workspace,
+    /// What a device measured of the newest pair.
+    readings: Option<Readings>,
 }
 
 impl Factored {
     /// Starts anew unless it already follows `plan`. Only a run that `is_fresh` uses factors on trust.
     pub fn follow(&mut self, plan: &Plan, is_fresh: bool) {
-        if !self.matrices.iter().map(|matrix| &matrix.place).eq(&plan.places) {
+        let places = || self.matrices.iter().map(|matrix| &matrix.place);
+        if !places().eq(&plan.places) && !places().eq(&plan.elsewhere) {
             let matrices = plan.places.iter().map(|place| Matrix::new(*place, is_fresh)).collect();
             *self = Self { matrices, ..Self::default() };
         }
         self.is_forced = plan.is_forced;
-        self.workspace.bands.iter_mut().for_each(|band| band.resize(plan.largest_band(), 0.0));
+        let band = self.matrices.iter().map(|matrix| matrix.place.band()).max().unwrap_or(0);
+        self.workspace.bands.iter_mut().for_each(|buffer| buffer.resize(band, 0.0));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -80,26 +88,50 @@ impl Factored {
         Some(factored / rest).filter(|balance| balance.is_normal()).unwrap_or(1.0)
     }
 
+    /// Whether `matrix` looks at the next pair.
+    fn is_awake(&self, matrix: &Matrix) -> bool {
+        matrix.is_used || self.is_forced || self.age.is_multiple_of(DORMANT_STRIDE)
+    }
+
+    /// The largest elements of the newest pair.
+    pub fn sizes(&self, vectors: &mut Vectors, pair: [Slot; 2]) -> [f64; 2] {
+        match self.readings.as_ref().filter(|_| vectors.device().is_some()) {
+            Some(readings) => readings.sizes,
+            None => {
+                pair.map(|slot| vectors.reduce(Reduce::Size(slot))).map(|size| vectors.get(size))
+            }
+        }
+    }
+
     /// Learns from a pair, and returns its `yᵀP y` if any factors are in use.
     pub fn learn(&mut self, vectors: &mut Vectors, lesson: &Lesson) -> Option<f64> {
         let Lesson { step, change, diagonal, .. } = *lesson;
-        let in_diagonal =
-            [Reduce::SquaresTimes(change, diagonal), Reduce::SquaresOver(step, diagonal)];
+        let readings = self.readings.take().filter(|_| vectors.device().is_some());
+        let in_diagonal = |vectors: &mut Vectors, range: Range<usize>| match &readings {
+            Some(readings) => readings.norms_over(range),
+            None => vectors.sums_over(
+                range,
+                [Reduce::SquaresTimes(change, diagonal), Reduce::SquaresOver(step, diagonal)],
+            ),
+        };
         let add = |sum: &mut [f64; 2], part: [f64; 2]| *sum = [sum[0] + part[0], sum[1] + part[1]];
         let (mut factored, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
         let was_active: Vec<bool> = self.matrices.iter().map(Matrix::is_active).collect();
-        let is_all_awake = self.is_forced || self.age.is_multiple_of(DORMANT_STRIDE);
-        let is_awake = |matrix: &&mut Matrix| matrix.is_used || is_all_awake;
-        refresh(
-            self.matrices.iter_mut().filter(is_awake).filter(|matrix| matrix.is_due()).collect(),
-        );
-        for matrix in self.matrices.iter_mut().filter(is_awake) {
+        let awake: Vec<bool> = self.matrices.iter().map(|matrix| self.is_awake(matrix)).collect();
+        let mut matrices: Vec<&mut Matrix> =
+            self.matrices.iter_mut().zip(awake).filter(|it| it.1).map(|it| it.0).collect();
+        refresh(matrices.iter_mut().filter(|matrix| matrix.is_due()).map(|it| &mut **it).collect());
+        for (index, matrix) in matrices.into_iter().enumerate() {
             let range = matrix.place.range();
-            let own = vectors.sums_over(range.clone(), in_diagonal);
-            let norms = matrix.learn(vectors, lesson, own, self.is_forced, &mut self.workspace);
+            let own = in_diagonal(vectors, range.clone());
+            let source = match &readings {
+                Some(readings) => Source::Device(&readings.matrices[index]),
+                None => Source::Host(vectors),
+            };
+            let norms = matrix.learn(source, lesson, own, self.is_forced, &mut self.workspace);
             if matrix.is_active() {
                 add(&mut factored, norms);
-                add(&mut rest, vectors.sums_over(covered..range.start, in_diagonal));
+                add(&mut rest, in_diagonal(vectors, covered..range.start));
                 covered = range.end;
             }
         }
@@ -107,7 +139,8 @@ impl Factored {
         if !self.is_active() {
             return None;
         }
-        add(&mut rest, vectors.sums_over(covered..vectors.len(), in_diagonal));
+        let len = vectors.len();
+        add(&mut rest, in_diagonal(vectors, covered..len));
         // The means are of other tensors once one has changed sides.
         let kept = if self.matrices.iter().map(Matrix::is_active).eq(was_active) {
             NORM_MEMORY

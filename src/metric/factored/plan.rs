@@ -19,6 +19,9 @@ pub enum Factors {
 /// A side longer than this is cut into blocks: the cost of a root grows with the cube of its width.
 const WIDEST_BLOCK: usize = 72;
 
+/// The same on a device, whose products come in tiles of this size: one row more costs as much again.
+const WIDEST_BLOCK_ON_DEVICE: usize = 64;
+
 /// A side longer than this, such as a vocabulary, gets a diagonal: its neighbours are unrelated.
 const LONGEST_BLOCKED_SIDE: usize = 4096;
 
@@ -46,6 +49,8 @@ pub(super) struct Place {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Plan {
     pub(super) places: Vec<Place>,
+    /// The places that the other kind of kernels would have. A run that has moved keeps those.
+    pub(super) elsewhere: Vec<Place>,
     pub(super) is_forced: bool,
 }
 
@@ -71,6 +76,11 @@ impl Place {
         self.cuts.iter().map(|cut| cut.area() * cut.width).sum()
     }
 
+    /// Elements that are worked on at a time.
+    pub fn band(&self) -> usize {
+        self.band_rows() * self.cuts[1].len
+    }
+
     /// How many rows are worked on at a time.
     pub fn band_rows(&self) -> usize {
         let [rows, columns] = self.cuts;
@@ -80,40 +90,49 @@ impl Place {
 
 impl Plan {
     /// For tensors of these `shapes`, laid end to end, within `budget` bytes for the whole metric.
-    pub fn new(shapes: &[Vec<usize>], factors: Factors, budget: Option<usize>) -> Self {
+    pub fn new(
+        shapes: &[Vec<usize>],
+        factors: Factors,
+        budget: Option<usize>,
+        is_on_device: bool,
+    ) -> Self {
         let matrices = matrices(shapes);
         // The pairs of a model that is one column already hold all that its factor could.
         let is_pointless = matrices.iter().all(|(_, sides)| sides.contains(&1));
         if factors == Factors::Never || (factors == Factors::Auto && is_pointless) {
             return Self::default();
         }
-        let plan = |widest: usize| Self {
-            places: (matrices.iter())
-                .map(|&(start, sides)| Place {
-                    start,
-                    cuts: sides.map(|len| Cut::new(len, widest)),
-                })
-                .collect(),
-            is_forced: factors == Factors::Always,
+        let cut = |widest: usize| -> Vec<Place> {
+            let place = |&(start, sides): &(usize, [usize; 2])| Place {
+                start,
+                cuts: sides.map(|len| Cut::new(len, widest)),
+            };
+            matrices.iter().map(place).collect()
         };
-        std::iter::successors(Some(WIDEST_BLOCK), |widest| {
-            Some(widest / 2).filter(|half| *half > 0)
-        })
-        .map(plan)
-        .find(|plan| budget.is_none_or(|budget| plan.bytes() <= budget / BUDGET_SHARE))
-        .unwrap_or_default()
+        let [places, elsewhere] = [is_on_device, !is_on_device].map(|is_on_device| {
+            let widest = if is_on_device { WIDEST_BLOCK_ON_DEVICE } else { WIDEST_BLOCK };
+            let widths = std::iter::successors(Some(widest), |widest| {
+                Some(widest / 2).filter(|half| *half > 0)
+            });
+            let is_affordable = |places: &Vec<Place>| {
+                budget.is_none_or(|budget| bytes(places) <= budget / BUDGET_SHARE)
+            };
+            widths.map(cut).find(is_affordable).unwrap_or_default()
+        });
+        let elsewhere = if elsewhere.is_empty() { places.clone() } else { elsewhere };
+        Self { places, elsewhere, is_forced: factors == Factors::Always }
     }
 
-    /// Of the factors and their workspace.
     pub fn bytes(&self) -> usize {
-        let cuts = self.places.iter().flat_map(|place| place.cuts);
-        let factors: usize = cuts.map(|cut| 4 * cut.area() + cut.len).sum();
-        (factors + 3 * self.largest_band()) * size_of::<f32>()
+        bytes(&self.places)
     }
+}
 
-    pub(super) fn largest_band(&self) -> usize {
-        self.places.iter().map(|place| place.band_rows() * place.cuts[1].len).max().unwrap_or(0)
-    }
+/// Of the factors and their workspace.
+fn bytes(places: &[Place]) -> usize {
+    let factors: usize =
+        places.iter().flat_map(|place| place.cuts).map(|cut| 4 * cut.area() + cut.len).sum();
+    (factors + 3 * places.iter().map(Place::band).max().unwrap_or(0)) * size_of::<f32>()
 }
 
 /// The start and the sides of each tensor of two or more dimensions, as its first against the rest.

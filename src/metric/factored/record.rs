@@ -16,7 +16,8 @@ impl Factored {
             misfit: side.misfit,
         };
         let matrix = |matrix: &Matrix| {
-            let Matrix { place, ref sides, pairs, weight, units, gain, misfit, is_used } = *matrix;
+            let Matrix { place, ref sides, pairs, weight, units, gain, misfit, is_used, .. } =
+                *matrix;
             let (start, sides) = (place.start, sides.each_ref().map(side));
             schema::Matrix { start, sides, pairs, weight, units, gain, misfit, is_used }
         };
@@ -41,7 +42,7 @@ impl Factored {
             } = stored;
             let sides = [restore_side(rows)?, restore_side(columns)?];
             let place = Place { start, cuts: [sides[0].cut, sides[1].cut] };
-            Ok(Matrix { place, sides, pairs, weight, units, gain, misfit, is_used })
+            Ok(Matrix { place, sides, pairs, weight, units, gain, misfit, is_used, uploaded: None })
         };
         let matrices = stored.matrices.into_iter().map(matrix).collect::<Result<_, _>>()?;
         Ok(Self { matrices, age: stored.age, norms: stored.norms, ..Self::default() })

@@ -61,7 +61,7 @@ impl Side {
         Self { cut, moments: [zeros(), zeros()], roots, diagonal: vec![1.0; cut.len], misfit: 0.0 }
     }
 
-    fn uses_blocks(&self) -> bool {
+    pub fn uses_blocks(&self) -> bool {
         self.cut.width > 1 && self.misfit <= TOLERATED_MISFIT
     }
 
@@ -105,16 +105,62 @@ impl Side {
                 gram[0] = part.row(0).iter().map(|value| value * value).sum();
             } else {
                 multiply(square_mut(gram, size), part, part.transpose());
-                norms.blocked[which] += dot(&self.roots[which][area.clone()], gram);
             }
-            for (own, factor) in gram.iter().step_by(size + 1).zip(&self.diagonal[block]) {
-                norms.plain[which] += f64::from(*own);
-                norms.diagonal[which] +=
-                    f64::from(if which == 0 { own * factor } else { own / factor });
-            }
-            let moments = self.moments[which][area].iter_mut();
-            moments.zip(gram.iter()).for_each(|(moment, new)| *moment += weight * new);
+            self.absorb_block(which, (block, area), gram, weight, norms);
         }
+    }
+
+    /// The same, from the products of all blocks, each padded to the full width.
+    pub fn absorb_measured(&mut self, which: usize, grams: &[f32], weight: f32, norms: &mut Norms) {
+        let (width, mut gram) = (self.cut.width, Vec::new());
+        for (block, padded) in
+            Self::blocks(self.cut, 0..self.cut.len).zip(grams.chunks(width * width))
+        {
+            let size = block.0.len();
+            gram.clear();
+            gram.extend(padded.chunks(width).take(size).flat_map(|row| &row[..size]));
+            self.absorb_block(which, block, &gram, weight, norms);
+        }
+    }
+
+    fn absorb_block(
+        &mut self,
+        which: usize,
+        (block, area): (Range<usize>, Range<usize>),
+        gram: &[f32],
+        weight: f32,
+        norms: &mut Norms,
+    ) {
+        if self.cut.width > 1 {
+            norms.blocked[which] += dot(&self.roots[which][area.clone()], gram);
+        }
+        for (own, factor) in gram.iter().step_by(block.len() + 1).zip(&self.diagonal[block]) {
+            norms.plain[which] += f64::from(*own);
+            norms.diagonal[which] +=
+                f64::from(if which == 0 { own * factor } else { own / factor });
+        }
+        let moments = self.moments[which][area].iter_mut();
+        moments.zip(gram).for_each(|(moment, new)| *moment += weight * new);
+    }
+
+    /// The blocks of `K` in the form that is in use, each padded with zeros to the full width.
+    pub fn padded_blocks(&self) -> Vec<f32> {
+        let Cut { len, width } = self.cut;
+        let mut padded = vec![0.0; len.div_ceil(width) * width * width];
+        for ((block, area), out) in
+            Self::blocks(self.cut, 0..len).zip(padded.chunks_mut(width * width))
+        {
+            let size = block.len();
+            for (index, row) in out.chunks_mut(width).take(size).enumerate() {
+                if self.uses_blocks() {
+                    row[..size]
+                        .copy_from_slice(&self.roots[0][area.start + index * size..][..size]);
+                } else {
+                    row[index] = self.diagonal[block.start + index];
+                }
+            }
+        }
+        padded
     }
 
     /// Takes the roots anew, from moments that rest on this many `samples`. They are those of moments

@@ -5,6 +5,7 @@
 //! with two small triangular solves between them, not the usual chain of `4m` dependent passes.
 
 mod depth;
+mod device;
 mod record;
 
 use std::collections::VecDeque;
@@ -62,6 +63,14 @@ pub(crate) struct Newest {
     change_norm: f64,
 }
 
+/// What the first sweep found of a new pair, besides `sᵢᵀy` for each pair `i`.
+struct Measures {
+    /// `yᵀD y` and `sᵀD⁻¹s`
+    norms: [f64; 2],
+    /// Its step times the oldest change.
+    mirrored: Option<f64>,
+}
+
 /// What the search along the newest step showed.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Hindsight {
@@ -80,11 +89,15 @@ pub(crate) struct LearnedMetric {
     scale: Option<f64>,
     boost: f64,
     pairs: VecDeque<Pair>,
+    /// Pairs dropped so far, which says in what rows a device keeps the others.
+    dropped: usize,
+    /// The most pairs that a restart leaves, if known.
+    most_pairs: usize,
     /// How many of the pairs, from the oldest, are part of `P`. The rest wait for a restart.
     settled: usize,
     /// `sᵢᵀg` for each pair, then the coefficients that are made of them.
     weights: Vec<f64>,
-    /// The storage of the last pair dropped, for the next.
+    /// The next pair's products, in the storage of the last one dropped.
     recycled: Vec<f64>,
 }
 
@@ -111,6 +124,8 @@ impl LearnedMetric {
             scale: None,
             boost: 1.0,
             pairs: VecDeque::new(),
+            dropped: 0,
+            most_pairs: 0,
             settled: 0,
             weights: Vec::new(),
             recycled: Vec::new(),
@@ -124,8 +139,9 @@ impl LearnedMetric {
     }
 
     /// Gives the matrices of `plan` factors, unless they have them. Those of a run that `is_fresh` are
-    /// used on trust.
-    pub fn follow(&mut self, plan: &Plan, is_fresh: bool) {
+    /// used on trust. A device makes room for `most_pairs`.
+    pub fn follow(&mut self, plan: &Plan, is_fresh: bool, most_pairs: usize) {
+        self.most_pairs = most_pairs;
         self.factored.follow(plan, is_fresh);
     }
 
@@ -146,32 +162,16 @@ impl LearnedMetric {
         gradient: Slot,
         pair: Option<(Slot, Slot)>,
     ) -> Option<Newest> {
-        let steps = self.pairs.iter().map(|pair| pair.step).chain(pair.map(|pair| pair.0));
-        // Side by side, so that each step is fetched from memory once for both products.
-        let stride = 1 + usize::from(pair.is_some());
-        let first = vectors.dots([], gradient);
-        for step in steps {
-            vectors.dots([gradient].into_iter().chain(pair.map(|pair| pair.1)), step);
-        }
-        let norms = pair.map(|(step, change)| {
-            [Reduce::SquaresOver(step, self.diagonal), Reduce::SquaresTimes(change, self.diagonal)]
-                .map(|norm| vectors.reduce(norm))
-        });
-        let mirrored = pair
-            .zip(self.pairs.front())
-            .map(|((step, _), oldest)| vectors.dot(step, oldest.change));
         let count = self.pairs.len();
-        self.weights.clear();
-        self.weights.extend((0..count).map(|i| vectors.get(first.after(stride * i))));
-
-        let ((step, change), [step_norm, change_norm]) =
-            (pair?, norms?.map(|norm| vectors.get(norm)));
-        let newest = Newest {
-            slope: vectors.get(first.after(2 * count)),
-            curvature: vectors.get(first.after(2 * count + 1)),
-            step_norm,
-            change_norm,
+        self.recycled.clear();
+        let measures = match vectors.device() {
+            Some(_) => self.measure_on_device(vectors, gradient, pair),
+            None => self.measure_on_host(vectors, gradient, pair),
         };
+        let ((step, change), Measures { norms: [change_norm, step_norm], mirrored }) =
+            pair.zip(measures)?;
+        let slope = self.weights.pop()?;
+        let newest = Newest { slope, curvature: self.recycled[count], step_norm, change_norm };
         let scale = newest.curvature / change_norm;
         if !(scale > 0.0
             && [scale, step_norm, change_norm, newest.curvature]
@@ -181,17 +181,44 @@ impl LearnedMetric {
             vectors.release([step, change]);
             return None;
         }
-        let mut products = std::mem::take(&mut self.recycled);
-        products.clear();
-        products.extend((0..=count).map(|i| vectors.get(first.after(2 * i + 1))));
+        let products = std::mem::take(&mut self.recycled);
         if let Some(mirrored) = mirrored {
             let unit = self.pairs[0].curvature().sqrt() * newest.curvature.sqrt();
-            self.depth.adapt(count, [products[0] / unit, vectors.get(mirrored) / unit]);
+            self.depth.adapt(count, [products[0] / unit, mirrored / unit]);
         }
         self.pairs.push_back(Pair { step, change, products, stretch: 1.0 });
         self.weights.push(newest.slope);
         self.scale.get_or_insert(scale);
         Some(newest)
+    }
+
+    /// Sets the weights to `sᵢᵀg` and the next products to `sᵢᵀy`, with `pair` as the last `i`.
+    fn measure_on_host(
+        &mut self,
+        vectors: &mut Vectors,
+        gradient: Slot,
+        pair: Option<(Slot, Slot)>,
+    ) -> Option<Measures> {
+        let steps = self.pairs.iter().map(|pair| pair.step).chain(pair.map(|pair| pair.0));
+        // Side by side, so that each step is fetched from memory once for both products.
+        let stride = 1 + usize::from(pair.is_some());
+        let first = vectors.dots([], gradient);
+        for step in steps {
+            vectors.dots([gradient].into_iter().chain(pair.map(|pair| pair.1)), step);
+        }
+        let norms = pair.map(|(step, change)| {
+            [Reduce::SquaresTimes(change, self.diagonal), Reduce::SquaresOver(step, self.diagonal)]
+                .map(|norm| vectors.reduce(norm))
+        });
+        let mirrored = pair
+            .zip(self.pairs.front())
+            .map(|((step, _), oldest)| vectors.dot(step, oldest.change));
+        let count = self.pairs.len() + stride - 1;
+        self.weights.clear();
+        self.weights.extend((0..count).map(|i| vectors.get(first.after(stride * i))));
+        let norms = norms?.map(|norm| vectors.get(norm));
+        self.recycled.extend((0..count).map(|i| vectors.get(first.after(2 * i + 1))));
+        Some(Measures { norms, mirrored: mirrored.map(|mirrored| vectors.get(mirrored)) })
     }
 
     /// A restart: the waiting pairs become part of `P`, and the newest reshapes the diagonal.
@@ -202,9 +229,7 @@ impl LearnedMetric {
         {
             let factored_norm = (!self.factored.is_empty()).then(|| {
                 let (step, change, diagonal) = (pair.step, pair.change, self.diagonal);
-                let sizes = [change, step]
-                    .map(|vector| vectors.reduce(Reduce::Largest(vector)))
-                    .map(|size| vectors.get(size));
+                let sizes = self.factored.sizes(vectors, [change, step]);
                 self.factored.learn(vectors, &Lesson { step, change, diagonal, curvature, sizes })
             });
             let norm =
@@ -233,17 +258,23 @@ impl LearnedMetric {
         }
     }
 
-    /// Queues `out = −H g`, where `H` is `P` updated by the newest pair alone, and returns the
-    /// coefficient of the newest step in `H g`. [`Self::admit`] must have seen the same gradient.
-    pub fn descend(&mut self, vectors: &mut Vectors, gradient: Slot, out: Slot) -> f64 {
+    /// Queues `out = −H g`, where `H` is `P` updated by the newest pair alone. [`Self::admit`] must
+    /// have seen the same gradient. `ahead` is what the caller will ask of `out`; unless that is
+    /// nothing, the coefficient of the newest step in `H g` is returned.
+    pub fn descend(
+        &mut self,
+        vectors: &mut Vectors,
+        gradient: Slot,
+        out: Slot,
+        ahead: &[Reduce],
+    ) -> f64 {
         let Some(scale) = self.scale else {
             // Normalized, since a gradient may be too large or too small to square.
             let size = vectors.measure(Reduce::Largest(gradient));
             vectors.map(out, Map::Product(-size.recip().min(f64::MAX), gradient, self.diagonal));
             return 0.0;
         };
-        let (pairs, weights, count) = (&self.pairs, &mut self.weights, self.pairs.len());
-        let used = (0..self.settled).chain((self.settled < count).then(|| count - 1));
+        let (used, pairs, weights) = (self.used(), &self.pairs, &mut self.weights);
 
         for j in used.clone().rev() {
             let weight = weights[j] / pairs[j].curvature();
@@ -252,6 +283,9 @@ impl LearnedMetric {
                 .iter_mut()
                 .zip(pairs[j].earlier(j))
                 .for_each(|(earlier, product)| *earlier -= weight * product);
+        }
+        if vectors.device().is_some() {
+            return self.descend_on_device(vectors, [gradient, out], scale * self.boost, ahead);
         }
         let terms = used.clone().map(|j| (-weights[j], pairs[j].change));
         vectors.combine(out, [(1.0, gradient)].into_iter().chain(terms));
@@ -274,6 +308,12 @@ impl LearnedMetric {
         weights.last().copied().unwrap_or(0.0)
     }
 
+    /// The pairs that make up `H`.
+    fn used(&self) -> impl DoubleEndedIterator<Item = usize> + Clone + use<> {
+        let count = self.pairs.len();
+        (0..self.settled).chain((self.settled < count).then(|| count - 1))
+    }
+
     /// How many pairs have lately been of use.
     pub fn useful_depth(&self, len: usize) -> usize {
         self.depth.wanted(len, self.factored.is_active())
@@ -285,7 +325,7 @@ impl LearnedMetric {
             && let Some(pair) = self.pairs.pop_front()
         {
             vectors.release([pair.step, pair.change]);
-            self.recycled = pair.products;
+            (self.recycled, self.dropped) = (pair.products, self.dropped.wrapping_add(1));
             self.settled = self.settled.saturating_sub(1);
         }
     }

@@ -126,7 +126,7 @@ impl Model {
         let (direction, point, confinement) = (site.direction, site.at.point, site.confinement);
         let vectors = site.vectors();
         self.metric.admit(vectors, self.residual, None);
-        self.metric.descend(vectors, self.residual, direction);
+        self.metric.descend(vectors, self.residual, direction, &[]);
         if let Some(confinement) = confinement {
             confinement.confine(vectors, point, direction);
         }

@@ -113,6 +113,9 @@ pub(crate) struct LearnedMetric {
     pub factored: Factored,
     #[serde(default)]
     pub depth: Option<Depth>,
+    /// Pairs dropped so far, which fixes the order of the tensor kernels' sums.
+    #[serde(default)]
+    pub dropped: usize,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -1,0 +1,191 @@
+//! Vectors as untracked Burn tensors of the model's float type, for large models on a device.
+//!
+//! What costs there is launches, read-backs and new shaders. So an iteration issues the same
+//! operations whatever the numbers are, and each sweep is flushed alone, lest Burn fuse it with
+//! whichever happens to follow.
+
+mod formulas;
+mod history;
+mod sums;
+
+use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
+
+use super::program::{Op, Program, Reduce};
+use super::{Slot, transfer};
+use history::History;
+pub(crate) use history::{Ring, ScaledPair};
+use sums::Sums;
+
+/// The axis along which a vector, of shape `[1, 1, len]`, lies. The other two number the pairs.
+pub(crate) const ALONG: usize = 2;
+
+#[derive(Clone)]
+enum Contents {
+    Unset,
+    Alone(Tensor<3>),
+    /// Row `row` of the changes (`which` = 0) or of the steps (1).
+    InHistory {
+        which: usize,
+        row: usize,
+    },
+}
+
+#[derive(Clone)]
+struct Vector {
+    contents: Contents,
+    /// About its largest element, if someone has said.
+    size: Option<f64>,
+}
+
+#[derive(Clone)]
+pub(crate) struct OnDevice {
+    len: usize,
+    dtype: DType,
+    device: Device,
+    vectors: Vec<Vector>,
+    history: History,
+    /// Reductions that were read back, and whose operands have not changed since.
+    known: Vec<(Reduce, f64)>,
+    /// Replaced tensors, kept to the end of the sweep. Burn compiles another shader for an operand
+    /// that it may overwrite, which depends on who else holds it.
+    retired: Vec<Tensor<3>>,
+}
+
+impl OnDevice {
+    pub(super) fn new(len: usize, dtype: DType, device: &Device) -> Self {
+        Self {
+            len,
+            dtype,
+            device: device.clone().without_autodiff(),
+            vectors: Vec::new(),
+            history: History::default(),
+            known: Vec::new(),
+            retired: Vec::new(),
+        }
+    }
+
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
+    pub(super) fn grow(&mut self) {
+        self.vectors.push(Vector { contents: Contents::Unset, size: None });
+    }
+
+    fn filled(&self, value: f64) -> Tensor<3> {
+        Tensor::full([1, 1, self.len], value, (&self.device, self.dtype))
+    }
+
+    pub fn tensor(&self, slot: Slot) -> Tensor<3> {
+        match &self.vectors[slot.0].contents {
+            Contents::Unset => self.filled(0.0),
+            Contents::Alone(tensor) => tensor.clone(),
+            Contents::InHistory { which, row } => self.history.vector(*which, *row),
+        }
+    }
+
+    pub fn set(&mut self, slot: Slot, tensor: Tensor<3>) {
+        let new = Vector { contents: Contents::Alone(tensor), size: None };
+        if let Contents::Alone(old) = std::mem::replace(&mut self.vectors[slot.0], new).contents {
+            self.retired.push(old);
+        }
+        self.known.retain(|(reduction, _)| !reduction.operands().contains(&slot));
+        self.history.forget(slot);
+    }
+
+    pub(super) fn expect_size(&mut self, slot: Slot, size: f64) {
+        self.vectors[slot.0].size = Some(size).filter(|size| size.is_normal());
+    }
+
+    pub fn upload(&self, data: TensorData) -> Tensor<3> {
+        transfer::upload(data, (&self.device, self.dtype))
+    }
+
+    /// Launches what has been issued.
+    pub fn end_sweep(&mut self) -> Result<(), String> {
+        let outcome = self.device.flush().map_err(|fault| fault.to_string());
+        self.retired.clear();
+        outcome
+    }
+
+    pub(super) fn run(&mut self, program: &Program, results: &mut [f64]) -> Result<(), String> {
+        let mut sums = Sums::default();
+        for op in &program.ops {
+            let (out, tensor) = match op {
+                Op::Combine(out, terms) => (*out, self.combine(&program.terms[terms.clone()])),
+                Op::Map(out, formula) => (*out, self.map(*formula)),
+                Op::Reduce(reduction) => {
+                    sums.push(self, *reduction);
+                    continue;
+                }
+            };
+            self.set(out, tensor);
+            sums.forget(out);
+        }
+        results.copy_from_slice(&sums.read(self, Vec::new())?.0);
+        self.end_sweep()
+    }
+
+    pub(super) fn insert<const D: usize>(&mut self, slot: Slot, start: usize, tensor: Tensor<D>) {
+        let count = tensor.shape().num_elements();
+        if count == 0 {
+            return;
+        }
+        let piece = tensor.without_autodiff().reshape([1, 1, count]);
+        let piece = piece.to_device(&self.device).cast(self.dtype);
+        if count == self.len {
+            self.set(slot, piece);
+        } else {
+            self.set(
+                slot,
+                self.tensor(slot).slice_assign([0..1, 0..1, start..start + count], piece),
+            );
+        }
+    }
+
+    pub(super) fn extract<const D: usize>(
+        &self,
+        slot: Slot,
+        start: usize,
+        shape: Shape,
+    ) -> Tensor<D> {
+        part(self.tensor(slot), start, shape.num_elements()).reshape(shape)
+    }
+
+    pub(super) fn write(
+        &mut self,
+        slot: Slot,
+        start: usize,
+        data: TensorData,
+    ) -> Result<(), String> {
+        let (count, dtype) = (data.num_elements(), data.dtype());
+        let flat = TensorData::from_bytes(data.into_bytes(), [1, 1, count], dtype);
+        self.insert(slot, start, self.upload(flat));
+        Ok(())
+    }
+
+    /// NaN throughout if the device has failed.
+    pub(super) fn read(&self, slot: Slot, start: usize, shape: Shape) -> TensorData {
+        transfer::fetch_one(self.extract::<1>(slot, start, shape.clone()))
+            .unwrap_or_else(|_| TensorData::full_dtype(shape, f64::NAN, self.dtype))
+    }
+}
+
+/// `count` elements of each vector in `vectors`, from `start` on.
+pub(crate) fn part(vectors: Tensor<3>, start: usize, count: usize) -> Tensor<3> {
+    if count == vectors.dims()[ALONG] { vectors } else { vectors.narrow(ALONG, start, count) }
+}
+
+/// `factor · tensor`, also for a factor beyond the range of f32.
+pub(crate) fn scaled(tensor: Tensor<3>, factor: f64) -> Tensor<3> {
+    if tensor.dtype() == DType::F64 || !factor.is_normal() || (factor as f32).is_normal() {
+        return tensor * factor;
+    }
+    let half = power_of_two(factor.abs().sqrt());
+    tensor * half * (factor / half)
+}
+
+/// The greatest that is at most `size`, or 1 for a size that has none. Scaling by it changes no digit.
+fn power_of_two(size: f64) -> f64 {
+    if size.is_normal() { f64::from_bits(size.to_bits() & (0x7ff << 52)) } else { 1.0 }
+}

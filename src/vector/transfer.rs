@@ -1,0 +1,44 @@
+//! Every copy between the host and a device, and the choice of the side that does the arithmetic.
+//!
+//! Each copy is logged at trace level under this module's path, so that it can be counted.
+
+use burn::tensor::{DType, Device, Tensor, TensorData, Transaction};
+
+/// From this many variables on, vectors stay on a device. Below it, sending one each way and
+/// sweeping it on the host takes about as long as a few dozen launches, and compiles no shader.
+const LARGE: usize = 1 << 20;
+
+/// Whether the device's memory is the host's.
+/// Burn names a backend only in `Debug`, unless this crate were to turn that backend's feature on.
+pub(crate) fn is_host(device: &Device) -> bool {
+    let name = format!("{:?}", device.clone().without_autodiff());
+    name.starts_with("Device<Flex") || name.starts_with("Device<NdArray")
+}
+
+/// Whether vectors of `len` elements are cheaper to work on where they are than on the host.
+pub(crate) fn is_cheaper_on(device: &Device, len: usize) -> bool {
+    len >= LARGE && !is_host(device)
+}
+
+/// Reads all of `tensors` back, and waits for the device once.
+pub(super) fn fetch(tensors: Vec<Tensor<3>>) -> Result<Vec<TensorData>, String> {
+    let transaction = tensors.into_iter().fold(Transaction::default(), Transaction::register);
+    let data = transaction.try_execute().map_err(|fault| fault.to_string())?;
+    note_read_back(data.iter().map(|data| data.as_bytes().len()).sum());
+    Ok(data)
+}
+
+pub(super) fn fetch_one<const D: usize>(tensor: Tensor<D>) -> Result<TensorData, String> {
+    let data = tensor.try_into_data().map_err(|fault| fault.to_string())?;
+    note_read_back(data.as_bytes().len());
+    Ok(data)
+}
+
+fn note_read_back(bytes: usize) {
+    log::trace!("read back {bytes} bytes");
+}
+
+pub(super) fn upload<const D: usize>(data: TensorData, options: (&Device, DType)) -> Tensor<D> {
+    log::trace!("uploaded {} bytes", data.num_elements() * options.1.size());
+    Tensor::from_data(data, options)
+}
