@@ -15,6 +15,8 @@ pub mod point;
 pub mod readings;
 #[path = "../../src/bin/ncg/table/mod.rs"]
 mod table;
+#[cfg(feature = "wgpu")]
+pub mod tally;
 
 use std::path::Path;
 

@@ -14,6 +14,7 @@ fn example(name: &str, folder: &Path) -> Command {
         ("progress", cfg!(feature = "progress")),
         ("train", cfg!(feature = "train")),
         ("remote", cfg!(feature = "remote")),
+        ("wgpu", cfg!(feature = "wgpu")),
         ("cli", cfg!(feature = "cli")),
         ("default", cfg!(feature = "default")),
     ];
