@@ -1,7 +1,8 @@
 //! Trains two models on real data with Burn's L-BFGS and with conjugate gradients, through the same
 //! loop, to the same loss, and plots the loss against evaluations.
 //!
-//! `cargo run --release --example train [-- --backend flex]`
+//! `cargo run --release --example train [-- --backend flex]`, or on a graphics card
+//! `cargo run --release --example train --features wgpu -- --backend wgpu`
 
 mod support;
 
@@ -27,7 +28,7 @@ const MARGIN: f64 = 1e-3;
 
 #[derive(Parser)]
 struct Options {
-    #[arg(long, default_value = "ndarray", value_parser = ["ndarray", "flex"])]
+    #[arg(long, default_value = "ndarray", value_parser = ["ndarray", "flex", "wgpu"])]
     backend: String,
     #[arg(long, default_value = "train.svg")]
     plot: PathBuf,
@@ -143,11 +144,20 @@ fn accuracy(model: &Network, data: &Data) -> f64 {
     classes.equal(data.targets.clone().without_autodiff()).float().mean().into_scalar()
 }
 
+fn device(backend: &str) -> anyhow::Result<Device> {
+    Ok(match backend {
+        "flex" => Device::flex(),
+        #[allow(deprecated)] // Burn still ships ndarray, and many programs use it.
+        "ndarray" => Device::ndarray(),
+        #[cfg(feature = "wgpu")]
+        "wgpu" => Device::wgpu(Default::default()),
+        _ => anyhow::bail!("the {backend} backend needs `--features {backend}` before the `--`"),
+    })
+}
+
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
-    #[allow(deprecated)] // Burn still ships ndarray, and many programs use it.
-    let device =
-        if options.backend == "flex" { Device::flex() } else { Device::ndarray() }.autodiff();
+    let device = device(&options.backend)?.autodiff();
 
     let (cancer, held_out) = Data::breast_cancer(&device, DType::F32).split();
     let signs = cancer.targets.clone() * 2.0 - 1.0;
