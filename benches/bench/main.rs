@@ -1,12 +1,15 @@
 //! The benchmarks. `docs/benchmarks.md` has their methods and results.
 //!
-//! `cargo bench --features cli -- race|overhead|fit|cutest [FILTER]`
+//! `cargo bench --features cli -- race|overhead|fit|cutest [FILTER]`, and with the feature
+//! `wgpu` also `device`.
 // Burn has deprecated ndarray, which is still supported here.
 #![allow(deprecated)]
 
 #[path = "../../examples/atomic_cluster/model.rs"]
 mod cluster;
 mod cutest;
+#[cfg(feature = "wgpu")]
+mod device;
 mod fit;
 #[allow(dead_code, unused_imports)]
 #[path = "../../src/bin/ncg/formula/mod.rs"]
@@ -46,7 +49,13 @@ fn main() -> Result<()> {
         "overhead" => overhead::run(filters),
         "fit" => fit::run()?,
         "cutest" => cutest::run(filters)?,
-        other => bail!("there is no benchmark {other:?}; there are race, overhead, fit and cutest"),
+        #[cfg(feature = "wgpu")]
+        "device" => device::run(filters)?,
+        #[cfg(feature = "wgpu")]
+        "contest" => device::contest(filters)?,
+        other => bail!(
+            "there is no benchmark {other:?}; there are race, overhead, fit, cutest and, with the feature wgpu, device"
+        ),
     }
     Ok(())
 }
