@@ -29,13 +29,13 @@
 //! | watch or stop a run | [`Objective::watch`], [`History`] |
 //! | use a `Learner` | [`ClosureOptimizer`] |
 //! | split the data | [`Chunked`], [`Sharded`] |
-//! | fit with error bars | the module `fit` |
+//! | fit with error bars | the modules `fit` and `model` |
 //! | estimate physical parameters | [`ode`], [`MultiStart`], [`check_gradient`] |
 //! | solve `A x = b` | [`linear`] |
 //!
 //! | feature | adds |
 //! |---|---|
-//! | `fit` (default) | the module `fit` |
+//! | `fit` (default) | the modules `fit` and `model` |
 //! | `plot` | `History::plot` |
 //! | `progress` | `ProgressBar` |
 //! | `train` | Burn's `Learner` |
@@ -53,6 +53,8 @@ mod error;
 pub mod fit;
 pub mod linear;
 mod metric;
+#[cfg(feature = "fit")]
+pub mod model;
 mod module;
 mod objective;
 pub mod ode;
@@ -89,6 +91,7 @@ pub use watch::ProgressBar;
 #[doc = include_str!("../docs/from-lbfgs.md")]
 #[doc = include_str!("../docs/methods.md")]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/fitting.md"))]
+#[cfg_attr(feature = "fit", doc = include_str!("../docs/models.md"))]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/physics.md"))]
 #[cfg_attr(feature = "remote", doc = include_str!("../docs/shards.md"))]
 mod manual {}

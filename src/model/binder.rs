@@ -1,0 +1,301 @@
+//! From statements and data to a graph: says what each name is, and which rows each observation has.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::bound::{BoundModel, Core, Family, Group, Observation};
+use super::data::{Data, MISSING};
+use super::functions::Function;
+use super::graph::{Id, Node, Reliance};
+use super::syntax::{Item, Model, Postfix, Statement};
+use crate::error::Error;
+
+/// The factorizations of a fit take time as the cube of this.
+const MOST_PARAMETERS: usize = 500;
+
+/// Definitions that may wait for one another.
+const DEEPEST: usize = 200;
+
+fn refuse<T>(fault: String) -> Result<T, Error> {
+    Err(Error::Input(fault))
+}
+
+pub(super) struct Binder<'a> {
+    model: &'a Model,
+    data: &'a Data,
+    /// The model that was fitted, whose parameters hold for the new rows too.
+    fitted: Option<&'a Core>,
+    pub core: Core,
+    /// None while one is being built.
+    definitions: HashMap<&'a str, Option<Id>>,
+    depth: usize,
+}
+
+impl Model {
+    /// Takes the names that `data` has as columns, and all others as parameters.
+    ///
+    /// # Errors
+    /// If a column that the model needs is absent, a left side is not finite, no row is complete, or
+    /// there is no parameter or more than 500.
+    pub fn bind(&self, data: &Data) -> Result<BoundModel, Error> {
+        Binder::new(self, data, None).finish()
+    }
+}
+
+impl<'a> Binder<'a> {
+    pub fn new(model: &'a Model, data: &'a Data, fitted: Option<&'a Core>) -> Self {
+        Self {
+            model,
+            data,
+            fitted,
+            core: Core::new(model.clone()),
+            definitions: HashMap::new(),
+            depth: 0,
+        }
+    }
+
+    pub fn build(&mut self, items: &'a Postfix) -> Result<Id, Error> {
+        let mut stack: Vec<Id> = Vec::new();
+        for item in items {
+            let id = match item {
+                Item::Number(number) => self.core.graph.number(*number),
+                Item::Name(name) => self.name(name)?,
+                Item::Member { name, group } => self.family(name, Some(group))?,
+                Item::Is { column, text } => self.comparison(column, text)?,
+                Item::Call(function) => self.call(*function, &mut stack),
+            };
+            stack.push(id);
+        }
+        Ok(stack[0])
+    }
+
+    fn call(&mut self, function: Function, stack: &mut Vec<Id>) -> Id {
+        let arguments = stack.split_off(stack.len() - function.arguments());
+        self.core.graph.call(function, &arguments)
+    }
+
+    fn name(&mut self, name: &'a str) -> Result<Id, Error> {
+        if let Some(right) = self.model.definition(name) {
+            return self.definition(name, right);
+        }
+        let was_column = self
+            .fitted
+            .map(|fitted| fitted.columns.iter().any(|it| it.name == name && !it.is_test));
+        match self.data.shared_numbers(name).filter(|_| was_column != Some(false)) {
+            Some(values) => Ok(self.core.column(name, false, values.clone())),
+            None if was_column == Some(true) => Err(self.data.lacks(name)),
+            None if name == "pi" => Ok(self.core.graph.number(std::f64::consts::PI)),
+            None if was_column.is_none() && self.data.has_labels(name) => refuse(format!(
+                "the column {name:?} is text: compare it with a value in quotes, or write A[{name}] for a parameter for each value"
+            )),
+            None => self.family(name, None),
+        }
+    }
+
+    fn definition(&mut self, name: &'a str, right: &'a Postfix) -> Result<Id, Error> {
+        match self.definitions.get(name) {
+            Some(Some(id)) => return Ok(*id),
+            Some(None) => return refuse(format!("the definition of {name:?} depends on itself")),
+            None if self.depth >= DEEPEST => {
+                return refuse(format!(
+                    "over {DEEPEST} definitions wait for later ones: put each before its use"
+                ));
+            }
+            None => self.definitions.insert(name, None),
+        };
+        self.depth += 1;
+        let id = self.build(right)?;
+        self.depth -= 1;
+        self.definitions.insert(name, Some(id));
+        Ok(id)
+    }
+
+    fn comparison(&mut self, column: &str, text: &str) -> Result<Id, Error> {
+        let labels = self.data.labels(column)?;
+        let wanted = labels.names.iter().position(|name| name == text);
+        // New rows may well lack a value, but in a fit it is a slip of the pen.
+        if wanted.is_none() && self.fitted.is_none() {
+            let known: Vec<String> =
+                labels.names.iter().take(12).map(|name| format!("{name:?}")).collect();
+            return refuse(format!(
+                "no row has {text:?} in the column {column:?}; its values begin: {}",
+                known.join(", ")
+            ));
+        }
+        let test = |code: &u32| {
+            if *code == MISSING { f64::NAN } else { f64::from(wanted == Some(*code as usize)) }
+        };
+        Ok(self.core.column(column, true, Arc::new(labels.codes.iter().map(test).collect())))
+    }
+
+    fn family(&mut self, name: &str, group: Option<&str>) -> Result<Id, Error> {
+        if group.is_some() && self.model.definition(name).is_some() {
+            return refuse(format!(
+                "{name:?} is a definition, so it cannot have a value for each group"
+            ));
+        }
+        let group = group.map(|column| self.group(column)).transpose()?;
+        let families = &mut self.core.families;
+        let index =
+            families.iter().position(|family| family.name == name).unwrap_or(families.len());
+        if index == families.len() {
+            families.push(Family { name: name.to_owned(), group, first: 0 });
+        }
+        if families[index].group != group {
+            return refuse(format!(
+                "the parameter {name:?} must have the same group wherever it is written, or none"
+            ));
+        }
+        let reliance =
+            Reliance { on_parameters: true, on_groups: group.is_some(), on_columns: false };
+        Ok(self.core.graph.leaf(Node::Family(index), reliance))
+    }
+
+    fn group(&mut self, column: &str) -> Result<usize, Error> {
+        if let Some(index) = self.core.groups.iter().position(|group| group.column == column) {
+            return Ok(index);
+        }
+        let labels = self.data.labels(column)?;
+        let (levels, codes) = (labels.names.clone(), labels.codes.clone());
+        self.core.groups.push(Group { column: column.to_owned(), levels, codes });
+        Ok(self.core.groups.len() - 1)
+    }
+
+    pub fn finish(mut self) -> Result<BoundModel, Error> {
+        let rows = self.data.rows()?;
+        let (mut sides, mut defined) = (Vec::new(), Vec::new());
+        // The right sides first, so that the parameters have the order in which they are written.
+        for statement in self.model.statements.iter() {
+            match statement {
+                Statement::Observation { left, label, right } => {
+                    sides.push((label, left, self.build(right)?))
+                }
+                Statement::Definition { name, right } => {
+                    defined.push((name, self.definition(name, right)?))
+                }
+            }
+        }
+        if sides.is_empty() {
+            return refuse(
+                "the model observes nothing: add a statement such as \"y = a*x + b\"".into(),
+            );
+        }
+        let mut observations = Vec::new();
+        for (label, left, right) in sides {
+            observations.push(self.observation(label, left, right, rows)?);
+        }
+        self.settle_levels(&observations)?;
+        self.name_parameters(&observations)?;
+        let mut core = self.core;
+        core.derived = defined
+            .into_iter()
+            .filter_map(|(name, id)| core.derived(name, id, &observations))
+            .collect();
+        core.written = core.graph.nodes.len();
+        for observation in observations.iter_mut().chain(&mut core.derived) {
+            observation.slopes = core.graph.slopes(observation.root);
+        }
+        Ok(BoundModel { core: Arc::new(core), observations })
+    }
+
+    fn observation(
+        &mut self,
+        label: &str,
+        left: &'a Postfix,
+        right: Id,
+        rows: usize,
+    ) -> Result<Observation, Error> {
+        let left = self.fitted.is_none().then(|| self.left_side(left)).transpose()?;
+        let mut observation = self.core.observation(label, right, left, rows);
+        observation.values = match left {
+            Some(left) => self.core.evaluate(left, &observation.rows, &[]),
+            None => vec![f64::NAN; observation.rows.len()],
+        };
+        if observation.rows.is_empty() && left.is_some() {
+            return refuse(format!("no row has all the values that {label:?} needs"));
+        }
+        match observation.values.iter().position(|value| left.is_some() && !value.is_finite()) {
+            Some(index) => Err(Error::Row {
+                row: observation.rows[index],
+                fault: format!("the left side of the formula is {}", observation.values[index]),
+            }),
+            None => Ok(observation),
+        }
+    }
+
+    fn left_side(&mut self, left: &'a Postfix) -> Result<Id, Error> {
+        let id = self.build(left)?;
+        match self.core.graph.families([id]).first() {
+            Some(&family) => Err(self.data.lacks(&self.core.families[family].name)),
+            None if self.core.graph.reliance[id].on_columns => Ok(id),
+            None => refuse("the left side of the formula must name a column".into()),
+        }
+    }
+
+    /// Keeps the levels that some observation has, or for new rows those that were fitted.
+    fn settle_levels(&mut self, observations: &[Observation]) -> Result<(), Error> {
+        for group in &mut self.core.groups {
+            let users = observations.iter().filter(|it| it.labels.contains(&group.column));
+            let mut rows = users.flat_map(|observation| &observation.rows);
+            let fitted =
+                self.fitted.and_then(|it| it.groups.iter().find(|it| it.column == group.column));
+            let levels: Vec<String> = match fitted {
+                Some(fitted) => fitted.levels.clone(),
+                None => {
+                    let mut is_used = vec![false; group.levels.len()];
+                    rows.clone().for_each(|row| is_used[group.codes[*row] as usize] = true);
+                    group
+                        .levels
+                        .iter()
+                        .zip(is_used)
+                        .filter(|it| it.1)
+                        .map(|it| it.0.clone())
+                        .collect()
+                }
+            };
+            let index: HashMap<&String, u32> = levels.iter().zip(0..).collect();
+            let codes: Vec<u32> =
+                group.levels.iter().map(|it| index.get(it).copied().unwrap_or(MISSING)).collect();
+            if let Some(&row) = rows.find(|row| codes[group.codes[**row] as usize] == MISSING) {
+                let level = &group.levels[group.codes[row] as usize];
+                return Err(Error::Row {
+                    row,
+                    fault: format!("the fit had no {level:?} in the column {:?}", group.column),
+                });
+            }
+            group
+                .codes
+                .iter_mut()
+                .for_each(|code| *code = codes.get(*code as usize).copied().unwrap_or(MISSING));
+            group.levels = levels;
+        }
+        Ok(())
+    }
+
+    fn name_parameters(&mut self, observations: &[Observation]) -> Result<(), Error> {
+        let Core { graph, families, groups, parameters, .. } = &mut self.core;
+        let used = graph.families(observations.iter().map(|observation| observation.root));
+        for (index, Family { name, group, first }) in families.iter_mut().enumerate() {
+            if !used.contains(&index) {
+                return refuse(format!(
+                    "{name:?} is no column, and no observation depends on it, so it cannot be fitted"
+                ));
+            }
+            *first = parameters.len();
+            match group {
+                Some(group) => parameters
+                    .extend(groups[*group].levels.iter().map(|level| format!("{name}[{level}]"))),
+                None => parameters.push(name.clone()),
+            }
+            if parameters.len() > MOST_PARAMETERS {
+                return refuse(format!(
+                    "with {name:?}, the formula has more parameters than the limit of {MOST_PARAMETERS}"
+                ));
+            }
+        }
+        if parameters.is_empty() {
+            return refuse("the formula has no parameter: every name in it is a column".into());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,294 @@
+//! A model together with its data.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::binder::Binder;
+use super::data::{Data, MISSING};
+use super::evaluator::Evaluator;
+use super::graph::{Graph, Id, Node, Reliance};
+use super::syntax::{Model, distinct};
+use crate::error::Error;
+
+#[derive(Debug)]
+pub(crate) struct Column {
+    pub name: String,
+    /// Whether it holds the outcome of comparing the column of that name with text.
+    pub is_test: bool,
+    pub values: Arc<Vec<f64>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Group {
+    pub column: String,
+    pub levels: Vec<String>,
+    /// Each row's level.
+    pub codes: Vec<u32>,
+}
+
+/// A name that stands for one parameter, or for one for each level of a group.
+#[derive(Debug)]
+pub(crate) struct Family {
+    pub name: String,
+    pub group: Option<usize>,
+    /// The index of its first parameter.
+    pub first: usize,
+}
+
+/// All that does not depend on the choice of rows.
+#[derive(Debug)]
+pub(crate) struct Core {
+    model: Model,
+    pub graph: Graph,
+    /// The nodes before this are the model as written; the rest are derivatives.
+    pub written: usize,
+    pub columns: Vec<Column>,
+    pub groups: Vec<Group>,
+    pub families: Vec<Family>,
+    pub parameters: Vec<String>,
+    /// The definitions that depend on parameters alone, with a row for each level of their group.
+    pub derived: Vec<Observation>,
+}
+
+/// One statement `left = right`, on the rows that have all it needs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Observation {
+    /// The left side, as written.
+    pub label: String,
+    /// The rows of the data, counted from 0.
+    pub rows: Vec<usize>,
+    /// The left side in each; NaN in a model from [`BoundModel::at`].
+    pub values: Vec<f64>,
+    /// The columns of numbers that the right side reads.
+    pub columns: Vec<String>,
+    /// The columns that it reads as labels.
+    pub labels: Vec<String>,
+    pub(crate) root: Id,
+    pub(crate) slopes: Vec<(Node, Id)>,
+}
+
+/// A [`Model`] on its [`Data`]. Its values come observation by observation, and in each row by row.
+#[derive(Clone, Debug)]
+pub struct BoundModel {
+    pub(crate) core: Arc<Core>,
+    pub(crate) observations: Vec<Observation>,
+}
+
+impl BoundModel {
+    /// The names of the parameters, in the order in which they are written.
+    pub fn parameters(&self) -> &[String] {
+        &self.core.parameters
+    }
+
+    /// What is observed, and in which rows.
+    pub fn observations(&self) -> &[Observation] {
+        &self.observations
+    }
+
+    /// The left sides, which the predictions should match.
+    pub fn observed(&self) -> Vec<f64> {
+        self.observations.iter().flat_map(|observation| &observation.values).copied().collect()
+    }
+
+    /// The right sides, for a value of each parameter.
+    ///
+    /// # Errors
+    /// If there are more or fewer values than parameters.
+    pub fn predict(&self, parameters: &[f64]) -> Result<Vec<f64>, Error> {
+        self.check_count(parameters.len())?;
+        Ok(Evaluator::new(self, &[]).predictions(parameters))
+    }
+
+    /// The same model and parameters on other rows, which need no left sides.
+    ///
+    /// # Errors
+    /// If a column of the right sides is absent, or a row is in a group that has no parameters.
+    pub fn at(&self, data: &Data) -> Result<Self, Error> {
+        Binder::new(&self.core.model, data, Some(&self.core)).finish()
+    }
+
+    pub(super) fn check_count(&self, found: usize) -> Result<(), Error> {
+        match self.parameters() {
+            names if names.len() == found => Ok(()),
+            names => Err(Error::Input(format!(
+                "there are {found} values, but the parameters are: {}",
+                names.join(", ")
+            ))),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.observations.iter().map(|observation| observation.rows.len()).sum()
+    }
+
+    /// The row of the data behind the value at `index`.
+    pub(crate) fn row(&self, index: usize) -> usize {
+        self.observations.iter().flat_map(|it| &it.rows).nth(index).copied().unwrap_or(0)
+    }
+
+    /// Only the values at these indices, which must rise.
+    pub(crate) fn subset(&self, indices: &[usize]) -> Self {
+        let mut end = 0;
+        let narrow = |whole: &Observation| {
+            let first = end;
+            end += whole.rows.len();
+            let kept = indices.iter().filter(|index| (first..end).contains(index));
+            let (rows, values) =
+                kept.map(|index| (whole.rows[index - first], whole.values[index - first])).unzip();
+            let Observation { label, columns, labels, root, slopes, .. } = whole;
+            let (label, columns, labels, slopes) =
+                (label.clone(), columns.clone(), labels.clone(), slopes.clone());
+            Observation { label, rows, values, columns, labels, root: *root, slopes }
+        };
+        Self {
+            core: self.core.clone(),
+            observations: self.observations.iter().map(narrow).collect(),
+        }
+    }
+
+    /// The derived values as a model of their own, and their names.
+    pub(crate) fn derived(&self) -> (Self, Vec<String>) {
+        let core = &self.core;
+        let names = core.derived.iter().flat_map(|derived| {
+            let group = core.groups.iter().find(|group| derived.labels.contains(&group.column));
+            derived.rows.iter().map(move |row| match group {
+                Some(group) => {
+                    format!("{}[{}]", derived.label, group.levels[group.codes[*row] as usize])
+                }
+                None => derived.label.clone(),
+            })
+        });
+        (Self { core: core.clone(), observations: core.derived.clone() }, names.collect())
+    }
+}
+
+impl Core {
+    pub(super) fn new(model: Model) -> Self {
+        Self {
+            model,
+            graph: Graph::default(),
+            written: 0,
+            columns: Vec::new(),
+            groups: Vec::new(),
+            families: Vec::new(),
+            parameters: Vec::new(),
+            derived: Vec::new(),
+        }
+    }
+
+    pub(super) fn column(&mut self, name: &str, is_test: bool, values: Arc<Vec<f64>>) -> Id {
+        let known = self.columns.iter().position(|it| it.name == name && !it.is_test && !is_test);
+        let index = known.unwrap_or_else(|| {
+            self.columns.push(Column { name: name.to_owned(), is_test, values });
+            self.columns.len() - 1
+        });
+        self.graph.leaf(Node::Column(index), Reliance { on_columns: true, ..Reliance::default() })
+    }
+
+    /// The parameters of a family.
+    pub fn members(&self, family: usize) -> Range<usize> {
+        let Family { first, group, .. } = self.families[family];
+        first..first + group.map_or(1, |group| self.groups[group].levels.len())
+    }
+
+    /// The parameter that a family stands for in `row`, unless its label is missing there.
+    #[inline]
+    pub fn member(&self, family: usize, row: usize) -> Option<usize> {
+        let Family { first, group, .. } = self.families[family];
+        let code = group.map_or(0, |group| self.groups[group].codes[row]);
+        (code != MISSING).then_some(first + code as usize)
+    }
+
+    /// The value of a column or a parameter.
+    #[inline]
+    pub fn leaf(&self, node: Node, row: usize, point: &[f64]) -> f64 {
+        match node {
+            Node::Column(column) => self.columns[column].values[row],
+            Node::Family(family) => self.member(family, row).map_or(f64::NAN, |index| point[index]),
+            _ => f64::NAN,
+        }
+    }
+
+    /// The columns and the groups that the `roots` read.
+    fn inputs(&self, roots: impl IntoIterator<Item = Id>) -> (Vec<&Column>, Vec<&Group>) {
+        let (mut columns, mut groups) = (Vec::new(), Vec::new());
+        for id in self.graph.parts(roots) {
+            match self.graph.nodes[id] {
+                Node::Column(column) => columns.push(&self.columns[column]),
+                Node::Family(family) => {
+                    groups.extend(self.families[family].group.map(|it| &self.groups[it]))
+                }
+                _ => {}
+            }
+        }
+        (columns, groups)
+    }
+
+    /// Those of the first `rows` in which the `roots` miss nothing.
+    pub(super) fn complete_rows(
+        &self,
+        roots: impl IntoIterator<Item = Id>,
+        rows: usize,
+    ) -> Vec<usize> {
+        let (columns, groups) = self.inputs(roots);
+        let mut complete: Vec<usize> = (0..rows).collect();
+        columns.iter().for_each(|column| complete.retain(|row| !column.values[*row].is_nan()));
+        groups.iter().for_each(|group| complete.retain(|row| group.codes[*row] != MISSING));
+        complete
+    }
+
+    /// Without its values and slopes.
+    pub(super) fn observation(
+        &self,
+        label: &str,
+        root: Id,
+        left: Option<Id>,
+        rows: usize,
+    ) -> Observation {
+        let (columns, groups) = self.inputs([root]);
+        let named = |is_test: bool| {
+            columns.iter().filter(move |it| it.is_test == is_test).map(|it| it.name.as_str())
+        };
+        let owned = |names: Vec<&str>| names.into_iter().map(str::to_owned).collect();
+        Observation {
+            label: label.to_owned(),
+            rows: self.complete_rows([root].into_iter().chain(left), rows),
+            values: Vec::new(),
+            columns: owned(distinct(named(false))),
+            labels: owned(distinct(groups.iter().map(|it| it.column.as_str()).chain(named(true)))),
+            root,
+            slopes: Vec::new(),
+        }
+    }
+
+    /// A definition as a derived value, if it depends on parameters alone, of at most one group.
+    pub(super) fn derived(
+        &self,
+        name: &str,
+        root: Id,
+        observations: &[Observation],
+    ) -> Option<Observation> {
+        let Reliance { on_parameters: true, on_columns: false, .. } = self.graph.reliance[root]
+        else {
+            return None;
+        };
+        let mut derived = self.observation(name, root, None, 0);
+        derived.rows = match &derived.labels[..] {
+            [] => vec![0],
+            [column] => {
+                let group = self.groups.iter().find(|group| group.column == *column)?;
+                let mut firsts = vec![None; group.levels.len()];
+                for &row in observations.iter().flat_map(|observation| &observation.rows) {
+                    if let Some(first) = firsts.get_mut(group.codes[row] as usize) {
+                        first.get_or_insert(row);
+                    }
+                }
+                firsts.into_iter().flatten().collect()
+            }
+            _ => return None,
+        };
+        derived.values = vec![f64::NAN; derived.rows.len()];
+        Some(derived)
+    }
+}

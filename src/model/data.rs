@@ -1,0 +1,114 @@
+//! Named columns.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use crate::error::Error;
+
+/// The code of a missing label.
+pub(super) const MISSING: u32 = u32::MAX;
+
+/// Each row's label, as an index into the distinct ones.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Labels {
+    pub codes: Vec<u32>,
+    pub names: Vec<String>,
+}
+
+impl Labels {
+    fn of<S: AsRef<str>>(labels: impl IntoIterator<Item = S>) -> Self {
+        let (mut index, mut names) = (HashMap::<String, u32>::new(), Vec::new());
+        let code = |label: S| match (label.as_ref(), index.get(label.as_ref())) {
+            ("", _) => MISSING,
+            (_, Some(code)) => *code,
+            (label, None) => {
+                names.push(label.to_owned());
+                *index.entry(label.to_owned()).or_insert(names.len() as u32 - 1)
+            }
+        };
+        Self { codes: labels.into_iter().map(code).collect(), names }
+    }
+}
+
+/// A table for a [`Model`](super::Model): named columns of one length. Clones share them.
+#[derive(Clone, Debug, Default)]
+pub struct Data {
+    numbers: Vec<(String, Arc<Vec<f64>>)>,
+    labels: Vec<(String, Arc<Labels>)>,
+}
+
+impl Data {
+    /// No columns.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a column of numbers, or replaces the one of that name. NaN is a missing value.
+    #[must_use]
+    pub fn with_numbers(mut self, name: &str, values: impl Into<Vec<f64>>) -> Self {
+        self.numbers.retain(|(known, _)| known != name);
+        self.numbers.push((name.to_owned(), Arc::new(values.into())));
+        self
+    }
+
+    /// The same for text, which can name groups. An empty label is a missing value.
+    #[must_use]
+    pub fn with_labels<S: AsRef<str>>(
+        mut self,
+        name: &str,
+        labels: impl IntoIterator<Item = S>,
+    ) -> Self {
+        self.labels.retain(|(known, _)| known != name);
+        self.labels.push((name.to_owned(), Arc::new(Labels::of(labels))));
+        self
+    }
+
+    /// The column of numbers of this name.
+    pub fn numbers(&self, name: &str) -> Option<&[f64]> {
+        self.shared_numbers(name).map(|values| &values[..])
+    }
+
+    pub(super) fn shared_numbers(&self, name: &str) -> Option<&Arc<Vec<f64>>> {
+        self.numbers.iter().find(|(known, _)| known == name).map(|(_, values)| values)
+    }
+
+    /// A column of numbers serves too.
+    pub(super) fn labels(&self, name: &str) -> Result<Arc<Labels>, Error> {
+        let as_text =
+            |value: &f64| if value.is_nan() { String::new() } else { (value + 0.0).to_string() };
+        let given = self.labels.iter().find(|(known, _)| known == name).map(|(_, it)| it.clone());
+        given
+            .or_else(|| Some(Arc::new(Labels::of(self.numbers(name)?.iter().map(as_text)))))
+            .ok_or_else(|| self.lacks(name))
+    }
+
+    pub(super) fn has_labels(&self, name: &str) -> bool {
+        self.labels.iter().any(|(known, _)| known == name)
+    }
+
+    fn lengths(&self) -> impl Iterator<Item = (&String, usize)> {
+        let numbers = self.numbers.iter().map(|(name, values)| (name, values.len()));
+        numbers.chain(self.labels.iter().map(|(name, labels)| (name, labels.codes.len())))
+    }
+
+    pub(super) fn lacks(&self, name: &str) -> Error {
+        let known: Vec<String> = self.lengths().map(|(name, _)| format!("{name:?}")).collect();
+        let others = if known.is_empty() {
+            String::new()
+        } else {
+            format!("; there are: {}", known.join(", "))
+        };
+        Error::Input(format!("there is no column {name:?}{others}"))
+    }
+
+    /// 1 if there are no columns, which is room for a constant.
+    pub(super) fn rows(&self) -> Result<usize, Error> {
+        let Some((first, rows)) = self.lengths().next() else { return Ok(1) };
+        match self.lengths().find(|(_, len)| *len != rows) {
+            Some((name, len)) => Err(Error::Input(format!(
+                "the column {name:?} has {len} rows, but {first:?} has {rows}"
+            ))),
+            None => Ok(rows),
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Predictions and their derivatives, block by block, so that no Jacobian is ever held whole.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::bound::{BoundModel, Core};
+use super::graph::{Id, Node};
+use super::program::{BLOCK, Machine, Program};
+
+/// Rows that one thread takes at a time. It is fixed, so that the thread count changes no bit.
+const STRETCH: usize = 32 * BLOCK;
+
+/// Some consecutive values of one observation.
+pub(crate) struct Block<'a> {
+    /// The index of the first among all values.
+    pub first: usize,
+    pub observed: &'a [f64],
+    /// Column by column: the derivative by each parameter asked for, and last the predictions.
+    pub columns: &'a mut [f64],
+}
+
+struct Compiled {
+    /// Its outputs are the prediction, then its slope by each of the `leaves`.
+    program: Program,
+    leaves: Vec<Node>,
+    first: usize,
+}
+
+pub(crate) struct Evaluator<'a> {
+    pub model: &'a BoundModel,
+    compiled: Vec<Compiled>,
+    /// For each parameter, its column in a block.
+    places: Vec<Option<usize>>,
+    width: usize,
+}
+
+impl<'a> Evaluator<'a> {
+    /// With a column for each entry of `wanted`: the derivative by that parameter, or zeros.
+    pub fn new(model: &'a BoundModel, wanted: &[Option<usize>]) -> Self {
+        let mut places = vec![None; model.core.parameters.len()];
+        for (place, parameter) in wanted.iter().enumerate() {
+            parameter.iter().for_each(|parameter| places[*parameter] = Some(place));
+        }
+        let is_wanted = |(leaf, _): &&(Node, Id)| match *leaf {
+            Node::Family(family) => places[model.core.members(family)].iter().any(Option::is_some),
+            _ => false,
+        };
+        let mut end = 0;
+        let compiled = model.observations.iter().map(|observation| {
+            let (leaves, slopes): (Vec<Node>, Vec<Id>) =
+                observation.slopes.iter().filter(is_wanted).copied().unzip();
+            let program =
+                Program::new(&model.core.graph, &[&[observation.root], &slopes[..]].concat());
+            end += observation.rows.len();
+            Compiled { program, leaves, first: end - observation.rows.len() }
+        });
+        Self { model, compiled: compiled.collect(), places, width: wanted.len() + 1 }
+    }
+
+    /// With a column for every parameter.
+    pub fn of_all(model: &'a BoundModel) -> Self {
+        Self::new(model, &(0..model.core.parameters.len()).map(Some).collect::<Vec<_>>())
+    }
+
+    /// About the operations in one sweep.
+    pub fn work(&self) -> usize {
+        let each = self.compiled.iter().zip(&self.model.observations);
+        each.map(|(compiled, observation)| compiled.program.len() * observation.rows.len()).sum()
+    }
+
+    /// Shows every block to `visit`. Long tables are shared among threads, each stretch with a `new`
+    /// tally of its own; the tallies come back in order.
+    pub fn sweep<T: Send>(
+        &self,
+        point: &[f64],
+        new: impl Fn() -> T + Sync,
+        visit: impl Fn(&mut T, Block<'_>) + Sync,
+    ) -> Vec<T> {
+        let total = self.model.len();
+        let stretch = |first: usize| {
+            let mut tally = new();
+            for index in 0..self.compiled.len() {
+                self.sweep_part(index, first..total.min(first + STRETCH), point, |block| {
+                    visit(&mut tally, block)
+                });
+            }
+            tally
+        };
+        match total.div_ceil(STRETCH) {
+            0 | 1 => vec![stretch(0)],
+            count => (0..count).into_par_iter().map(|index| stretch(index * STRETCH)).collect(),
+        }
+    }
+
+    /// Those values in `range` that belong to the observation at `index`.
+    fn sweep_part(
+        &self,
+        index: usize,
+        range: Range<usize>,
+        point: &[f64],
+        mut visit: impl FnMut(Block<'_>),
+    ) {
+        let (compiled, observation) = (&self.compiled[index], &self.model.observations[index]);
+        let [start, end] = [range.start, range.end]
+            .map(|edge| edge.saturating_sub(compiled.first).min(observation.rows.len()));
+        if start == end {
+            return;
+        }
+        let (core, longest) = (&*self.model.core, BLOCK.min(end - start));
+        let mut machine = compiled.program.start(longest, |leaf| core.leaf(leaf, 0, point));
+        let mut columns = vec![0.0; longest * self.width];
+        for first in (start..end).step_by(BLOCK) {
+            let rows = &observation.rows[first..end.min(first + BLOCK)];
+            machine.run(rows.len(), |leaf, out| core.load(leaf, rows, point, out));
+            let columns = &mut columns[..rows.len() * self.width];
+            self.gather(compiled, &machine, rows, columns);
+            visit(Block {
+                first: compiled.first + first,
+                observed: &observation.values[first..][..rows.len()],
+                columns,
+            });
+        }
+    }
+
+    fn gather(
+        &self,
+        compiled: &Compiled,
+        machine: &Machine<'_>,
+        rows: &[usize],
+        columns: &mut [f64],
+    ) {
+        let (core, len) = (&*self.model.core, rows.len());
+        let (slopes, predictions) = columns.split_at_mut(len * (self.width - 1));
+        predictions.copy_from_slice(machine.output(0));
+        slopes.fill(0.0);
+        for (index, leaf) in compiled.leaves.iter().enumerate() {
+            let (Node::Family(family), values) = (*leaf, machine.output(1 + index)) else {
+                continue;
+            };
+            if let [Some(place)] = self.places[core.members(family)] {
+                slopes[place * len..][..len].copy_from_slice(values);
+                continue;
+            }
+            for (offset, (row, value)) in rows.iter().zip(values).enumerate() {
+                if let Some(place) =
+                    core.member(family, *row).and_then(|member| self.places[member])
+                {
+                    slopes[place * len + offset] = *value;
+                }
+            }
+        }
+    }
+
+    pub fn predictions(&self, point: &[f64]) -> Vec<f64> {
+        let keep = |kept: &mut Vec<f64>, block: Block<'_>| {
+            kept.extend_from_slice(&block.columns[block.columns.len() - block.observed.len()..]);
+        };
+        self.sweep(point, Vec::new, keep).concat()
+    }
+
+    /// Whatever `of` makes of each value's derivatives and prediction.
+    pub fn each_row<T: Send>(&self, point: &[f64], of: impl Fn(&[f64], f64) -> T + Sync) -> Vec<T> {
+        let keep = |kept: &mut Vec<T>, block: Block<'_>| {
+            let (len, mut row) = (block.observed.len(), vec![0.0; self.width]);
+            for offset in 0..len {
+                row.iter_mut()
+                    .enumerate()
+                    .for_each(|(k, entry)| *entry = block.columns[k * len + offset]);
+                kept.push(of(&row[..self.width - 1], row[self.width - 1]));
+            }
+        };
+        self.sweep(point, Vec::new, keep).into_iter().flatten().collect()
+    }
+}
+
+impl Core {
+    fn load(&self, leaf: Node, rows: &[usize], point: &[f64], out: &mut [f64]) {
+        let each = out.iter_mut().zip(rows);
+        match leaf {
+            Node::Column(column) => {
+                let values = &self.columns[column].values[..];
+                each.for_each(|(out, row)| *out = values[*row]);
+            }
+            _ => each.for_each(|(out, row)| *out = self.leaf(leaf, *row, point)),
+        }
+    }
+
+    /// The value of one node in each of the `rows`.
+    pub fn evaluate(&self, id: Id, rows: &[usize], point: &[f64]) -> Vec<f64> {
+        let program = Program::new(&self.graph, &[id]);
+        let mut machine = program.start(BLOCK.min(rows.len()), |leaf| self.leaf(leaf, 0, point));
+        let mut values = Vec::with_capacity(rows.len());
+        for rows in rows.chunks(BLOCK) {
+            machine.run(rows.len(), |leaf, out| self.load(leaf, rows, point, out));
+            values.extend_from_slice(machine.output(0));
+        }
+        values
+    }
+}

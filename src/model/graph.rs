@@ -1,0 +1,189 @@
+//! Expressions as one graph, in which equal parts are the same node and operands come first.
+
+use std::collections::HashMap;
+use std::f64::consts::{FRAC_1_PI, FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
+
+use super::functions::{Binary, Function, Unary};
+
+pub(crate) type Id = usize;
+
+/// Up to this, a whole exponent is done by products.
+const LARGEST_WHOLE_POWER: f64 = 64.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Node {
+    /// Its bits.
+    Number(u64),
+    Column(usize),
+    /// One parameter, or one for each group.
+    Family(usize),
+    Unary(Unary, Id),
+    Binary(Binary, Id, Id),
+    Where(Id, Id, Id),
+}
+
+impl Node {
+    pub fn operands(self) -> impl Iterator<Item = Id> {
+        match self {
+            Self::Unary(_, a) => [Some(a), None, None],
+            Self::Binary(_, a, b) => [Some(a), Some(b), None],
+            Self::Where(test, a, b) => [Some(test), Some(a), Some(b)],
+            _ => [None; 3],
+        }
+        .into_iter()
+        .flatten()
+    }
+
+    pub(super) fn with_operands(self, new: impl Fn(Id) -> Id) -> Self {
+        match self {
+            Self::Unary(function, a) => Self::Unary(function, new(a)),
+            Self::Binary(function, a, b) => Self::Binary(function, new(a), new(b)),
+            Self::Where(test, a, b) => Self::Where(new(test), new(a), new(b)),
+            leaf => leaf,
+        }
+    }
+
+    /// Its value, given those of its operands; `leaf` supplies what comes from outside.
+    #[inline(always)]
+    pub fn value(self, values: &[f64], leaf: impl FnOnce(Self) -> f64) -> f64 {
+        match self {
+            Self::Number(bits) => f64::from_bits(bits),
+            Self::Unary(function, a) => function.of(values[a]),
+            Self::Binary(function, a, b) => function.of(values[a], values[b]),
+            Self::Where(test, a, b) => values[if values[test] != 0.0 { a } else { b }],
+            other => leaf(other),
+        }
+    }
+}
+
+/// What a node's value depends on.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Reliance {
+    pub on_parameters: bool,
+    pub on_columns: bool,
+    pub on_groups: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Graph {
+    pub nodes: Vec<Node>,
+    pub reliance: Vec<Reliance>,
+    index: HashMap<Node, Id>,
+}
+
+impl Graph {
+    pub(super) fn leaf(&mut self, node: Node, reliance: Reliance) -> Id {
+        *self.index.entry(node).or_insert_with(|| {
+            self.nodes.push(node);
+            self.reliance.push(reliance);
+            self.nodes.len() - 1
+        })
+    }
+
+    fn insert(&mut self, node: Node) -> Id {
+        let any = |of: fn(Reliance) -> bool| node.operands().any(|id| of(self.reliance[id]));
+        let reliance = Reliance {
+            on_parameters: any(|it| it.on_parameters),
+            on_columns: any(|it| it.on_columns),
+            on_groups: any(|it| it.on_groups),
+        };
+        self.leaf(node, reliance)
+    }
+
+    pub(super) fn number(&mut self, value: f64) -> Id {
+        self.insert(Node::Number(value.to_bits()))
+    }
+
+    pub fn constant(&self, id: Id) -> Option<f64> {
+        if let Node::Number(bits) = self.nodes[id] { Some(f64::from_bits(bits)) } else { None }
+    }
+
+    pub(super) fn unary(&mut self, function: Unary, a: Id) -> Id {
+        match (function, self.nodes[a]) {
+            (_, Node::Number(bits)) => self.number(function.of(f64::from_bits(bits))),
+            (Unary::WholePower(1), _) => a,
+            (Unary::Negate, Node::Unary(Unary::Negate, inner)) => inner,
+            _ => self.insert(Node::Unary(function, a)),
+        }
+    }
+
+    pub(super) fn binary(&mut self, function: Binary, a: Id, b: Id) -> Id {
+        use Binary::{Chain, Multiply, Power};
+        match (function, self.constant(a), self.constant(b)) {
+            (_, Some(a), Some(b)) => self.number(function.of(a, b)),
+            (Multiply | Chain, Some(1.0), _) | (Chain, _, Some(0.0)) => b,
+            (Multiply | Chain, _, Some(1.0)) | (Chain, Some(0.0), _) => a,
+            (Multiply | Chain, Some(-1.0), _) => self.unary(Unary::Negate, b),
+            (Multiply | Chain, _, Some(-1.0)) => self.unary(Unary::Negate, a),
+            (Chain, Some(factor), _) | (Chain, _, Some(factor)) if factor.is_finite() => {
+                self.insert(Node::Binary(Multiply, a, b))
+            }
+            (Power, _, Some(exponent))
+                if exponent.fract() == 0.0 && exponent.abs() <= LARGEST_WHOLE_POWER =>
+            {
+                self.unary(Unary::WholePower(exponent as i32), a)
+            }
+            _ => self.insert(Node::Binary(function, a, b)),
+        }
+    }
+
+    /// `number · a`
+    pub(super) fn times(&mut self, number: f64, a: Id) -> Id {
+        let number = self.number(number);
+        self.binary(Binary::Multiply, number, a)
+    }
+
+    /// `number + a`
+    pub(super) fn plus(&mut self, number: f64, a: Id) -> Id {
+        let number = self.number(number);
+        self.binary(Binary::Add, number, a)
+    }
+
+    pub(super) fn choice(&mut self, test: Id, a: Id, b: Id) -> Id {
+        self.insert(Node::Where(test, a, b))
+    }
+
+    pub(super) fn call(&mut self, function: Function, arguments: &[Id]) -> Id {
+        match function {
+            Function::Unary(function) => self.unary(function, arguments[0]),
+            Function::Binary(function) => self.binary(function, arguments[0], arguments[1]),
+            Function::Where => self.choice(arguments[0], arguments[1], arguments[2]),
+            Function::Voigt => self.voigt(arguments[0], arguments[1], arguments[2]),
+        }
+    }
+
+    /// `Re w((x + iγ) / σ√2) / σ√(2π)`, and Lorentz's curve at `σ = 0`. The widths' signs do not count.
+    fn voigt(&mut self, x: Id, sigma: Id, gamma: Id) -> Id {
+        let [sigma, gamma] = [sigma, gamma].map(|width| self.unary(Unary::Abs, width));
+        let unit = self.unary(Unary::Reciprocal, sigma);
+        let unit = self.times(FRAC_1_SQRT_2, unit);
+        let [real, imaginary] = [x, gamma].map(|part| self.binary(Binary::Multiply, part, unit));
+        let shape = self.binary(Binary::Faddeeva, real, imaginary);
+        let height = self.times(0.5 * FRAC_2_SQRT_PI, unit);
+        let general = self.binary(Binary::Multiply, shape, height);
+
+        let [across, width] = [x, gamma].map(|part| self.unary(Unary::WholePower(2), part));
+        let (top, bottom) = (self.times(FRAC_1_PI, gamma), self.binary(Binary::Add, across, width));
+        let lorentzian = self.binary(Binary::Divide, top, bottom);
+        self.choice(sigma, general, lorentzian)
+    }
+
+    /// Every node that the `roots` are made of, themselves included, in order.
+    pub fn parts(&self, roots: impl IntoIterator<Item = Id>) -> Vec<Id> {
+        let mut is_part = vec![false; self.nodes.len()];
+        roots.into_iter().for_each(|root| is_part[root] = true);
+        for id in (0..is_part.len()).rev() {
+            if is_part[id] {
+                self.nodes[id].operands().for_each(|operand| is_part[operand] = true);
+            }
+        }
+        (0..is_part.len()).filter(|&id| is_part[id]).collect()
+    }
+
+    /// The families that the `roots` depend on.
+    pub fn families(&self, roots: impl IntoIterator<Item = Id>) -> Vec<usize> {
+        let family =
+            |id: Id| if let Node::Family(family) = self.nodes[id] { Some(family) } else { None };
+        self.parts(roots).into_iter().filter_map(family).collect()
+    }
+}

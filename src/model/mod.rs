@@ -1,0 +1,34 @@
+//! Models as text, compiled to an evaluator with exact derivatives. `docs/models.md` has the language.
+//!
+//! ```
+//! use burn_ncg::fit::FitConfig;
+//! use burn_ncg::model::{Data, Model};
+//!
+//! let data = Data::new()
+//!     .with_numbers("t", [0.0, 100.0, 200.0, 300.0])
+//!     .with_numbers("y", [8.1, 3.9, 2.1, 0.9]);
+//! let model = Model::parse("y = a*exp(-k*t); half_life := log(2)/k")?.bind(&data)?;
+//!
+//! let fit = FitConfig::new().fit_model(&model)?;
+//! assert!(fit.converged() && (fit.derived[0].value - 98.0).abs() < 1.0);
+//! # Ok::<(), burn_ncg::Error>(())
+//! ```
+
+mod binder;
+mod bound;
+mod data;
+pub(crate) mod evaluator;
+mod expression;
+pub(crate) mod functions;
+pub(crate) mod graph;
+mod lexer;
+mod parser;
+mod program;
+mod slopes;
+mod syntax;
+mod tensor;
+
+pub use bound::{BoundModel, Observation};
+pub use data::Data;
+pub use expression::Expression;
+pub use syntax::Model;

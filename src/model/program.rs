@@ -1,0 +1,152 @@
+//! Some nodes of a graph, compiled to steps on blocks of rows. A block's registers stay in cache, and
+//! the choice of operation is made once for all its rows.
+
+use super::functions::{Binary, Unary};
+use super::graph::{Graph, Id, Node};
+
+/// Rows in a block.
+pub(crate) const BLOCK: usize = 256;
+
+/// A register, and the node that fills it, whose operands are registers.
+type Step = (usize, Node);
+
+#[derive(Clone, Debug)]
+pub(super) struct Program {
+    /// The steps that are the same for all rows. Their registers come first, in this order.
+    shared: Vec<Node>,
+    /// Those of them that the other steps or the outputs read.
+    spread: Vec<usize>,
+    steps: Vec<Step>,
+    outputs: Vec<usize>,
+    registers: usize,
+}
+
+impl Program {
+    pub fn new(graph: &Graph, outputs: &[Id]) -> Self {
+        let varies = |id: Id| graph.reliance[id].on_columns || graph.reliance[id].on_groups;
+        let (varying, shared): (Vec<Id>, Vec<Id>) =
+            graph.parts(outputs.iter().copied()).into_iter().partition(|id| varies(*id));
+        let (mut register, mut last_use) =
+            (vec![0; graph.nodes.len()], vec![None; graph.nodes.len()]);
+        for &id in &varying {
+            graph.nodes[id].operands().for_each(|operand| last_use[operand] = Some(id));
+        }
+        outputs.iter().for_each(|output| last_use[*output] = Some(usize::MAX));
+        shared.iter().enumerate().for_each(|(index, id)| register[*id] = index);
+
+        let (mut registers, mut spare, mut steps) = (shared.len(), Vec::new(), Vec::new());
+        for id in varying {
+            register[id] = spare.pop().unwrap_or_else(|| {
+                registers += 1;
+                registers - 1
+            });
+            steps.push((register[id], graph.nodes[id].with_operands(|operand| register[operand])));
+            for operand in graph.nodes[id].operands().filter(|operand| varies(*operand)) {
+                spare.extend(
+                    last_use[operand].take_if(|user| *user == id).map(|_| register[operand]),
+                );
+            }
+        }
+        Self {
+            spread: shared
+                .iter()
+                .filter(|id| last_use[**id].is_some())
+                .map(|id| register[*id])
+                .collect(),
+            shared: shared
+                .iter()
+                .map(|id| graph.nodes[*id].with_operands(|id| register[id]))
+                .collect(),
+            steps,
+            outputs: outputs.iter().map(|id| register[*id]).collect(),
+            registers,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.steps.len()
+    }
+
+    /// For blocks of up to `width` rows. `leaf` gives the parameters that all rows share.
+    pub fn start(&self, width: usize, leaf: impl Fn(Node) -> f64) -> Machine<'_> {
+        let mut values = Vec::with_capacity(self.shared.len());
+        self.shared.iter().for_each(|node| values.push(node.value(&values, &leaf)));
+        let mut registers = vec![0.0; self.registers * width];
+        for &register in &self.spread {
+            registers[register * width..][..width].fill(values[register]);
+        }
+        Machine { program: self, registers, width, len: 0 }
+    }
+}
+
+pub(super) struct Machine<'a> {
+    program: &'a Program,
+    registers: Vec<f64>,
+    width: usize,
+    len: usize,
+}
+
+impl Machine<'_> {
+    /// Runs a block of `len` rows, whose leaves come from `load`.
+    pub fn run(&mut self, len: usize, load: impl Fn(Node, &mut [f64])) {
+        let width = self.width;
+        self.len = len;
+        for &(target, node) in &self.program.steps {
+            let (before, rest) = self.registers.split_at_mut(target * width);
+            let (out, after) = rest.split_at_mut(width);
+            let out = &mut out[..len];
+            let of = |register: usize| match register.checked_sub(target + 1) {
+                Some(later) => &after[later * width..][..len],
+                None => &before[register * width..][..len],
+            };
+            match node {
+                Node::Unary(function, a) => unary(function, out, of(a)),
+                Node::Binary(function, a, b) => binary(function, out, of(a), of(b)),
+                Node::Where(test, a, b) => {
+                    for ((out, test), (a, b)) in
+                        out.iter_mut().zip(of(test)).zip(of(a).iter().zip(of(b)))
+                    {
+                        *out = if *test != 0.0 { *a } else { *b };
+                    }
+                }
+                leaf => load(leaf, out),
+            }
+        }
+    }
+
+    pub fn output(&self, index: usize) -> &[f64] {
+        &self.registers[self.program.outputs[index] * self.width..][..self.len]
+    }
+}
+
+/// The cheap operations each get a loop of their own, which the compiler can vectorize.
+macro_rules! loops {
+    ($function:expr, $each:ident, $($cheap:expr),*) => {
+        match $function {
+            $(function if function == $cheap => $each!($cheap),)*
+            function => $each!(function),
+        }
+    };
+}
+
+fn unary(function: Unary, out: &mut [f64], a: &[f64]) {
+    macro_rules! each {
+        ($function:expr) => {
+            out.iter_mut().zip(a).for_each(|(out, a)| *out = $function.of(*a))
+        };
+    }
+    use Unary::{Exp, Negate, Reciprocal, Sqrt, WholePower};
+    loops!(function, each, Negate, Reciprocal, Exp, Sqrt, WholePower(2), WholePower(3));
+}
+
+fn binary(function: Binary, out: &mut [f64], a: &[f64], b: &[f64]) {
+    macro_rules! each {
+        ($function:expr) => {
+            out.iter_mut()
+                .zip(a.iter().zip(b))
+                .for_each(|(out, (a, b))| *out = $function.of(*a, *b))
+        };
+    }
+    use Binary::{Add, Chain, Divide, Multiply, Subtract};
+    loops!(function, each, Add, Subtract, Multiply, Divide, Chain);
+}

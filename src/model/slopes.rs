@@ -1,0 +1,166 @@
+//! Exact derivatives, as further nodes of the graph. They are built in reverse, so all of them
+//! together are a few times as large as the expression.
+
+use std::f64::consts::{FRAC_2_SQRT_PI, LOG2_E, LOG10_E};
+
+use super::functions::{Binary, Unary};
+use super::graph::{Graph, Id, Node};
+
+impl Graph {
+    /// Each leaf that can vary and has an effect on `root`, with the derivative of `root` by it.
+    pub(super) fn slopes(&mut self, root: Id) -> Vec<(Node, Id)> {
+        let (mut adjoints, mut slopes) = (vec![None; root + 1], Vec::new());
+        adjoints[root] = Some(self.number(1.0));
+        for id in (0..=root).rev() {
+            let Some(adjoint) = adjoints[id].filter(|_| self.reliance[id].on_parameters) else {
+                continue;
+            };
+            let node = self.nodes[id];
+            if node.operands().next().is_none() {
+                slopes.push((node, adjoint));
+            }
+            for (place, operand) in node.operands().enumerate() {
+                if self.reliance[operand].on_parameters
+                    && let Some(share) = self.pull_back(id, place, adjoint)
+                {
+                    let sum = adjoints[operand].map(|sum| self.binary(Binary::Add, sum, share));
+                    adjoints[operand] = sum.or(Some(share));
+                }
+            }
+        }
+        slopes
+    }
+
+    /// `adjoint` times the derivative of the node `id` by its operand at `place`, unless that is 0.
+    fn pull_back(&mut self, id: Id, place: usize, adjoint: Id) -> Option<Id> {
+        let only_if = |graph: &mut Self, test: Id, holds: bool| {
+            let zero = graph.number(0.0);
+            Some(if holds {
+                graph.choice(test, adjoint, zero)
+            } else {
+                graph.choice(test, zero, adjoint)
+            })
+        };
+        let slope = match self.nodes[id] {
+            Node::Where(test, ..) if place > 0 => return only_if(self, test, place == 1),
+            Node::Binary(Binary::Min | Binary::Max, a, _) => {
+                let is_first = self.binary(Binary::Equal, id, a);
+                return only_if(self, is_first, place == 0);
+            }
+            Node::Unary(function, a) => self.unary_slope(function, a, id)?,
+            Node::Binary(function, a, b) => self.binary_slope(function, [a, b], place == 0, id)?,
+            _ => return None,
+        };
+        Some(self.binary(Binary::Chain, adjoint, slope))
+    }
+
+    fn unary_slope(&mut self, function: Unary, a: Id, value: Id) -> Option<Id> {
+        // `factor / (constant + sign · a²)`, under a root if asked.
+        let over_square = |graph: &mut Self, factor: f64, sign: f64, has_root: bool| {
+            let square = graph.unary(Unary::WholePower(2), a);
+            let signed = graph.times(sign, square);
+            let sum = graph.plus(1.0, signed);
+            let divisor = if has_root { graph.unary(Unary::Sqrt, sum) } else { sum };
+            graph.over(factor, divisor)
+        };
+        let scaled = |graph: &mut Self, factor: f64, function: Unary, of: Id| {
+            let inner = graph.unary(function, of);
+            graph.times(factor, inner)
+        };
+        Some(match function {
+            Unary::Negate => self.number(-1.0),
+            Unary::WholePower(0) => return None,
+            Unary::WholePower(exponent) => {
+                scaled(self, exponent.into(), Unary::WholePower(exponent - 1), a)
+            }
+            Unary::Exp => value,
+            Unary::Expm1 => self.unary(Unary::Exp, a),
+            Unary::Log => self.over(1.0, a),
+            Unary::Log10 => self.over(LOG10_E, a),
+            Unary::Log2 => self.over(LOG2_E, a),
+            Unary::Log1p => {
+                let sum = self.plus(1.0, a);
+                self.over(1.0, sum)
+            }
+            Unary::Sqrt => self.over(0.5, value),
+            Unary::Abs => self.unary(Unary::Sign, a),
+            Unary::Sin => self.unary(Unary::Cos, a),
+            Unary::Cos => scaled(self, -1.0, Unary::Sin, a),
+            Unary::Tan => {
+                let square = self.unary(Unary::WholePower(2), value);
+                self.plus(1.0, square)
+            }
+            Unary::Asin => over_square(self, 1.0, -1.0, true),
+            Unary::Acos => over_square(self, -1.0, -1.0, true),
+            Unary::Atan => over_square(self, 1.0, 1.0, false),
+            Unary::Asinh => over_square(self, 1.0, 1.0, true),
+            Unary::Sinh => self.unary(Unary::Cosh, a),
+            Unary::Cosh => self.unary(Unary::Sinh, a),
+            Unary::Tanh => {
+                let cosh = self.unary(Unary::Cosh, a);
+                self.unary(Unary::WholePower(-2), cosh)
+            }
+            Unary::Erf | Unary::Erfc => {
+                let exponent = scaled(self, -1.0, Unary::WholePower(2), a);
+                let sign = if function == Unary::Erf { 1.0 } else { -1.0 };
+                scaled(self, sign * FRAC_2_SQRT_PI, Unary::Exp, exponent)
+            }
+            Unary::Gamma => {
+                let digamma = self.unary(Unary::Digamma, a);
+                self.binary(Binary::Chain, value, digamma)
+            }
+            Unary::Lgamma => self.unary(Unary::Digamma, a),
+            Unary::Sinc => self.unary(Unary::SincSlope, a),
+            Unary::Reciprocal => scaled(self, -1.0, Unary::WholePower(2), value),
+            // The first two are steps. The others only occur in slopes, which are not differentiated.
+            Unary::Not | Unary::Sign | Unary::Digamma | Unary::SincSlope => return None,
+        })
+    }
+
+    fn binary_slope(
+        &mut self,
+        function: Binary,
+        [a, b]: [Id; 2],
+        is_first: bool,
+        value: Id,
+    ) -> Option<Id> {
+        Some(match (function, is_first) {
+            (Binary::Add, _) | (Binary::Subtract, true) => self.number(1.0),
+            (Binary::Subtract, false) => self.number(-1.0),
+            (Binary::Multiply, true) => b,
+            (Binary::Multiply, false) => a,
+            (Binary::Divide, true) => self.over(1.0, b),
+            (Binary::Divide, false) => {
+                let factor = self.over(-1.0, b);
+                self.binary(Binary::Chain, value, factor)
+            }
+            (Binary::Power, true) => {
+                let less = self.plus(-1.0, b);
+                let power = self.binary(Binary::Power, a, less);
+                self.binary(Binary::Chain, b, power)
+            }
+            (Binary::Power, false) => {
+                let log = self.unary(Unary::Log, a);
+                self.binary(Binary::Chain, value, log)
+            }
+            (Binary::Atan2, _) => {
+                let [first, second] = [a, b].map(|part| self.unary(Unary::WholePower(2), part));
+                let sum = self.binary(Binary::Add, first, second);
+                let factor = self.over(if is_first { 1.0 } else { -1.0 }, sum);
+                self.binary(Binary::Chain, if is_first { b } else { a }, factor)
+            }
+            (Binary::Faddeeva, true) => self.binary(Binary::FaddeevaSlopeReal, a, b),
+            (Binary::Faddeeva, false) => {
+                let imaginary = self.binary(Binary::FaddeevaSlopeImaginary, a, b);
+                self.unary(Unary::Negate, imaginary)
+            }
+            _ => return None,
+        })
+    }
+
+    /// `number / a`
+    fn over(&mut self, number: f64, a: Id) -> Id {
+        let reciprocal = self.unary(Unary::Reciprocal, a);
+        self.times(number, reciprocal)
+    }
+}

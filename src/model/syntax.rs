@@ -1,0 +1,127 @@
+//! A model as it is written, before any data say which names are columns.
+
+use std::collections::HashSet;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use super::functions::Function;
+use super::parser;
+use crate::error::Error;
+
+#[derive(Clone, Debug)]
+pub(super) enum Item {
+    Number(f64),
+    Name(String),
+    /// `name[group]`
+    Member {
+        name: String,
+        group: String,
+    },
+    /// `column == "text"`
+    Is {
+        column: String,
+        text: String,
+    },
+    Call(Function),
+}
+
+/// In postfix order, so that no length of formula can exhaust the stack.
+pub(super) type Postfix = Vec<Item>;
+
+#[derive(Clone, Debug)]
+pub(super) enum Statement {
+    Observation { left: Postfix, label: String, right: Postfix },
+    Definition { name: String, right: Postfix },
+}
+
+impl Statement {
+    pub fn right(&self) -> &Postfix {
+        match self {
+            Self::Observation { right, .. } | Self::Definition { right, .. } => right,
+        }
+    }
+}
+
+/// Each once, in the order given.
+pub(super) fn distinct<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
+    let mut seen = HashSet::new();
+    names.into_iter().filter(|name| seen.insert(*name)).collect()
+}
+
+impl Item {
+    pub fn name(&self) -> Option<&str> {
+        if let Self::Name(name) = self { Some(name) } else { None }
+    }
+
+    /// The column that it reads as text.
+    pub fn label(&self) -> Option<&str> {
+        match self {
+            Self::Member { group: column, .. } | Self::Is { column, .. } => Some(column),
+            _ => None,
+        }
+    }
+}
+
+/// One or more statements, such as `y = a*exp(-k*t); half_life := log(2)/k`.
+#[derive(Clone, Debug)]
+pub struct Model {
+    pub(super) statements: Arc<[Statement]>,
+}
+
+impl Model {
+    /// Reads a model.
+    ///
+    /// # Errors
+    /// Shows the place where the text breaks the language, or exceeds 10,000 operations or 200 levels
+    /// of nesting.
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        Ok(Self { statements: parser::statements(text)?.into() })
+    }
+
+    pub(super) fn definition(&self, wanted: &str) -> Option<&Postfix> {
+        self.statements.iter().find_map(|statement| match statement {
+            Statement::Definition { name, right } if name == wanted => Some(right),
+            _ => None,
+        })
+    }
+
+    /// The names that the data must have as numbers: those on the left of an observation.
+    pub fn required(&self) -> Vec<&str> {
+        let mut sides: Vec<&Postfix> = (self.statements.iter())
+            .filter_map(|statement| match statement {
+                Statement::Observation { left, .. } => Some(left),
+                _ => None,
+            })
+            .rev()
+            .collect();
+        let (mut required, mut seen) = (Vec::new(), HashSet::from(["pi"]));
+        while let Some(side) = sides.pop() {
+            for name in side.iter().filter_map(Item::name).filter(|name| seen.insert(*name)) {
+                match self.definition(name) {
+                    Some(right) => sides.push(right),
+                    None => required.push(name),
+                }
+            }
+        }
+        required
+    }
+
+    /// The names that are columns of numbers if the data have them, and otherwise parameters or `pi`.
+    pub fn names(&self) -> Vec<&str> {
+        let names = self.statements.iter().flat_map(Statement::right).filter_map(Item::name);
+        distinct(names).into_iter().filter(|name| self.definition(name).is_none()).collect()
+    }
+
+    /// The columns that the data must have as labels: groups, and those compared with text.
+    pub fn labels(&self) -> Vec<&str> {
+        distinct(self.statements.iter().flat_map(Statement::right).filter_map(Item::label))
+    }
+}
+
+impl FromStr for Model {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        Self::parse(text)
+    }
+}
