@@ -3,6 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use burn_ncg::fit::Fit;
+use burn_ncg::model::{BoundModel, Data, Model};
 
 /// Every file's data begin on the line after this one.
 const HEADER_LINES: usize = 60;
@@ -17,6 +19,26 @@ pub struct Reference {
     pub starts: Vec<Vec<f64>>,
     pub values: Vec<f64>,
     pub errors: Vec<f64>,
+}
+
+impl Reference {
+    pub fn model(&self) -> Result<BoundModel> {
+        let columns = self.columns.iter().zip(&self.data);
+        let data = columns
+            .fold(Data::new(), |data, (name, values)| data.with_numbers(name, values.clone()));
+        Ok(Model::parse(&self.formula)?.bind(&data)?)
+    }
+
+    /// Whether `fit` has converged to the sum of squares of the certified values, in whatever order.
+    pub fn is_reached_by(&self, fit: &Fit) -> Result<bool> {
+        let model = self.model()?;
+        let certified =
+            |name: &String| Some(self.values[self.names.iter().position(|known| known == name)?]);
+        let predicted =
+            model.predict(&model.parameters().iter().filter_map(certified).collect::<Vec<_>>())?;
+        let least: f64 = predicted.iter().zip(model.observed()).map(|(a, b)| (a - b).powi(2)).sum();
+        Ok(fit.converged() && fit.rss <= least * (1.0 + 1e-9))
+    }
 }
 
 /// The fewest significant digits to which any of `found` agrees with `certified`.

@@ -3,9 +3,11 @@
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
-use super::Fit;
 use super::residuals::{ModuleResiduals, Residuals, RowResiduals, differentiate_surely};
+use super::{Fit, Loss};
 use crate::error::Error;
+use crate::model::BoundModel;
+use crate::model::evaluator::Evaluator;
 use crate::module::FlatModule;
 
 /// Predictions of a fitted model, with their uncertainty at the fit's level.
@@ -28,7 +30,7 @@ impl Band {
     }
 
     /// For each prediction, the interval for a new measurement. `sigma(index)` is its σ, in the
-    /// sense of the fit's: `|_| 1.0` for a fit without weights.
+    /// sense of the fit's: `|_| 1.0` for a fit without weights, and the root of the prediction for counts.
     pub fn prediction(&self, sigma: impl Fn(usize) -> f64) -> Vec<[f64; 2]> {
         self.intervals(|index| self.unit_noise * sigma(index))
     }
@@ -75,31 +77,51 @@ impl Fit {
         self.band_of(&mut ModuleResiduals { flat: &mut flat, closure: &mut predict }, epsilon)
     }
 
+    /// The band of the predictions of the model that was fitted, on its own rows or [others](BoundModel::at).
+    ///
+    /// # Errors
+    /// If the model's parameters are not those of the fit.
+    pub fn band_model(&self, model: &BoundModel) -> Result<Band, Error> {
+        if !model.parameters().iter().eq(self.parameters.iter().map(|estimate| &estimate.name)) {
+            return Err(Error::Input(
+                "the model's parameters are not those that were fitted".into(),
+            ));
+        }
+        let rows = Evaluator::of_all(model)
+            .each_row(&self.values(), |slopes, value| (value, self.std_error(slopes.iter())));
+        let (values, std_errors) = rows.into_iter().unzip();
+        Ok(self.banded(values, std_errors))
+    }
+
     fn band_of(&self, function: &mut dyn Residuals, epsilon: f64) -> Result<Band, Error> {
-        let (quantile, unit_noise) = (
-            self.quantile(),
-            if self.absolute_sigma { 1.0 } else { self.residual_std.unwrap_or(f64::NAN) },
-        );
-        let Some(factor) = &self.covariance_factor else {
+        if self.covariance_factor.is_none() {
             let values = function.values(&self.values())?;
-            return Ok(Band {
-                std_errors: vec![f64::NAN; values.len()],
-                values,
-                quantile,
-                unit_noise,
-            });
-        };
+            let std_errors = vec![f64::NAN; values.len()];
+            return Ok(self.banded(values, std_errors));
+        }
         let derivatives = differentiate_surely(function, &self.values(), epsilon, None)?;
-        let std_errors = derivatives
-            .jacobian
-            .row_iter()
-            .map(|slopes| {
-                factor
-                    .iter()
-                    .map(|row| row.iter().zip(&slopes).map(|(f, slope)| f * slope).sum::<f64>())
-                    .fold(0.0, f64::hypot)
-            })
-            .collect();
-        Ok(Band { values: derivatives.residuals, std_errors, quantile, unit_noise })
+        let std_errors =
+            derivatives.jacobian.row_iter().map(|slopes| self.std_error(slopes.iter())).collect();
+        Ok(self.banded(derivatives.residuals, std_errors))
+    }
+
+    /// Of a value with these derivatives. Those by a fixed parameter need not be finite.
+    fn std_error<'a>(&self, slopes: impl Iterator<Item = &'a f64> + Clone) -> f64 {
+        let part = |row: &Vec<f64>| {
+            row.iter()
+                .zip(slopes.clone())
+                .filter(|it| *it.0 != 0.0)
+                .map(|(f, slope)| f * slope)
+                .sum()
+        };
+        self.covariance_factor
+            .as_ref()
+            .map_or(f64::NAN, |factor| factor.iter().map(part).fold(0.0, f64::hypot))
+    }
+
+    fn banded(&self, values: Vec<f64>, std_errors: Vec<f64>) -> Band {
+        let is_noise_known = self.absolute_sigma || self.loss == Loss::Poisson;
+        let unit_noise = if is_noise_known { 1.0 } else { self.residual_std.unwrap_or(f64::NAN) };
+        Band { values, std_errors, quantile: self.quantile(), unit_noise }
     }
 }

@@ -6,8 +6,7 @@ use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
 use super::residuals::{ModuleResiduals, RowResiduals};
-use super::solve::solve;
-use super::{Fit, Loss};
+use super::{Fit, Loss, closure};
 use crate::error::Error;
 use crate::module::{Bounds, FlatModule, Layout};
 use crate::starts::{Minima, MultiStart};
@@ -22,11 +21,29 @@ pub enum Sigma {
     Relative(Vec<f64>),
 }
 
+/// When [`FitConfig::fit_model`] searches for starting values.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Search {
+    /// For the parameters that have none; and for all if the fit then does not converge, leaves a
+    /// parameter undetermined, or is hardly better than a constant.
+    #[default]
+    Auto,
+    /// Also for all, however good the fit is.
+    Always,
+    /// Parameters without a start begin at 1.
+    Never,
+}
+
 /// Settings for a least-squares fit. The defaults go to the precision of the float type.
 #[derive(Clone, Debug)]
 pub struct FitConfig {
     pub(super) sigma: Option<Sigma>,
     pub(super) observations: Option<Vec<f64>>,
+    pub(super) missing: Option<Vec<bool>>,
+    pub(super) starts: Vec<(String, f64)>,
+    pub(super) search: Search,
+    pub(super) profiles: bool,
     pub(super) loss: Loss,
     pub(super) bounds: Bounds,
     pub(super) fixed: Vec<String>,
@@ -41,6 +58,10 @@ impl Default for FitConfig {
         Self {
             sigma: None,
             observations: None,
+            missing: None,
+            starts: Vec::new(),
+            search: Search::Auto,
+            profiles: false,
             loss: Loss::Squares,
             bounds: Bounds::new(),
             fixed: Vec::new(),
@@ -64,13 +85,42 @@ impl FitConfig {
         Self { sigma: Some(sigma), ..self }
     }
 
-    /// The measured value of each row. Residuals alone cannot give R², and this serves only that.
+    /// The measured value of each row. Residuals alone cannot give R², nor [`Loss::Poisson`]. A model
+    /// has its own.
     #[must_use]
     pub fn with_observations(self, observations: Vec<f64>) -> Self {
         Self { observations: Some(observations), ..self }
     }
 
-    /// A loss that gives outliers less weight.
+    /// Skips the rows flagged `true`: they count neither in the loss nor in the degrees of freedom.
+    /// Their σ and observations may be NaN, and so may their residuals if rows share no tensor.
+    #[must_use]
+    pub fn with_missing(self, missing: Vec<bool>) -> Self {
+        Self { missing: Some(missing), ..self }
+    }
+
+    /// Gives a parameter of a model its starting value; `A` stands for all of `A[red]` and `A[blue]`.
+    /// Later calls overrule earlier ones.
+    #[must_use]
+    pub fn with_start(mut self, name: &str, value: f64) -> Self {
+        self.starts.push((name.to_owned(), value));
+        self
+    }
+
+    /// When the starting values of a model are searched for.
+    #[must_use]
+    pub fn with_search(self, search: Search) -> Self {
+        Self { search, ..self }
+    }
+
+    /// Adds each parameter's [profile interval](super::Estimate::profile_interval), for about fifteen
+    /// further fits each.
+    #[must_use]
+    pub fn with_profiles(self, profiles: bool) -> Self {
+        Self { profiles, ..self }
+    }
+
+    /// A loss that gives outliers less weight, or one for counts.
     #[must_use]
     pub fn with_loss(self, loss: Loss) -> Self {
         Self { loss, ..self }
@@ -95,7 +145,7 @@ impl FitConfig {
         Self { level, ..self }
     }
 
-    /// Most points at which the solver evaluates the loss; 10,000 by default.
+    /// Most points at which the solver evaluates the loss, from any one start; 10,000 by default.
     #[must_use]
     pub fn with_evaluation_budget(self, evaluation_budget: usize) -> Self {
         Self { evaluation_budget, ..self }
@@ -138,8 +188,8 @@ impl FitConfig {
         {
             return Err(Error::Input(format!("the parameter {name:?} is given twice")));
         }
-        let (layout, point) = named(start, device);
-        solve(self, layout, point, &mut RowResiduals::new(&mut residuals, rows, device)?)
+        let (layout, point) = named(start);
+        closure::fit(self, layout, point, &mut RowResiduals::new(&mut residuals, rows, device)?)
     }
 
     /// Fits the trainable parameters of a module, in their own float type, and returns it fitted.
@@ -157,7 +207,7 @@ impl FitConfig {
     ) -> Result<(M, Fit), Error> {
         let mut flat = FlatModule::new(model)?;
         let (layout, point) = (flat.layout.clone(), flat.numbers(None));
-        let fit = solve(
+        let fit = closure::fit(
             self,
             layout,
             point,
@@ -167,9 +217,9 @@ impl FitConfig {
     }
 }
 
-fn named(start: &[(&str, f64)], device: &Device) -> (Layout, Vec<f64>) {
+fn named(start: &[(&str, f64)]) -> (Layout, Vec<f64>) {
     (
-        Layout::of_numbers(start.iter().map(|(name, _)| *name), device),
+        Layout::of_numbers(start.iter().map(|(name, _)| *name)),
         start.iter().map(|(_, value)| *value).collect(),
     )
 }
@@ -187,7 +237,7 @@ impl MultiStart {
         device: &Device,
         mut residuals: impl FnMut(&[Tensor<1>]) -> Tensor<1>,
     ) -> Result<Minima<Fit>, Error> {
-        let (layout, given) = named(start, device);
+        let (layout, given) = named(start);
         let fixed = config.fixed_flags(&layout)?;
         self.search(layout, &config.bounds, &given, |drawn| {
             let start: Vec<(&str, f64)> = (0..start.len())

@@ -12,21 +12,29 @@ pub enum Loss {
     Huber(f64),
     /// `c² ln(1 + r²/c²)`, which all but ignores far outliers. A usual scale is 2.385 times the noise.
     Cauchy(f64),
+    /// The deviance of counts, empty bins included. It takes no σ, and with a closure it needs the
+    /// [observations](super::FitConfig::with_observations) and residuals that are `mean − count`.
+    Poisson,
 }
 
 impl Loss {
+    pub(super) fn is_robust(self) -> bool {
+        matches!(self, Self::Huber(_) | Self::Cauchy(_))
+    }
+
+    /// For counts, `residual` is the signed root of the deviance, here and below.
     pub(super) fn value(self, residual: f64) -> f64 {
         match self {
             Self::Huber(scale) if residual.abs() > scale => scale * (2.0 * residual.abs() - scale),
             Self::Cauchy(scale) => scale * scale * (residual / scale).powi(2).ln_1p(),
-            Self::Squares | Self::Huber(_) => residual * residual,
+            _ => residual * residual,
         }
     }
 
     /// The first derivative, over that of `r²`: the row's weight in reweighted least squares.
     pub(super) fn weight(self, residual: f64) -> f64 {
         match self {
-            Self::Squares => 1.0,
+            Self::Squares | Self::Poisson => 1.0,
             Self::Huber(scale) => (scale / residual.abs()).min(1.0),
             Self::Cauchy(scale) => (1.0 + (residual / scale).powi(2)).recip(),
         }
@@ -36,7 +44,7 @@ impl Loss {
     pub(super) fn curvature(self, residual: f64) -> f64 {
         let weight = self.weight(residual);
         match self {
-            Self::Squares | Self::Huber(_) => f64::from(weight == 1.0),
+            Self::Squares | Self::Poisson | Self::Huber(_) => f64::from(weight == 1.0),
             Self::Cauchy(_) => weight * (2.0 * weight - 1.0),
         }
     }

@@ -1,7 +1,8 @@
-//! Least squares with error bars, from a closure that returns residuals.
+//! Least squares with error bars, from a [model](crate::model) or a closure that returns residuals.
 //!
 //! The solver is the optimizer's own, in the damped Gauss–Newton metric.
-//! [`FitConfig::fit_rows`] takes named numbers, and [`FitConfig::fit`] a Burn module.
+//! [`FitConfig::fit_model`] takes a model and needs no starts, [`FitConfig::fit_rows`] named numbers, and
+//! [`FitConfig::fit`] a Burn module.
 //!
 //! ```
 //! use burn::tensor::{DType, Device, Tensor};
@@ -20,16 +21,22 @@
 //! ```
 
 mod band;
+mod closure;
 mod config;
 mod loss;
+mod modelled;
 mod problem;
+mod profile;
 mod residuals;
 mod result;
+mod search;
 mod solve;
+mod soundness;
 mod statistics;
 mod table;
+mod weighting;
 
 pub use band::Band;
-pub use config::{FitConfig, Sigma};
+pub use config::{FitConfig, Search, Sigma};
 pub use loss::Loss;
-pub use result::{Estimate, Fit, JacobianSource, Status};
+pub use result::{Derived, Estimate, Fit, JacobianSource, Status};

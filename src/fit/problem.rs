@@ -1,111 +1,146 @@
 //! Least squares as the solver's problem, with the Gauss–Newton metric.
 
-use nalgebra::DVector;
+use std::time::Instant;
 
-use super::Loss;
-use super::residuals::{Derivatives, Residuals, check_rows, differentiate};
+use burn::tensor::DType;
+
+use super::JacobianSource;
+use super::weighting::{Flaw, Weighting};
+use crate::direction::{Method, Restart};
 use crate::error::Error;
-use crate::metric::gauss_newton::{GaussNewton, Linearization, Triangle};
+use crate::metric::gauss_newton::{GaussNewton, Linearization};
 use crate::metric::{Metric, Reach, Site};
-use crate::module::Layout;
-use crate::solver::{BoxLimits, Problem};
+use crate::search::LineSearch;
+use crate::solver::{BoxLimits, Call, ConjugateGradientConfig, Problem, Report, Solver};
 use crate::vector::{Slot, Vectors};
 
-/// How residuals become the loss.
-pub(super) struct Weighting {
-    /// `1 / σ` for each row.
-    pub precisions: Vec<f64>,
-    pub loss: Loss,
-    pub epsilon: f64,
+/// A linear model, or why there is none at that point.
+pub(super) type Linearized = Result<Linearization, Flaw>;
+
+/// Residuals as the solver needs them.
+pub(super) trait Linearize {
+    /// None if the Jacobian is too large to form.
+    fn source(&self) -> Option<JacobianSource>;
+
+    fn linearize(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error>;
+
+    /// The loss and its gradient, if they are cheaper than a linear model, or more exact.
+    fn gradient(&mut self, _point: &[f64], _task: &Task) -> Result<Option<(f64, Vec<f64>)>, Error> {
+        Ok(None)
+    }
 }
 
-impl Weighting {
-    pub fn standardized<'a>(
-        &'a self,
-        residuals: &'a [f64],
-    ) -> impl Iterator<Item = f64> + Clone + 'a {
-        residuals.iter().zip(&self.precisions).map(|(residual, precision)| residual * precision)
+/// Residuals as a whole fit needs them.
+pub(super) trait Misfit: Linearize {
+    fn residuals(&mut self, point: &[f64]) -> Result<Vec<f64>, Error>;
+
+    /// [`Linearize::linearize`], with any check that may change the source.
+    fn linearize_surely(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
+        self.linearize(point, task)
+    }
+}
+
+/// All that a descent needs besides the residuals.
+#[derive(Clone)]
+pub(super) struct Task {
+    pub names: Vec<String>,
+    pub dtype: DType,
+    /// A fixed parameter has both at its value.
+    pub limits: Option<BoxLimits>,
+    pub weighting: Weighting,
+    pub deadline: Option<Instant>,
+}
+
+pub(super) struct Descent {
+    pub point: Vec<f64>,
+    pub report: Report,
+    /// The linear model at `point`, if the solver's last was there.
+    pub model: Option<Linearization>,
+}
+
+impl Task {
+    pub fn range(&self, parameter: usize) -> [f64; 2] {
+        let unlimited = [f64::NEG_INFINITY, f64::INFINITY];
+        self.limits
+            .as_ref()
+            .map_or(unlimited, |limits| [limits.lower[parameter], limits.upper[parameter]])
     }
 
-    fn total(&self, residuals: &[f64]) -> f64 {
-        self.standardized(residuals).map(|residual| self.loss.value(residual)).sum()
+    pub fn is_fixed(&self, parameter: usize) -> bool {
+        let [lower, upper] = self.range(parameter);
+        lower == upper
     }
 
-    /// None where a residual or a derivative is not finite.
-    pub fn linearize(&self, point: &[f64], derivatives: &Derivatives) -> Option<Linearization> {
-        let Derivatives { residuals, jacobian, .. } = derivatives;
-        let weight = |row: usize| {
-            self.precisions[row] * self.loss.weight(residuals[row] * self.precisions[row]).sqrt()
-        };
-        let triangle = Triangle::new(jacobian, residuals, weight)?;
-        // A residual is a difference of terms, and as exact as the largest; |J x| stands in for those.
-        let mut terms: Vec<f64> = residuals.iter().map(|residual| residual.abs()).collect();
-        for (column, value) in jacobian.column_iter().zip(point) {
-            terms
-                .iter_mut()
-                .zip(column.iter())
-                .for_each(|(term, entry)| *term += (entry * value).abs());
+    pub fn clamp(&self, parameter: usize, value: f64) -> f64 {
+        let [lower, upper] = self.range(parameter);
+        value.clamp(lower, upper)
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+    }
+
+    /// Runs the solver from `start`, where `known` may be the linear model.
+    pub fn descend(
+        &self,
+        function: &mut dyn Linearize,
+        start: Vec<f64>,
+        known: Option<Linearization>,
+        budget: usize,
+    ) -> Result<Descent, Error> {
+        let mut settings = ConjugateGradientConfig::new()
+            .with_evaluation_budget(budget)
+            .with_iteration_budget(usize::MAX);
+        settings.time_budget =
+            self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        let epsilon = self.weighting.epsilon;
+        let metric =
+            function.source().map(|source| GaussNewton::new(epsilon, source.resolution(epsilon)));
+        if metric.is_some() {
+            // Powell's equations 3.9 to 3.12, with his restart test.
+            settings = settings
+                .with_method(Method::HestenesStiefel)
+                .with_restarts([Restart::Orthogonality(0.2), Restart::EveryN])
+                .with_line_search(LineSearch::Wolfe { decrease: 1e-4, curvature: 0.9 });
         }
-        let loss = self.total(residuals);
-        let from_terms = terms
-            .iter()
-            .enumerate()
-            .map(|(row, term)| (weight(row).powi(2) * residuals[row] * term).powi(2))
-            .sum::<f64>()
-            .sqrt();
-        let from_sum = (residuals.len() as f64).sqrt() * loss;
-        let noise = Some(self.epsilon * (8.0 * from_terms + from_sum))
-            .filter(|noise| noise.is_finite())
-            .unwrap_or(0.0);
-        Some(Linearization { point: DVector::from_column_slice(point), loss, noise, triangle })
+        let mut solver = Solver::new(Vectors::new(start.len(), self.dtype, None));
+        let mut problem =
+            LeastSquares { function, task: self, start, metric, latest: known, noise: 0.0 };
+        let finish = solver.run(&mut problem, &Call::to_the_end(&settings, self.limits.as_ref()));
+        let at = finish.at.ok_or_else(|| Error::Input(finish.report.cause()))?;
+        let point = solver.vectors.read_all(at.point);
+        let model = problem.latest.filter(|latest| latest.point.as_slice() == point);
+        Ok(Descent { point, report: finish.report, model })
     }
 }
 
-pub(super) struct LeastSquares<'a> {
-    pub function: &'a mut dyn Residuals,
-    pub weighting: &'a Weighting,
-    pub limits: Option<&'a BoxLimits>,
-    pub layout: &'a Layout,
-    pub start: Vec<f64>,
-    /// None when the Jacobian is too large to form.
-    pub metric: Option<GaussNewton>,
+struct LeastSquares<'a> {
+    function: &'a mut dyn Linearize,
+    task: &'a Task,
+    start: Vec<f64>,
+    metric: Option<GaussNewton>,
     /// The latest linearization, which is usually at the point that the search then accepts.
-    pub latest: Option<Linearization>,
-    pub noise: f64,
+    latest: Option<Linearization>,
+    noise: f64,
 }
 
 impl LeastSquares<'_> {
-    fn known_at(&self, point: &[f64]) -> Option<&Linearization> {
-        self.latest.as_ref().filter(|latest| latest.point.as_slice() == point)
+    fn linearize(&mut self, point: &[f64]) -> Result<Option<&Linearization>, Error> {
+        if self.latest.as_ref().is_none_or(|latest| latest.point.as_slice() != point) {
+            self.latest = self.function.linearize(point, self.task)?.ok();
+        }
+        Ok(self.latest.as_ref())
     }
 
     fn loss_and_gradient(&mut self, point: &[f64]) -> Result<(f64, Vec<f64>), Error> {
-        let weighting = self.weighting;
-        if self.metric.is_some()
-            && self.known_at(point).is_none()
-            && let Some(derivatives) = self.function.in_one_pass(point)?
-        {
-            self.latest = weighting.linearize(point, &derivatives);
-            if self.latest.is_none() {
-                return Ok((f64::NAN, vec![f64::NAN; point.len()]));
-            }
+        if let Some(found) = self.function.gradient(point, self.task)? {
+            return Ok(found);
         }
-        if let Some(known) = self.known_at(point).filter(|_| self.function.is_one_pass()) {
-            // From the factors, so that it agrees with the metric however ill-conditioned they are.
-            return Ok((known.loss, (2.0 * known.triangle.gradient()).as_slice().to_vec()));
-        }
-        let mut weigh = |residuals: &[f64]| {
-            weighting
-                .standardized(residuals)
-                .zip(&weighting.precisions)
-                .map(|(residual, precision)| {
-                    2.0 * weighting.loss.weight(residual) * residual * precision
-                })
-                .collect()
-        };
-        let (residuals, gradient) = self.function.pull_back(point, &mut weigh)?;
-        check_rows(residuals.len(), weighting.precisions.len())?;
-        Ok((weighting.total(&residuals), gradient))
+        // From the factors, so that it agrees with the metric however ill-conditioned they are.
+        Ok(match self.linearize(point)? {
+            Some(here) => (here.loss, (2.0 * here.triangle.gradient()).data.into()),
+            None => (f64::NAN, vec![f64::NAN; point.len()]),
+        })
     }
 }
 
@@ -126,11 +161,11 @@ impl Problem for LeastSquares<'_> {
     }
 
     fn name(&self, index: usize) -> String {
-        self.layout.name(index)
+        self.task.names[index].clone()
     }
 
     fn epsilon(&self) -> f64 {
-        self.weighting.epsilon
+        self.task.weighting.epsilon
     }
 
     fn noise(&self) -> f64 {
@@ -145,23 +180,15 @@ impl Problem for LeastSquares<'_> {
 impl Metric for LeastSquares<'_> {
     fn apply(&mut self, vectors: &mut Vectors, site: Site, out: Slot) -> Result<Reach, Error> {
         let point = vectors.read_all(site.point);
-        if self.known_at(&point).is_none() {
-            let derivatives =
-                differentiate(self.function, &point, self.weighting.epsilon, self.limits)?;
-            check_rows(derivatives.residuals.len(), self.weighting.precisions.len())?;
-            self.latest = self.weighting.linearize(&point, &derivatives);
-        }
+        self.noise = self.linearize(&point)?.map_or(0.0, |here| here.noise);
         let free = site.free.map_or_else(
             || vec![true; point.len()],
             |free| vectors.read_all(free).iter().map(|flag| *flag > 0.0).collect(),
         );
         let leaves_box = |k: usize, change: f64| {
-            self.limits.is_some_and(|limits| {
-                (change < 0.0 && point[k] <= limits.lower[k])
-                    || (change > 0.0 && point[k] >= limits.upper[k])
-            })
+            let [lower, upper] = self.task.range(k);
+            (change < 0.0 && point[k] <= lower) || (change > 0.0 && point[k] >= upper)
         };
-        self.noise = self.latest.as_ref().map_or(0.0, |here| here.noise);
         match self
             .metric
             .as_mut()
@@ -169,7 +196,7 @@ impl Metric for LeastSquares<'_> {
             .and_then(|(metric, here)| metric.correction(here, free, leaves_box))
         {
             Some((correction, reach)) => {
-                vectors.write_all(out, correction.as_slice().to_vec());
+                vectors.write_all(out, correction.data.into());
                 Ok(reach)
             }
             // No usable model here, so a plain gradient step has to lead on.

@@ -25,11 +25,6 @@ pub(super) trait Residuals {
     fn pull_back(&mut self, point: &[f64], weigh: Weigh<'_>)
     -> Result<(Vec<f64>, Vec<f64>), Error>;
 
-    /// Whether [`Self::in_one_pass`] gives anything.
-    fn is_one_pass(&self) -> bool {
-        false
-    }
-
     /// The residuals and their Jacobian, if one backward pass can give it.
     fn in_one_pass(&mut self, _point: &[f64]) -> Result<Option<Derivatives>, Error> {
         Ok(None)
@@ -251,10 +246,6 @@ impl Residuals for RowResiduals<'_> {
     ) -> Result<(Vec<f64>, Vec<f64>), Error> {
         let (values, by_copy) = self.by_copy(point, Some(weigh))?;
         Ok((values, by_copy.column_iter().map(|column| column.sum()).collect()))
-    }
-
-    fn is_one_pass(&self) -> bool {
-        self.rows_are_independent
     }
 
     fn in_one_pass(&mut self, point: &[f64]) -> Result<Option<Derivatives>, Error> {

@@ -34,6 +34,8 @@ pub enum JacobianSource {
     PassPerRow,
     /// Central differences.
     Differences,
+    /// A model's own exact derivatives.
+    Model,
 }
 
 /// One fitted number.
@@ -51,6 +53,24 @@ pub struct Estimate {
     pub interval: Option<[f64; 2]>,
     /// Whether it was estimated.
     pub status: Status,
+    /// If [asked for](super::FitConfig::with_profiles): the values at which the loss, with the other
+    /// parameters at their best, has risen by as much as `interval` assumes at its ends. An end is none
+    /// if the loss never rises so far within the bounds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile_interval: Option<[Option<f64>; 2]>,
+}
+
+/// A definition of a model that depends on its parameters alone.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Derived {
+    /// With the level in brackets, if its parameters are by group.
+    pub name: String,
+    /// At the estimates.
+    #[serde(deserialize_with = "nan_if_null")]
+    pub value: f64,
+    /// By the delta method, where there is a finite one.
+    pub std_error: Option<f64>,
 }
 
 /// The result of a fit. It prints as a table, and serializes.
@@ -61,10 +81,13 @@ pub struct Fit {
     pub(super) converged: bool,
     /// The estimates, in the order given.
     pub parameters: Vec<Estimate>,
-    /// The sum of squared residuals, each divided by its σ: with absolute σ, χ².
+    /// What a model defines from them.
+    #[serde(default)]
+    pub derived: Vec<Derived>,
+    /// The sum of squared residuals, each divided by its σ: with absolute σ, χ². For counts, the deviance.
     #[serde(deserialize_with = "nan_if_null")]
     pub rss: f64,
-    /// The number of residuals.
+    /// The number of residuals, less those skipped.
     pub rows_used: usize,
     /// The rows, less the number of independent parameters estimated.
     pub degrees_of_freedom: usize,
@@ -74,7 +97,7 @@ pub struct Fit {
     /// needs [`with_observations`](super::FitConfig::with_observations).
     pub r_squared: Option<f64>,
     /// Akaike's criterion for `k` parameters and `n` rows: `n ln(rss/n) + 2k`, or with absolute σ
-    /// `χ² + 2k`. None with a robust loss.
+    /// or counts `rss + 2k`. None with a robust loss.
     pub aic: Option<f64>,
     /// The Bayesian criterion: as `aic`, with `k ln n` for `2k`.
     pub bic: Option<f64>,
@@ -92,6 +115,9 @@ pub struct Fit {
     pub jacobian: Option<JacobianSource>,
     /// What a reader of the estimates should know.
     pub warnings: Vec<String>,
+    /// What was done on the way, such as a search for starting values.
+    #[serde(default)]
+    pub notes: Vec<String>,
     /// Why the solver stopped.
     pub report: Report,
     /// Rows `f` with covariance `Σ f fᵀ`. Bands from the covariance itself would lose half their digits.

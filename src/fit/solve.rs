@@ -1,144 +1,140 @@
-//! A fit from start to end: check the input, run the solver, take the statistics.
+//! A fit from one start: check the input, run the solver, take the statistics.
 
-use super::problem::{LeastSquares, Weighting};
-use super::residuals::{Derivatives, Residuals, differentiate_surely};
+use std::time::Instant;
+
+use super::problem::{Descent, Misfit, Task};
+use super::residuals::check_rows;
 use super::statistics::{Solution, summarize};
-use super::{Fit, FitConfig, JacobianSource, Loss, Sigma};
-use crate::direction::{Method, Restart};
+use super::weighting::{Flaw, Weighting};
+use super::{Fit, FitConfig, JacobianSource, Loss, profile};
 use crate::error::{Error, require};
-use crate::metric::gauss_newton::GaussNewton;
 use crate::module::Layout;
 use crate::remark;
-use crate::search::LineSearch;
-use crate::solver::{BoxLimits, Call, ConjugateGradientConfig, Report, Solver};
-use crate::vector::Vectors;
+use crate::solver::BoxLimits;
 
-/// The factorizations take time as the cube of this.
-const MOST_PARAMETERS: usize = 500;
+pub(super) struct Solved {
+    pub fit: Fit,
+    /// Standardized, and 0 in skipped rows.
+    pub residuals: Vec<f64>,
+    /// By how much the loss rises one standard error away, if there are errors.
+    pub rise: Option<f64>,
+    /// The rounding error of the loss.
+    pub noise: f64,
+}
 
 pub(super) fn solve(
     config: &FitConfig,
-    mut layout: Layout,
+    task: &Task,
+    function: &mut dyn Misfit,
     mut point: Vec<f64>,
-    function: &mut dyn Residuals,
-) -> Result<Fit, Error> {
-    validate(config)?;
-    let (names, epsilon) = (layout.names(), layout.epsilon());
-    let limits = confine(config, &mut layout, &mut point)?;
-    remark::take();
-    let residuals = function.values(&point)?;
-    let weighting =
-        Weighting { precisions: precisions(config, residuals.len())?, loss: config.loss, epsilon };
-    if let Some(row) =
-        weighting.standardized(&residuals).position(|residual| !residual.powi(2).is_finite())
-    {
-        let cause = remark::take()
-            .unwrap_or_else(|| "check the data, or start where the model is finite".to_owned());
-        let fault = format!("the residual is {:e} at the starting values: {cause}", residuals[row]);
-        return Err(Error::Row { row, fault });
-    }
-
-    let has_jacobian = point.len() <= MOST_PARAMETERS
-        && 8 * point.len() * residuals.len() <= config.jacobian_bytes;
-    let derive = |function: &mut dyn Residuals, point: &[f64]| {
-        has_jacobian
-            .then(|| differentiate_surely(function, point, epsilon, limits.as_ref()))
-            .transpose()
-    };
-    let mut derivatives = derive(function, &point)?;
-    if let Some(Derivatives { jacobian, .. }) = &derivatives
-        && let Some(index) = jacobian.iter().position(|entry| !entry.is_finite())
-    {
-        let (row, name) = (index % jacobian.nrows(), &names[index / jacobian.nrows()]);
-        return Err(Error::Row {
-            row,
-            fault: format!(
-                "the derivative with respect to {name:?} is not finite at the starting values: start it elsewhere"
-            ),
-        });
-    }
-
+    observations: Option<&[f64]>,
+    budget: usize,
+) -> Result<Solved, Error> {
+    let has_jacobian = function.source().is_some();
+    let first = has_jacobian.then(|| function.linearize_surely(&point, task)).transpose()?;
+    let mut known = first.transpose().map_err(|flaw| refuse(task, flaw))?;
+    // The errors rest on the rows' own weights, not on those that a robust loss gives them.
+    let unweighted = config.loss.is_robust().then(|| Task {
+        weighting: Weighting { loss: Loss::Squares, ..task.weighting.clone() },
+        ..task.clone()
+    });
     let mut spent = 0;
-    let mut report = loop {
-        let source = derivatives.as_ref().map(|derivatives| derivatives.source);
-        let mut problem = LeastSquares {
-            latest: derivatives
-                .take()
-                .and_then(|derivatives| weighting.linearize(&point, &derivatives)),
-            metric: source.map(|source| GaussNewton::new(epsilon, source.resolution(epsilon))),
-            function: &mut *function,
-            weighting: &weighting,
-            limits: limits.as_ref(),
-            layout: &layout,
-            start: point,
-            noise: 0.0,
-        };
-        let mut report;
-        (point, report) =
-            run(config, &mut problem, config.evaluation_budget.saturating_sub(spent).max(1))?;
-        report.evaluations += spent;
+    let (report, model) = loop {
+        let source = function.source();
+        let Descent { point: end, mut report, model } =
+            task.descend(function, point, known.take(), budget.saturating_sub(spent).max(1))?;
+        (point, report.evaluations) = (end, report.evaluations + spent);
         spent = report.evaluations;
-        derivatives = derive(function, &point)?;
+        let is_checked = source != Some(JacobianSource::OnePass) && unweighted.is_none();
+        let model = match model.filter(|_| is_checked) {
+            None if has_jacobian => {
+                function.linearize_surely(&point, unweighted.as_ref().unwrap_or(task))?.ok()
+            }
+            model => model,
+        };
         // Rows that looked independent at the start may prove not to be: then go on the slow way.
-        if derivatives.as_ref().map(|derivatives| derivatives.source) == source {
-            break report;
+        if function.source() == source || model.is_none() {
+            break (report, model);
         }
     };
-    if let Some(limits) = &limits {
-        report.active_bounds = layout.active_bounds(limits, &point);
-    }
-    let (residuals, jacobian) = match derivatives {
-        Some(Derivatives { residuals, jacobian, source }) => (residuals, Some((jacobian, source))),
-        None => (function.values(&point)?, None),
-    };
-    Ok(summarize(
-        config,
-        &weighting,
-        Solution { names, point, limits, residuals, jacobian, report },
-    ))
+    let mut residuals = function.residuals(&point)?;
+    check_rows(residuals.len(), task.weighting.precisions.len())?;
+    residuals
+        .iter_mut()
+        .enumerate()
+        .for_each(|(row, it)| *it = task.weighting.standardized(row, *it));
+    let noise = model.as_ref().map_or(0.0, |model| model.noise);
+    let (triangle, source) = (model.map(|model| model.triangle), function.source());
+    let solution =
+        Solution { point, residuals: &residuals, observations, triangle, source, report };
+    let (fit, rise) = summarize(config, task, solution);
+    Ok(Solved { fit, residuals, rise, noise })
 }
 
-fn run(
+/// Adds what only the fit that is returned needs.
+pub(super) fn complete(
     config: &FitConfig,
-    problem: &mut LeastSquares<'_>,
-    evaluation_budget: usize,
-) -> Result<(Vec<f64>, Report), Error> {
-    let mut settings = ConjugateGradientConfig::new()
-        .with_evaluation_budget(evaluation_budget)
-        .with_iteration_budget(usize::MAX);
-    settings.time_budget = config.time_budget;
-    if problem.metric.is_some() {
-        // Powell's equations 3.9 to 3.12, with his restart test.
-        settings = settings
-            .with_method(Method::HestenesStiefel)
-            .with_restarts([Restart::Orthogonality(0.2), Restart::EveryN])
-            .with_line_search(LineSearch::Wolfe { decrease: 1e-4, curvature: 0.9 });
+    task: &Task,
+    function: &mut dyn Misfit,
+    layout: &Layout,
+    solved: &mut Solved,
+) -> Result<(), Error> {
+    if let Some(limits) = &task.limits {
+        solved.fit.report.active_bounds = layout.active_bounds(limits, &solved.fit.values());
     }
-    let mut solver = Solver::new(Vectors::new(problem.layout.len(), problem.layout.dtype(), None));
-    let call = Call::to_the_end(&settings, problem.limits);
-    let finish = solver.run(problem, &call);
-    match finish.at {
-        Some(at) => Ok((solver.vectors.read_all(at.point), finish.report)),
-        None => Err(Error::Input(finish.report.cause())),
+    let Some(rise) = solved.rise.filter(|rise| *rise > 0.0) else { return Ok(()) };
+    if rise > 100.0 * solved.noise {
+        profile::doubt_errors(task, function, &mut solved.fit, rise, config.profiles)?;
+    }
+    if config.profiles {
+        profile::add_intervals(task, function, &mut solved.fit, rise);
+    }
+    Ok(())
+}
+
+pub(super) fn check_residuals(task: &Task, residuals: &[f64]) -> Result<(), Error> {
+    let is_bad =
+        |row: &usize| !task.weighting.standardized(*row, residuals[*row]).powi(2).is_finite();
+    let bad = (0..residuals.len()).find(is_bad);
+    bad.map_or(Ok(()), |row| Err(refuse(task, Flaw::Residual { row, value: residuals[row] })))
+}
+
+fn refuse(task: &Task, flaw: Flaw) -> Error {
+    match flaw {
+        Flaw::Residual { row, value } if task.weighting.loss == Loss::Poisson && value.is_finite() => {
+            let mean = value + task.weighting.counts[row];
+            Error::Row { row, fault: format!("the expected count is {mean:e} at the starting values, but must be above 0") }
+        }
+        Flaw::Residual { row, value } => {
+            let cause = remark::take().unwrap_or_else(|| "check the data, or start where the model is finite".into());
+            Error::Row { row, fault: format!("the residual is {value:e} at the starting values: {cause}") }
+        }
+        Flaw::Derivative { row, column } => {
+            let name = &task.names[column];
+            let fault = format!("the derivative with respect to {name:?} is not finite at the starting values: start it elsewhere");
+            Error::Row { row, fault }
+        }
+        Flaw::Overflow => Error::Input("the sum of squares overflows at the starting values: start closer, or rescale the data".into()),
     }
 }
 
-fn validate(config: &FitConfig) -> Result<(), Error> {
+/// Returns the deadline, which begins to run here.
+pub(super) fn validate(config: &FitConfig) -> Result<Option<Instant>, Error> {
     require(config.level > 0.0 && config.level < 1.0, "level", "between 0 and 1", config.level)?;
     require(config.evaluation_budget > 0, "evaluation_budget", "at least 1", 0)?;
-    match config.loss {
-        Loss::Huber(scale) | Loss::Cauchy(scale) => require(
+    if let Loss::Huber(scale) | Loss::Cauchy(scale) = config.loss {
+        require(
             scale > 0.0 && scale.is_finite(),
             "loss",
             "of a finite scale above 0",
             config.loss,
-        ),
-        Loss::Squares => Ok(()),
+        )?;
     }
+    Ok(config.time_budget.and_then(|budget| Instant::now().checked_add(budget)))
 }
 
 /// The limits, with a fixed parameter's both at its value. Moves `point` inside them.
-fn confine(
+pub(super) fn confine(
     config: &FitConfig,
     layout: &mut Layout,
     point: &mut [f64],
@@ -170,35 +166,13 @@ fn confine(
     Ok(limits)
 }
 
-fn precisions(config: &FitConfig, rows: usize) -> Result<Vec<f64>, Error> {
-    let sigma =
-        config.sigma.as_ref().map(|(Sigma::Absolute(sigma) | Sigma::Relative(sigma))| sigma);
-    for (name, values) in [("σ", sigma), ("observations", config.observations.as_ref())] {
-        if let Some(values) = values.filter(|values| values.len() != rows) {
-            return Err(Error::Input(format!(
-                "there are {rows} residuals, but {} {name}",
-                values.len()
-            )));
-        }
-    }
-    if rows == 0 {
-        return Err(Error::Input("there are no rows".into()));
-    }
-    let Some(sigma) = sigma else { return Ok(vec![1.0; rows]) };
-    match sigma.iter().position(|sigma| !(sigma.is_normal() && *sigma > 0.0)) {
-        Some(row) => Err(Error::Row {
-            row,
-            fault: format!("σ is {}, but must be positive and finite", sigma[row]),
-        }),
-        None => Ok(sigma.iter().map(|sigma| sigma.recip()).collect()),
-    }
-}
-
 impl JacobianSource {
     /// Singular values below this share of the largest may be no more than the Jacobian's own error.
     pub(super) fn resolution(self, epsilon: f64) -> f64 {
         match self {
-            Self::OnePass | Self::PassPerRow => (16.0 * epsilon).max(200.0 * f64::EPSILON),
+            Self::OnePass | Self::PassPerRow | Self::Model => {
+                (16.0 * epsilon).max(200.0 * f64::EPSILON)
+            }
             Self::Differences => 10.0 * epsilon.powf(2.0 / 3.0),
         }
     }

@@ -1,20 +1,22 @@
 //! Uncertainties and measures of fit, from the Jacobian at the solution.
 
-use nalgebra::DMatrix;
 use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 
-use super::problem::Weighting;
+use super::problem::Task;
+use super::weighting::Weighting;
 use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Sigma, Status};
-use crate::metric::gauss_newton::Triangle;
-use crate::solver::{BoxLimits, Report};
+use crate::metric::triangle::Triangle;
+use crate::solver::Report;
 use crate::stored::Version;
 
-pub(super) struct Solution {
-    pub names: Vec<String>,
+pub(super) struct Solution<'a> {
     pub point: Vec<f64>,
-    pub limits: Option<BoxLimits>,
-    pub residuals: Vec<f64>,
-    pub jacobian: Option<(DMatrix<f64>, JacobianSource)>,
+    /// Standardized, and 0 in skipped rows.
+    pub residuals: &'a [f64],
+    pub observations: Option<&'a [f64]>,
+    /// None if the Jacobian is too large or not finite.
+    pub triangle: Option<Triangle>,
+    pub source: Option<JacobianSource>,
     pub report: Report,
 }
 
@@ -28,9 +30,12 @@ struct Information {
     inert: Vec<bool>,
 }
 
-fn information(solution: &Solution, weighting: &Weighting, free: &[bool]) -> Option<Information> {
-    let (jacobian, source) = solution.jacobian.as_ref()?;
-    let triangle = Triangle::new(jacobian, &solution.residuals, |row| weighting.precisions[row])?;
+fn information(
+    solution: &Solution<'_>,
+    weighting: &Weighting,
+    free: &[bool],
+) -> Option<Information> {
+    let (triangle, source) = solution.triangle.as_ref().zip(solution.source)?;
     let (norms, resolution) = (triangle.column_norms(), source.resolution(weighting.epsilon));
     let spectrum = triangle.spectrum(free, &norms, resolution)?;
     let axes = || spectrum.axes.row_iter().zip(spectrum.values.iter());
@@ -51,11 +56,16 @@ fn information(solution: &Solution, weighting: &Weighting, free: &[bool]) -> Opt
     })
 }
 
-/// The factor on `(JᵀJ)⁻¹`. For a robust loss it is Huber's estimate, with his correction for few
-/// rows; for squares that is `rss / (n − p)`.
-fn variance(weighting: &Weighting, residuals: &[f64], degrees_of_freedom: usize) -> Option<f64> {
-    let (loss, rows, standardized) =
-        (weighting.loss, residuals.len() as f64, weighting.standardized(residuals));
+/// The factor on `(JᵀJ)⁻¹`, and the loss's mean curvature. For a robust loss it is Huber's estimate,
+/// with his correction for few rows; for squares that is `rss / (n − p)`.
+fn variance(
+    weighting: &Weighting,
+    residuals: &[f64],
+    degrees_of_freedom: usize,
+) -> Option<[f64; 2]> {
+    let (loss, rows) = (weighting.loss, weighting.rows_used() as f64);
+    let standardized =
+        residuals.iter().zip(&weighting.precisions).filter(|it| *it.1 > 0.0).map(|it| *it.0);
     let pull = standardized
         .clone()
         .map(|residual| (loss.weight(residual) * residual).powi(2))
@@ -66,7 +76,9 @@ fn variance(weighting: &Weighting, residuals: &[f64], degrees_of_freedom: usize)
         standardized.map(|residual| (loss.curvature(residual) / mean - 1.0).powi(2)).sum::<f64>()
             / rows;
     let correction = 1.0 + spread * (1.0 - degrees_of_freedom as f64 / rows);
-    finite(pull * (correction / mean).powi(2)).filter(|_| mean > 0.0)
+    finite(pull * (correction / mean).powi(2))
+        .filter(|_| mean > 0.0)
+        .map(|variance| [variance, mean])
 }
 
 fn finite(value: f64) -> Option<f64> {
@@ -82,7 +94,7 @@ impl Fit {
             return f64::NAN;
         }
         let normal = Normal::standard().inverse_cdf(probability);
-        if self.absolute_sigma && self.loss == Loss::Squares {
+        if self.loss == Loss::Poisson || (self.absolute_sigma && self.loss == Loss::Squares) {
             normal
         } else if freedom > 1e4 {
             // Fisher's expansion, where inverting the beta function loses digits.
@@ -96,21 +108,27 @@ impl Fit {
     }
 }
 
+/// For counts, the share of a constant's deviance.
 fn r_squared(observations: &[f64], weighting: &Weighting, rss: f64) -> Option<f64> {
-    let weighted = || {
-        observations.iter().zip(weighting.precisions.iter().map(|precision| precision * precision))
-    };
-    let mean = weighted().map(|(value, weight)| value * weight).sum::<f64>()
-        / weighted().map(|(_, weight)| weight).sum::<f64>();
-    finite(
-        1.0 - rss / weighted().map(|(value, weight)| weight * (value - mean).powi(2)).sum::<f64>(),
-    )
+    let rows =
+        || observations.iter().zip(&weighting.precisions).enumerate().filter(|(_, it)| *it.1 > 0.0);
+    let mean = rows().map(|(_, (value, precision))| value * precision * precision).sum::<f64>()
+        / rows().map(|(_, (_, precision))| precision * precision).sum::<f64>();
+    let total: f64 =
+        rows().map(|(row, (value, _))| weighting.standardized(row, mean - value).powi(2)).sum();
+    finite(1.0 - rss / total)
 }
 
-pub(super) fn summarize(config: &FitConfig, weighting: &Weighting, solution: Solution) -> Fit {
-    let (count, rows) = (solution.point.len(), solution.residuals.len());
+/// The fit, and by how much the loss rises one standard error away.
+pub(super) fn summarize(
+    config: &FitConfig,
+    task: &Task,
+    solution: Solution<'_>,
+) -> (Fit, Option<f64>) {
+    let (count, weighting, rows) =
+        (solution.point.len(), &task.weighting, task.weighting.rows_used());
     let mut statuses: Vec<Status> = (0..count)
-        .map(|k| match &solution.limits {
+        .map(|k| match &task.limits {
             Some(limits) if limits.lower[k] == limits.upper[k] => Status::Fixed,
             Some(limits) if solution.point[k] == limits.lower[k] => Status::AtLowerBound,
             Some(limits) if solution.point[k] == limits.upper[k] => Status::AtUpperBound,
@@ -133,41 +151,46 @@ pub(super) fn summarize(config: &FitConfig, weighting: &Weighting, solution: Sol
     );
     let degrees_of_freedom = rows.saturating_sub(rank);
 
-    let rss: f64 =
-        weighting.standardized(&solution.residuals).map(|residual| residual * residual).sum();
-    let (absolute_sigma, is_squares) =
-        (matches!(config.sigma, Some(Sigma::Absolute(_))), config.loss == Loss::Squares);
-    let variance = if absolute_sigma && is_squares {
-        Some(1.0)
-    } else {
-        variance(weighting, &solution.residuals, degrees_of_freedom)
-    };
-    let misfit = if absolute_sigma { rss } else { rows as f64 * (rss / rows as f64).ln() };
-    let criterion = |penalty: f64| finite(misfit + penalty * rank as f64).filter(|_| is_squares);
+    let rss: f64 = solution.residuals.iter().map(|residual| residual * residual).sum();
+    let absolute_sigma = matches!(config.sigma, Some(Sigma::Absolute(_)));
+    let is_noise_known = absolute_sigma || config.loss == Loss::Poisson;
+    let (variance, rise) = match is_noise_known && !config.loss.is_robust() {
+        true => Some([1.0, 1.0]),
+        false => variance(weighting, solution.residuals, degrees_of_freedom),
+    }
+    .map(|[variance, curvature]| (variance, variance * curvature))
+    .unzip();
+    let misfit = if is_noise_known { rss } else { rows as f64 * (rss / rows as f64).ln() };
+    let criterion =
+        |penalty: f64| finite(misfit + penalty * rank as f64).filter(|_| !config.loss.is_robust());
 
-    let mut warnings = warnings(&solution.names, &statuses, &inert);
+    let mut warnings = warnings(&task.names, &statuses, &inert);
     match (&information, variance) {
         (None, _) => warnings.push("there are no error bars, since the Jacobian is too large to form or is not finite".into()),
-        (_, None) if degrees_of_freedom == 0 => warnings.push("there are no error bars, since no row is left over to estimate the noise: add rows, or give absolute σ".into()),
+        (_, None) if degrees_of_freedom == 0 => warnings.push("there are no error bars, since no row is left over to estimate the noise: add rows, or give absolute σ (`with_sigma`)".into()),
         (_, None) => warnings.push("there are no error bars, since the loss takes nearly every row for an outlier: raise its scale".into()),
         _ => {}
     }
 
     let unit_factor =
         information.map(|information| information.factor).filter(|_| variance.is_some());
-    let unit = |i: usize, j: usize| {
-        let factor = unit_factor
-            .as_ref()
-            .filter(|_| statuses[i] == Status::Free && statuses[j] == Status::Free)?;
-        finite(factor.iter().map(|row| row[i] * row[j]).sum())
+    // Lengths and angles, since the square of an error may be beyond the range of f64.
+    let lengths: Vec<Option<f64>> = (0..count)
+        .map(|k| {
+            let factor = unit_factor.as_ref().filter(|_| statuses[k] == Status::Free)?;
+            finite(factor.iter().fold(0.0, |length: f64, row| length.hypot(row[k])))
+        })
+        .collect();
+    let std_error = |k: usize| finite(lengths[k]? * variance?.sqrt());
+    let correlation = |i: usize, j: usize| {
+        let (first, second) = (lengths[i]?, lengths[j]?);
+        let cosine =
+            unit_factor.iter().flatten().map(|row| row[i] / first * (row[j] / second)).sum();
+        finite(cosine).map(|cosine| if i == j { 1.0 } else { cosine.clamp(-1.0, 1.0) })
     };
     let matrix = |entry: &dyn Fn(usize, usize) -> Option<f64>| {
-        solution
-            .jacobian
-            .iter()
-            .flat_map(|_| 0..count)
-            .map(|i| (0..count).map(|j| entry(i, j)).collect())
-            .collect()
+        let rows = solution.source.iter().flat_map(|_| 0..count);
+        rows.map(|i| (0..count).map(|j| entry(i, j)).collect()).collect()
     };
     let scaled = |row: &Vec<f64>| {
         row.iter().map(|entry| finite(entry * variance?.sqrt())).collect::<Option<Vec<f64>>>()
@@ -180,21 +203,17 @@ pub(super) fn summarize(config: &FitConfig, weighting: &Weighting, solution: Sol
         rows_used: rows,
         degrees_of_freedom,
         residual_std: finite((rss / degrees_of_freedom as f64).sqrt()),
-        r_squared: config
-            .observations
-            .as_ref()
-            .and_then(|observations| r_squared(observations, weighting, rss)),
+        r_squared: solution.observations.and_then(|values| r_squared(values, weighting, rss)),
         aic: criterion(2.0),
         bic: criterion((rows as f64).ln()),
-        covariance: matrix(&|i, j| finite(unit(i, j)? * variance?)),
-        correlation: matrix(&|i, j| {
-            finite(unit(i, j)? / unit(i, i)?.sqrt() / unit(j, j)?.sqrt())
-                .map(|correlation| correlation.clamp(-1.0, 1.0))
-        }),
+        covariance: matrix(&|i, j| finite(std_error(i)? * std_error(j)? * correlation(i, j)?)),
+        correlation: matrix(&correlation),
         level: config.level,
         absolute_sigma,
         loss: config.loss,
-        jacobian: solution.jacobian.as_ref().map(|(_, source)| *source),
+        jacobian: solution.source,
+        derived: Vec::new(),
+        notes: Vec::new(),
         warnings,
         covariance_factor: unit_factor
             .as_ref()
@@ -202,10 +221,8 @@ pub(super) fn summarize(config: &FitConfig, weighting: &Weighting, solution: Sol
         report: solution.report.clone(),
     };
     let quantile = fit.quantile();
-    for (k, (name, &value)) in solution.names.iter().zip(&solution.point).enumerate() {
-        let std_error = unit(k, k)
-            .zip(variance)
-            .and_then(|(unit, variance)| finite(unit.sqrt() * variance.sqrt()));
+    for (k, (name, &value)) in task.names.iter().zip(&solution.point).enumerate() {
+        let std_error = std_error(k);
         let interval = std_error
             .and_then(|error| finite(quantile * error))
             .map(|reach| [value - reach, value + reach]);
@@ -215,9 +232,10 @@ pub(super) fn summarize(config: &FitConfig, weighting: &Weighting, solution: Sol
             std_error,
             interval,
             status: statuses[k],
+            profile_interval: None,
         });
     }
-    fit
+    (fit, rise)
 }
 
 fn warnings(names: &[String], statuses: &[Status], inert: &[bool]) -> Vec<String> {

@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-use super::{Fit, Status};
+use super::{Fit, Loss, Status};
 
 /// Correlations at least this strong are listed.
 const STRONG_CORRELATION: f64 = 0.9;
 
 /// `value` to `digits` significant digits, with an exponent only where that is shorter.
-fn significant(value: f64, digits: usize) -> String {
+pub(super) fn significant(value: f64, digits: usize) -> String {
     let scientific = format!("{value:.*e}", digits - 1);
     match scientific.split_once('e').and_then(|(_, exponent)| exponent.parse::<i32>().ok()) {
         Some(exponent) if (-3..digits as i32).contains(&exponent) => {
@@ -16,6 +16,14 @@ fn significant(value: f64, digits: usize) -> String {
         }
         _ => scientific,
     }
+}
+
+fn measure(value: f64, std_error: Option<f64>) -> String {
+    format!(
+        "{:>17}  {:>12}",
+        significant(value, 10),
+        std_error.map_or("-".into(), |error| significant(error, 6))
+    )
 }
 
 /// Users' names must not steer a terminal.
@@ -42,8 +50,12 @@ impl fmt::Display for Fit {
         }
         let names: Vec<String> =
             self.parameters.iter().map(|estimate| printable(&estimate.name)).collect();
-        let width =
-            names.iter().map(|name| name.chars().count()).fold("parameter".len(), usize::max);
+        let derived: Vec<String> = self.derived.iter().map(|it| printable(&it.name)).collect();
+        let width = names
+            .iter()
+            .chain(&derived)
+            .map(|name| name.chars().count())
+            .fold("parameter".len(), usize::max);
         writeln!(
             f,
             "\n{:width$}  {:>17}  {:>12}  {}% interval",
@@ -63,12 +75,18 @@ impl fmt::Display for Fit {
                 (Status::AtUpperBound, None) => "at its upper bound".into(),
                 (Status::Undetermined, None) => "undetermined".into(),
             };
-            writeln!(
-                f,
-                "{name:width$}  {:>17}  {:>12}  {remark}",
-                significant(estimate.value, 10),
-                estimate.std_error.map_or("-".into(), |error| significant(error, 6))
-            )?;
+            write!(f, "{name:width$}  {}  ", measure(estimate.value, estimate.std_error))?;
+            match estimate.profile_interval {
+                Some(ends) => {
+                    let [lower, upper] =
+                        ends.map(|end| end.map_or("no end".into(), |end| significant(end, 6)));
+                    writeln!(f, "{remark:28}  by profile {lower} to {upper}")?;
+                }
+                None => writeln!(f, "{remark}")?,
+            }
+        }
+        for (name, value) in derived.iter().zip(&self.derived) {
+            writeln!(f, "{name:width$}  {}  derived", measure(value.value, value.std_error))?;
         }
 
         write!(
@@ -76,7 +94,9 @@ impl fmt::Display for Fit {
             "\n{:15}{} ({} degrees of freedom)",
             "rows", self.rows_used, self.degrees_of_freedom
         )?;
-        let [total, per_freedom] = if self.absolute_sigma {
+        let [total, per_freedom] = if self.loss == Loss::Poisson {
+            [("deviance", Some(self.rss)), ("per degree", self.residual_std.map(|std| std * std))]
+        } else if self.absolute_sigma {
             [("χ²", Some(self.rss)), ("reduced χ²", self.residual_std.map(|std| std * std))]
         } else {
             [("RSS", Some(self.rss)), ("residual std.", self.residual_std)]
@@ -107,6 +127,7 @@ impl fmt::Display for Fit {
                 names[j]
             )?;
         }
+        self.notes.iter().try_for_each(|note| write!(f, "\nnote: {}", printable(note)))?;
         self.warnings.iter().try_for_each(|warning| write!(f, "\nwarning: {}", printable(warning)))
     }
 }

@@ -4,21 +4,10 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::Reach;
-
-/// Rows folded into the triangle at a time, so that the work stays in cache.
-const BLOCK_ROWS: usize = 512;
+use super::triangle::Triangle;
 
 /// The trust region aims at steps whose predicted fall is off by this share.
 const TOLERATED_ERROR: f64 = 0.4;
-
-/// All that least squares needs of `J = Q R` and the residuals `r`.
-#[derive(Clone)]
-pub(crate) struct Triangle {
-    /// `R`
-    matrix: DMatrix<f64>,
-    /// `Qᵀr`
-    projected: DVector<f64>,
-}
 
 /// The singular values and vectors of some columns of a [`Triangle`], each divided by a scale.
 pub(crate) struct Spectrum {
@@ -31,68 +20,6 @@ pub(crate) struct Spectrum {
 }
 
 impl Triangle {
-    /// Of `jacobian` and `residuals`, with each row multiplied by its weight. None if an entry is not finite.
-    pub fn new(
-        jacobian: &DMatrix<f64>,
-        residuals: &[f64],
-        weight: impl Fn(usize) -> f64,
-    ) -> Option<Self> {
-        let (rows, count) = jacobian.shape();
-        let weights: Vec<f64> = (0..rows).map(weight).collect();
-        let column =
-            |k: usize| if k < count { &jacobian.as_slice()[k * rows..][..rows] } else { residuals };
-        // Scaled, since the factorization squares the entries.
-        let scales: Vec<f64> = (0..=count)
-            .map(|k| {
-                column(k).iter().zip(&weights).fold(1e-300, |largest: f64, (entry, weight)| {
-                    largest.max((entry * weight).abs())
-                })
-            })
-            .collect();
-
-        let mut triangle = DMatrix::zeros(count + 1, count + 1);
-        for first in (0..rows).step_by(BLOCK_ROWS) {
-            let len = BLOCK_ROWS.min(rows - first);
-            let stacked = (0..=count).flat_map(|k| {
-                let (entries, scale) = (
-                    column(k)[first..first + len].iter().zip(&weights[first..]),
-                    scales[k].recip(),
-                );
-                entries
-                    .map(move |(entry, weight)| entry * weight * scale)
-                    .chain(triangle.as_slice()[k * (count + 1)..][..=count].iter().copied())
-            });
-            triangle =
-                DMatrix::from_vec(len + count + 1, count + 1, stacked.collect()).qr().unpack_r();
-        }
-        triangle.column_iter_mut().zip(&scales).for_each(|(mut column, scale)| column *= *scale);
-        let is_finite = triangle.iter().all(|entry: &f64| entry.is_finite());
-        is_finite.then(|| Self {
-            matrix: triangle.view((0, 0), (count, count)).into(),
-            projected: triangle.column(count).rows(0, count).into(),
-        })
-    }
-
-    /// `Jᵀr`
-    pub fn gradient(&self) -> DVector<f64> {
-        self.matrix.tr_mul(&self.projected)
-    }
-
-    pub fn column_norms(&self) -> DVector<f64> {
-        DVector::from_iterator(
-            self.matrix.ncols(),
-            self.matrix
-                .column_iter()
-                .map(|column| column.iter().fold(0.0, |norm: f64, entry| norm.hypot(*entry))),
-        )
-    }
-
-    /// By how much the sum of squares would fall over `step`, were the residuals linear.
-    fn predicted_fall(&self, step: &DVector<f64>) -> f64 {
-        let change = &self.matrix * step;
-        -change.dot(&(2.0 * &self.projected + &change))
-    }
-
     /// Singular values below `resolution` times the largest are set to 0. None if the SVD fails.
     pub fn spectrum(
         &self,

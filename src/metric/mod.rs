@@ -5,6 +5,8 @@ mod factored;
 #[cfg(feature = "fit")]
 pub(crate) mod gauss_newton;
 mod learned;
+#[cfg(feature = "fit")]
+pub(crate) mod triangle;
 mod user;
 
 pub use factored::Factors;

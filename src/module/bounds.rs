@@ -172,12 +172,10 @@ impl Layout {
     /// The variables that a name stands for.
     pub(crate) fn find(&self, name: &str) -> Result<Range<usize>, Error> {
         let is_under = |segment: &&Segment| {
-            segment
-                .name
-                .strip_prefix(name)
-                .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+            segment.name.strip_prefix(name).is_some_and(|rest| rest.starts_with(['.', '[']))
         };
-        // The parameters of a submodule are visited together, so they are adjacent.
+        let exact = self.segments.iter().find(|segment| segment.name == name);
+        // The parameters of a submodule are visited together, so they are adjacent, as are a group's.
         let whole = self
             .segments
             .iter()
@@ -195,7 +193,7 @@ impl Layout {
                 .nth(index.parse().ok()?)?;
             Some(index..index + 1)
         };
-        whole.or_else(element).ok_or_else(|| {
+        exact.map(|segment| segment.range.clone()).or(whole).or_else(element).ok_or_else(|| {
             let known: Vec<String> = self
                 .segments
                 .iter()

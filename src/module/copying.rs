@@ -154,7 +154,9 @@ impl ModuleMapper for Writer<'_> {
         else {
             return param;
         };
-        let Segment { range, shape, device, dtype, .. } = segment;
+        let Segment { range, shape, device: Some(device), dtype, .. } = segment else {
+            return param;
+        };
         let replace = |old: Tensor<D>| {
             let value = match &self.whole {
                 _ if !segment.is_used => old.clone().without_autodiff(),

@@ -18,7 +18,8 @@ pub(crate) struct Segment {
     pub shape: Shape,
     pub dtype: DType,
     pub range: Range<usize>,
-    pub(super) device: Device,
+    /// None for a number with no tensor behind it.
+    pub(super) device: Option<Device>,
     pub is_tied: bool,
     /// Whether it has had a gradient or a bound. Until then it keeps its bits.
     pub is_used: bool,
@@ -60,7 +61,7 @@ impl ModuleVisitor for Survey {
             shape: tensor.shape(),
             dtype: tensor.dtype(),
             range: 0..0,
-            device: tensor.device().without_autodiff(),
+            device: Some(tensor.device().without_autodiff()),
             is_tied: false,
             is_used: false,
         };
@@ -101,7 +102,7 @@ impl Layout {
             layout.index.insert(segment.id, layout.segments.len());
             layout.segments.push(segment);
         }
-        let mut devices: Vec<&Device> = layout.segments.iter().map(|it| &it.device).collect();
+        let mut devices: Vec<&Device> = layout.segments.iter().flat_map(|it| &it.device).collect();
         devices.dedup();
         layout.is_on_device = !devices.into_iter().all(is_host);
         Ok(layout)
@@ -109,14 +110,14 @@ impl Layout {
 
     /// One f64 variable for each name, with no module behind them.
     #[cfg(feature = "fit")]
-    pub fn of_numbers<'a>(names: impl IntoIterator<Item = &'a str>, device: &Device) -> Self {
+    pub fn of_numbers<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
         let segment = |(index, name): (usize, &str)| Segment {
             id: ParamId::new(),
             name: name.to_owned(),
             shape: Shape::new([1]),
             dtype: DType::F64,
             range: index..index + 1,
-            device: device.clone(),
+            device: None,
             is_tied: false,
             is_used: true,
         };
@@ -142,7 +143,7 @@ impl Layout {
     }
 
     pub fn device(&self) -> Option<&Device> {
-        self.segments.first().map(|segment| &segment.device)
+        self.segments.first()?.device.as_ref()
     }
 
     pub fn shapes(&self) -> Vec<Vec<usize>> {

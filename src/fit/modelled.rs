@@ -1,0 +1,241 @@
+//! A fit of a model given as text, with the search for the starts that it lacks.
+
+use burn::tensor::DType;
+
+use super::problem::{Linearize, Linearized, Misfit, Task};
+use super::search::{SHORT_FIT, Searcher};
+use super::solve::{self, Solved};
+use super::weighting::{Tally, Weighting};
+use super::{Derived, Fit, FitConfig, JacobianSource, Search, soundness};
+use crate::error::Error;
+use crate::model::BoundModel;
+use crate::model::evaluator::{Block, Evaluator};
+use crate::module::Layout;
+
+/// For each minimum but the most promising. One that takes longer is hardly a rival.
+const RIVAL_EVALUATIONS: usize = 100;
+
+impl Evaluator<'_> {
+    /// The linear model at `point`, whose parameters in this evaluator's columns have these `values`.
+    pub(super) fn linearize_at(
+        &self,
+        point: &[f64],
+        values: &[f64],
+        weighting: &Weighting,
+    ) -> Linearized {
+        let absorb = |tally: &mut Tally, Block { first, observed, columns }: Block<'_>| {
+            let predictions = &mut columns[observed.len() * values.len()..];
+            predictions.iter_mut().zip(observed).for_each(|(value, observed)| *value -= observed);
+            tally.absorb(weighting, first, values, columns);
+        };
+        Tally::finish(self.sweep(point, || Tally::new(values.len()), absorb), weighting, values)
+    }
+}
+
+struct Modelled<'a> {
+    /// With zeros for the fixed parameters, by which there need be no derivative.
+    slopes: Evaluator<'a>,
+    observed: &'a [f64],
+}
+
+impl Linearize for Modelled<'_> {
+    fn source(&self) -> Option<JacobianSource> {
+        Some(JacobianSource::Model)
+    }
+
+    fn linearize(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
+        Ok(self.slopes.linearize_at(point, point, &task.weighting))
+    }
+}
+
+impl Misfit for Modelled<'_> {
+    fn residuals(&mut self, point: &[f64]) -> Result<Vec<f64>, Error> {
+        let mut residuals = self.slopes.model.predict(point)?;
+        residuals.iter_mut().zip(self.observed).for_each(|(value, observed)| *value -= observed);
+        Ok(residuals)
+    }
+}
+
+struct Fitter<'a> {
+    config: &'a FitConfig,
+    task: Task,
+    function: Modelled<'a>,
+    /// The starts that were given, and 1 for the others.
+    start: Vec<f64>,
+    /// Every fit that was made.
+    found: Vec<Solved>,
+    /// Why the first start that could not be used was refused.
+    refusal: Option<Error>,
+}
+
+impl Fitter<'_> {
+    fn solve(&mut self, start: Vec<f64>, budget: usize) {
+        let observed = Some(self.function.observed);
+        match solve::solve(self.config, &self.task, &mut self.function, start, observed, budget) {
+            Ok(solved) => self.found.push(solved),
+            Err(error) => _ = self.refusal.get_or_insert(error),
+        }
+        // The best comes first, and only its residuals are needed.
+        if let Some((last, [best, ..])) = self.found.split_last_mut() {
+            if soundness::beats(last, best) {
+                std::mem::swap(last, best);
+            }
+            last.residuals = Vec::new();
+        }
+    }
+
+    /// Searches for the parameters that are not `held`, and fits from what is found.
+    fn search(&mut self, held: &[bool], is_thorough: bool) {
+        let (model, budget) = (self.function.slopes.model, self.config.evaluation_budget);
+        let known = self.found.first().map(|best| best.fit.values());
+        let searcher =
+            Searcher::new(model, &self.task, self.function.observed, held, budget, is_thorough);
+        for (place, start) in searcher.run(&self.start, known.as_deref()).into_iter().enumerate() {
+            self.solve(
+                start,
+                if place == 0 || self.found.is_empty() {
+                    budget
+                } else {
+                    budget.min(RIVAL_EVALUATIONS)
+                },
+            );
+        }
+    }
+
+    fn fault(&self) -> Option<&'static str> {
+        let model = self.function.slopes.model;
+        self.found.first().map_or(Some("is not finite"), |best| soundness::fault(model, best))
+    }
+
+    /// Returns what the reader should be told of the starts.
+    fn run(&mut self, is_given: &[bool]) -> Vec<String> {
+        let (search, model) = (self.config.search, self.function.slopes.model);
+        let named = |task: &Task, is_wanted: &dyn Fn(usize) -> bool| {
+            let wanted = (0..is_given.len()).filter(|&k| is_wanted(k));
+            wanted.map(|k| task.names[k].as_str()).collect::<Vec<_>>().join(", ")
+        };
+        let (lacking, mut notes) = (named(&self.task, &|k| !is_given[k]), Vec::new());
+        if lacking.is_empty() || search == Search::Never {
+            self.solve(self.start.clone(), self.config.evaluation_budget);
+            notes.extend((!lacking.is_empty()).then(|| format!("{lacking}: started at 1")));
+        } else {
+            self.search(is_given, false);
+            notes.push(match is_given.contains(&true) {
+                true => format!("{lacking}: the starting values were searched for"),
+                false => "the starting values were searched for".into(),
+            });
+        }
+        let fixed: Vec<bool> = (0..is_given.len()).map(|k| self.task.is_fixed(k)).collect();
+        if search == Search::Never
+            || self.config.evaluation_budget < SHORT_FIT
+            || !fixed.contains(&false)
+        {
+            return notes;
+        }
+        let (fault, has_starts) = (self.fault(), is_given != fixed);
+        let is_doubted = |best: &Solved| !lacking.is_empty() && soundness::has_pattern(model, best);
+        if fault.is_none() && self.found.first().is_some_and(is_doubted) {
+            self.search(is_given, true);
+        }
+        if fault.is_some() || search == Search::Always {
+            let before = self.found.first().map(|best| best.fit.values());
+            self.search(&fixed, !lacking.is_empty());
+            let outcome = match self.found.first().map(|best| best.fit.values()) == before {
+                true => "nothing better",
+                false => "this one",
+            };
+            if has_starts {
+                let cause = fault.map_or(String::new(), |fault| {
+                    format!("the fit from the given starts {fault}, so ")
+                });
+                notes.push(format!(
+                    "{cause}all starting values were searched for, which found {outcome}"
+                ));
+            }
+        }
+        notes
+    }
+}
+
+impl FitConfig {
+    /// Fits a model, in f64. Parameters without a [start](Self::with_start) are searched for, and the
+    /// same input gives the same fit. σ and the flags for missing rows are in the order of
+    /// [`BoundModel::observed`].
+    ///
+    /// # Errors
+    /// If a setting or a name is wrong, or no start gives a finite model. [`Error::Row`] names a row
+    /// of the data. A fit that does not converge is no error: see [`Fit::converged`].
+    pub fn fit_model(&self, model: &BoundModel) -> Result<Fit, Error> {
+        self.fit_values(model).map_err(|error| match error {
+            Error::Row { row, fault } => Error::Row { row: model.row(row), fault },
+            error => error,
+        })
+    }
+
+    fn fit_values(&self, model: &BoundModel) -> Result<Fit, Error> {
+        let (deadline, names) = (solve::validate(self)?, model.parameters());
+        let mut layout = Layout::of_numbers(names.iter().map(String::as_str));
+        let (mut start, mut is_given) = (vec![1.0; names.len()], vec![false; names.len()]);
+        for (name, value) in &self.starts {
+            layout.find(name)?.for_each(|k| (start[k], is_given[k]) = (*value, true));
+        }
+        if let Some(k) = self
+            .fixed_flags(&layout)?
+            .iter()
+            .zip(&is_given)
+            .position(|(fixed, given)| fixed > given)
+        {
+            return Err(Error::Input(format!(
+                "{:?} is fixed, so it needs a value: see `with_start`",
+                names[k]
+            )));
+        }
+        let (limits, observed) = (solve::confine(self, &mut layout, &mut start)?, model.observed());
+        if observed.iter().any(|value| value.is_nan()) {
+            return Err(Error::Input(
+                "a model on new rows has no left sides, so it cannot be fitted: bind it to them"
+                    .into(),
+            ));
+        }
+        let weighting = Weighting::new(self, Some(&observed), observed.len(), f64::EPSILON)?;
+        let task = Task { names: names.to_vec(), dtype: DType::F64, limits, weighting, deadline };
+        let wanted: Vec<_> = (0..names.len()).map(|k| (!task.is_fixed(k)).then_some(k)).collect();
+        is_given.iter_mut().zip(&wanted).for_each(|(is_given, free)| *is_given |= free.is_none());
+
+        let function = Modelled { slopes: Evaluator::new(model, &wanted), observed: &observed };
+        let mut fitter =
+            Fitter { config: self, task, function, start, found: Vec::new(), refusal: None };
+        let notes = fitter.run(&is_given);
+        let Fitter { task, mut function, mut found, refusal, .. } = fitter;
+        let Some((best, rivals)) = found.split_first_mut() else {
+            return Err(soundness::no_finite_start(refusal, self.search));
+        };
+        solve::complete(self, &task, &mut function, &layout, best)?;
+        soundness::advise(model, best, rivals);
+        let mut fit = found.swap_remove(0).fit;
+        (fit.derived, fit.notes) = (derive(model, &fit)?, notes);
+        Ok(fit)
+    }
+}
+
+fn derive(model: &BoundModel, fit: &Fit) -> Result<Vec<Derived>, Error> {
+    let (definitions, names) = model.derived();
+    if names.is_empty() {
+        return Ok(Vec::new());
+    }
+    let band = fit.band_model(&definitions)?;
+    // A value may be well determined though its parameters are not, but the factor cannot tell.
+    let rests_on_undetermined =
+        Evaluator::of_all(&definitions).each_row(&fit.values(), |slopes, _| {
+            slopes
+                .iter()
+                .zip(&fit.parameters)
+                .any(|(slope, it)| *slope != 0.0 && it.status == super::Status::Undetermined)
+        });
+    let derived = |(k, name): (usize, String)| {
+        let std_error =
+            Some(band.std_errors[k]).filter(|it| it.is_finite() && !rests_on_undetermined[k]);
+        Derived { name, value: band.values[k], std_error }
+    };
+    Ok(names.into_iter().enumerate().map(derived).collect())
+}

@@ -1,0 +1,220 @@
+//! Profile intervals, which hold where the model is not linear over the range of its errors, and the
+//! check that says when they are needed.
+
+use super::problem::{Linearize, Misfit, Task};
+use super::{Fit, Status};
+use crate::error::Error;
+use crate::solver::BoxLimits;
+
+/// One standard error away, the loss may rise this many times more or less than the errors assume.
+const TOLERATED_RISE: f64 = 10.0;
+
+/// For each fit of the other parameters.
+const EVALUATIONS: usize = 300;
+
+/// Points on each side of a parameter.
+const MOST_POINTS: usize = 80;
+
+/// An end is found to this share of its distance.
+const PRECISION: f64 = 1e-9;
+
+/// Warns of errors that exceed their values and that the loss does not bear out. `rise` is what it
+/// should rise by over one of them.
+pub(super) fn doubt_errors(
+    task: &Task,
+    function: &mut dyn Misfit,
+    fit: &mut Fit,
+    rise: f64,
+    has_profiles: bool,
+) -> Result<(), Error> {
+    let (point, mut doubted) = (fit.values(), Vec::new());
+    for (k, estimate) in
+        fit.parameters.iter().enumerate().filter(|_| fit.converged && !task.is_overdue())
+    {
+        if estimate.std_error.is_none_or(|error| error <= estimate.value.abs()) {
+            continue;
+        }
+        let (along, mut is_borne_out) = (fit.one_error_along(k), true);
+        for side in [-1.0, 1.0] {
+            let moved: Vec<f64> =
+                point.iter().zip(&along).map(|(value, step)| value + side * step).collect();
+            if moved.iter().enumerate().all(|(j, value)| task.clamp(j, *value) == *value) {
+                let found = task.weighting.total(&function.residuals(&moved)?) - fit.report.loss;
+                is_borne_out &= (rise / TOLERATED_RISE..rise * TOLERATED_RISE).contains(&found);
+            }
+        }
+        doubted.extend((!is_borne_out).then_some(estimate.name.as_str()));
+    }
+    if !doubted.is_empty() {
+        let advice = if has_profiles {
+            "go by the profile interval"
+        } else {
+            "`with_profiles` gives an interval that holds"
+        };
+        fit.warnings.push(format!(
+            "{}: the standard error means little, since the model is far from linear over its range; {advice}",
+            doubted.join(", ")
+        ));
+    }
+    Ok(())
+}
+
+impl Fit {
+    /// How every parameter moves, to first order, when the one at `k` is moved by its standard error.
+    fn one_error_along(&self, k: usize) -> Vec<f64> {
+        let error = self.parameters[k].std_error.unwrap_or(f64::NAN);
+        let rows = || self.covariance_factor.iter().flatten();
+        (0..self.parameters.len())
+            .map(|j| rows().map(|row| row[k] / error * row[j]).sum())
+            .collect()
+    }
+}
+
+/// The loss with one parameter held, and the others at their best.
+#[derive(Clone)]
+struct Station {
+    /// From the estimate.
+    distance: f64,
+    /// The root of the rise in loss, less that at the end of the interval: nearly linear in the distance.
+    excess: f64,
+    point: Vec<f64>,
+}
+
+struct Profile<'a> {
+    task: Task,
+    function: &'a mut dyn Linearize,
+    parameter: usize,
+    origin: f64,
+    side: f64,
+    loss: f64,
+    /// The rise at the end of the interval.
+    reach: f64,
+    lowest: f64,
+}
+
+impl Profile<'_> {
+    /// Starts the others on the line through two stations, or failing that where the first has them.
+    fn visit(&mut self, distance: f64, near: &Station, other: &Station) -> Station {
+        let (k, value) = (self.parameter, self.origin + self.side * distance);
+        let limits = self.task.limits.get_or_insert_with(|| BoxLimits::open(near.point.len()));
+        (limits.lower[k], limits.upper[k]) = (value, value);
+        let share = (distance - near.distance) / (other.distance - near.distance);
+        let mut best = Station { distance, excess: f64::INFINITY, point: near.point.clone() };
+        for share in [share, 0.0].into_iter().filter(|share| share.is_finite()) {
+            let guess = near
+                .point
+                .iter()
+                .zip(&other.point)
+                .map(|(near, other)| near + share * (other - near));
+            let start = guess.enumerate().map(|(j, value)| self.task.clamp(j, value)).collect();
+            if let Ok(descent) = self.task.descend(self.function, start, None, EVALUATIONS) {
+                self.lowest = self.lowest.min(descent.report.loss);
+                let excess = ((descent.report.loss - self.loss).max(0.0) / self.reach).sqrt() - 1.0;
+                if excess < best.excess {
+                    best = Station { distance, excess, point: descent.point };
+                }
+            }
+            // Only a point outside the interval can be there for want of a better start.
+            if best.excess < 0.01 {
+                break;
+            }
+        }
+        best
+    }
+
+    /// Walks outward until the loss has risen enough, then closes in by the Illinois method.
+    fn end(&mut self, point: Vec<f64>, first_step: f64, room: f64) -> Option<f64> {
+        let mut inner = Station { distance: 0.0, excess: -1.0, point };
+        let (mut before, mut outer, mut was_inner) = (inner.clone(), None::<Station>, None);
+        for _ in 0..MOST_POINTS {
+            let secant = |a: &Station, b: &Station| {
+                a.distance - a.excess * (b.distance - a.distance) / (b.excess - a.excess)
+            };
+            let distance = match &outer {
+                _ if self.task.is_overdue() => return None,
+                Some(outer) if outer.distance - inner.distance <= PRECISION * outer.distance => {
+                    return outer
+                        .excess
+                        .is_finite()
+                        .then_some(self.origin + self.side * outer.distance);
+                }
+                Some(outer) if outer.excess.is_finite() => secant(&inner, outer),
+                Some(outer) => 0.5 * (inner.distance + outer.distance),
+                None if inner.distance >= room => return None,
+                None if inner.distance == 0.0 => first_step.min(room),
+                // A level profile: the loss has reached what it will be at infinity.
+                None if inner.distance > 1e6 * first_step
+                    && inner.excess > -0.999
+                    && inner.excess - before.excess < 1e-6 =>
+                {
+                    return None;
+                }
+                None => {
+                    let aim = if inner.excess > before.excess {
+                        1.05 * secant(&inner, &before)
+                    } else {
+                        f64::INFINITY
+                    };
+                    aim.min(inner.distance * if inner.excess < -0.9 { 5.0 } else { 3.0 }).min(room)
+                }
+            };
+            let mut station = self.visit(distance, &inner, outer.as_ref().unwrap_or(&before));
+            if station.excess.abs() <= PRECISION {
+                return Some(self.origin + self.side * distance);
+            }
+            let is_inner = station.excess < 0.0;
+            if let Some(outer) = outer.as_mut().filter(|_| was_inner == Some(is_inner)) {
+                (if is_inner { outer } else { &mut inner }).excess *= 0.5;
+            }
+            was_inner = Some(is_inner);
+            if is_inner {
+                std::mem::swap(&mut inner, &mut station);
+                before = station;
+            } else {
+                outer = Some(station);
+            }
+        }
+        outer
+            .filter(|outer| outer.excess.is_finite())
+            .map(|outer| self.origin + self.side * outer.distance)
+    }
+}
+
+/// Gives each parameter that is not fixed the range over which the loss stays within `t² · rise` of
+/// its least.
+pub(super) fn add_intervals(task: &Task, function: &mut dyn Misfit, fit: &mut Fit, rise: f64) {
+    let (point, loss, quantile) = (fit.values(), fit.report.loss, fit.quantile());
+    let (reach, mut lowest) = (quantile * quantile * rise, loss);
+    for (k, estimate) in
+        fit.parameters.iter_mut().enumerate().filter(|(_, it)| it.status != Status::Fixed)
+    {
+        let size = if estimate.value == 0.0 { 1e-6 } else { estimate.value.abs() };
+        // An error beyond its value may be far too large, but so may the value be far too small.
+        let first_step =
+            estimate.std_error.map_or(0.1 * size, |error| (0.5 * quantile * error).min(0.5 * size));
+        let ends = [0, 1].map(|end| {
+            let (origin, side) = (estimate.value, [-1.0, 1.0][end]);
+            let mut profile = Profile {
+                task: task.clone(),
+                function,
+                parameter: k,
+                origin,
+                side,
+                loss,
+                reach,
+                lowest,
+            };
+            let found = profile.end(point.clone(), first_step, (task.range(k)[end] - origin).abs());
+            lowest = profile.lowest;
+            found
+        });
+        estimate.profile_interval = Some(ends).filter(|_| !task.is_overdue());
+    }
+    if task.is_overdue() {
+        fit.warnings.push("the time budget ran out, so some profile intervals are left out".into());
+    }
+    if lowest < loss - 1e-3 * rise {
+        fit.converged = false;
+        fit.warnings.push(format!("a profile passed through a better fit than this one, with a loss of {lowest:.6e}: start elsewhere"));
+    }
+}

@@ -1,0 +1,463 @@
+//! Values for the nonlinear parameters, on the scales that the formula gives them.
+//!
+//! From a parameter, a walk goes up the formula to the first place whose natural size is known: the
+//! argument of `exp` is of order 1, what is subtracted from `x` is like `x`, the angle of a wave
+//! follows the periodogram, and the whole is like the data. A value is drawn for that place in some
+//! row, and the operations on the way are undone to give the parameter's.
+
+use std::f64::consts::PI;
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+
+use super::periodogram::Periodogram;
+use super::structure::Structure;
+use crate::fit::problem::Task;
+use crate::model::functions::{Binary, Unary};
+use crate::model::graph::{Id, Node};
+
+/// Tries for one parameter, before it gets a value of no particular scale.
+const ATTEMPTS: usize = 4;
+
+/// A place in the formula whose natural size is known.
+#[derive(Clone, Copy, PartialEq)]
+enum Site {
+    /// The prediction itself.
+    Whole,
+    /// Like this other node: a position if their difference matters, a scale if their sum does.
+    Beside {
+        other: Id,
+        sign: f64,
+        position_share: f64,
+    },
+    /// The argument of a function that bends where it is of order 1.
+    Bend,
+    Angle,
+    /// Of this base.
+    Exponent(Id),
+    /// Of this exponent.
+    Base(Id),
+}
+
+struct Route {
+    parameter: usize,
+    /// From the parameter's node to the one whose size is known.
+    path: Vec<Id>,
+    site: Site,
+    /// Whether it is added to something that varies from row to row, and so is settled after that.
+    is_offset: bool,
+}
+
+/// What the data say, or what is left of them after the best fit so far.
+pub(super) struct Hints<'a> {
+    structure: &'a Structure<'a>,
+    task: &'a Task,
+    /// For each observation and row of it.
+    misses: Vec<Vec<f64>>,
+    /// For each observation: the indices at which a column is least or greatest.
+    edges: Vec<Vec<usize>>,
+    /// For each of the structure's waves.
+    periodograms: Vec<Option<Periodogram>>,
+}
+
+fn log_uniform(rng: &mut StdRng, least: f64, most: f64) -> f64 {
+    least * (most / least).powf(rng.random())
+}
+
+fn sign(rng: &mut StdRng, positive_share: f64) -> f64 {
+    if rng.random_bool(positive_share) { 1.0 } else { -1.0 }
+}
+
+impl<'a> Hints<'a> {
+    pub fn new(
+        structure: &'a Structure<'a>,
+        task: &'a Task,
+        observed: &[f64],
+        best: Option<&[f64]>,
+    ) -> Self {
+        let (model, core) = (structure.model, &structure.model.core);
+        let (fitted, mut first) = (best.and_then(|point| model.predict(point).ok()), 0);
+        let (mut misses, mut edges) = (Vec::new(), Vec::new());
+        for observation in &model.observations {
+            let mean = observation.values.iter().sum::<f64>() / observation.rows.len() as f64;
+            let miss = |index: usize| {
+                (observed[index] - fitted.as_ref().map_or(mean, |it| it[index]))
+                    * f64::from(task.weighting.precisions[index] > 0.0)
+            };
+            misses.push((first..first + observation.rows.len()).map(miss).collect::<Vec<f64>>());
+            first += observation.rows.len();
+            let ends = |values: &[f64]| {
+                let by_value = |a: &usize, b: &usize| {
+                    values[observation.rows[*a]].total_cmp(&values[observation.rows[*b]])
+                };
+                [
+                    (0..observation.rows.len()).min_by(by_value),
+                    (0..observation.rows.len()).max_by(by_value),
+                ]
+            };
+            let columns =
+                core.columns.iter().filter(|column| observation.columns.contains(&column.name));
+            edges.push(
+                columns.flat_map(|column| ends(&column.values)).flatten().chain([0]).collect(),
+            );
+        }
+        let neutral: Vec<f64> = (0..task.names.len())
+            .map(|k| if task.is_fixed(k) { task.range(k)[0] } else { 1.0 })
+            .collect();
+        let periodogram = |&(angle, index): &(Id, usize)| {
+            let observation = &model.observations[index];
+            let group = core.groups.iter().find(|group| observation.labels.contains(&group.column));
+            let mut series = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
+            for (place, row) in observation.rows.iter().enumerate() {
+                series[group.map_or(0, |group| group.codes[*row] as usize)].push(place);
+            }
+            Periodogram::new(
+                &core.evaluate(angle, &observation.rows, &neutral),
+                &misses[index],
+                &series,
+            )
+        };
+        let periodograms = structure.waves.iter().map(periodogram).collect();
+        Self { structure, task, misses, edges, periodograms }
+    }
+
+    /// `base`, with new values for the `parameters`.
+    pub fn draw(&self, base: &[f64], parameters: &[usize], rng: &mut StdRng) -> Vec<f64> {
+        let (structure, core) = (self.structure, &self.structure.model.core);
+        let mut draw = Draw { hints: self, point: base.to_vec(), values: Vec::new(), rng };
+        structure.linear.iter().chain(parameters).for_each(|k| draw.point[*k] = 1.0);
+        // Groups are often alike, and many could not all be lucky at once.
+        let shares_values = draw.rng.random_bool(0.5);
+        let leader = |k: usize| {
+            let is_kin = |other: &&usize| structure.family_of[**other] == structure.family_of[k];
+            parameters.iter().find(is_kin).copied().filter(|_| shares_values).unwrap_or(k)
+        };
+        let mut routes: Vec<Route> =
+            parameters.iter().filter(|k| leader(**k) == **k).map(|k| draw.route(*k)).collect();
+        routes.sort_by_key(|route| (route.path[route.path.len() - 1], route.is_offset));
+        for route in routes {
+            let value = draw.value(&route);
+            let members = core.members(structure.family_of[route.parameter]);
+            for k in members.filter(|k| parameters.contains(k) && leader(*k) == route.parameter) {
+                draw.point[k] = draw.within_bounds(k, value);
+            }
+        }
+        draw.point
+    }
+}
+
+struct Draw<'a> {
+    hints: &'a Hints<'a>,
+    point: Vec<f64>,
+    /// Of every node, in the row last evaluated.
+    values: Vec<f64>,
+    rng: &'a mut StdRng,
+}
+
+impl Draw<'_> {
+    fn route(&mut self, parameter: usize) -> Route {
+        let structure = self.hints.structure;
+        let graph = &structure.model.core.graph;
+        let varies = |id: Id| graph.reliance[id].on_columns;
+        let (mut path, mut passed) =
+            (vec![structure.leaves[structure.family_of[parameter]].0], None);
+        let site = loop {
+            let own = path[path.len() - 1];
+            let Some(&user) = structure.users[own].choose(self.rng) else {
+                // A sum that was passed says more than the size of the whole does.
+                let Some((len, site)) = passed else { break Site::Whole };
+                path.truncate(len);
+                break site;
+            };
+            match graph.nodes[user] {
+                Node::Unary(
+                    Unary::Negate
+                    | Unary::Abs
+                    | Unary::Sqrt
+                    | Unary::WholePower(_)
+                    | Unary::Reciprocal,
+                    _,
+                ) => {}
+                Node::Unary(Unary::Log | Unary::Log10 | Unary::Log2, _) if !varies(own) => {}
+                Node::Unary(Unary::Exp, _)
+                    if self.rng.random_bool(if varies(own) { 0.15 } else { 0.8 }) => {}
+                Node::Unary(Unary::Sin | Unary::Cos | Unary::Tan, _) => break Site::Angle,
+                Node::Binary(Binary::Power, base, _) if base != own => {
+                    if graph.constant(base).is_none() || varies(own) || self.rng.random_bool(0.2) {
+                        break Site::Exponent(base);
+                    }
+                }
+                Node::Binary(Binary::Power, _, exponent) if varies(exponent) && !varies(own) => {
+                    break Site::Base(exponent);
+                }
+                Node::Binary(Binary::Multiply | Binary::Divide | Binary::Power, ..)
+                | Node::Where(..) => {}
+                Node::Binary(function @ (Binary::Add | Binary::Subtract), a, b) => {
+                    let (other, is_sum) = (if a == own { b } else { a }, function == Binary::Add);
+                    let (sign, position_share) = if is_sum { (-1.0, 0.25) } else { (1.0, 0.8) };
+                    let site = Site::Beside { other, sign, position_share };
+                    if !structure.has_linear[other] {
+                        if !structure.is_free[other] || self.rng.random_bool(0.25) {
+                            break site;
+                        }
+                        passed = passed.or(Some((path.len(), site)));
+                    }
+                }
+                Node::Binary(function, a, b)
+                    if function.is_comparison()
+                        || matches!(function, Binary::Min | Binary::Max) =>
+                {
+                    break Site::Beside {
+                        other: if a == own { b } else { a },
+                        sign: 1.0,
+                        position_share: 1.0,
+                    };
+                }
+                _ => break Site::Bend,
+            }
+            path.push(user);
+        };
+        let is_added = |pair: &[Id]| {
+            matches!(graph.nodes[pair[1]], Node::Binary(Binary::Add | Binary::Subtract, ..))
+                && !varies(pair[0])
+                && varies(pair[1])
+        };
+        let is_offset = path.windows(2).any(is_added) || !varies(path[path.len() - 1]);
+        Route { parameter, path, site, is_offset }
+    }
+
+    /// The index of a row of the observation in which `parameter` counts: the one that misses
+    /// most of so many `contenders`.
+    fn pick(&mut self, parameter: usize, observation: usize, contenders: usize) -> usize {
+        let (structure, misses) = (self.hints.structure, &self.hints.misses[observation]);
+        let (core, family) = (&structure.model.core, structure.family_of[parameter]);
+        let rows = &structure.model.observations[observation].rows;
+        let draws = (0..(20 + contenders) * core.members(family).len())
+            .map(|_| self.rng.random_range(0..rows.len()));
+        let own = draws
+            .filter(|index| core.member(family, rows[*index]) == Some(parameter))
+            .take(contenders);
+        own.max_by(|a, b| misses[*a].abs().total_cmp(&misses[*b].abs())).unwrap_or(0)
+    }
+
+    /// Evaluates the model in a row, with every member of `parameter`'s family taken to be it.
+    fn evaluate(&mut self, parameter: usize, observation: usize, index: usize) -> &[f64] {
+        let structure = self.hints.structure;
+        let (core, row) =
+            (&structure.model.core, structure.model.observations[observation].rows[index]);
+        let own = Node::Family(structure.family_of[parameter]);
+        self.values.clear();
+        for node in &core.graph.nodes[..core.written] {
+            let leaf = |leaf: Node| {
+                if leaf == own { self.point[parameter] } else { core.leaf(leaf, row, &self.point) }
+            };
+            self.values.push(node.value(&self.values, leaf));
+        }
+        &self.values
+    }
+
+    /// The parameter's value that gives the end of the route the value `target` in the row last
+    /// evaluated. An even power is undone with the sign of `target`.
+    fn undo(&self, route: &Route, target: f64) -> f64 {
+        let structure = self.hints.structure;
+        let graph = &structure.model.core.graph;
+        route.path.windows(2).rev().fold(target, |value, pair| {
+            let (own, user) = (pair[0], graph.nodes[pair[1]]);
+            let other = user.operands().find(|id| *id != own).unwrap_or(own);
+            let (is_first, known) = (user.operands().next() == Some(own), self.values[other]);
+            let root = |exponent: f64| value.abs().powf(exponent.recip());
+            // Only an offset can take the rest of a sum into account, and no phase needs to.
+            let addend =
+                if route.is_offset && route.site != Site::Angle && !structure.has_linear[other] {
+                    known
+                } else {
+                    0.0
+                };
+            match user {
+                Node::Unary(Unary::Negate, _) => -value,
+                Node::Unary(Unary::Sqrt, _) => value * value,
+                Node::Unary(Unary::Reciprocal, _) => value.recip(),
+                Node::Unary(Unary::WholePower(exponent), _) if exponent % 2 == 0 => {
+                    root(exponent.into()).copysign(target)
+                }
+                Node::Unary(Unary::WholePower(exponent), _) => {
+                    root(exponent.into()).copysign(value)
+                }
+                Node::Unary(Unary::Log, _) => value.exp(),
+                Node::Unary(Unary::Log10, _) => 10f64.powf(value),
+                Node::Unary(Unary::Log2, _) => value.exp2(),
+                Node::Unary(Unary::Exp, _) => value.abs().ln(),
+                Node::Binary(Binary::Multiply, ..) if other == own => root(2.0),
+                Node::Binary(Binary::Multiply, ..) => value / known,
+                Node::Binary(Binary::Divide, ..) if is_first => value * known,
+                Node::Binary(Binary::Divide, ..) => known / value,
+                Node::Binary(Binary::Power, ..) if is_first => root(known),
+                Node::Binary(Binary::Power, ..) => value.abs().ln() / known.ln(),
+                Node::Binary(Binary::Add, ..) => value - addend,
+                Node::Binary(Binary::Subtract, ..) if is_first => value + addend,
+                Node::Binary(Binary::Subtract, ..) => addend - value,
+                _ => value,
+            }
+        })
+    }
+
+    /// [`Self::undo`] for a target of either sign. Most parameters are meant to be positive.
+    fn undo_size(&mut self, route: &Route, size: f64) -> f64 {
+        let target = size * sign(self.rng, 0.5);
+        let [first, second] = [target, -target].map(|target| self.undo(route, target));
+        if first < 0.0 && second > 0.0 && self.rng.random_bool(0.5) { second } else { first }
+    }
+
+    /// The value that makes the end of the route differ by `change` between two rows.
+    fn spread(&mut self, route: &Route, observation: usize, rows: [usize; 2], change: f64) -> f64 {
+        let (k, end) = (route.parameter, route.path[route.path.len() - 1]);
+        // Any row will do in which the parameter has an effect.
+        let anchor = rows.into_iter().find(|row| {
+            self.evaluate(k, observation, *row);
+            self.undo(route, 1.0).is_normal()
+        });
+        self.point[k] = self.undo(route, 1.0);
+        let [a, b] = rows.map(|row| self.evaluate(k, observation, row)[end]);
+        self.evaluate(k, observation, anchor.unwrap_or(rows[0]));
+        self.undo_size(route, change / (a - b).abs())
+    }
+
+    fn value(&mut self, route: &Route) -> f64 {
+        let attempts = if self.rng.random_bool(0.04) { 0 } else { ATTEMPTS };
+        let found = (0..attempts).map(|_| self.attempt(route)).find(|value| value.is_normal());
+        found.unwrap_or_else(|| sign(self.rng, 0.8) * log_uniform(self.rng, 1e-4, 1e4))
+    }
+
+    fn attempt(&mut self, route: &Route) -> f64 {
+        let (k, hints, structure) = (route.parameter, self.hints, self.hints.structure);
+        let varies = |id: Id| structure.model.core.graph.reliance[id].on_columns;
+        self.point[k] = 1.0;
+        let Some(&observation) = structure.leaves[structure.family_of[k]].1.choose(self.rng) else {
+            return f64::NAN;
+        };
+        let contenders = if matches!(route.site, Site::Beside { .. }) {
+            [1, 1, 4, 16, 200][self.rng.random_range(0..5)]
+        } else {
+            1
+        };
+        let rows = [self.pick(k, observation, contenders), self.pick(k, observation, 1)];
+        let both = |draw: &mut Self, id: Id| {
+            let second = draw.evaluate(k, observation, rows[1])[id];
+            [draw.evaluate(k, observation, rows[0])[id], second]
+        };
+        let end = route.path[route.path.len() - 1];
+        self.evaluate(k, observation, rows[0]);
+        match route.site {
+            Site::Whole => {
+                let target = structure.model.observations[observation].values[rows[0]];
+                let factor =
+                    if self.rng.random_bool(0.5) { 1.0 } else { log_uniform(self.rng, 0.1, 10.0) };
+                self.undo(route, target * factor)
+            }
+            Site::Beside { other, sign, position_share } => {
+                let target = if !self.rng.random_bool(position_share) || !varies(other) {
+                    // As in `K + x` and `1 + b*x`; or a difference of constants, which may go either way.
+                    let side = if sign < 0.0 { 1.0 } else { self::sign(self.rng, 0.7) }
+                        * self::sign(self.rng, 0.85);
+                    side * self.values[other] * log_uniform(self.rng, 0.02, 30.0)
+                } else {
+                    let edges: Vec<f64> = hints.edges[observation]
+                        .iter()
+                        .map(|row| self.evaluate(k, observation, *row)[other])
+                        .collect();
+                    let [here, there] = both(self, other);
+                    sign * self.position(&edges, here, there, hints.misses[observation].len())
+                };
+                self.undo(route, target)
+            }
+            Site::Bend if route.is_offset => {
+                let size = log_uniform(self.rng, 0.05, 8.0);
+                self.undo_size(route, size)
+            }
+            Site::Bend if self.rng.random_bool(0.35) => {
+                let change = log_uniform(self.rng, 0.05, 10.0);
+                self.spread(route, observation, rows, change)
+            }
+            Site::Bend => {
+                let most = if self.rng.random_bool(0.3) { 1e4 } else { 30.0 };
+                let size = log_uniform(self.rng, 0.1, most);
+                self.undo_size(route, size)
+            }
+            Site::Angle => match structure
+                .waves
+                .iter()
+                .position(|(angle, _)| *angle == end)
+                .filter(|_| !route.is_offset)
+            {
+                Some(wave) => self.frequency(route, wave),
+                None => {
+                    let phase = self.rng.random_range(-PI..PI);
+                    self.undo(route, phase)
+                }
+            },
+            Site::Exponent(base) => {
+                let ([a, b], size) = (both(self, base), log_uniform(self.rng, 0.1, 6.0));
+                if varies(end) && !route.is_offset {
+                    self.spread(route, observation, rows, size / a.abs().ln().abs())
+                } else if varies(base) && self.rng.random_bool(0.25) {
+                    self.undo_size(route, size / (a / b).abs().ln().abs())
+                } else {
+                    self.undo_size(route, size)
+                }
+            }
+            Site::Base(exponent) => {
+                let ([a, b], change) =
+                    (both(self, exponent), sign(self.rng, 0.5) * log_uniform(self.rng, 0.05, 10.0));
+                self.undo(route, (change / (a - b)).exp())
+            }
+        }
+    }
+
+    /// Near the value `here`, of one of so many `rows`, or now and then beyond the `edges`.
+    fn position(&mut self, edges: &[f64], here: f64, there: f64, rows: usize) -> f64 {
+        let finite = edges.iter().copied().filter(|edge| edge.is_finite());
+        let (least, most) =
+            finite.fold((here, here), |(least, most), edge| (least.min(edge), most.max(edge)));
+        if self.rng.random_bool(0.8) {
+            // Not on a row itself, where there may be a pole or a corner.
+            return here
+                + (there - here) * self.rng.random::<f64>()
+                    / (rows as f64).sqrt().max(0.1 * rows as f64);
+        }
+        let beyond = (most - least) * log_uniform(self.rng, 0.003, 3.0);
+        if self.rng.random_bool(0.5) { least - beyond } else { most + beyond }
+    }
+
+    fn frequency(&mut self, route: &Route, wave: usize) -> f64 {
+        let Some(Periodogram { ends, peaks, highest }) = &self.hints.periodograms[wave] else {
+            return f64::NAN;
+        };
+        let rank = [0, 0, 0, 0, 1, 1, 2, 3, 4, 5][self.rng.random_range(0..10)];
+        let angle = match peaks.get(rank).filter(|_| self.rng.random_bool(0.7)) {
+            // The square of a wave, or its size, has twice its frequency.
+            Some(peak) => {
+                (peak + self.rng.random_range(-0.7..0.7))
+                    * if self.rng.random_bool(0.12) { 0.5 } else { 1.0 }
+            }
+            None => log_uniform(self.rng, 0.5, highest.max(1.0)),
+        };
+        self.spread(route, self.hints.structure.waves[wave].1, *ends, angle).abs()
+    }
+
+    fn within_bounds(&mut self, parameter: usize, value: f64) -> f64 {
+        let [lower, upper] = self.hints.task.range(parameter);
+        let is_inside = |value: f64| value > lower && value < upper;
+        let is_boxed = (upper - lower).is_finite();
+        let value = match [value, -value].into_iter().find(|value| is_inside(*value)) {
+            Some(value) if !(is_boxed && self.rng.random_bool(0.2)) => value,
+            _ if is_boxed && lower > 0.0 && self.rng.random_bool(0.7) => {
+                log_uniform(self.rng, lower, upper)
+            }
+            _ if is_boxed => lower + (upper - lower) * self.rng.random::<f64>(),
+            _ if lower.is_finite() => lower + (lower - value) * log_uniform(self.rng, 0.01, 10.0),
+            _ => upper - (value - upper) * log_uniform(self.rng, 0.01, 10.0),
+        };
+        self.hints.task.clamp(parameter, value)
+    }
+}

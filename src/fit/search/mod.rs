@@ -1,0 +1,320 @@
+//! The search for starting values. `docs/fitting.md` describes it.
+//!
+//! Parameters in which the model is linear are solved for at every candidate. The others are drawn
+//! on the scales that the formula and the data give them. The best candidates get a short fit, and
+//! then terms of the best fit are drawn anew, one or two at a time, where it misses the data most.
+
+mod draw;
+mod periodogram;
+mod projection;
+mod structure;
+mod tidy;
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rayon::prelude::*;
+
+use super::Loss;
+use super::problem::Task;
+use super::weighting::Weighting;
+use crate::model::BoundModel;
+use draw::Hints;
+use projection::Projection;
+use structure::Structure;
+
+/// A longer table is thinned to this many values, or to ten times as many in a thorough search.
+const MOST_VALUES: usize = 1000;
+const VALUES_PER_PARAMETER: usize = 30;
+
+/// Candidates for each parameter that is drawn, and in all; then those of a later round.
+const DRAWS_PER_PARAMETER: usize = 250;
+const MOST_DRAWS: usize = 1500;
+const REDRAWS: usize = 240;
+
+/// Candidates that get a short fit, at first and in a later round. A third are picked by lot, since
+/// the best before a fit are often all in one basin.
+const FIRST_FITS: usize = 30;
+const LATER_FITS: usize = 15;
+
+/// Evaluations. Under a budget that does not allow a short fit, candidates are only compared.
+pub(super) const SHORT_FIT: usize = 25;
+const LONG_FIT: usize = 300;
+
+/// It ends after this many rounds in a row without a gain, or this many in all.
+const IDLE_ROUNDS: usize = 3;
+const MOST_ROUNDS: usize = 30;
+
+/// Above this many operations in one evaluation, there are fewer of everything.
+const AFFORDABLE_WORK: f64 = 400_000.0;
+
+/// Minima that are fitted on all the data.
+const FINALISTS: usize = 4;
+
+#[derive(Clone)]
+struct Candidate {
+    point: Vec<f64>,
+    loss: f64,
+    /// Whether its fit came to an end by itself.
+    is_settled: bool,
+}
+
+pub(super) struct Searcher<'a> {
+    model: &'a BoundModel,
+    task: &'a Task,
+    observed: &'a [f64],
+    structure: Structure<'a>,
+    /// The parameters that are drawn.
+    drawn: Vec<usize>,
+    /// The values that the search looks at.
+    sample: Vec<usize>,
+    budget: usize,
+    is_thorough: bool,
+}
+
+impl<'a> Searcher<'a> {
+    /// Parameters that are `held` begin each candidate's fit at their given values. No fit takes more
+    /// evaluations than `budget`.
+    pub fn new(
+        model: &'a BoundModel,
+        task: &'a Task,
+        observed: &'a [f64],
+        held: &[bool],
+        budget: usize,
+        is_thorough: bool,
+    ) -> Self {
+        let structure = Structure::new(model, task);
+        let drawn = structure.nonlinear.iter().copied().filter(|k| !held[*k]).collect();
+        let most =
+            MOST_VALUES.max(VALUES_PER_PARAMETER * held.len()) * if is_thorough { 10 } else { 1 };
+        Self {
+            model,
+            task,
+            observed,
+            structure,
+            drawn,
+            sample: thin(model, task, most),
+            budget,
+            is_thorough,
+        }
+    }
+
+    /// Starts for the full fit, the most promising first. `known` is the best fit so far.
+    pub fn run(&self, given: &[f64], known: Option<&[f64]>) -> Vec<Vec<f64>> {
+        let thinned = self.model.subset(&self.sample);
+        let mut projection =
+            Projection::new(&thinned, &self.structure, self.task, self.weighting(None));
+        let seeds: Vec<Vec<f64>> = known.into_iter().chain([given]).map(<[f64]>::to_vec).collect();
+        let mut pool = self.explore(&projection, given, seeds);
+        if let (Loss::Huber(_) | Loss::Cauchy(_), Some(best)) =
+            (self.task.weighting.loss, pool.first())
+        {
+            // Again, with the outliers of that fit weighted down.
+            projection = Projection::new(
+                &thinned,
+                &self.structure,
+                self.task,
+                self.weighting(Some(&best.point)),
+            );
+            pool = self.explore(
+                &projection,
+                given,
+                pool.iter().take(FINALISTS).map(|it| it.point.clone()).collect(),
+            );
+        }
+        let finalists = self.finalists(&projection, pool);
+        let starts: Vec<_> =
+            finalists.iter().map(|it| self.make_feasible(self.tidy(&projection, it))).collect();
+        if starts.is_empty() { vec![given.to_vec()] } else { starts }
+    }
+
+    /// Plain squares on the sample, weighted to resemble the real loss; a robust one's at `point`.
+    fn weighting(&self, point: Option<&[f64]>) -> Weighting {
+        let own = &self.task.weighting;
+        let predictions = point.and_then(|point| self.model.predict(point).ok());
+        let precision = |&index: &usize| match (own.loss, &predictions) {
+            (Loss::Poisson, _) => own.counts[index].max(1.0).sqrt().recip(),
+            (_, Some(predictions)) => {
+                own.term(index, predictions[index] - self.observed[index]).weight
+            }
+            _ => own.precisions[index],
+        };
+        let precisions = self.sample.iter().map(precision).collect();
+        Weighting { precisions, counts: Vec::new(), loss: Loss::Squares, epsilon: own.epsilon }
+    }
+
+    /// The distinct minima that were met, the lowest first.
+    fn explore(
+        &self,
+        projection: &Projection<'_>,
+        given: &[f64],
+        seeds: Vec<Vec<f64>>,
+    ) -> Vec<Candidate> {
+        let short = if self.budget < SHORT_FIT { 1 } else { SHORT_FIT };
+        let mut pool: Vec<Candidate> =
+            seeds.iter().filter_map(|seed| projection.fit(seed, short)).collect();
+        let effort = (AFFORDABLE_WORK * if self.is_thorough { 3.0 } else { 1.0 }
+            / projection.work())
+        .clamp(0.05, 1.0);
+        let afford = |count: usize| (count as f64 * effort).ceil() as usize;
+        let (mut idle, patience) = (0, IDLE_ROUNDS * if self.is_thorough { 2 } else { 1 });
+        for round in 0..if self.budget < SHORT_FIT { 1 } else { MOST_ROUNDS } {
+            let best = pool.first().filter(|_| round > 0).cloned();
+            let before = best.as_ref().map_or(f64::INFINITY, |best| best.loss);
+            if !self.drawn.is_empty() && !self.task.is_overdue() {
+                let hints = Hints::new(
+                    &self.structure,
+                    self.task,
+                    self.observed,
+                    best.as_ref().map(|it| &it.point[..]),
+                );
+                let (draws, fits) = match best {
+                    None => (MOST_DRAWS.min(DRAWS_PER_PARAMETER * self.drawn.len()), FIRST_FITS),
+                    Some(_) => (REDRAWS, LATER_FITS),
+                };
+                let draw = |index: usize| {
+                    let mut rng = self.generator(round, index);
+                    let (base, subset) = match &best {
+                        Some(best) if rng.random_bool(0.8) => {
+                            (&best.point[..], self.structure.some_terms(&self.drawn, &mut rng))
+                        }
+                        _ => (given, self.drawn.clone()),
+                    };
+                    projection.score(&hints.draw(base, &subset, &mut rng))
+                };
+                let candidates = (0..afford(draws)).into_par_iter().filter_map(draw).collect();
+                let chosen = self.choose(candidates, afford(fits).max(3), round);
+                pool.par_extend(
+                    chosen.par_iter().filter_map(|it| projection.fit(&it.point, short)),
+                );
+            }
+            self.rank(projection, &mut pool);
+            if self.budget >= SHORT_FIT {
+                pool.par_iter_mut().take(3).filter(|it| !it.is_settled).for_each(|it| {
+                    let further = projection.fit(&it.point, LONG_FIT.min(self.budget));
+                    *it = Candidate { is_settled: true, ..further.unwrap_or_else(|| it.clone()) };
+                });
+                self.rank(projection, &mut pool);
+            }
+            let after = pool.first().map_or(f64::INFINITY, |best| best.loss);
+            idle = if after < before * (1.0 - 1e-4) - projection.floor { 0 } else { idle + 1 };
+            if idle >= patience || self.drawn.is_empty() || self.task.is_overdue() {
+                break;
+            }
+        }
+        pool
+    }
+
+    fn generator(&self, round: usize, index: usize) -> StdRng {
+        StdRng::seed_from_u64(
+            u64::from(self.is_thorough) << 48 | (round as u64) << 32 | index as u64,
+        )
+    }
+
+    fn choose(&self, mut candidates: Vec<Candidate>, count: usize, round: usize) -> Vec<Candidate> {
+        candidates.sort_by(|a, b| a.loss.total_cmp(&b.loss));
+        candidates.dedup_by(|a, b| (a.loss - b.loss).abs() <= 1e-9 * b.loss);
+        let rest = candidates.split_off(candidates.len().min(count - count / 3));
+        let mut rng = self.generator(round, u32::MAX as usize);
+        candidates.extend(rest[..rest.len().div_ceil(2)].sample(&mut rng, count / 3).cloned());
+        candidates
+    }
+
+    /// Sorts by loss, and drops repeats. Of equal losses the earlier stays ahead, unless it waves faster:
+    /// evenly spaced data fit many frequencies alike.
+    fn rank(&self, projection: &Projection<'_>, pool: &mut Vec<Candidate>) {
+        let mut ranked: Vec<Candidate> = Vec::new();
+        for candidate in pool.drain(..) {
+            let equal =
+                ranked.iter().rposition(|known| projection.ties(known.loss, candidate.loss));
+            match equal {
+                Some(place) if self.structure.has_waves() => {
+                    if self.structure.turns(&candidate.point)
+                        < 0.99 * self.structure.turns(&ranked[place].point)
+                    {
+                        ranked[place] = candidate;
+                    }
+                }
+                Some(_)
+                    if ranked.iter().any(|known| is_rearranged(&known.point, &candidate.point)) => {
+                }
+                Some(place) => ranked.insert(place + 1, candidate),
+                None => ranked
+                    .insert(ranked.partition_point(|known| known.loss < candidate.loss), candidate),
+            }
+        }
+        ranked.truncate(4 * FINALISTS);
+        *pool = ranked;
+    }
+
+    /// The best, and those that all the data or the real loss may yet put ahead of it, or near.
+    fn finalists(&self, projection: &Projection<'_>, mut pool: Vec<Candidate>) -> Vec<Candidate> {
+        let least = pool.first().map_or(0.0, |best| best.loss) + projection.floor;
+        let variance =
+            least / self.sample.len().saturating_sub(self.task.names.len()).max(1) as f64;
+        let is_other_loss = self.task.weighting.loss != Loss::Squares;
+        pool.retain(|it| {
+            it.loss <= least + 10.0 * variance || (is_other_loss && it.loss <= 2.0 * least)
+        });
+        pool.truncate(if self.observed.len() > 100 * MOST_VALUES { 2 } else { FINALISTS });
+        pool
+    }
+
+    /// Least squares may predict a negative count, at which the deviance has no value.
+    fn make_feasible(&self, mut point: Vec<f64>) -> Vec<f64> {
+        let is_feasible = |point: &[f64]| {
+            let means = self.model.predict(point).unwrap_or_default();
+            means
+                .iter()
+                .zip(self.observed)
+                .all(|(mean, count)| *mean > 0.0 || (*mean == 0.0 && *count == 0.0))
+        };
+        for &k in self.structure.linear.iter().filter(|_| self.task.weighting.loss == Loss::Poisson)
+        {
+            if point[k] < 0.0 && !is_feasible(&point) {
+                point[k] = self.task.clamp(k, -0.5 * point[k]);
+            }
+        }
+        point
+    }
+}
+
+/// Whether two points differ only in the order and the signs of their values.
+fn is_rearranged(a: &[f64], b: &[f64]) -> bool {
+    let [a, b] = [a, b].map(|point| {
+        let mut sizes: Vec<f64> = point.iter().map(|value| value.abs()).collect();
+        sizes.sort_by(f64::total_cmp);
+        sizes
+    });
+    a.iter().zip(b).all(|(a, b)| (a - b).abs() <= 1e-3 * a.max(b))
+}
+
+/// About `most` of the values in use, shared among the observations and their groups. Each is picked
+/// by lot from its own stretch, since an even stride would alias a wave.
+fn thin(model: &BoundModel, task: &Task, most: usize) -> Vec<usize> {
+    let (mut strata, mut first) = (Vec::new(), 0);
+    for observation in &model.observations {
+        let group =
+            model.core.groups.iter().find(|group| observation.labels.contains(&group.column));
+        let mut levels = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
+        for (index, row) in (first..)
+            .zip(&observation.rows)
+            .filter(|(index, _)| task.weighting.precisions[*index] > 0.0)
+        {
+            levels[group.map_or(0, |group| group.codes[*row] as usize)].push(index);
+        }
+        strata.extend(levels);
+        first += observation.rows.len();
+    }
+    let (total, mut rng) = (strata.iter().map(Vec::len).sum::<usize>(), StdRng::seed_from_u64(0));
+    let mut sample = Vec::new();
+    for stratum in strata {
+        let len = stratum.len();
+        let count = (len * most / total).max(VALUES_PER_PARAMETER).min(len);
+        sample.extend(
+            (0..count).map(|k| stratum[rng.random_range(k * len / count..(k + 1) * len / count)]),
+        );
+    }
+    sample.sort_unstable();
+    sample
+}

@@ -1,0 +1,180 @@
+//! What the formula says of its parameters: which are linear, which form a term, and what they feed.
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+
+use crate::fit::problem::Task;
+use crate::model::BoundModel;
+use crate::model::functions::{Binary, Unary};
+use crate::model::graph::{Graph, Id, Node};
+
+pub(super) struct Structure<'a> {
+    pub model: &'a BoundModel,
+    /// Free parameters in which the model is linear, all together; and the other free ones.
+    pub linear: Vec<usize>,
+    pub nonlinear: Vec<usize>,
+    /// For each parameter.
+    pub family_of: Vec<usize>,
+    /// For each family: its node, and the observations that use it.
+    pub leaves: Vec<(Id, Vec<usize>)>,
+    /// For each node of the model, those that use it.
+    pub users: Vec<Vec<Id>>,
+    /// For each node, whether it depends on a free parameter, and on a linear one.
+    pub is_free: Vec<bool>,
+    pub has_linear: Vec<bool>,
+    /// The families in each term of the sums that the right sides are.
+    terms: Vec<Vec<usize>>,
+    /// Each argument of a sine, cosine or tangent that has a free parameter and a column, and its observation.
+    pub waves: Vec<(Id, usize)>,
+}
+
+/// A largest set is hard to find; this takes those with the fewest conflicts first.
+fn linear_families(model: &BoundModel, is_free: &[bool]) -> Vec<usize> {
+    let graph = &model.core.graph;
+    let mut conflicts = vec![Vec::new(); is_free.len()];
+    for observation in &model.observations {
+        for &(leaf, slope) in &observation.slopes {
+            if let Node::Family(family) = leaf {
+                conflicts[family].extend(graph.families([slope]));
+            }
+        }
+        // A step has no slope to show it by.
+        let is_test = |id: &Id| matches!(graph.nodes[*id], Node::Binary(function, ..) if function.is_comparison());
+        let tests = graph.parts([observation.root]).into_iter().filter(is_test);
+        graph.families(tests).into_iter().for_each(|family| conflicts[family].push(family));
+    }
+    let mut eligible: Vec<usize> =
+        (0..is_free.len()).filter(|&it| is_free[it] && !conflicts[it].contains(&it)).collect();
+    let count =
+        |family: &usize| eligible.iter().filter(|other| conflicts[*family].contains(other)).count();
+    let counts: Vec<usize> = (0..is_free.len()).map(|family| count(&family)).collect();
+    eligible.sort_by_key(|family| counts[*family]);
+    eligible.into_iter().fold(Vec::new(), |mut chosen, family| {
+        if !chosen.iter().any(|other: &usize| {
+            conflicts[family].contains(other) || conflicts[*other].contains(&family)
+        }) {
+            chosen.push(family);
+        }
+        chosen
+    })
+}
+
+fn terms(graph: &Graph, roots: &[Id]) -> Vec<Vec<usize>> {
+    let (mut open, mut seen, mut terms) =
+        (roots.to_vec(), vec![false; graph.nodes.len()], Vec::new());
+    while let Some(id) = open.pop() {
+        match graph.nodes[id] {
+            _ if std::mem::replace(&mut seen[id], true) => {}
+            node @ (Node::Binary(Binary::Add | Binary::Subtract, ..)
+            | Node::Unary(Unary::Negate, _)) => {
+                open.extend(node.operands());
+            }
+            _ => terms.push(graph.families([id])),
+        }
+    }
+    terms
+}
+
+impl<'a> Structure<'a> {
+    pub fn new(model: &'a BoundModel, task: &Task) -> Self {
+        let (core, graph) = (&model.core, &model.core.graph);
+        let families = 0..core.families.len();
+        let family_of: Vec<usize> =
+            families.clone().flat_map(|it| core.members(it).map(move |_| it)).collect();
+        let free_families: Vec<bool> =
+            families.map(|it| core.members(it).any(|k| !task.is_fixed(k))).collect();
+        let linear_families = linear_families(model, &free_families);
+        let free = (0..family_of.len()).filter(|k| !task.is_fixed(*k));
+        let (linear, nonlinear) = free.partition(|k| linear_families.contains(&family_of[*k]));
+
+        let roots: Vec<Id> =
+            model.observations.iter().map(|observation| observation.root).collect();
+        let (mut users, mut leaves) =
+            (vec![Vec::new(); core.written], vec![(0, Vec::new()); core.families.len()]);
+        let (mut is_free, mut has_linear) = (vec![false; core.written], vec![false; core.written]);
+        for id in graph.parts(roots.iter().copied()) {
+            for operand in graph.nodes[id].operands() {
+                users[operand].push(id);
+                (is_free[id], has_linear[id]) =
+                    (is_free[id] || is_free[operand], has_linear[id] || has_linear[operand]);
+            }
+            if let Node::Family(family) = graph.nodes[id] {
+                (is_free[id], has_linear[id]) =
+                    (free_families[family], linear_families.contains(&family));
+            }
+        }
+        let mut waves = Vec::new();
+        for (index, root) in roots.iter().enumerate() {
+            for id in graph.parts([*root]) {
+                match graph.nodes[id] {
+                    Node::Family(family) => {
+                        leaves[family].0 = id;
+                        leaves[family].1.push(index);
+                    }
+                    Node::Unary(Unary::Sin | Unary::Cos | Unary::Tan, angle)
+                        if is_free[angle]
+                            && graph.reliance[angle].on_columns
+                            && !waves.iter().any(|(known, _)| *known == angle) =>
+                    {
+                        waves.push((angle, index));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        let terms = terms(graph, &roots);
+        Self {
+            model,
+            linear,
+            nonlinear,
+            family_of,
+            leaves,
+            users,
+            is_free,
+            has_linear,
+            terms,
+            waves,
+        }
+    }
+
+    pub fn has_waves(&self) -> bool {
+        !self.waves.is_empty()
+    }
+
+    /// How far the angles of the waves run, in all, between some rows.
+    pub fn turns(&self, point: &[f64]) -> f64 {
+        let span = |&(angle, observation): &(Id, usize)| {
+            let rows = &self.model.observations[observation].rows;
+            let rows: Vec<usize> =
+                rows.iter().copied().step_by(rows.len().div_ceil(16).max(1)).collect();
+            let angles = self.model.core.evaluate(angle, &rows, point);
+            angles.windows(2).map(|pair| (pair[1] - pair[0]).abs()).sum::<f64>()
+        };
+        self.waves.iter().map(span).sum()
+    }
+
+    /// Those of the parameters `drawn` that are in a term or two, perhaps for one group only; or just one.
+    pub fn some_terms(&self, drawn: &[usize], rng: &mut StdRng) -> Vec<usize> {
+        let (core, mut chosen) = (&self.model.core, Vec::new());
+        let level = |k: usize| {
+            let family = &core.families[self.family_of[k]];
+            family.group.map(|group| (group, k - family.first))
+        };
+        for _ in 0..rng.random_range(1..=4) / 4 + 1 {
+            let Some(&one) = drawn.choose(rng) else { break };
+            let terms: Vec<&Vec<usize>> =
+                self.terms.iter().filter(|it| it.contains(&self.family_of[one])).collect();
+            match terms.choose(rng).filter(|_| rng.random_bool(0.75)) {
+                Some(term) => chosen.extend(drawn.iter().filter(|&&k| {
+                    term.contains(&self.family_of[k])
+                        && (level(one).is_none() || level(k) == level(one))
+                })),
+                None => chosen.push(one),
+            }
+        }
+        chosen.sort_unstable();
+        chosen.dedup();
+        chosen
+    }
+}

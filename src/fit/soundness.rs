@@ -1,0 +1,177 @@
+//! Whether the fit of a model can be believed, and what to tell its reader if not.
+
+use super::solve::Solved;
+use super::table::significant;
+use super::{Fit, Loss, Search, Status};
+use crate::error::Error;
+use crate::model::BoundModel;
+use crate::solver::Stop;
+
+/// Below this R², other starts are worth a search.
+const DOUBTFUL_SHARE: f64 = 0.3;
+
+/// Below this ratio of the variance explained by each parameter to that of the noise, the reader is
+/// warned. A search over many starts can reach half of it on noise alone.
+const TELLING_RATIO: f64 = 10.0;
+
+/// Neighbouring residuals that agree by this many standard deviations, and this strongly, are no chance.
+const PATTERN_SCORE: f64 = 4.0;
+const PATTERN_CORRELATION: f64 = 0.3;
+
+/// Values beyond this, or below its inverse, are close to the end of f64.
+const EXTREME: f64 = 1e250;
+
+fn is_degenerate(fit: &Fit) -> bool {
+    fit.parameters.iter().any(|estimate| estimate.status == Status::Undetermined)
+}
+
+/// What is wrong with a fit, such that other starts may mend it.
+pub(super) fn fault(model: &BoundModel, Solved { fit, .. }: &Solved) -> Option<&'static str> {
+    if !fit.converged {
+        Some("did not converge")
+    } else if is_degenerate(fit) {
+        Some("left a parameter undetermined")
+    } else {
+        let is_poor = varies(model) && fit.r_squared.is_some_and(|share| share < DOUBTFUL_SHARE);
+        is_poor.then_some("was hardly better than a constant")
+    }
+}
+
+fn varies(model: &BoundModel) -> bool {
+    model.observations.iter().any(|observation| !observation.columns.is_empty())
+}
+
+/// A lower loss wins, and of two equal ones the sounder, or else the earlier.
+pub(super) fn beats(new: &Solved, old: &Solved) -> bool {
+    let (gain, rank) = (old.fit.report.loss - new.fit.report.loss, |fit: &Fit| {
+        (fit.converged, !is_degenerate(fit))
+    });
+    let margin = 1e-9 * old.fit.report.loss + 10.0 * old.noise.min(new.noise);
+    gain > margin || (gain >= -margin && rank(&new.fit) > rank(&old.fit))
+}
+
+/// Whether the residuals of an observation of one column run in waves along it.
+pub(super) fn has_pattern(model: &BoundModel, solved: &Solved) -> bool {
+    let (core, mut end) = (&model.core, 0);
+    // What is left of an exact fit is rounding, which has patterns of its own.
+    solved.fit.r_squared.is_none_or(|share| share < 1.0 - 1e-9)
+        && model.observations.iter().any(|observation| {
+            let (rows, first) = (&observation.rows, end);
+            end += rows.len();
+            let [name] = &observation.columns[..] else { return false };
+            let Some(x) = core.columns.iter().find(|it| it.name == *name && !it.is_test) else {
+                return false;
+            };
+            let group = core.groups.iter().find(|group| observation.labels.contains(&group.column));
+            let key = |index: &usize| {
+                (group.map(|group| group.codes[rows[*index]]), x.values[rows[*index]])
+            };
+            let mut order: Vec<usize> = (0..rows.len()).collect();
+            order.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
+            let residuals = &solved.residuals[first..end];
+            let products = order.windows(2).map(|pair| residuals[pair[0]] * residuals[pair[1]]);
+            let (sum, squares) =
+                products.fold((0.0, 0.0), |(sum, squares), it| (sum + it, squares + it * it));
+            sum > PATTERN_SCORE * f64::sqrt(squares)
+                && sum > PATTERN_CORRELATION * residuals.iter().map(|it| it * it).sum::<f64>()
+        })
+}
+
+/// Whether `rival` is about as good, and more than the same terms in another order or sign.
+fn is_alternative(best: &Solved, rival: &Fit) -> bool {
+    let sizes = |fit: &Fit| {
+        let mut sizes: Vec<f64> =
+            fit.parameters.iter().map(|estimate| estimate.value.abs()).collect();
+        sizes.sort_by(f64::total_cmp);
+        sizes
+    };
+    let mut pairs = best.fit.parameters.iter().zip(&rival.parameters);
+    rival.converged
+        && best.rise.is_some_and(|rise| {
+            rival.report.loss - best.fit.report.loss <= best.fit.quantile().powi(2).min(9.0) * rise
+        })
+        && sizes(&best.fit).iter().zip(sizes(rival)).any(|(a, b)| (a - b).abs() > 1e-3 * a.max(b))
+        && pairs.any(|(own, other)| {
+            own.std_error.is_some_and(|error| (own.value - other.value).abs() > 2.0 * error)
+        })
+}
+
+/// Adds the warnings, and says why the solver stopped in the words of a fit.
+pub(super) fn advise(model: &BoundModel, best: &mut Solved, rivals: &[Solved]) {
+    let mut warnings = Vec::new();
+    if let Some(rival) =
+        rivals.iter().map(|rival| &rival.fit).find(|rival| is_alternative(best, rival))
+    {
+        let values =
+            rival.parameters.iter().map(|it| format!("{} = {}", it.name, significant(it.value, 6)));
+        warnings.push(format!(
+            "another minimum is about as good, with a loss of {} beside {}: {}",
+            significant(rival.report.loss, 6),
+            significant(best.fit.report.loss, 6),
+            values.collect::<Vec<_>>().join(", ")
+        ));
+    }
+    let Fit { rows_used, degrees_of_freedom, r_squared, .. } = best.fit;
+    let terms = (rows_used - degrees_of_freedom).saturating_sub(1).max(1) as f64;
+    let is_telling = |share: f64| {
+        share >= 0.9 || share / terms >= TELLING_RATIO * (1.0 - share) / degrees_of_freedom as f64
+    };
+    if varies(model) && r_squared.is_some_and(|share| !is_telling(share)) {
+        warnings.push("the fit is hardly better than a constant: either the data do not follow the model, or it needs other starts (`with_start`)".into());
+    } else if has_pattern(model, best) {
+        warnings.push("neighbouring residuals follow a pattern, so the errors are too small: the model may lack a term, or a better fit may exist".into());
+    }
+    let fit = &mut best.fit;
+    let is_extreme =
+        |value: f64| value != 0.0 && !(EXTREME.recip()..EXTREME).contains(&value.abs());
+    if let Some(extreme) =
+        fit.parameters.iter().find(|it| it.status != Status::Fixed && is_extreme(it.value))
+    {
+        warnings.push(format!(
+            "{}: near the end of the range of f64; rescale the model, as by dividing a column by its typical value or subtracting that",
+            extreme.name
+        ));
+    }
+    fit.warnings.extend(warnings);
+    if !fit.report.converged() && fit.report.error.is_none() {
+        fit.report.detail = Some(cause(fit.report.stop, fit.loss).into());
+    }
+}
+
+fn cause(stop: Stop, loss: Loss) -> &'static str {
+    match stop {
+        Stop::DomainEdge if loss == Loss::Poisson => {
+            "an expected count falls below 0 just beyond the best fit: give the background a lower bound of 0"
+        }
+        Stop::EvaluationLimit => {
+            "the evaluations ran out: raise `with_evaluation_budget`, or if a parameter is running away, bound or fix it"
+        }
+        Stop::TimeLimit => "the time ran out: raise `with_time_budget`",
+        Stop::Unbounded => {
+            "the fit keeps improving as a parameter grows without limit: the data do not settle it, so bound or fix it"
+        }
+        Stop::NotSmooth => {
+            "the best fit lies on a corner, as abs, min, max and where make them: it may well be the minimum, but its errors do not hold"
+        }
+        Stop::DomainEdge => {
+            "the model is not finite just beyond the best fit: bound the parameters so that it is, or rescale it"
+        }
+        _ => {
+            "no step improves the fit, yet this is no minimum: rescale the model, or try other starts (`with_start`)"
+        }
+    }
+}
+
+pub(super) fn no_finite_start(refusal: Option<Error>, search: Search) -> Error {
+    let advice = match search {
+        Search::Never => "see `with_start` and `with_search`",
+        _ => "nor did the search find values at which the model is finite; see `with_start`",
+    };
+    match refusal {
+        Some(Error::Row { row, fault }) => Error::Row { row, fault: format!("{fault} ({advice})") },
+        Some(Error::Input(fault)) => Error::Input(format!("{fault} ({advice})")),
+        other => {
+            other.unwrap_or_else(|| Error::Input(format!("no start could be used ({advice})")))
+        }
+    }
+}

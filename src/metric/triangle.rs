@@ -1,0 +1,198 @@
+//! The triangle of a QR factorization, folded from blocks of rows, so that the matrix itself need
+//! never be held.
+
+use nalgebra::{DMatrix, DVector};
+
+/// The columns that [`Triangle::eliminate`] solves for are damped by this share of their length, in
+/// case two of them are the same.
+const RIDGE: f64 = 1e-10;
+
+/// Below this, the squares of a scaled column are underflow.
+const NEGLIGIBLE: f64 = 1e-290;
+
+/// All that least squares needs of `J = Q R` and the residuals `r`.
+#[derive(Clone)]
+pub(crate) struct Triangle {
+    /// `R`
+    pub(super) matrix: DMatrix<f64>,
+    /// `Qᵀr`
+    pub(super) projected: DVector<f64>,
+    /// The length of the part of `r` that `J` cannot reach.
+    rest: f64,
+}
+
+/// The triangle of the rows so far. The last column is the residuals.
+pub(crate) struct Fold {
+    /// Each column over its scale, since the factorization squares the entries.
+    matrix: DMatrix<f64>,
+    scales: Vec<f64>,
+    arch: pulp::Arch,
+}
+
+/// In lanes, so that it vectorizes, and the same on any machine.
+#[inline(always)]
+fn lanes(a: &[f64], b: &[f64], step: impl Fn(f64, f64, f64) -> f64) -> [f64; 8] {
+    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+    let mut lanes = [0.0; 8];
+    for (a, b) in a.iter().zip(b) {
+        lanes = std::array::from_fn(|k| step(lanes[k], a[k], b[k]));
+    }
+    for (lane, (a, b)) in lanes.iter_mut().zip(a_tail.iter().zip(b_tail)) {
+        *lane = step(*lane, *a, *b);
+    }
+    lanes
+}
+
+#[inline(always)]
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    lanes(a, b, |sum, a, b| sum + a * b).iter().sum()
+}
+
+struct Absorb<'a> {
+    fold: &'a mut Fold,
+    columns: &'a mut [f64],
+}
+
+impl pulp::WithSimd for Absorb<'_> {
+    type Output = ();
+
+    /// Householder's reflections of the triangle on top of the block. Each needs only one row of it.
+    #[inline(always)]
+    fn with_simd<S: pulp::Simd>(self, _: S) {
+        let (Fold { matrix, scales, .. }, columns) = (self.fold, self.columns);
+        let (count, len) = (scales.len(), columns.len() / scales.len());
+        let matrix = matrix.as_mut_slice();
+        for (k, (column, scale)) in columns.chunks_exact_mut(len).zip(scales).enumerate() {
+            let larger =
+                |most: f64, entry: f64, _| if entry.abs() > most { entry.abs() } else { most };
+            let largest = lanes(column, column, larger).into_iter().fold(0.0, f64::max);
+            if largest > 2.0 * *scale {
+                let power_of_two = f64::from_bits(largest.to_bits() & (0x7ff << 52));
+                let ratio = std::mem::replace(scale, power_of_two) / power_of_two;
+                matrix[k * count..][..=k].iter_mut().for_each(|entry| *entry *= ratio);
+            }
+            let factor = scale.recip();
+            column.iter_mut().for_each(|entry| *entry *= factor);
+        }
+        for k in 0..count {
+            let (own, later) = columns[k * len..].split_at_mut(len);
+            let (squares, top) = (dot(own, own), matrix[k * count + k]);
+            if squares < NEGLIGIBLE {
+                continue;
+            }
+            let pivot = -(top * top + squares).sqrt().copysign(top);
+            let (head, factor) = (top - pivot, (pivot * (pivot - top)).recip());
+            matrix[k * count + k] = pivot;
+            for (j, column) in (k + 1..count).zip(later.chunks_exact_mut(len)) {
+                let share = factor * (head * matrix[j * count + k] + dot(own, column));
+                matrix[j * count + k] -= share * head;
+                column.iter_mut().zip(&*own).for_each(|(entry, own)| *entry -= share * own);
+            }
+        }
+    }
+}
+
+impl Fold {
+    /// For `count` columns besides the residuals.
+    pub fn new(count: usize) -> Self {
+        let scales = vec![2f64.powi(-1000); count + 1];
+        Self { matrix: DMatrix::zeros(count + 1, count + 1), scales, arch: pulp::Arch::new() }
+    }
+
+    /// Takes in some rows, given column by column, and overwrites them.
+    pub fn absorb(&mut self, columns: &mut [f64]) {
+        if !columns.is_empty() {
+            let arch = self.arch;
+            arch.dispatch(Absorb { fold: self, columns });
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.absorb(other.unscaled().as_mut_slice());
+    }
+
+    fn unscaled(mut self) -> DMatrix<f64> {
+        self.matrix
+            .column_iter_mut()
+            .zip(&self.scales)
+            .for_each(|(mut column, scale)| column *= *scale);
+        self.matrix
+    }
+
+    /// None if an entry was not finite.
+    pub fn finish(self) -> Option<Triangle> {
+        let (count, whole) = (self.scales.len() - 1, self.unscaled());
+        whole.iter().all(|entry| entry.is_finite()).then(|| Triangle {
+            matrix: whole.view((0, 0), (count, count)).into(),
+            projected: whole.column(count).rows(0, count).into(),
+            rest: whole[(count, count)].abs(),
+        })
+    }
+}
+
+impl Triangle {
+    /// `Jᵀr`
+    pub fn gradient(&self) -> DVector<f64> {
+        self.matrix.tr_mul(&self.projected)
+    }
+
+    pub fn sum_of_squares(&self) -> f64 {
+        self.projected.norm_squared() + self.rest * self.rest
+    }
+
+    pub fn column_norms(&self) -> DVector<f64> {
+        let norm = |column: &[f64]| match column
+            .iter()
+            .fold(0.0, |most: f64, entry| most.max(entry.abs()))
+        {
+            largest if largest.is_normal() => {
+                largest * column.iter().map(|entry| (entry / largest).powi(2)).sum::<f64>().sqrt()
+            }
+            largest => largest,
+        };
+        let count = self.matrix.ncols();
+        DVector::from_iterator(count, self.matrix.as_slice().chunks(count.max(1)).map(norm))
+    }
+
+    /// By how much the sum of squares would fall over `step`, were the residuals linear.
+    pub(super) fn predicted_fall(&self, step: &DVector<f64>) -> f64 {
+        let change = &self.matrix * step;
+        -change.dot(&(2.0 * &self.projected + &change))
+    }
+
+    /// Moves the residuals as `change` in the parameter of this `column` would.
+    pub fn shift(&mut self, column: usize, change: f64) {
+        self.projected.axpy(change, &self.matrix.column(column), 1.0);
+    }
+
+    /// The best change in the parameters of the columns `solved`, and the triangle of the columns
+    /// `kept` once those follow every change in these.
+    pub fn eliminate(&self, solved: &[usize], kept: &[usize]) -> Option<(Vec<f64>, Self)> {
+        let (rows, gone, norms) = (self.matrix.nrows(), solved.len(), self.column_norms());
+        let len = rows + 1 + gone;
+        let mut columns = vec![0.0; len * (gone + kept.len() + 1)];
+        let sources = solved
+            .iter()
+            .chain(kept)
+            .map(|&k| self.matrix.column(k))
+            .chain([self.projected.column(0)]);
+        for (index, (column, source)) in columns.chunks_exact_mut(len).zip(sources).enumerate() {
+            column[..rows].copy_from_slice(source.as_slice());
+            if index < gone {
+                column[rows + 1 + index] = RIDGE * norms[solved[index]];
+            } else if index == gone + kept.len() {
+                column[rows] = self.rest;
+            }
+        }
+        let mut fold = Fold::new(gone + kept.len());
+        fold.absorb(&mut columns);
+        let Self { matrix, projected, rest } = fold.finish()?;
+        let mut change = vec![0.0; gone];
+        for k in (0..gone).rev().filter(|&k| matrix[(k, k)].is_normal()) {
+            let known: f64 = (k + 1..gone).map(|j| matrix[(k, j)] * change[j]).sum();
+            change[k] = -(projected[k] + known) / matrix[(k, k)];
+        }
+        let matrix = matrix.view((gone, gone), (kept.len(), kept.len())).into();
+        Some((change, Self { matrix, projected: projected.rows(gone, kept.len()).into(), rest }))
+    }
+}
