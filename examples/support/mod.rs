@@ -9,7 +9,7 @@ pub mod functions;
 pub mod measurements;
 pub mod network;
 pub mod peer;
-#[path = "../../src/plot.rs"]
+#[path = "../../src/plot/mod.rs"]
 pub mod plot;
 pub mod point;
 pub mod readings;

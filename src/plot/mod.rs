@@ -1,0 +1,95 @@
+//! SVG charts. The command and the examples include this folder too, so that it need not be public;
+//! each uses a part of it.
+#![allow(dead_code)]
+
+mod axis;
+mod panel;
+
+use std::io;
+
+use plotters::coord::Shift;
+use plotters::prelude::*;
+
+pub(crate) use panel::Panel;
+
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Drawn = Result<(), DrawingAreaErrorKind<io::Error>>;
+
+const CAPTION_LINE: u32 = 20;
+
+/// The SVG backend escapes markup, but control characters would make the file invalid.
+fn printable(text: &str) -> String {
+    text.replace(
+        |letter: char| letter.is_control() || matches!(letter, '\u{fffe}' | '\u{ffff}'),
+        " ",
+    )
+}
+
+fn shortened(text: &str, most: usize) -> String {
+    let kept: String = printable(text).chars().take(most).collect();
+    if text.chars().count() > most { kept + "…" } else { kept }
+}
+
+fn render(
+    title: &str,
+    caption: &[String],
+    panels: &[Panel],
+    (width, height): (u32, u32),
+    split: impl for<'a> Fn(&Area<'a>) -> Vec<Area<'a>>,
+) -> io::Result<String> {
+    let longest = caption.iter().map(|entry| entry.chars().count()).max().unwrap_or(0);
+    let columns = ((width as usize - 100) / (9 * longest + 20)).clamp(1, 4);
+    let extra = CAPTION_LINE * caption.len().div_ceil(columns) as u32;
+    let mut svg = String::new();
+    let mut draw = || -> Drawn {
+        let root = SVGBackend::with_string(&mut svg, (width, height + extra)).into_drawing_area();
+        root.fill(&WHITE)?;
+        let titled = root.titled(&shortened(title, width as usize / 10), ("sans-serif", 20))?;
+        let (heading, body) = titled.split_vertically(extra);
+        for (index, entry) in caption.iter().enumerate() {
+            let x = 84 + index % columns * ((width as usize - 100) / columns);
+            let at = (x as i32, 6 + (index / columns) as i32 * CAPTION_LINE as i32);
+            heading.draw(&Text::new(shortened(entry, 80), at, ("sans-serif", 16)))?;
+        }
+        let mut labels = Vec::new();
+        split(&body)
+            .iter()
+            .zip(panels)
+            .try_for_each(|(area, panel)| panel.draw(area, &mut labels))?;
+        root.present()
+    };
+    draw().map_err(|fault| io::Error::other(fault.to_string()))?;
+    Ok(svg)
+}
+
+/// Panels one above the other, the first the tallest.
+pub(crate) fn stacked(title: &str, panels: &[Panel]) -> io::Result<String> {
+    stack(title, &[], panels)
+}
+
+fn stack(title: &str, caption: &[String], panels: &[Panel]) -> io::Result<String> {
+    let breaks: Vec<u32> = (1..panels.len() as u32).map(|index| 200 + 220 * index).collect();
+    render(title, caption, panels, (860, 235 + 220 * panels.len() as u32), |area| {
+        area.split_by_breakpoints([0u32; 0], &breaks)
+    })
+}
+
+/// Pairs of panels under a caption: one pair stacked, or each side by side.
+pub(crate) fn captioned(title: &str, caption: &[String], panels: &[Panel]) -> io::Result<String> {
+    let rows = panels.len().div_ceil(2) as u32;
+    if rows == 1 {
+        return stack(title, caption, panels);
+    }
+    let breaks: Vec<u32> = (1..rows).map(|index| 300 * index).collect();
+    render(title, caption, panels, (1100, 35 + 300 * rows), |area| {
+        area.split_by_breakpoints([660u32], &breaks)
+    })
+}
+
+/// Square panels in rows of `columns`.
+pub(crate) fn grid(title: &str, panels: &[Panel], columns: usize) -> io::Result<String> {
+    let rows = panels.len().div_ceil(columns);
+    render(title, &[], panels, (480 * columns as u32, 35 + 452 * rows as u32), |area| {
+        area.split_evenly((rows, columns))
+    })
+}
