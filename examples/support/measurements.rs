@@ -29,16 +29,16 @@ impl Options {
     /// The named columns of the file, if one was given.
     pub fn columns<const N: usize>(&self, names: [&str; N]) -> Result<Option<[Vec<f64>; N]>> {
         let Some(path) = &self.data else { return Ok(None) };
-        let table = table::read(
-            path,
-            &Request {
-                required: names.to_vec(),
-                sigma: None,
-                optional: Vec::new(),
-                declared: Vec::new(),
-                decimal: None,
-            },
-        )?;
+        let mut table =
+            table::read(path, &Request { required: names.to_vec(), ..Request::default() })?;
+        let is_complete =
+            |row: usize| table.columns.iter().all(|(_, values)| !values[row].is_nan());
+        let complete: Vec<bool> = (0..table.lines.len()).map(is_complete).collect();
+        ensure!(complete.contains(&true), "every row has a missing value");
+        if complete.contains(&false) {
+            eprintln!("warning: rows with a missing value are dropped");
+        }
+        table.retain(|row| complete[row]);
         table.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
         println!("{} rows from {path:?}", table.lines.len());
         Ok(Some(names.map(|name| table.column(name).unwrap_or_default().to_vec())))

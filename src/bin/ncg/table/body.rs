@@ -3,10 +3,11 @@
 use anyhow::{Result, bail, ensure};
 use csv::StringRecord;
 
-use super::Table;
-use super::header::Header;
-use super::numbers::{Cell, Decimal, Readings};
+use super::column::{Column, Surroundings};
+use super::header::{Header, excerpt};
+use super::numbers::{Cell, Decimal, Kind, Readings};
 use super::records::{Delimiter, clean, comment};
+use super::{Request, Table, moments, some_lines};
 
 const SUMMARY_WORDS: [&str; 15] = [
     "total",
@@ -34,8 +35,13 @@ const ROWS_TO_TRUST_A_SUM: usize = 5;
 
 struct Body<'a> {
     header: &'a Header,
-    /// For each used column, every row's cell.
-    cells: Vec<Vec<Readings>>,
+    /// In the order of the header's lists.
+    columns: Vec<Column>,
+    labels: Vec<StringRecord>,
+    /// Of every column, if they are kept.
+    kept: Vec<StringRecord>,
+    /// The current row's cells in the used columns.
+    row: Vec<Cell>,
     lines: Vec<usize>,
     /// Which columns hold a number in the first row.
     numeric: Vec<bool>,
@@ -47,10 +53,17 @@ struct Body<'a> {
     summaries: Vec<(usize, usize, String)>,
 }
 
-pub fn read(text: &str, header: &Header, decimal: Option<Decimal>) -> Result<Table> {
+pub fn read(text: &str, header: &Header, request: &Request<'_>) -> Result<Table> {
     let mut body = Body {
         header,
-        cells: vec![Vec::new(); header.used.len()],
+        columns: header
+            .used
+            .iter()
+            .map(|&(_, index)| Column { index, cells: Vec::new(), kind: None })
+            .collect(),
+        labels: vec![StringRecord::new(); header.labels.len()],
+        kept: vec![StringRecord::new(); if request.keeps_cells { header.names.len() } else { 0 }],
+        row: Vec::new(),
         lines: Vec::new(),
         numeric: Vec::new(),
         skipped: Vec::new(),
@@ -59,10 +72,13 @@ pub fn read(text: &str, header: &Header, decimal: Option<Decimal>) -> Result<Tab
     };
     let rest = text.splitn(header.line + 1, '\n').nth(header.line).unwrap_or_default();
     header.delimiter.each_record(rest, header.line + 1, |line, record| body.add(line, record))?;
-    body.finish(decimal)
+    body.finish(request.decimal)
 }
 
 fn is_summary(cell: &str) -> bool {
+    if cell.ends_with(|letter: char| letter.is_ascii_digit()) {
+        return false;
+    }
     let mut words = cell.split(|letter: char| !letter.is_alphanumeric()).filter(|word| {
         !["", "grand", "sub", "overall"].iter().any(|filler| filler.eq_ignore_ascii_case(word))
     });
@@ -72,35 +88,12 @@ fn is_summary(cell: &str) -> bool {
         && words.next().is_none()
 }
 
-fn excerpt(cell: &str) -> String {
-    format!("{:?}", cell.chars().take(40).collect::<String>())
-}
-
-fn some_lines(lines: &[usize]) -> String {
-    let shown: Vec<String> = lines.iter().take(5).map(usize::to_string).collect();
-    format!(
-        "line{} {}{}",
-        if lines.len() == 1 { "" } else { "s" },
-        shown.join(", "),
-        if lines.len() > shown.len() { ", …" } else { "" }
-    )
-}
-
-impl Header {
-    fn place(&self, line: usize, column: usize) -> String {
-        format!(
-            "line {line}, column {} ({})",
-            column + 1,
-            excerpt(self.names.get(column).map_or("", String::as_str))
-        )
-    }
-}
-
 impl Body<'_> {
     fn add(&mut self, line: usize, record: &StringRecord) -> Result<()> {
         let (header, text) = (self.header, |column: usize| record.get(column).map_or("", clean));
-        let cells: Vec<Cell> =
-            header.used.iter().map(|(_, column)| Cell::parse(text(*column))).collect();
+        self.row.clear();
+        self.row.extend(header.used.iter().map(|(_, column)| Cell::parse(text(*column))));
+        let (cells, has_number) = (&self.row, self.row.iter().any(|cell| cell.is_number()));
         // Not a spreadsheet's error value, such as #N/A or #DIV/0!.
         if comment(text(0)).is_some()
             && !(text(0) == "#N/A"
@@ -127,7 +120,8 @@ impl Body<'_> {
             let advice = if is_summary(text(column)) {
                 "remove the totals row"
             } else {
-                "correct it, or leave the cell empty to drop the row"
+                moments::advice(text(column))
+                    .unwrap_or("correct it, or leave the cell empty to drop the row")
             };
             format!(
                 "{}: {} is not a finite number: {advice}",
@@ -138,14 +132,32 @@ impl Body<'_> {
         let is_note = header.names.len() > 1
             && record.len() == 1
             && matches!(Cell::parse(text(0)), Cell::Text);
-        if (first_text.is_some() || is_note) && !cells.iter().any(|cell| cell.is_number()) {
+        // Such as `Points, 12`, where the rows begin with a number or have another width.
+        let is_footer = !self.lines.is_empty()
+            && (self.numeric[0] || record.len() != header.names.len() && first_text.is_some())
+            && text(0)
+                .starts_with(|letter: char| letter.is_alphabetic() || "[<*=".contains(letter))
+            && matches!(Cell::parse(text(0)), Cell::Text)
+            && (first_text.is_some() || record.len() != header.names.len())
+            && text(0).parse::<f64>().is_err()
+            && !is_summary(text(0));
+        if (first_text.is_some() || is_note) && !has_number || is_footer {
             let fault = not_a_number(first_text.unwrap_or(0));
             // A lone column has no other cell to tell a note from a damaged number by.
             ensure!(
                 header.used.len() > 1
                     || !text(first_text.unwrap_or(0))
                         .contains(|letter: char| letter.is_ascii_digit())
-                    || is_note,
+                    || is_note
+                    || is_footer && record.len() > 1,
+                fault
+            );
+            // What only looks like a date or a time is no footer either.
+            ensure!(
+                first_text.is_none_or(|column| self.lines.is_empty()
+                    || is_footer
+                    || is_note
+                    || moments::advice(text(column)).is_none()),
                 fault
             );
             if !self.lines.is_empty() || self.skipped.len() >= MOST_UNIT_ROWS {
@@ -154,8 +166,10 @@ impl Body<'_> {
             self.skipped.push(line);
             return Ok(());
         }
-        if let Some(fault) = self.interruption.take() {
-            bail!(fault);
+        match self.interruption.clone() {
+            Some(fault) if has_number => bail!(fault),
+            Some(_) => return Ok(()),
+            None => {}
         }
         self.check_width(line, record)?;
         if let Some(column) = first_text {
@@ -167,14 +181,25 @@ impl Body<'_> {
                 .map(|column| Cell::parse(text(column)).is_number())
                 .collect();
         }
-        self.summaries.extend(
-            (0..record.len())
-                .find(|&column| is_summary(text(column)))
-                .map(|column| (line, column, excerpt(text(column)))),
-        );
-        for (column, cell) in self.cells.iter_mut().zip(cells) {
-            column.push(if let Cell::Number(readings) = cell { readings } else { Readings::NONE });
+        // Without a header, the other columns may hold settings, under any name.
+        let summary =
+            (0..record.len()).find(|&column| header.is_written && is_summary(text(column)));
+        self.summaries.extend(summary.map(|column| (line, column, excerpt(text(column)))));
+        for (column, cell) in self.columns.iter_mut().zip(&self.row) {
+            let index = column.index;
+            match *cell {
+                Cell::Number(kind, readings) => {
+                    column.push(kind, readings, || header.place(line, index))?
+                }
+                _ => column.cells.push(Readings::NONE),
+            }
         }
+        for (labels, (_, column)) in self.labels.iter_mut().zip(&header.labels) {
+            // `none` and `control` are names of groups like any other.
+            let is_missing = ["NA", "N/A", "#N/A", "NaN", "<NA>"].contains(&text(*column));
+            labels.push_field(if is_missing { "" } else { text(*column) });
+        }
+        self.kept.iter_mut().enumerate().for_each(|(column, cells)| cells.push_field(text(column)));
         self.lines.push(line);
         Ok(())
     }
@@ -197,69 +222,15 @@ impl Body<'_> {
         };
         ensure!(
             !has_extra && (found >= width || is_safely_short),
-            "line {line}, column {}: the row has {found} cells, but the header on line {} has {width}: {advice}",
+            "line {line}, column {}: the row has {found} cells, but the {} has {width}: {advice}",
             found.min(width) + 1,
-            self.header.line
+            if self.header.is_written {
+                format!("header on line {}", self.header.line)
+            } else {
+                "first".into()
+            }
         );
         Ok(())
-    }
-
-    /// One column's numbers, NaN where missing. Its decimal mark is the one that its own cells prove,
-    /// or else the one that the other columns agree on.
-    fn resolve(
-        &self,
-        index: usize,
-        given: Option<Decimal>,
-        warnings: &mut Vec<String>,
-    ) -> Result<Vec<f64>> {
-        let (cells, place) = (&self.cells[index], |row: usize| {
-            self.header.place(self.lines[row], self.header.used[index].1)
-        });
-        let evidence = |cells: &Vec<Readings>| cells.iter().find_map(|cell| cell.evidence());
-        let elsewhere = || {
-            self.cells
-                .iter()
-                .filter_map(evidence)
-                .map(Some)
-                .reduce(|a, b| a.filter(|_| a == b))
-                .flatten()
-        };
-        let ambiguous =
-            cells.iter().enumerate().find_map(|(row, cell)| Some((row, cell.ambiguity()?)));
-        let has_semicolons = self.header.delimiter == Delimiter::Byte(b';');
-        let decimal = match (given.or_else(|| evidence(cells)).or_else(elsewhere), ambiguous) {
-            (Some(decimal), _) => decimal,
-            (None, None) => Decimal::Point,
-            (None, Some((row, plain))) => {
-                let [point, comma] =
-                    [Decimal::Point, Decimal::Comma].map(|decimal| cells[row].under(decimal));
-                let doubt = format!(
-                    "{}: this number is {point} with a decimal point and {comma} with a decimal comma",
-                    place(row)
-                );
-                ensure!(
-                    plain == Decimal::Point || has_semicolons,
-                    "{doubt}: pass --decimal point or --decimal comma"
-                );
-                if has_semicolons {
-                    warnings.push(format!(
-                        "{doubt}; it is read as {}, unless --decimal says otherwise",
-                        cells[row].under(plain)
-                    ));
-                }
-                plain
-            }
-        };
-        if let Some(row) =
-            cells.iter().position(|cell| cell.evidence().is_some_and(|proved| proved != decimal))
-        {
-            bail!(
-                "{}: this number does not go with the decimal {} of the rest",
-                place(row),
-                format!("{decimal:?}").to_lowercase()
-            );
-        }
-        Ok(cells.iter().map(|cell| cell.under(decimal)).collect())
     }
 
     fn check_totals(&self, columns: &[Vec<f64>]) -> Result<()> {
@@ -295,7 +266,7 @@ impl Body<'_> {
         Ok(())
     }
 
-    fn finish(self, decimal: Option<Decimal>) -> Result<Table> {
+    fn finish(mut self, decimal: Option<Decimal>) -> Result<Table> {
         let header = self.header;
         if self.lines.is_empty() {
             bail!(self.interruption.unwrap_or_else(|| format!(
@@ -303,50 +274,45 @@ impl Body<'_> {
                 header.line
             )));
         }
-        let mut warnings = header.warnings.clone();
-        let columns = (0..self.cells.len())
-            .map(|index| self.resolve(index, decimal, &mut warnings))
+        let (mut warnings, mut notes) = (header.warnings.clone(), header.notes.clone());
+        let common = self
+            .columns
+            .iter()
+            .filter_map(Column::evidence)
+            .map(Some)
+            .reduce(|a, b| a.filter(|_| a == b));
+        let around =
+            Surroundings { header, lines: &self.lines, given: decimal, common: common.flatten() };
+        let mut plain_names = vec![None; header.names.len()];
+        for ((name, index), column) in header.used.iter().zip(&self.columns) {
+            plain_names[*index] =
+                column.kind.is_none_or(|kind| kind == Kind::Plain).then(|| name.clone());
+        }
+        let columns = std::mem::take(&mut self.columns).into_iter();
+        let columns = columns
+            .map(|it| it.resolve(&around, &mut warnings, &mut notes))
             .collect::<Result<Vec<_>>>()?;
         self.check_totals(&columns)?;
-
-        let (kept, dropped): (Vec<usize>, Vec<usize>) = (0..self.lines.len())
-            .partition(|&row| columns.iter().all(|column| !column[row].is_nan()));
-        let [lines, dropped] = [&kept, &dropped]
-            .map(|rows| rows.iter().map(|&row| self.lines[row]).collect::<Vec<_>>());
-        ensure!(
-            !kept.is_empty(),
-            "every row has a missing value in a column that the fit uses ({})",
-            some_lines(&dropped)
-        );
         if !self.skipped.is_empty() {
             warnings
-                .push(format!("passed over text with no numbers ({})", some_lines(&self.skipped)));
+                .push(format!("passed over text that is no row ({})", some_lines(&self.skipped)));
         }
-        if !dropped.is_empty() {
-            warnings.push(format!(
-                "dropped {} row{} with a missing value ({})",
-                dropped.len(),
-                if dropped.len() == 1 { "" } else { "s" },
-                some_lines(&dropped)
-            ));
-        }
+        let is_unused = |column: &usize| {
+            header.used.iter().chain(&header.labels).all(|(_, used)| used != column)
+        };
+        let unused =
+            (0..header.names.len()).filter(is_unused).map(|column| header.names[column].clone());
         Ok(Table {
-            columns: header
-                .used
-                .iter()
-                .zip(columns)
-                .map(|((name, _), values)| {
-                    (name.clone(), kept.iter().map(|&row| values[row]).collect())
-                })
-                .collect(),
-            lines,
-            dropped,
-            unused: (0..header.names.len())
-                .filter(|column| header.used.iter().all(|(_, used)| used != column))
-                .map(|column| header.names[column].clone())
-                .filter(|name| !name.is_empty())
-                .collect(),
+            columns: header.used.iter().map(|(name, _)| name.clone()).zip(columns).collect(),
+            labels: header.labels.iter().map(|(name, _)| name.clone()).zip(self.labels).collect(),
+            lines: self.lines,
+            names: header.names.clone(),
+            cells: self.kept,
+            plain_names,
+            unused: unused.filter(|name| !name.is_empty()).collect(),
             warnings,
+            notes,
+            header_line: header.is_written.then_some(header.line),
         })
     }
 }

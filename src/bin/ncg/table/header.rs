@@ -5,6 +5,7 @@ use anyhow::{Result, anyhow, bail};
 
 use super::Request;
 use super::numbers::Cell;
+use super::positions::{self, position};
 use super::records::{DELIMITERS, Delimiter, comment};
 
 /// Lines with content that may come before the header.
@@ -14,12 +15,70 @@ const MOST_TITLE_LINES: usize = 500;
 const LOOKAHEAD: usize = 8;
 
 pub struct Header {
+    /// The rows come after this line.
     pub line: usize,
+    /// If not, the names are `$1`, `$2` and so on.
+    pub is_written: bool,
     pub delimiter: Delimiter,
     pub names: Vec<String>,
-    /// Each requested name that is a column, and which.
+    /// Each requested name that is a column of numbers, and which; then those of text.
     pub used: Vec<(String, usize)>,
+    pub labels: Vec<(String, usize)>,
     pub warnings: Vec<String>,
+    pub notes: Vec<String>,
+}
+
+impl Header {
+    fn new(line: usize, delimiter: Delimiter, names: Vec<String>) -> Self {
+        let (used, labels, warnings, notes) = Default::default();
+        Self { line, is_written: true, delimiter, names, used, labels, warnings, notes }
+    }
+
+    pub fn place(&self, line: usize, column: usize) -> String {
+        let name = self.names.get(column).map_or("", String::as_str);
+        format!("line {line}, column {} ({})", column + 1, excerpt(name))
+    }
+
+    /// The column that `name` stands for, if any.
+    fn locate(&mut self, name: &str, request: &Request<'_>) -> Result<Option<usize>> {
+        if let (false, Some(column)) =
+            (self.is_written, unnamed(name).filter(|it| *it < self.names.len()))
+        {
+            let note = format!("the file has no header, so {name} is its column {}", column + 1);
+            self.notes
+                .extend((position(name).is_none() && !self.notes.contains(&note)).then_some(note));
+            return Ok(Some(column));
+        }
+        match matches(name, &self.names, request)[..] {
+            [] => Ok(None),
+            [column] => {
+                let warning =
+                    format!("{name:?} is taken to be the column {:?}", self.names[column]);
+                if self.names[column] != name
+                    && position(name).is_none()
+                    && !self.warnings.contains(&warning)
+                {
+                    self.warnings.push(warning);
+                }
+                Ok(Some(column))
+            }
+            [first, second, ..] => bail!(
+                "line {}: columns {} and {} could both be {name:?}: rename one",
+                self.line,
+                first + 1,
+                second + 1
+            ),
+        }
+    }
+}
+
+pub fn excerpt(cell: &str) -> String {
+    format!("{:?}", cell.chars().take(40).collect::<String>())
+}
+
+/// The column of this name in a file without a header.
+fn unnamed(name: &str) -> Option<usize> {
+    ["x", "y"].iter().position(|known| *known == name).or(position(name))
 }
 
 /// A name as compared when no exact match exists.
@@ -48,6 +107,9 @@ fn matches(name: &str, names: &[String], request: &Request<'_>) -> Vec<usize> {
             && !request.required.contains(&column)
     });
     find(&|column| column == name)
+        .or_else(|| {
+            position(name).map(|column| Vec::from_iter((column < names.len()).then_some(column)))
+        })
         .or_else(|| find(&|column| folded(column) == wanted && is_free(column)))
         .or_else(|| find(&|column| folded(without_unit(column)) == wanted && is_free(column)))
         .unwrap_or_default()
@@ -77,7 +139,87 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
         .filter(|(_, line)| !line.trim().is_empty())
         .take(MOST_TITLE_LINES)
         .collect();
-    let key = folded(request.required[0]).split(' ').next().unwrap_or_default().to_owned();
+    let named = by_names(&lines, request);
+    let mut header = match named {
+        Some((true, header)) => header,
+        // With names of both sides it is the header, and what is wrong with its rows will be said.
+        Some((_, header))
+            if request.optional.iter().any(|name| header.names.iter().any(|it| it == name)) =>
+        {
+            header
+        }
+        _ => by_positions(&lines, request)
+            .or(named.map(|it| it.1))
+            .ok_or_else(|| not_found(&lines, request))?,
+    };
+    for name in request.required.iter().chain(&request.optional) {
+        if header.used.iter().all(|(used, _)| used != name) {
+            let column = header.locate(name, request)?;
+            header.used.extend(column.map(|column| ((*name).to_owned(), column)));
+        }
+    }
+    for name in &request.labels {
+        if header.labels.iter().all(|(used, _)| used != name) {
+            let column = header.locate(name, request)?;
+            header.labels.extend(column.map(|column| ((*name).to_owned(), column)));
+        }
+    }
+    Ok(header)
+}
+
+/// For names that need no header. One that is there all the same names the other columns, and then
+/// `x` and `y` are not guessed.
+fn by_positions(lines: &[(usize, &str)], request: &Request<'_>) -> Option<Header> {
+    let mut columns: Vec<usize> =
+        request.required.iter().map(|name| unnamed(name)).collect::<Option<_>>()?;
+    columns.extend(request.optional.iter().filter_map(|name| position(name)));
+    let positions::Block { delimiter, first, width } = positions::find(lines, &columns)?;
+    let as_header = |&(number, line): &(usize, &str)| {
+        let names = names_in(line, delimiter);
+        let is_text = |column: &usize| {
+            names.get(*column).is_some_and(|name| matches!(Cell::parse(name), Cell::Text))
+        };
+        let fits = names.len() == without_trailing_blanks(delimiter.split(lines[first].1)).len();
+        let has_numbers =
+            columns.len() == 1 && names.iter().any(|name| Cell::parse(name).is_number());
+        (fits && !has_numbers && columns.iter().all(is_text))
+            .then(|| Header::new(number, delimiter, names))
+    };
+    // The line above may give the units, and the one above that the names.
+    match lines[..first].iter().rev().map_while(as_header).take(2).last() {
+        Some(header) => {
+            request.required.iter().all(|name| position(name).is_some()).then_some(header)
+        }
+        None => {
+            let names = (1..=width).map(|column| format!("${column}")).collect();
+            Some(Header { is_written: false, ..Header::new(lines[first].0 - 1, delimiter, names) })
+        }
+    }
+}
+
+/// Whether each of these rows has one cell more than the header's `width`, and that is a row name as
+/// R writes them: in quotes, text, or the row's number.
+fn has_row_names(rows: &[&str], delimiter: Delimiter, width: usize) -> bool {
+    let is_named = |(index, line): (usize, &&str)| {
+        let cells = without_trailing_blanks(delimiter.split(line));
+        // After a comma, a whole number may be half of a decimal one.
+        let is_counted =
+            || delimiter != Delimiter::Byte(b',') && cells[0] == (index + 1).to_string();
+        let is_text = || matches!(Cell::parse(&cells[0]), Cell::Text);
+        let is_quoted = line.starts_with('"') && !line.trim_end().ends_with('"');
+        cells.len() == width + 1
+            && (is_quoted
+                || is_text()
+                || is_counted()
+                || line.starts_with(&format!("\"{}\"", index + 1)))
+    };
+    rows.len() > 1 && rows.iter().enumerate().all(is_named)
+}
+
+/// The line with the required names, and whether it has a row under it.
+fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Header)> {
+    let first = request.required.iter().find(|name| position(name).is_none())?;
+    let key = folded(first).split(' ').next().unwrap_or_default().to_owned();
     let mut best: Option<(Merit, Header)> = None;
     // The first row, delimiter and width of each table found so far.
     let mut tables: Vec<(usize, Delimiter, usize)> = Vec::new();
@@ -92,28 +234,40 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
             if is_inside_a_table {
                 continue;
             }
-            let names = names_in(line, delimiter);
+            let below = lines[index + 1..]
+                .iter()
+                .filter(|(_, line)| comment(line).is_none())
+                .take(LOOKAHEAD);
+            let mut header = Header::new(number, delimiter, names_in(line, delimiter));
+            let rows: Vec<&str> = below.clone().map(|(_, line)| *line).collect();
+            if comment(line).is_none() && has_row_names(&rows, delimiter, header.names.len()) {
+                header.names.insert(0, String::new());
+                let note = format!(
+                    "the rows have one cell more than the header on line {number}: the first is taken for a row name, as R writes them"
+                );
+                if rows[0].starts_with('"') { &mut header.notes } else { &mut header.warnings }
+                    .push(note);
+            }
+            let names = &header.names;
             let Some(columns) = request
                 .required
                 .iter()
-                .map(|name| matches(name, &names, request).first().copied())
+                .map(|name| matches(name, names, request).first().copied())
                 .collect::<Option<Vec<_>>>()
             else {
                 continue;
             };
             let is_row = |line: &str| {
                 let cells = delimiter.split(line);
+                let cell = |column: &usize| {
+                    cells.get(*column).map_or(Cell::Missing, |cell| Cell::parse(cell))
+                };
                 cells.iter().skip(names.len()).all(String::is_empty)
                     && (delimiter != Delimiter::Blanks || cells.len() == names.len())
-                    && columns.iter().all(|&column| {
-                        cells.get(column).is_some_and(|cell| Cell::parse(cell).is_number())
-                    })
+                    && columns.iter().any(|column| cell(column).is_number())
+                    && !columns.iter().any(|column| matches!(cell(column), Cell::Text))
             };
-            let row = lines[index + 1..]
-                .iter()
-                .filter(|(_, line)| comment(line).is_none())
-                .take(LOOKAHEAD)
-                .find(|(_, line)| is_row(line));
+            let row = below.clone().find(|(_, line)| is_row(line));
             tables.extend(
                 row.map(|(first_row, line)| (*first_row, delimiter, delimiter.split(line).len())),
             );
@@ -121,7 +275,7 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
             let known = request
                 .optional
                 .iter()
-                .filter(|name| !matches(name, &names, request).is_empty())
+                .filter(|name| !matches(name, names, request).is_empty())
                 .count();
             let merit = (
                 row.is_some(),
@@ -130,45 +284,11 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
                 known,
             );
             if best.as_ref().is_none_or(|(best, ..)| merit > *best) {
-                best = Some((
-                    merit,
-                    Header {
-                        line: number,
-                        delimiter,
-                        names,
-                        used: Vec::new(),
-                        warnings: Vec::new(),
-                    },
-                ));
+                best = Some((merit, header));
             }
         }
     }
-    let (_, mut header) = best.ok_or_else(|| not_found(&lines, request))?;
-    let line = header.line;
-    for name in request.required.iter().chain(&request.sigma).chain(&request.optional) {
-        match matches(name, &header.names, request)[..] {
-            _ if header.used.iter().any(|(used, _)| used == name) => {}
-            [] if request.sigma == Some(name) => {
-                return Err(no_such_column(name, line, &header.names));
-            }
-            [] => {}
-            [column] => {
-                if header.names[column] != *name {
-                    header.warnings.push(format!(
-                        "{name:?} is taken to be the column {:?}",
-                        header.names[column]
-                    ));
-                }
-                header.used.push(((*name).to_owned(), column));
-            }
-            [first, second, ..] => bail!(
-                "line {line}: columns {} and {} could both be {name:?}: rename one",
-                first + 1,
-                second + 1
-            ),
-        }
-    }
-    Ok(header)
+    best.map(|((has_row, ..), header)| (has_row, header))
 }
 
 /// Explains a missing header by the line that looks most like one: of the lines of
@@ -190,26 +310,30 @@ fn not_found(lines: &[(usize, &str)], request: &Request<'_>) -> anyhow::Error {
         .take_while(|(_, cells)| !is_numeric(cells));
     let width = lines.last().map_or(0, |(_, line)| cells(line).len());
     match text_lines.min_by_key(|(_, names)| names.len().abs_diff(width)) {
-        Some((line, names)) => no_such_column(
-            request
-                .required
-                .iter()
-                .find(|name| matches(name, &names, request).is_empty())
-                .unwrap_or(&request.required[0]),
-            line,
-            &names,
-        ),
+        Some((line, names)) => {
+            let absent = request.required.iter().chain(&request.optional).find(|name| {
+                matches(name, &names, request).is_empty()
+                    && (request.required.contains(name) || position(name).is_some())
+            });
+            no_such_column(absent.unwrap_or(&request.required[0]), Some(line), &names)
+        }
         None => anyhow!(
-            "line {}: the file has no header: add a first line that names its columns",
-            lines[0].0
+            "line {}: the file has no header, and {width} column{}: call them $1, $2 and so on (in a shell, within single quotes), or add a line of names",
+            lines[0].0,
+            if width == 1 { "" } else { "s" }
         ),
     }
 }
 
-fn no_such_column(name: &str, line: usize, names: &[String]) -> anyhow::Error {
-    let hint = likeliest(name, names)
-        .map_or(String::new(), |column| format!(" (did you mean {column:?}?)"));
-    anyhow!("there is no column {name:?}{hint}; line {line} has: {}", listed(names))
+/// `line` is that of the header, if there is one.
+pub fn no_such_column(name: &str, line: Option<usize>, names: &[String]) -> anyhow::Error {
+    let hint = likeliest(name, names).filter(|_| position(name).is_none());
+    let hint = hint.map_or(String::new(), |column| format!(" (did you mean {column:?}?)"));
+    let place = line.map_or("the file has no header, and".into(), |line| format!("line {line}"));
+    anyhow!(
+        "there is no column {name:?}{hint}; {place} has: {}; $1, $2 and so on take columns by position",
+        listed(names)
+    )
 }
 
 pub fn listed(names: &[String]) -> String {

@@ -2,6 +2,8 @@
 
 use clap::ValueEnum;
 
+use super::moments;
+
 const MISSING: [&str; 14] = [
     "", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "-", "--", "?", ".",
 ];
@@ -16,11 +18,35 @@ pub enum Decimal {
 
 /// What a cell means under each convention; NaN under one that it breaks.
 #[derive(Clone, Copy)]
-pub struct Readings([f64; 2]);
+pub struct Readings(pub [f64; 2]);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Plain,
+    Percent,
+    /// With the year first.
+    Date,
+    /// With the year last.
+    LocalDate,
+    Time,
+}
+
+impl Kind {
+    /// For one, and for several.
+    pub fn names(self) -> [&'static str; 2] {
+        match self {
+            Self::Plain => ["a plain number", "plain numbers"],
+            Self::Percent => ["a percentage", "percentages"],
+            Self::Date => ["a date with the year first", "dates with the year first"],
+            Self::LocalDate => ["a date with the year last", "dates with the year last"],
+            Self::Time => ["a time", "times"],
+        }
+    }
+}
 
 #[derive(Clone, Copy)]
 pub enum Cell {
-    Number(Readings),
+    Number(Kind, Readings),
     Missing,
     Text,
 }
@@ -54,12 +80,10 @@ impl Readings {
 impl Cell {
     pub fn parse(text: &str) -> Self {
         if text.bytes().any(|byte| byte.is_ascii_digit()) {
-            let readings = [read(text, '.', ','), read(text, ',', '.')];
-            return if readings == [None; 2] {
-                Self::Text
-            } else {
-                Self::Number(Readings(readings.map(|reading| reading.unwrap_or(f64::NAN))))
-            };
+            let percent = || Some((Kind::Percent, readings(text.strip_suffix('%')?.trim_end())?));
+            let plain = readings(text).map(|readings| (Kind::Plain, readings));
+            let found = plain.or_else(percent).or_else(|| moments::read(text));
+            return found.map_or(Self::Text, |(kind, readings)| Self::Number(kind, readings));
         }
         if MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(text)) || matches!(text, "–" | "—")
         {
@@ -70,8 +94,21 @@ impl Cell {
     }
 
     pub fn is_number(self) -> bool {
-        matches!(self, Self::Number(_))
+        matches!(self, Self::Number(..))
     }
+}
+
+fn readings(text: &str) -> Option<Readings> {
+    // Most cells are plain, and a point can only group digits if exactly three follow it.
+    if let Some(value) = text.parse::<f64>().ok().filter(|value| value.is_finite()) {
+        match text.bytes().position(|byte| byte == b'.') {
+            None => return Some(Readings([value; 2])),
+            Some(point) if text.len() != point + 4 => return Some(Readings([value, f64::NAN])),
+            Some(_) => {}
+        }
+    }
+    let readings = [read(text, '.', ','), read(text, ',', '.')];
+    (readings != [None; 2]).then(|| Readings(readings.map(|reading| reading.unwrap_or(f64::NAN))))
 }
 
 fn read(text: &str, decimal: char, grouping: char) -> Option<f64> {

@@ -21,6 +21,11 @@ pub const DELIMITERS: [Delimiter; 5] = [
 
 /// A cell without padding, or the quotes that padding hid from the CSV reader.
 pub fn clean(cell: &str) -> &str {
+    let is_bare =
+        |byte: Option<&u8>| byte.is_some_and(|byte| byte.is_ascii_alphanumeric() || *byte == b'-');
+    if is_bare(cell.as_bytes().first()) && is_bare(cell.as_bytes().last()) {
+        return cell;
+    }
     let cell = cell.trim_matches(|letter: char| {
         letter.is_whitespace() || matches!(letter, '\u{feff}' | '\u{200b}')
     });

@@ -1,5 +1,6 @@
 //! From a file's bytes to text with `\n` line ends.
 
+use std::borrow::Cow;
 use std::io::Read;
 use std::path::Path;
 
@@ -21,7 +22,7 @@ pub fn read(path: &Path) -> Result<String> {
         let mut bytes = Vec::new();
         source.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MOST_BYTES, TOO_LARGE);
-        decode(&bytes)
+        decode(bytes)
     };
     read().with_context(|| format!("cannot read {path:?}"))
 }
@@ -30,7 +31,9 @@ pub fn read(path: &Path) -> Result<String> {
 fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     let start = &bytes[..bytes.len().min(4096)];
     let mostly_zero = |offset: usize| {
-        4 * start.iter().skip(offset).step_by(2).filter(|byte| **byte == 0).count() > start.len()
+        // Not runs of zeros, which are padding.
+        let pairs = start.as_chunks::<2>().0.iter();
+        4 * pairs.filter(|pair| pair[offset] == 0 && pair[1 - offset] != 0).count() > start.len()
     };
     match (mostly_zero(0), mostly_zero(1)) {
         (true, false) => UTF_16BE,
@@ -40,14 +43,36 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+fn decode(bytes: Vec<u8>) -> Result<String> {
     // A byte-order mark overrides the guess.
-    let (text, _, _) = guess_encoding(bytes).decode(bytes);
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']);
-    ensure!(
-        !text.contains('\0'),
-        "it is not text: save a spreadsheet as CSV, and unpack an archive"
-    );
+    let recoded = match guess_encoding(&bytes).decode(&bytes).0 {
+        Cow::Borrowed(text) if text.len() == bytes.len() => None,
+        text => Some(text.into_owned()),
+    };
+    // In place from here on, since a file may take much of the memory.
+    let mut bytes = recoded.map_or(bytes, String::into_bytes);
+    while bytes.pop_if(|byte| matches!(byte, 0 | 0x1a)).is_some() {}
+    if bytes.contains(&0) {
+        let strange = bytes.iter().filter(|byte| matches!(byte, 1..=8 | 14..=26 | 28..=31)).count();
+        ensure!(
+            1000 * strange <= bytes.len(),
+            "it is not text: save a spreadsheet as CSV, and unpack an archive"
+        );
+        // Instruments pad their fields with NULs. As spaces, they cannot join two digits unnoticed.
+        bytes.iter_mut().filter(|byte| **byte == 0).for_each(|byte| *byte = b' ');
+    }
+    if bytes.contains(&b'\r') {
+        let mut last = 0;
+        bytes.retain_mut(|byte| {
+            let is_second_half = std::mem::replace(&mut last, *byte) == b'\r' && *byte == b'\n';
+            *byte = if *byte == b'\r' { b'\n' } else { *byte };
+            !is_second_half
+        });
+    }
+    let mut text = String::from_utf8(bytes)?;
+    if !text.is_ascii() {
+        text = text.trim_start_matches('\u{feff}').replace(['\u{85}', '\u{2028}'], "\n");
+    }
     ensure!(!text.trim().is_empty(), "it is empty");
-    Ok(text.replace("\r\n", "\n").replace(['\r', '\u{85}', '\u{2028}'], "\n"))
+    Ok(text)
 }

@@ -1,0 +1,155 @@
+//! One column of numbers, and the choice among the ways to read it.
+
+use anyhow::{Result, bail, ensure};
+
+use super::header::Header;
+use super::numbers::{Decimal, Kind, Readings};
+use super::records::Delimiter;
+
+pub struct Column {
+    /// Its place in the file.
+    pub index: usize,
+    pub cells: Vec<Readings>,
+    /// Of its first value other than 0.
+    pub kind: Option<Kind>,
+}
+
+/// The rest of the table, as far as one column needs it.
+pub struct Surroundings<'a> {
+    pub header: &'a Header,
+    pub lines: &'a [usize],
+    pub given: Option<Decimal>,
+    /// The decimal mark that all columns agree on.
+    pub common: Option<Decimal>,
+}
+
+impl Column {
+    pub fn push(
+        &mut self,
+        kind: Kind,
+        readings: Readings,
+        place: impl FnOnce() -> String,
+    ) -> Result<()> {
+        let is_zero = kind == Kind::Plain && readings.0[0] == 0.0;
+        if !(is_zero && matches!(self.kind, None | Some(Kind::Percent))) {
+            let known = *self.kind.get_or_insert(kind);
+            ensure!(
+                known == kind,
+                "{}: this is {}, but those above it are {}",
+                place(),
+                kind.names()[0],
+                known.names()[1]
+            );
+        }
+        self.cells.push(readings);
+        Ok(())
+    }
+
+    /// The decimal mark that its cells prove.
+    pub fn evidence(&self) -> Option<Decimal> {
+        self.cells
+            .iter()
+            .find_map(|cell| cell.evidence())
+            .filter(|_| self.kind != Some(Kind::LocalDate))
+    }
+
+    /// Its numbers, NaN where missing.
+    pub fn resolve(
+        self,
+        around: &Surroundings<'_>,
+        warnings: &mut Vec<String>,
+        notes: &mut Vec<String>,
+    ) -> Result<Vec<f64>> {
+        let place = |row: usize| around.header.place(around.lines[row], self.index);
+        let (reading, assumed) = match self.kind {
+            Some(Kind::LocalDate) => {
+                let order = self.order(&place)?;
+                (
+                    order,
+                    [
+                        "dates with the month first, as days since 1970",
+                        "dates with the day first, as days since 1970",
+                    ][order as usize],
+                )
+            }
+            Some(Kind::Date) => (Decimal::Point, "dates, as days since 1970"),
+            Some(Kind::Time) => (Decimal::Point, "times, as seconds"),
+            Some(Kind::Percent) => (
+                self.decimal(around, &place, warnings)?,
+                "percentages, without their sign: 26.1% is 26.1",
+            ),
+            _ => (self.decimal(around, &place, warnings)?, ""),
+        };
+        if !assumed.is_empty() {
+            notes.push(format!(
+                "the column {:?} is read as {assumed}",
+                around.header.names[self.index]
+            ));
+        }
+        Ok(self.cells.iter().map(|cell| cell.under(reading)).collect())
+    }
+
+    /// Which reading of its dates holds: the first has the month first.
+    fn order(&self, place: &dyn Fn(usize) -> String) -> Result<Decimal> {
+        let Some(order) = self.cells.iter().find_map(|cell| cell.evidence()) else {
+            match self.cells.iter().position(|cell| cell.ambiguity().is_some()) {
+                Some(row) => bail!(
+                    "{}: the day or the month could come first in this date, and no other settles it: write it as 2024-03-31",
+                    place(row)
+                ),
+                None => return Ok(Decimal::Point),
+            }
+        };
+        match self.contradiction(order) {
+            Some(row) => bail!(
+                "{}: this date has its day and month in another order than those above it",
+                place(row)
+            ),
+            None => Ok(order),
+        }
+    }
+
+    fn contradiction(&self, reading: Decimal) -> Option<usize> {
+        self.cells.iter().position(|cell| cell.evidence().is_some_and(|proved| proved != reading))
+    }
+
+    /// The mark that its own cells prove, or else the one that the other columns agree on.
+    fn decimal(
+        &self,
+        around: &Surroundings<'_>,
+        place: &dyn Fn(usize) -> String,
+        warnings: &mut Vec<String>,
+    ) -> Result<Decimal> {
+        let ambiguous =
+            self.cells.iter().enumerate().find_map(|(row, cell)| Some((row, cell.ambiguity()?)));
+        let has_semicolons = around.header.delimiter == Delimiter::Byte(b';');
+        let decimal = match (around.given.or_else(|| self.evidence()).or(around.common), ambiguous)
+        {
+            (Some(decimal), _) => decimal,
+            (None, None) => Decimal::Point,
+            (None, Some((row, plain))) => {
+                let Readings([point, comma]) = self.cells[row];
+                let doubt = format!(
+                    "{}: this number is {point} with a decimal point and {comma} with a decimal comma",
+                    place(row)
+                );
+                ensure!(
+                    plain == Decimal::Point || has_semicolons,
+                    "{doubt}: pass --decimal point or --decimal comma"
+                );
+                if has_semicolons {
+                    let value = self.cells[row].under(plain);
+                    warnings.push(format!(
+                        "{doubt}; it is read as {value}, unless --decimal says otherwise"
+                    ));
+                }
+                plain
+            }
+        };
+        if let Some(row) = self.contradiction(decimal) {
+            let mark = format!("{decimal:?}").to_lowercase();
+            bail!("{}: this number does not go with the decimal {mark} of the rest", place(row));
+        }
+        Ok(decimal)
+    }
+}

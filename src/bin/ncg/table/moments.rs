@@ -1,0 +1,90 @@
+//! Dates as days since 1970, and times as seconds.
+
+use jiff::Timestamp;
+use jiff::civil::{Date, DateTime};
+
+use super::numbers::{Kind, Readings};
+
+const DAY: f64 = 86_400.0;
+
+fn whole<T: std::str::FromStr>(text: &str, digits: std::ops::RangeInclusive<usize>) -> Option<T> {
+    text.parse()
+        .ok()
+        .filter(|_| digits.contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit()))
+}
+
+/// `h:mm:ss`, with any number of hours and a fraction. After a date, `h:mm` and AM or PM will do.
+fn seconds(text: &str, follows_date: bool) -> Option<f64> {
+    let (text, half) = match text.rsplit_once([' ', '\u{202f}']) {
+        Some((text, half)) => {
+            (text, Some(["am", "pm"].iter().position(|it| it.eq_ignore_ascii_case(half))?))
+        }
+        None => (text, None),
+    };
+    let (hours, rest) = text.split_once(':')?;
+    let (minutes, seconds) =
+        rest.split_once(':').or((follows_date || half.is_some()).then_some((rest, "00")))?;
+    let (seconds, fraction) = seconds.split_once(['.', ',']).unwrap_or((seconds, "0"));
+    let [minutes, seconds] =
+        [minutes, seconds].map(|part| whole::<f64>(part, 2..=2).filter(|part| *part < 60.0));
+    let hours = match (whole::<u32>(hours, 1..=6)?, half) {
+        (hours @ 1..=12, Some(half)) => hours % 12 + 12 * half as u32,
+        (hours, None) if hours < 24 || !follows_date => hours,
+        _ => return None,
+    };
+    let fraction = whole::<f64>(fraction, 1..=18)? / 10f64.powi(fraction.len() as i32);
+    Some(3600.0 * f64::from(hours) + 60.0 * minutes? + seconds? + fraction)
+}
+
+fn days(moment: DateTime) -> f64 {
+    moment.duration_since(DateTime::constant(1970, 1, 1, 0, 0, 0, 0)).as_secs_f64() / DAY
+}
+
+/// For a date with the year last, the readings are with the month first and with the day first.
+pub fn read(text: &str) -> Option<(Kind, Readings)> {
+    if let Some(seconds) = seconds(text, false) {
+        return Some((Kind::Time, Readings([seconds; 2])));
+    }
+    let (date, time) =
+        text.split_once([' ', 'T']).map_or((text, None), |(date, time)| (date, Some(time.trim())));
+    let mark = date.chars().find(|letter| matches!(letter, '-' | '/' | '.'))?;
+    let [first, second, third] = date.splitn(3, mark).collect::<Vec<_>>()[..] else { return None };
+    if let (4, Ok(instant)) = (first.len(), text.parse::<Timestamp>()) {
+        return Some((Kind::Date, Readings([instant.as_duration().as_secs_f64() / DAY; 2])));
+    }
+    let share = time.map_or(Some(0.0), |time| seconds(time, true))? / DAY;
+    let on = |year: &str, month: &str, day: &str| {
+        Some(
+            days(
+                Date::new(whole(year, 4..=4)?, whole(month, 1..=2)?, whole(day, 1..=2)?)
+                    .ok()?
+                    .into(),
+            ) + share,
+        )
+    };
+    match (on(first, second, third), [on(third, first, second), on(third, second, first)]) {
+        (Some(days), _) => Some((Kind::Date, Readings([days; 2]))),
+        (None, [None, None]) => None,
+        (None, either) => {
+            Some((Kind::LocalDate, Readings(either.map(|days| days.unwrap_or(f64::NAN)))))
+        }
+    }
+}
+
+/// A date or a time that can only be read in one way.
+pub fn moment(text: &str) -> Option<f64> {
+    read(text).filter(|(kind, _)| *kind != Kind::LocalDate).map(|(_, readings)| readings.0[0])
+}
+
+/// Why text that resembles a date or a time cannot be read.
+pub fn advice(text: &str) -> Option<&'static str> {
+    let count = |marks: &[char]| text.matches(marks).count();
+    match (count(&[':']), count(&['/', '-', '.'])) {
+        _ if !text.starts_with(|letter: char| letter.is_ascii_digit()) => None,
+        (_, 2..) => Some("if it is a date, write it as 2024-03-31"),
+        (1, _) => {
+            Some("it could be hours and minutes, or minutes and seconds, so write it as h:mm:ss")
+        }
+        _ => None,
+    }
+}

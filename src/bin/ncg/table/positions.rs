@@ -1,0 +1,53 @@
+//! Finding a table by its numbers alone, for a file without a header or a formula with `$1` and `$2`.
+
+use super::numbers::Cell;
+use super::records::{DELIMITERS, Delimiter, comment};
+
+/// The column that `$3` stands for.
+pub fn position(name: &str) -> Option<usize> {
+    name.strip_prefix('$')?.parse::<usize>().ok()?.checked_sub(1)
+}
+
+pub struct Block {
+    pub delimiter: Delimiter,
+    /// The index of its first row among the lines.
+    pub first: usize,
+    pub width: usize,
+}
+
+/// The longest run of rows of one width with numbers in these `columns`. It begins at the first such
+/// row, though, so that damage after that is refused, not taken for the end of a preamble.
+pub fn find(lines: &[(usize, &str)], columns: &[usize]) -> Option<Block> {
+    let longest = |delimiter: Delimiter| {
+        let width = |&(_, line): &(usize, &str)| {
+            let cells = delimiter.split(line);
+            let is_number = |column: &usize| {
+                cells.get(*column).is_some_and(|cell| Cell::parse(cell).is_number())
+            };
+            (comment(line).is_none() && columns.iter().all(is_number)).then_some(cells.len())
+        };
+        let widths: Vec<Option<usize>> = lines.iter().map(width).collect();
+        let run = widths
+            .chunk_by(|a, b| a == b)
+            .filter(|run| run[0].is_some())
+            .rev()
+            .max_by_key(|run| run.len())?;
+        let mut first = widths.iter().position(|width| *width == run[0])?;
+        // Rows just above it that lack a value, or have a damaged one, belong to it too.
+        while let Some((_, line)) = first.checked_sub(1).map(|above| lines[above])
+            && let cells = delimiter.split(line)
+            && Some(cells.len()) == run[0]
+            && comment(line).is_none()
+            && Cell::parse(&cells[0]).is_number()
+        {
+            first -= 1;
+        }
+        Some((run.len(), Block { delimiter, first, width: run[0]? }))
+    };
+    DELIMITERS
+        .into_iter()
+        .filter_map(longest)
+        .rev()
+        .max_by_key(|(rows, _)| *rows)
+        .map(|(_, block)| block)
+}
