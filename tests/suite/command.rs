@@ -8,16 +8,16 @@ use serde_json::Value;
 use crate::common::*;
 use crate::nist::{self, digits};
 
-const CLEAN: &str = "x,y\n0.5,1.25\n1.5,2.75\n2.5,5.5\n3.5,1006.5\n";
-const LINE: &str = "y = a + b*x";
+pub const CLEAN: &str = "x,y\n0.5,1.25\n1.5,2.75\n2.5,5.5\n3.5,1006.5\n";
+pub const LINE: &str = "y = a + b*x";
 
-struct Run {
-    code: i32,
-    out: String,
-    err: String,
+pub struct Run {
+    pub code: i32,
+    pub out: String,
+    pub err: String,
 }
 
-fn ncg(table: impl AsRef<[u8]>, arguments: &[&str]) -> Run {
+pub fn ncg(table: impl AsRef<[u8]>, arguments: &[&str]) -> Run {
     let mut process = Command::new(env!("CARGO_BIN_EXE_ncg"))
         .args(["fit", "-"])
         .args(arguments)
@@ -37,7 +37,7 @@ fn ncg(table: impl AsRef<[u8]>, arguments: &[&str]) -> Run {
 }
 
 #[track_caller]
-fn json(table: impl AsRef<[u8]>, arguments: &[&str]) -> Value {
+pub fn json(table: impl AsRef<[u8]>, arguments: &[&str]) -> Value {
     let run = ncg(&table, &[arguments, &["--json"]].concat());
     assert_eq!(
         run.code,
@@ -50,7 +50,7 @@ fn json(table: impl AsRef<[u8]>, arguments: &[&str]) -> Value {
     serde_json::from_str(&run.out).unwrap()
 }
 
-fn field(fit: &Value, name: &str) -> Vec<f64> {
+pub fn field(fit: &Value, name: &str) -> Vec<f64> {
     fit["parameters"]
         .as_array()
         .unwrap()
@@ -60,7 +60,7 @@ fn field(fit: &Value, name: &str) -> Vec<f64> {
 }
 
 #[track_caller]
-fn assert_refused(table: impl AsRef<[u8]>, arguments: &[&str], message: &str) {
+pub fn assert_refused(table: impl AsRef<[u8]>, arguments: &[&str], message: &str) {
     let run = ncg(table, arguments);
     assert!(
         run.code == 2 && run.out.is_empty() && run.err.contains(message),
@@ -214,7 +214,7 @@ fn anything_ambiguous_is_refused_with_its_line_and_column() {
         ("x y\n1 2\n2\n3 4\n".into(), "line 3, column 2"),
         ("x,y,note\n1,2,\"open\n2,3,b\n3,4,c\n".into(), "line 2, column 3: a quote opens"),
         ("x,y,x\n1,2,3\n".into(), "columns 1 and 3 could both be \"x\""),
-        ("1,2\n3,4\n".into(), "no header"),
+        ("1\n3\n".into(), "no header"),
         ("x,yy\n1,2\n".into(), "there is no column \"y\" (did you mean \"yy\"?)"),
         ("x,y\n".into(), "no rows"),
         (String::new(), "empty"),
@@ -360,7 +360,8 @@ fn flags_and_exit_codes() {
         &[LINE, "--sigma", "s"],
         "line 3, column \"s\": σ is 0",
     );
-    assert_refused(CLEAN, &["y = log(a - x)"], "line 3: the residual is NaN");
+    assert_refused(CLEAN, &["y = log(a - x)", "--search", "never"], "line 3: the residual is NaN");
+    assert_refused(CLEAN, &["y = a*log(-x)"], "nor did the search find values");
 }
 
 #[test]

@@ -2,9 +2,13 @@
 // Burn has deprecated ndarray, which is still supported here.
 #![allow(deprecated)]
 
+#[cfg(feature = "fit")]
+#[path = "../../benches/bench/everyday.rs"]
+mod everyday;
 #[path = "../../examples/papers/figures.rs"]
 mod figures;
-#[cfg(feature = "cli")]
+#[cfg(feature = "fit")]
+#[allow(dead_code)]
 #[path = "../../benches/bench/nist.rs"]
 mod nist;
 #[path = "../../examples/support/mod.rs"]
@@ -14,6 +18,8 @@ mod bounds;
 mod checkpoints;
 #[cfg(feature = "cli")]
 mod command;
+#[cfg(feature = "cli")]
+mod command_models;
 mod common;
 mod config;
 mod examples;
@@ -25,6 +31,10 @@ mod full_batch;
 mod linear;
 mod memory;
 mod methods;
+#[cfg(feature = "fit")]
+mod model_fits;
+#[cfg(feature = "fit")]
+mod models;
 mod modules;
 mod ode;
 mod optimizer_trait;

@@ -1,72 +1,327 @@
 //! The picture of a fit.
 
+use std::collections::HashMap;
+
 use anyhow::Result;
-use burn_ncg::fit::Fit;
+use burn_ncg::fit::{Band, Fit, Loss};
+use burn_ncg::model::{Data, Observation};
 
-use crate::fitting::Job;
-use crate::plot::{Panel, stacked};
+use crate::job::Job;
+use crate::plot::{Panel, captioned};
 
-const CURVE_POINTS: usize = 400;
+const CURVE_POINTS: usize = 800;
 
-/// With one column on the right side, the curve over it; with any other number, the data against the fit.
-pub fn draw(job: &Job, fit: &Fit, title: &str) -> Result<String> {
-    let rows = job.observed.len();
-    let model = job.model(rows, |name| job.table.column(name));
-    let fitted = fit.band_rows(rows, &job.device, |parameters| model.evaluate(parameters))?;
-    let columns: Vec<(&str, &[f64])> = job
-        .formula
-        .right
-        .names()
-        .into_iter()
-        .filter_map(|name| Some((name, job.table.column(name)?)))
-        .collect();
-    let lines: Vec<f64> = job.table.lines.iter().map(|line| *line as f64).collect();
-    let (x_label, x) = match columns[..] {
-        [] => ("line", &lines[..]),
-        [only] => only,
-        _ => ("fitted value", &fitted.values[..]),
+/// Columns besides the one along the axis may split the rows into this many curves.
+const MOST_CURVES: usize = 12;
+
+/// With more curves than this, bands would hide them.
+const MOST_BANDS: usize = 4;
+
+const MOST_OBSERVATIONS: usize = 12;
+
+/// Values in the caption.
+const MOST_VALUES: usize = 18;
+
+/// The rows of one curve, each as its index among all values and its row in the data.
+struct Series {
+    name: String,
+    values: Vec<(usize, usize)>,
+}
+
+/// The horizontal axis.
+struct Abscissa<'a> {
+    label: String,
+    /// The column along it, if the model has curves.
+    column: Option<&'a str>,
+    is_log: bool,
+    /// Where a logarithmic axis shows 0.
+    zero: f64,
+}
+
+struct Figure<'a> {
+    job: &'a Job,
+    fit: &'a Fit,
+    observed: Vec<f64>,
+    fitted: Vec<f64>,
+    /// The names of the series so far: each keeps its colour.
+    names: Vec<String>,
+}
+
+pub fn draw(job: &Job, fit: &Fit) -> Result<String> {
+    let fitted = job.model.predict(&fit.values())?;
+    let mut figure = Figure { job, fit, observed: job.model.observed(), fitted, names: Vec::new() };
+    let mut panels = Vec::new();
+    for (index, used) in job.used().iter().enumerate().take(MOST_OBSERVATIONS) {
+        panels.extend(figure.panels(index, used)?);
+    }
+    let lines = job.formula.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
+    let title = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ");
+    Ok(captioned(&title, &caption(fit), &panels)?)
+}
+
+/// A value to the digits that its error leaves it.
+fn measured(value: f64, error: Option<f64>) -> String {
+    let short = |value: f64, digits: usize| {
+        crate::predictions::number(format!("{value:.*e}", digits - 1).parse().unwrap_or(value))
     };
-    let (least, most) = x
-        .iter()
-        .fold((f64::INFINITY, f64::NEG_INFINITY), |(least, most), x| (least.min(*x), most.max(*x)));
-
-    let confidence = format!("{}% confidence", (fit.level * 1e6).round() / 1e4);
-    let mut top = Panel::new(x_label, &job.formula.left_text);
-    if columns.len() <= 1 {
-        let grid: Vec<f64> = (0..CURVE_POINTS)
-            .map(|index| least + (most - least) * index as f64 / (CURVE_POINTS - 1) as f64)
-            .collect();
-        let model = job.model(CURVE_POINTS, |name| job.table.column(name).map(|_| &grid[..]));
-        let band =
-            fit.band_rows(CURVE_POINTS, &job.device, |parameters| model.evaluate(parameters))?;
-        let along = || grid.iter().copied();
-        top = top.line("fit", along().zip(band.values.iter().copied()));
-        // Between the rows there is no σ to predict a measurement with.
-        if job.sigma.is_none() {
-            top = top.band(
-                &confidence.replace("confidence", "prediction"),
-                along().zip(band.prediction(|_| 1.0)),
-            );
+    match error.filter(|error| error.is_normal() && value.is_normal()) {
+        Some(error) => {
+            let digits = value.abs().log10().floor() - error.log10().floor() + 2.0;
+            format!("{} ± {}", short(value, digits.clamp(2.0, 7.0) as usize), short(error, 2))
         }
-        top = top.band(&confidence, along().zip(band.confidence()));
-    } else {
-        let mut band: Vec<(f64, [f64; 2])> = x
-            .iter()
-            .copied()
-            .zip(fitted.confidence())
-            .step_by(rows.div_ceil(CURVE_POINTS))
-            .collect();
-        band.sort_by(|a, b| a.0.total_cmp(&b.0));
-        top = top.line("fit", [(least, least), (most, most)]).band(&confidence, band);
+        None => short(value, 6),
+    }
+}
+
+fn caption(fit: &Fit) -> Vec<String> {
+    let parameters = fit.parameters.iter().map(|it| (&it.name, it.value, it.std_error));
+    let values = parameters.chain(fit.derived.iter().map(|it| (&it.name, it.value, it.std_error)));
+    let mut caption: Vec<String> =
+        values.map(|(name, value, error)| format!("{name} = {}", measured(value, error))).collect();
+    if caption.len() > MOST_VALUES {
+        let rest = caption.split_off(MOST_VALUES - 1);
+        caption.push(format!("and {} more", rest.len()));
+    }
+    caption.extend((!fit.converged()).then(|| "not converged".to_owned()));
+    caption
+}
+
+fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values
+}
+
+/// Whether rising values span at least this ratio, and crowd at the low end of an even axis.
+fn calls_for_log(values: &[f64], ratio: f64) -> bool {
+    let [least, .., most] = *values else { return false };
+    least > 0.0 && most >= ratio * least && values[(values.len() - 1) / 2] < 0.12 * most
+}
+
+impl<'a> Figure<'a> {
+    fn column(&self, name: &str) -> &'a [f64] {
+        self.job.data.numbers(name).unwrap_or_default()
     }
 
-    let bar = |row: usize| {
-        job.sigma.as_ref().filter(|_| fit.absolute_sigma).map_or(0.0, |sigma| sigma[row])
-    };
-    let top = top.dots("data", (0..rows).map(|row| (x[row], job.observed[row], bar(row))));
-    let residuals = Panel::new(x_label, "data − fit").guide([(least, 0.0), (most, 0.0)]).dots(
-        "data",
-        (0..rows).map(|row| (x[row], job.observed[row] - fitted.values[row], bar(row))),
-    );
-    Ok(stacked(title, &[top, residuals])?)
+    /// The rows by their labels and by their values in the `columns`, unless there are more than `most` kinds.
+    fn split(
+        &self,
+        observation: &Observation,
+        used: &[(usize, usize)],
+        columns: &[&String],
+        most: usize,
+    ) -> Option<Vec<Series>> {
+        let (mut places, mut series) = (HashMap::new(), Vec::<Series>::new());
+        for &(index, row) in used {
+            let labels = observation
+                .labels
+                .iter()
+                .filter_map(|name| Some((name, &self.job.table.label(name)?[row])));
+            let key = (
+                labels.clone().map(|it| it.1).collect::<Vec<_>>(),
+                columns.iter().map(|name| self.column(name)[row].to_bits()).collect::<Vec<_>>(),
+            );
+            let place = *places.entry(key).or_insert_with(|| {
+                let labels = labels.map(|(name, label)| {
+                    if label.parse::<f64>().is_ok() {
+                        format!("{name} {label}")
+                    } else {
+                        label.to_owned()
+                    }
+                });
+                let numbers =
+                    columns.iter().map(|name| format!("{name} = {}", self.column(name)[row]));
+                series.push(Series {
+                    name: labels.chain(numbers).collect::<Vec<_>>().join(", "),
+                    values: Vec::new(),
+                });
+                series.len() - 1
+            });
+            series.get_mut(place).filter(|_| place < most)?.values.push((index, row));
+        }
+        Some(series)
+    }
+
+    /// The column with the most values goes along the axis, if the others are settings with few.
+    fn arrange(
+        &self,
+        observation: &'a Observation,
+        used: &[(usize, usize)],
+    ) -> (Option<&'a str>, Vec<Series>) {
+        let groups = self.split(observation, used, &[], usize::MAX).unwrap_or_default();
+        let variety = |name: &&String| {
+            let mut values = sorted(used.iter().map(|(_, row)| self.column(name)[*row]));
+            values.dedup();
+            values.len()
+        };
+        let Some(axis) = observation.columns.iter().rev().max_by_key(variety) else {
+            return (None, groups);
+        };
+        let varies = |name: &&String| {
+            let column = self.column(name);
+            *name != axis
+                && groups.iter().any(|it| {
+                    it.values.iter().any(|(_, row)| column[*row] != column[it.values[0].1])
+                })
+        };
+        let settings: Vec<&String> = observation.columns.iter().filter(varies).collect();
+        match self.split(observation, used, &settings, MOST_CURVES.min(used.len() / 3)) {
+            _ if settings.is_empty() => (Some(axis), groups),
+            Some(series) => (Some(axis), series),
+            None => (None, groups),
+        }
+    }
+
+    fn abscissa(
+        &self,
+        observation: &Observation,
+        column: Option<&'a str>,
+        used: &[(usize, usize)],
+    ) -> Abscissa<'a> {
+        let Some(name) = column else {
+            let label = if observation.columns.is_empty() { "line" } else { "fitted value" };
+            return Abscissa { label: label.into(), column, is_log: false, zero: 0.0 };
+        };
+        let mut values = sorted(used.iter().map(|(_, row)| self.column(name)[*row]));
+        values.dedup();
+        let others: Vec<f64> = values.iter().copied().filter(|value| *value != 0.0).collect();
+        let is_log = calls_for_log(&others, 100.0);
+        let zero = if is_log { others[0] / 10.0 } else { 0.0 };
+        let remark = if is_log && others.len() < values.len() {
+            format!(" (0 is drawn at {})", measured(zero, None))
+        } else {
+            String::new()
+        };
+        Abscissa { label: format!("{name}{remark}"), column, is_log, zero }
+    }
+
+    /// The model of observation `index` on a `grid` along `axis`, with all else as in `row`.
+    fn curve(&self, index: usize, axis: &str, grid: &[f64], row: usize) -> Result<(Band, usize)> {
+        let along = |name: &String| {
+            if name == axis { grid.to_vec() } else { vec![self.column(name)[row]; grid.len()] }
+        };
+        let data = self
+            .job
+            .columns
+            .iter()
+            .fold(Data::new(), |data, name| data.with_numbers(name, along(name)));
+        let labels = self.job.table.labels.iter();
+        let model = self.job.model.at(&labels.fold(data, |data, (name, labels)| {
+            data.with_labels(name, vec![&labels[row]; grid.len()])
+        }))?;
+        Ok((
+            self.fit.band_model(&model)?,
+            model.observations()[..index].iter().map(|it| it.rows.len()).sum(),
+        ))
+    }
+
+    fn add_curve(
+        &self,
+        mut panel: Panel,
+        index: usize,
+        x: &Abscissa<'_>,
+        series: &Series,
+        count: usize,
+        colour: usize,
+    ) -> Result<Panel> {
+        let Some(axis) = x.column else { return Ok(panel) };
+        let values = sorted(series.values.iter().map(|(_, row)| self.column(axis)[*row]));
+        let (least, most) =
+            (if x.is_log { values[0].max(x.zero) } else { values[0] }, values[values.len() - 1]);
+        let at = |share: f64| {
+            if x.is_log {
+                least * (most / least).powf(share)
+            } else {
+                least + (most - least) * share
+            }
+        };
+        let grid: Vec<f64> =
+            (0..CURVE_POINTS).map(|k| at(k as f64 / (CURVE_POINTS - 1) as f64)).collect();
+        let (band, first) = self.curve(index, axis, &grid, series.values[0].1)?;
+        let (along, percent) = (|| grid.iter().copied(), (self.fit.level * 1e6).round() / 1e4);
+        let name = |alone: String| if count == 1 { alone } else { series.name.clone() };
+        // Between the rows there is no σ to predict a measurement with.
+        if count == 1 && self.job.sigma.is_none() && self.fit.loss != Loss::Poisson {
+            let ends = along().zip(band.prediction(|_| 1.0).split_off(first));
+            panel = panel.band(&format!("{percent}% prediction"), ends).coloured(colour).faint();
+        }
+        if count <= MOST_BANDS {
+            let ends = along().zip(band.confidence().split_off(first));
+            panel = panel.band(&name(format!("{percent}% confidence")), ends).coloured(colour);
+        }
+        Ok(panel
+            .line(&name("fit".into()), along().zip(band.values[first..].iter().copied()))
+            .coloured(colour))
+    }
+
+    /// The data with the fit, and the residuals.
+    fn panels(&mut self, index: usize, used: &[(usize, usize)]) -> Result<[Panel; 2]> {
+        let (job, fit) = (self.job, self.fit);
+        let observation = &job.model.observations()[index];
+        let (column, series) = self.arrange(observation, used);
+        let x = self.abscissa(observation, column, used);
+        let mut colours = Vec::new();
+        for Series { name, .. } in &series {
+            colours.push(
+                self.names.iter().position(|known| known == name).unwrap_or(self.names.len()),
+            );
+            self.names.extend((!self.names.contains(name)).then(|| name.clone()));
+        }
+        let place = |&(index, row): &(usize, usize)| match column.map(|name| self.column(name)[row])
+        {
+            Some(0.0) => x.zero,
+            Some(value) => value,
+            None if observation.columns.is_empty() => job.table.lines[row] as f64,
+            None => self.fitted[index],
+        };
+        let (unit, label): (&dyn Fn(usize) -> f64, _) = match &job.sigma {
+            Some(sigma) => (&|index| sigma[index], "(data − fit) / σ"),
+            None if fit.loss == Loss::Poisson => {
+                (&|index| self.fitted[index].sqrt(), "(data − fit) / √fit")
+            }
+            None => (&|_| 1.0, "data − fit"),
+        };
+        let is_y_log = column.is_some()
+            && calls_for_log(&sorted(used.iter().map(|(index, _)| self.observed[*index])), 300.0);
+        let mut top = Panel::new(&x.label, &observation.label)
+            .logarithmic([x.is_log, is_y_log])
+            .framed_by_dots();
+        let places = sorted(used.iter().map(place));
+        let ends = [places.first(), places.last()].map(|end| end.copied().unwrap_or(0.0));
+        let mut bottom = Panel::new(&x.label, label)
+            .logarithmic([x.is_log, false])
+            .guide(ends.map(|end| (end, 0.0)));
+        for (series, &colour) in series.iter().zip(&colours) {
+            let name = if colours.len() == 1 { "data" } else { &series.name };
+            let bar = |index: usize| if fit.absolute_sigma { unit(index) } else { 0.0 };
+            let points = || series.values.iter().map(|value| (place(value), value.0));
+            top = top
+                .dots(name, points().map(|(x, index)| (x, self.observed[index], bar(index))))
+                .coloured(colour);
+            let residuals = points().map(|(x, index)| {
+                (x, (self.observed[index] - self.fitted[index]) / unit(index), 0.0)
+            });
+            bottom = bottom.dots("", residuals).coloured(colour);
+        }
+        for (series, &colour) in series.iter().zip(&colours) {
+            top = self.add_curve(
+                top,
+                index,
+                &x,
+                series,
+                colours.len(),
+                colour + usize::from(colours.len() == 1),
+            )?;
+        }
+        if column.is_none() && observation.columns.is_empty() {
+            for (series, &colour) in series.iter().zip(&colours) {
+                let name = if colours.len() == 1 { "fit" } else { &series.name };
+                let level = series.values.iter().map(|value| (place(value), self.fitted[value.0]));
+                top = top.line(name, level).coloured(colour + usize::from(colours.len() == 1));
+            }
+        } else if column.is_none() {
+            top = top.guide(ends.map(|end| (end, end)));
+        }
+        Ok([top, bottom])
+    }
 }

@@ -4,13 +4,17 @@ mod arguments;
 mod figure;
 #[path = "../../stored/file.rs"]
 mod file;
-mod fitting;
-mod formula;
-#[path = "../../plot.rs"]
+mod job;
+mod output;
+#[path = "../../plot/mod.rs"]
 mod plot;
+mod predictions;
+mod settings;
 mod table;
+mod terminal;
 
 use std::io::{ErrorKind, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -19,7 +23,9 @@ use clap::Parser;
 use serde::Serialize;
 
 use arguments::{Command, FitArguments};
-use fitting::Job;
+use job::Job;
+use predictions::{NewRows, Prediction};
+use terminal::{Progress, in_flags, tell};
 
 #[derive(Serialize)]
 struct Json<'a> {
@@ -27,6 +33,8 @@ struct Json<'a> {
     fit: &'a Fit,
     formula: &'a str,
     rows_dropped: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    predictions: Option<&'a [Prediction]>,
 }
 
 fn main() -> ExitCode {
@@ -35,36 +43,47 @@ fn main() -> ExitCode {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::from(1),
         Err(error) => {
-            tell("error", &format!("{error:#}"));
+            tell("error", &in_flags(&format!("{error:#}")));
             ExitCode::from(2)
         }
     }
 }
 
-/// Writes to standard error. Text from a file or a formula must not steer the terminal.
-fn tell(kind: &str, message: &str) {
-    let message = message.replace(|letter: char| letter.is_control() && letter != '\n', "\u{fffd}");
-    let _ = writeln!(std::io::stderr(), "{kind}: {message}");
-}
-
 /// Returns whether the fit converged.
 fn fit(arguments: &FitArguments) -> Result<bool> {
+    let progress = Progress::new("reading");
     let job = Job::prepare(arguments)?;
-    job.warnings.iter().for_each(|warning| tell("warning", warning));
-    let mut fit = job.fit(arguments)?;
+    let config = settings::config(arguments, &job)?;
+    let new_rows =
+        arguments.predict.as_ref().map(|path| NewRows::read(path, arguments, &job)).transpose()?;
+    drop(progress);
+    let warnings = [&job.warnings[..], new_rows.as_ref().map_or(&[], |it| &it.warnings)].concat();
+    warnings.iter().for_each(|warning| tell("warning", warning));
+    job.table.notes.iter().for_each(|note| tell("note", note));
 
-    let rows_dropped = job.table.dropped.len();
+    let progress = Progress::new(&format!("fitting {} parameters", job.model.parameters().len()));
+    let mut fit = config.fit_model(&job.model).map_err(|error| job.locate(error))?;
+    drop(progress);
+    for text in fit.warnings.iter_mut().chain(&mut fit.report.detail) {
+        *text = in_flags(text);
+    }
+    let predictions = new_rows.map(|rows| rows.predict(&fit)).transpose()?;
+
     let text = if arguments.json {
-        fit.warnings.extend_from_slice(&job.warnings);
+        fit.warnings.extend(warnings);
+        fit.notes.extend_from_slice(&job.table.notes);
+        let (formula, predictions) = (&job.formula, predictions.as_deref());
         serde_json::to_string_pretty(&Json {
             fit: &fit,
-            formula: &arguments.formula,
-            rows_dropped,
+            formula,
+            rows_dropped: job.dropped,
+            predictions,
         })?
-    } else if rows_dropped > 0 {
-        format!("{fit}\nrows dropped for a missing value: {rows_dropped}")
     } else {
-        fit.to_string()
+        let dropped = (job.dropped > 0)
+            .then(|| format!("\nrows dropped for a missing value: {}", job.dropped));
+        let predictions = predictions.map(|it| predictions::as_text(&it, fit.level));
+        format!("{fit}{}{}", dropped.unwrap_or_default(), predictions.unwrap_or_default())
     };
     match writeln!(std::io::stdout(), "{text}") {
         Err(fault) if fault.kind() != ErrorKind::BrokenPipe => {
@@ -72,10 +91,15 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
         }
         _ => {}
     }
+    if let Some(path) = &arguments.output {
+        write(path, "the rows", &output::rows(&job, &fit)?)?;
+    }
     if let Some(path) = &arguments.plot {
-        let svg = figure::draw(&job, &fit, &arguments.formula)?;
-        file::write_whole(path, svg.as_bytes())
-            .with_context(|| format!("cannot write the plot to {path:?}"))?;
+        write(path, "the plot", figure::draw(&job, &fit)?.as_bytes())?;
     }
     Ok(fit.converged())
+}
+
+fn write(path: &Path, what: &str, contents: &[u8]) -> Result<()> {
+    file::write_whole(path, contents).with_context(|| format!("cannot write {what} to {path:?}"))
 }

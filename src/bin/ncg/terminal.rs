@@ -1,0 +1,61 @@
+//! What goes to standard error.
+
+use std::io::{IsTerminal, Write};
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use indicatif::ProgressBar;
+
+/// Work that ends sooner shows no progress.
+const PATIENCE: Duration = Duration::from_millis(700);
+
+/// The library's messages name its settings; these are the flags that set them.
+const FLAGS: [(&str, &str); 5] = [
+    ("`with_start`", "--start"),
+    ("`with_search`", "--search"),
+    ("`with_sigma`", "--sigma"),
+    ("`with_profiles`", "--profile"),
+    ("`with_evaluation_budget`", "--max-evaluations"),
+];
+
+pub fn in_flags(message: &str) -> String {
+    FLAGS.iter().fold(message.to_owned(), |message, (setting, flag)| message.replace(setting, flag))
+}
+
+/// Text from a file or a formula must not steer the terminal.
+pub fn harmless(text: &str) -> String {
+    text.replace(|letter: char| letter.is_control() && letter != '\n', "\u{fffd}")
+}
+
+pub fn tell(kind: &str, message: &str) {
+    let _ = writeln!(std::io::stderr(), "{kind}: {}", harmless(message));
+}
+
+/// While it lives, a terminal shows what is being done and for how long.
+pub struct Progress(Option<(Sender<()>, JoinHandle<()>)>);
+
+impl Progress {
+    pub fn new(activity: &str) -> Self {
+        let (activity, began, (stop, stopped)) = (activity.to_owned(), Instant::now(), channel());
+        let show = move || {
+            let (spinner, mut wait) = (ProgressBar::new_spinner(), PATIENCE);
+            while stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
+                spinner.set_message(format!("{activity} ({} s)", began.elapsed().as_secs()));
+                spinner.tick();
+                wait = Duration::from_millis(100);
+            }
+            spinner.finish_and_clear();
+        };
+        Self(std::io::stderr().is_terminal().then(|| (stop, std::thread::spawn(show))))
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}
