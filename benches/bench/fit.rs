@@ -1,41 +1,35 @@
-//! Time for each fit beside SciPy's `least_squares`, and its growth with the rows.
+//! NIST's problems from their starts beside SciPy's `least_squares`, and a long table from file to result.
 
+use std::fmt::Write;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use burn::tensor::Device;
 use burn_ncg::fit::{Fit, FitConfig};
+use burn_ncg::model::{Data, Model};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use rand_distr::StandardNormal;
+use serde_json::json;
 
-use crate::formula::{Binding, Formula};
 use crate::geometric_mean;
-use crate::heap::Watermark;
 use crate::nist::{self, Reference, digits};
 use crate::pipe::Pipe;
-use crate::support::span;
 
 const EQUAL_ACCURACY: f64 = 8.0;
 
-/// The fit, with its error bars, as `ncg fit` does it, and the least of five times.
+const LONG_FORMULA: &str = "y = a*exp(-k*x) + h1*exp(-((x-m1)/w1)**2) + h2*exp(-((x-m2)/w2)**2)";
+const LONG_NAMES: [&str; 8] = ["a", "k", "h1", "m1", "w1", "h2", "m2", "w2"];
+const LONG_TRUTH: [f64; 8] = [100.0, 0.01, 100.0, 68.0, 23.0, 72.0, 179.0, 18.0];
+const LONG_START: [f64; 8] = [90.0, 0.012, 110.0, 62.0, 20.0, 65.0, 184.0, 21.0];
+
+/// The fit with its error bars, and the least of five times.
 fn time(problem: &Reference, start: &[f64]) -> Result<(f64, Fit)> {
-    let (formula, device, rows) =
-        (Formula::parse(&problem.formula)?, Device::flex().autodiff(), problem.data[0].len());
-    let bind = |name: &str| match [&problem.columns, &problem.names]
-        .map(|names| names.iter().position(|known| known == name))
-    {
-        [Some(column), _] => Binding::Column(&problem.data[column]),
-        [_, Some(index)] => Binding::Parameter(index),
-        _ => Binding::Number(std::f64::consts::PI),
-    };
-    let model = formula
-        .right
-        .compile(bind, rows, &device)
-        .less(&formula.left.numbers(bind, rows).context("a parameter is on the left")?, &device);
-    let start: Vec<(&str, f64)> =
-        problem.names.iter().map(String::as_str).zip(start.iter().copied()).collect();
+    let model = problem.model()?;
+    let starts = problem.names.iter().zip(start);
+    let config =
+        starts.fold(FitConfig::new(), |config, (name, value)| config.with_start(name, *value));
     let once = |_| {
         let began = Instant::now();
-        let fit = FitConfig::new()
-            .fit_rows(&start, rows, &device, |parameters| model.evaluate(parameters))?;
+        let fit = config.fit_model(&model)?;
         Ok((began.elapsed().as_secs_f64(), fit))
     };
     (0..5)
@@ -46,23 +40,21 @@ fn time(problem: &Reference, start: &[f64]) -> Result<(f64, Fit)> {
         .context("no run")
 }
 
-pub fn run() -> Result<()> {
+fn from_starts() -> Result<()> {
     let (mut scipy, mut rows) = (Pipe::open("nist_scipy.py")?, Vec::new());
     println!("{:14}{:>18}{:>18}{:>18}   (ms, digits)", "", "burn-ncg", "SciPy trf", "SciPy lm");
     for problem in nist::read("nist-nls")? {
         for (index, start) in problem.starts.iter().enumerate() {
-            let request = serde_json::json!({"formula": problem.formula, "names": problem.names, "columns": problem.columns, "data": problem.data, "start": start});
+            let request = json!({"formula": problem.formula, "names": problem.names, "columns": problem.columns, "data": problem.data, "start": start});
             let [trf, lm]: [(f64, Vec<f64>); 2] =
                 serde_json::from_str(&scipy.ask(&request.to_string())?)?;
             let (seconds, fit) = time(&problem, start)?;
-            let row = [(seconds, fit.values()), trf, lm]
+            let values =
+                problem.names.iter().filter_map(|name| Some(fit.parameter(name)?.value)).collect();
+            let row = [(seconds, values), trf, lm]
                 .map(|(seconds, values)| (seconds, digits(&values, &problem.values)));
-            println!(
-                "{:12}{:2}{}",
-                problem.name,
-                index + 1,
-                row.map(|(seconds, digits)| format!("{:12.2}{digits:6.1}", 1e3 * seconds)).concat()
-            );
+            let cells = row.map(|(seconds, digits)| format!("{:12.2}{digits:6.1}", 1e3 * seconds));
+            println!("{:12}{:2}{}", problem.name, index + 1, cells.concat());
             rows.push(row);
         }
     }
@@ -77,30 +69,52 @@ pub fn run() -> Result<()> {
             rows.len()
         );
     }
+    Ok(())
+}
 
-    println!("\n{:>9}{:>13}{:>10}{:>10}", "rows", "evaluations", "ms", "peak MB");
+fn long_tables() -> Result<()> {
+    let (mut scipy, folder) = (Pipe::open("table_scipy.py")?, tempfile::tempdir()?);
+    println!(
+        "\n{:>9}{:>14}{:>8}{:>14}{:>8}{:>16}{:>15}",
+        "rows", "from starts s", "MB", "no starts s", "MB", "curve_fit s", "times as fast"
+    );
     for rows in [100_000, 1_000_000] {
-        let x = span(&[0.0, 10.0], rows);
-        let y = x.iter().map(|x| 3.0 * (-0.4 * x).exp() + 0.5 + 0.05 * (1e4 * x).sin()).collect();
-        let strings = |names: &[&str]| names.iter().map(|name| (*name).to_owned()).collect();
-        let problem = Reference {
-            name: String::new(),
-            formula: "y = a*exp(-k*x) + c".into(),
-            columns: strings(&["y", "x"]),
-            data: vec![y, x],
-            names: strings(&["a", "k", "c"]),
-            starts: Vec::new(),
-            values: Vec::new(),
-            errors: Vec::new(),
+        let x: Vec<f64> = (0..rows).map(|row| 250.0 * f64::from(row) / f64::from(rows)).collect();
+        let data = Data::new().with_numbers("x", x.clone()).with_numbers("y", x.clone());
+        let exact = Model::parse(LONG_FORMULA)?.bind(&data)?.predict(&LONG_TRUTH)?;
+        let (mut text, mut rng, path) =
+            ("x,y\n".to_owned(), StdRng::seed_from_u64(0), folder.path().join("long.csv"));
+        for (x, y) in x.iter().zip(exact) {
+            writeln!(text, "{x:.8},{:.8}", y + 2.5 * rng.sample::<f64, _>(StandardNormal))?;
+        }
+        std::fs::write(&path, text)?;
+        let request = json!({"ncg": env!("CARGO_BIN_EXE_ncg"), "file": path, "formula": LONG_FORMULA, "names": LONG_NAMES, "start": LONG_START});
+        // Each is seconds, megabytes and the sum of squares.
+        let [given, searched, theirs]: [[f64; 3]; 3] =
+            serde_json::from_str(&scipy.ask(&request.to_string())?)?;
+        let remark = if given[2].max(searched[2]) > theirs[2] * (1.0 + 1e-9) {
+            "  our fit is worse"
+        } else {
+            ""
         };
-        let watermark = Watermark::new();
-        let (seconds, fit) = time(&problem, &[1.0; 3])?;
         println!(
-            "{rows:9}{:13}{:10.0}{:10.0}",
-            fit.report.evaluations,
-            1e3 * seconds,
-            watermark.megabytes()
+            "{rows:9}{:14.3}{:8.0}{:14.3}{:8.0}{:16.3}{:9.2}{:6.2}{remark}",
+            given[0],
+            given[1],
+            searched[0],
+            searched[1],
+            theirs[0],
+            theirs[0] / given[0],
+            theirs[0] / searched[0]
         );
     }
     Ok(())
+}
+
+pub fn run(filters: &[String]) -> Result<()> {
+    let parts: [(&str, fn() -> Result<()>); 2] = [("nist", from_starts), ("long", long_tables)];
+    parts
+        .iter()
+        .filter(|(name, _)| filters.iter().all(|filter| filter == name))
+        .try_for_each(|(_, run)| run())
 }

@@ -1,6 +1,6 @@
 //! The benchmarks. `docs/benchmarks.md` has their methods and results.
 //!
-//! `cargo bench --features cli -- race|overhead|fit|cutest [FILTER]`, and with the feature
+//! `cargo bench --features cli -- race|overhead|fit|starts|cutest [FILTER]`, and with the feature
 //! `wgpu` also `device`.
 // Burn has deprecated ndarray, which is still supported here.
 #![allow(deprecated)]
@@ -10,10 +10,8 @@ mod cluster;
 mod cutest;
 #[cfg(feature = "wgpu")]
 mod device;
+mod everyday;
 mod fit;
-#[allow(dead_code, unused_imports)]
-#[path = "../../src/bin/ncg/formula/mod.rs"]
-mod formula;
 mod heap;
 #[path = "../../examples/heat_inverse/model.rs"]
 mod heat;
@@ -29,6 +27,7 @@ mod pipe;
 mod predator_prey;
 mod problems;
 mod race;
+mod starts;
 #[path = "../../examples/support/mod.rs"]
 mod support;
 
@@ -47,14 +46,15 @@ fn main() -> Result<()> {
     match arguments.first().map_or("race", String::as_str) {
         "race" => race::run(filters),
         "overhead" => overhead::run(filters),
-        "fit" => fit::run()?,
+        "fit" => fit::run(filters)?,
+        "starts" => starts::run(filters)?,
         "cutest" => cutest::run(filters)?,
         #[cfg(feature = "wgpu")]
         "device" => device::run(filters)?,
         #[cfg(feature = "wgpu")]
         "contest" => device::contest(filters)?,
         other => bail!(
-            "there is no benchmark {other:?}; there are race, overhead, fit, cutest and, with the feature wgpu, device"
+            "there is no benchmark {other:?}; there are race, overhead, fit, starts, cutest and, with the feature wgpu, device"
         ),
     }
     Ok(())
