@@ -79,8 +79,10 @@ impl Ray {
             return Ok(Horizon::Finite);
         }
         let near = site.sound(NEAR * end - 1.0)?;
-        let (near_slope, far_slope) =
-            (near.slope() / (1.0 - NEAR * end), far.slope() / (1.0 - FAR * end));
+        // At such a loss the gradient has lost terms too, as `p − 1` of a softmax, and what is left may have either sign.
+        let [near_slope, far_slope] =
+            [near.slope() / (1.0 - NEAR * end), far.slope() / (1.0 - FAR * end)]
+                .map(|slope| if site.at.loss == 0.0 { slope.abs() } else { slope });
         let is_tail = near_slope > 0.0 && far_slope > EXPONENTIAL_GROWTH * near_slope;
         Ok(if is_tail { Horizon::Infinite } else { Horizon::Finite })
     }
