@@ -39,6 +39,7 @@ enum Scheme {
 pub struct Integrator {
     scheme: Scheme,
     max_steps: usize,
+    largest_step: f64,
 }
 
 /// Why an integration ended early.
@@ -57,7 +58,7 @@ impl fmt::Display for Breakdown {
             Self::BlowUp(time) => write!(f, "the solution blows up near time {time}"),
             Self::TooManySteps(time) => write!(
                 f,
-                "the steps ran out at time {time}: the equation may be stiff, and need a stiff method; if not, raise max_steps"
+                "the steps ran out at time {time}: the equation may be stiff, and need a stiff method, as models have; if not, raise max_steps"
             ),
         }
     }
@@ -79,7 +80,11 @@ pub struct Solution<const D: usize> {
 impl Integrator {
     /// The classic fourth-order method, in equal steps of at most `step` between output times.
     pub fn runge_kutta_4(step: f64) -> Self {
-        Self { scheme: Scheme::RungeKutta4 { step }, max_steps: 100_000 }
+        Self {
+            scheme: Scheme::RungeKutta4 { step },
+            max_steps: 100_000,
+            largest_step: f64::INFINITY,
+        }
     }
 
     /// Dormand and Prince's fifth-order method. The estimated error of each step stays within
@@ -87,9 +92,14 @@ impl Integrator {
     ///
     /// Every step is the gap between two output times divided by a power of two. So a small change
     /// of the parameters leaves the steps as they are, and the loss is smooth, but for rare jumps
-    /// of the size of the tolerance.
+    /// of the size of the tolerance. The first step is a 32nd of its gap, and so is every step while the
+    /// solution gives the error estimate nothing to go by.
     pub fn dormand_prince(relative: f64, absolute: f64) -> Self {
-        Self { scheme: Scheme::DormandPrince { relative, absolute }, max_steps: 5_000 }
+        Self {
+            scheme: Scheme::DormandPrince { relative, absolute },
+            max_steps: 5_000,
+            largest_step: f64::INFINITY,
+        }
     }
 
     /// Most steps beyond one for each output time, which bounds the time and the memory that a stiff
@@ -99,6 +109,13 @@ impl Integrator {
         Self { max_steps, ..self }
     }
 
+    /// No step is longer than this. Set it to less than the width of a pulse in the right-hand side,
+    /// unless [`Self::solve_with_breaks`] is told where the pulses are.
+    #[must_use]
+    pub fn with_largest_step(self, largest_step: f64) -> Self {
+        Self { largest_step, ..self }
+    }
+
     /// Integrates `y' = derivative(t, y)` from `initial` at time `start`, through `times`.
     ///
     /// # Errors
@@ -106,32 +123,79 @@ impl Integrator {
     /// another shape than the state. A [`Breakdown`] is no error.
     pub fn solve<const D: usize>(
         &self,
-        mut derivative: impl FnMut(f64, Tensor<D>) -> Tensor<D>,
+        derivative: impl FnMut(f64, Tensor<D>) -> Tensor<D>,
         start: f64,
         initial: Tensor<D>,
         times: &[f64],
     ) -> Result<Solution<D>, Error> {
+        self.solve_with_breaks(derivative, start, initial, times, &[])
+    }
+
+    /// [`Self::solve`] for a right-hand side that jumps at the `breaks`, given in any order. No step
+    /// crosses one, and `derivative` is called only just before or just after it.
+    ///
+    /// # Errors
+    /// As for [`Self::solve`], and if a break is not finite.
+    pub fn solve_with_breaks<const D: usize>(
+        &self,
+        mut derivative: impl FnMut(f64, Tensor<D>) -> Tensor<D>,
+        start: f64,
+        initial: Tensor<D>,
+        times: &[f64],
+        breaks: &[f64],
+    ) -> Result<Solution<D>, Error> {
         self.validate(start, times)?;
+        if let Some(time) = breaks.iter().find(|time| !time.is_finite()) {
+            return Err(Error::Input(format!("a break point is {time}")));
+        }
+        let sign = if times.last().is_some_and(|last| *last < start) { -1.0 } else { 1.0 };
+        let mut ahead: Vec<f64> =
+            breaks.iter().copied().filter(|time| sign * (time - start) >= 0.0).collect();
+        ahead.sort_by(|a, b| (sign * b).total_cmp(&(sign * a)));
+        ahead.dedup();
         let mut stepper = Stepper::new(
             &mut derivative,
             start,
             initial,
-            self.max_steps.saturating_add(times.len()),
+            self.max_steps.saturating_add(times.len() + ahead.len()),
         )?;
         let (mut states, mut breakdown) = (Vec::with_capacity(times.len()), None);
         for &time in times {
-            breakdown = breakdown.or_else(|| match self.scheme {
-                Scheme::RungeKutta4 { step } => stepper.advance_evenly(time, step).err(),
-                Scheme::DormandPrince { relative, absolute } => {
-                    stepper.advance_adaptively(time, relative, absolute).err()
-                }
-            });
+            breakdown =
+                breakdown.or_else(|| self.advance(&mut stepper, time, sign, &mut ahead).err());
             states.push(if breakdown.is_none() { stepper.state() } else { stepper.poisoned() });
         }
         remark::leave(
             breakdown.map(|breakdown| format!("the integration broke down: {breakdown}")),
         );
         Ok(Solution { states, steps: stepper.steps, breakdown })
+    }
+
+    /// To `time`, by way of those breaks `ahead`, the next last, that come before it. Time runs with `sign`.
+    fn advance<const D: usize>(
+        &self,
+        stepper: &mut Stepper<'_, D>,
+        time: f64,
+        sign: f64,
+        ahead: &mut Vec<f64>,
+    ) -> Result<(), Breakdown> {
+        loop {
+            stepper.next_break = ahead.last().map(|next| (*next, sign));
+            let crossed = ahead.pop_if(|next| sign * (time - *next) >= 0.0);
+            let end = crossed.unwrap_or(time);
+            match self.scheme {
+                Scheme::RungeKutta4 { step } => {
+                    stepper.advance_evenly(end, step.min(self.largest_step))?
+                }
+                Scheme::DormandPrince { relative, absolute } => {
+                    stepper.advance_adaptively(end, [relative, absolute], self.largest_step)?
+                }
+            }
+            match crossed {
+                Some(_) => stepper.cross_break(sign),
+                None => return Ok(()),
+            }
+        }
     }
 
     fn validate(&self, start: f64, times: &[f64]) -> Result<(), Error> {
@@ -150,6 +214,7 @@ impl Integrator {
                 require(is_positive(absolute), "absolute", "finite and above 0", absolute)?;
             }
         }
+        require(self.largest_step > 0.0, "largest_step", "above 0", self.largest_step)?;
         let all = || [start].into_iter().chain(times.iter().copied());
         if let Some(time) = all().find(|time| !time.is_finite()) {
             return Err(Error::Input(format!("a time is {time}")));

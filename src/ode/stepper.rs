@@ -12,13 +12,22 @@ const FINEST_LEVEL: u32 = 48;
 /// Doubling a step multiplies its error by 32; this leaves a margin.
 const DOUBLING_ERROR: f64 = 0.02;
 
+/// The first step, and any step that shows no error at all, is at most the gap over 2 to this power:
+/// where nothing has happened yet, the estimate says nothing of what is to come.
+const BLIND_LEVEL: u32 = 5;
+
+/// The right-hand side is called this share of the time away from a break, clear of its own rounding.
+const CLEARANCE: f64 = 1e-12;
+
 pub(super) struct Stepper<'a, const D: usize> {
     derivative: &'a mut dyn FnMut(f64, Tensor<D>) -> Tensor<D>,
     time: f64,
     state: Tensor<D>,
     slope: Tensor<D>,
     /// The length that the last adaptive step suggests for the next.
-    suggested: f64,
+    suggested: Option<f64>,
+    /// Its time, and the way that time runs.
+    pub next_break: Option<(f64, f64)>,
     pub steps: usize,
     most_steps: usize,
 }
@@ -61,7 +70,16 @@ impl<'a, const D: usize> Stepper<'a, D> {
                 state.dtype()
             )));
         }
-        Ok(Self { derivative, time, state, slope, suggested: f64::INFINITY, steps: 0, most_steps })
+        Ok(Self {
+            derivative,
+            time,
+            state,
+            slope,
+            suggested: None,
+            next_break: None,
+            steps: 0,
+            most_steps,
+        })
     }
 
     pub fn state(&self) -> Tensor<D> {
@@ -87,9 +105,21 @@ impl<'a, const D: usize> Stepper<'a, D> {
         for (share, weights) in tableau {
             state = weighted(slopes.iter().cloned(), weights, step)
                 .fold(self.state(), |sum, term| sum + term);
-            slopes.push((self.derivative)(self.time + share * step, state.clone()));
+            let time = match (self.time + share * step, self.next_break) {
+                (time, Some((next, sign))) => {
+                    sign * (sign * time).min(sign * next - CLEARANCE * next.abs().max(step.abs()))
+                }
+                (time, None) => time,
+            };
+            slopes.push((self.derivative)(time, state.clone()));
         }
         Ok((state, slopes))
+    }
+
+    /// Takes the slope anew, on the far side of the break that it has reached.
+    pub fn cross_break(&mut self, sign: f64) {
+        let time = self.time + sign * (CLEARANCE * self.time.abs()).max(f64::MIN_POSITIVE);
+        self.slope = (self.derivative)(time, self.state.clone());
     }
 
     fn accept(&mut self, time: f64, state: Tensor<D>, slopes: &[Tensor<D>]) {
@@ -114,16 +144,18 @@ impl<'a, const D: usize> Stepper<'a, D> {
     pub fn advance_adaptively(
         &mut self,
         end: f64,
-        relative: f64,
-        absolute: f64,
+        [relative, absolute]: [f64; 2],
+        longest: f64,
     ) -> Result<(), Breakdown> {
         let (start, gap) = (self.time, end - self.time);
         if gap == 0.0 {
             return Ok(());
         }
         // The gap is cut into 2^level steps, of which `done` are behind.
-        let mut level =
-            ((gap.abs() / self.suggested).log2().round().max(0.0) as u32).min(FINEST_LEVEL);
+        let coarsest = ((gap.abs() / longest).log2().ceil() as u32).min(FINEST_LEVEL);
+        let level =
+            self.suggested.map_or(BLIND_LEVEL, |step| (gap.abs() / step).log2().round() as u32);
+        let mut level = level.clamp(coarsest, FINEST_LEVEL);
         let mut done = 0u64;
         while done < 1 << level {
             let step = gap / (1u64 << level) as f64;
@@ -148,8 +180,9 @@ impl<'a, const D: usize> Stepper<'a, D> {
             }
             done += 1;
             self.accept(start + step * done as f64, state, &slopes);
-            self.suggested = step.abs() * if error < DOUBLING_ERROR { 2.0 } else { 1.0 };
-            if error < DOUBLING_ERROR && done.is_multiple_of(2) {
+            let may_double = error < DOUBLING_ERROR && (error > 0.0 || level > BLIND_LEVEL);
+            self.suggested = Some(step.abs() * if may_double { 2.0 } else { 1.0 });
+            if may_double && level > coarsest && done.is_multiple_of(2) {
                 (level, done) = (level - 1, done / 2);
             }
         }

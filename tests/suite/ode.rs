@@ -182,3 +182,96 @@ fn the_intervals_of_an_ode_fit_cover_the_truth() {
     println!("covered {covered:?} of 200");
     assert!(covered.iter().all(|count| (180..=198).contains(count)), "{covered:?}");
 }
+
+/// 200 for half an hour in every 12, from t = 1.
+fn dosed(time: f64, y: Tensor<1>) -> Tensor<1> {
+    y * -0.2 + if (time - 1.0).rem_euclid(12.0) < 0.5 { 200.0 } else { 0.0 }
+}
+
+#[test]
+fn no_dose_is_stepped_over() {
+    let (start, adaptive) =
+        (Setup::double().tensor(&[0.0]), Integrator::dormand_prince(1e-9, 1e-9));
+    let after = |doses: &[f64], time: f64| {
+        doses
+            .iter()
+            .map(|dose| 1000.0 * 0.1f64.exp_m1() * (-0.2 * (time - dose)).exp())
+            .sum::<f64>()
+    };
+    let last = |solution: Result<ode::Solution<1>, Error>| {
+        numbers(solution.unwrap().states.pop().unwrap())
+    };
+    assert_close(
+        &last(adaptive.solve(dosed, 0.0, start.clone(), &[8.0])),
+        &[after(&[1.0], 8.0)],
+        1e-6,
+    );
+
+    let doses: Vec<f64> = (0..20).map(|dose| 1.0 + 12.0 * f64::from(dose)).collect();
+    let breaks: Vec<f64> = doses.iter().rev().flat_map(|dose| [*dose, dose + 0.5]).collect();
+    let expected = [after(&doses, 240.0)];
+    assert_close(
+        &last(adaptive.with_largest_step(0.4).solve(dosed, 0.0, start.clone(), &[240.0])),
+        &expected,
+        1e-6,
+    );
+    for integrator in [adaptive, Integrator::runge_kutta_4(0.07)] {
+        assert_close(
+            &last(integrator.solve_with_breaks(dosed, 0.0, start.clone(), &[13.0, 240.0], &breaks)),
+            &expected,
+            1e-7,
+        );
+    }
+    let back = adaptive.solve_with_breaks(
+        dosed,
+        8.0,
+        Setup::double().tensor(&[1.0 + after(&[1.0], 8.0)]),
+        &[0.0],
+        &breaks,
+    );
+    assert_close(&last(back), &[1.6f64.exp()], 1e-6);
+    assert!(adaptive.with_largest_step(0.0).solve(dosed, 0.0, start.clone(), &[1.0]).is_err());
+    assert!(adaptive.solve_with_breaks(dosed, 0.0, start, &[1.0], &[f64::NAN]).is_err());
+}
+
+#[cfg(feature = "fit")]
+#[test]
+fn one_trajectory_costs_about_as_many_solves_as_it_has_parameters() {
+    let (setup, solves) = (Setup::double(), std::cell::Cell::new(0));
+    let times: Vec<f64> = (1..=40).map(|reading| 0.1 * f64::from(reading)).collect();
+    let positions = |point: Tensor<1>| {
+        solves.set(solves.get() + 1);
+        let [stiffness, damping] = parts(point);
+        let swing = |_, state: Tensor<1>| {
+            let [x, v] = parts(state);
+            Tensor::cat(vec![v.clone(), -stiffness.clone() * x - damping.clone() * v], 0)
+        };
+        let states = Integrator::runge_kutta_4(0.1)
+            .solve(swing, 0.0, setup.tensor(&[1.0, 0.0]), &times)
+            .unwrap()
+            .states;
+        Tensor::cat(states.into_iter().map(|state| state.narrow(0, 0, 1)).collect(), 0)
+    };
+    let readings = setup.tensor(&with_noise(positions(setup.tensor(&[4.0, 0.3])), 0.01));
+    let run = |config: fit::FitConfig| {
+        solves.set(0);
+        config
+            .fit(setup.point(&[3.5, 0.5]), |model| positions(model.val()) - readings.clone())
+            .unwrap()
+            .1
+    };
+    let fit = run(fit::FitConfig::new());
+    assert!(
+        fit.converged() && solves.get() <= 7 * (fit.report.evaluations + 2),
+        "{} solves: {fit}",
+        solves.get()
+    );
+    assert_close(&fit.values(), &[4.0, 0.3], 0.03);
+
+    let late = run(fit::FitConfig::new().with_time_budget(std::time::Duration::ZERO));
+    assert!(
+        late.report.stop == Stop::TimeLimit && solves.get() <= 15,
+        "{} solves: {late}",
+        solves.get()
+    );
+}
