@@ -30,12 +30,13 @@
 //! | use a `Learner` | [`ClosureOptimizer`] |
 //! | split the data | [`Chunked`], [`Sharded`] |
 //! | fit with error bars | the modules `fit` and `model` |
-//! | estimate physical parameters | [`ode`], [`MultiStart`], [`check_gradient`] |
+//! | estimate physical parameters | the module `model`, [`ode`], [`MultiStart`], [`check_gradient`] |
 //! | solve `A x = b` | [`linear`] |
 //!
 //! | feature | adds |
 //! |---|---|
 //! | `fit` (default) | the modules `fit` and `model` |
+//! | `dynamics` | differential equations in models |
 //! | `plot` | `History::plot` |
 //! | `progress` | `ProgressBar` |
 //! | `train` | Burn's `Learner` |

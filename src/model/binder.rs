@@ -21,14 +21,17 @@ fn refuse<T>(fault: String) -> Result<T, Error> {
 }
 
 pub(super) struct Binder<'a> {
-    model: &'a Model,
-    data: &'a Data,
+    pub model: &'a Model,
+    pub data: &'a Data,
     /// The model that was fitted, whose parameters hold for the new rows too.
-    fitted: Option<&'a Core>,
+    pub fitted: Option<&'a Core>,
     pub core: Core,
     /// None while one is being built.
     definitions: HashMap<&'a str, Option<Id>>,
     depth: usize,
+    states: Vec<&'a str>,
+    /// On a left side, the name of a state means its column.
+    is_left: bool,
 }
 
 impl Model {
@@ -51,6 +54,8 @@ impl<'a> Binder<'a> {
             core: Core::new(model.clone()),
             definitions: HashMap::new(),
             depth: 0,
+            states: model.states(),
+            is_left: false,
         }
     }
 
@@ -78,6 +83,17 @@ impl<'a> Binder<'a> {
         if let Some(right) = self.model.definition(name) {
             return self.definition(name, right);
         }
+        if let Some(state) =
+            self.states.iter().position(|state| *state == name).filter(|_| !self.is_left)
+        {
+            let reliance = Reliance {
+                on_parameters: true,
+                on_columns: true,
+                on_states: true,
+                on_groups: false,
+            };
+            return Ok(self.core.graph.leaf(Node::State(state), reliance));
+        }
         let was_column = self
             .fitted
             .map(|fitted| fitted.columns.iter().any(|it| it.name == name && !it.is_test));
@@ -90,6 +106,11 @@ impl<'a> Binder<'a> {
             )),
             None => self.family(name, None),
         }
+    }
+
+    pub fn required_column(&mut self, name: &str) -> Result<Id, Error> {
+        let values = self.data.shared_numbers(name).ok_or_else(|| self.data.lacks(name))?;
+        Ok(self.core.column(name, false, values.clone()))
     }
 
     fn definition(&mut self, name: &'a str, right: &'a Postfix) -> Result<Id, Error> {
@@ -147,11 +168,11 @@ impl<'a> Binder<'a> {
             ));
         }
         let reliance =
-            Reliance { on_parameters: true, on_groups: group.is_some(), on_columns: false };
+            Reliance { on_parameters: true, on_groups: group.is_some(), ..Reliance::default() };
         Ok(self.core.graph.leaf(Node::Family(index), reliance))
     }
 
-    fn group(&mut self, column: &str) -> Result<usize, Error> {
+    pub fn group(&mut self, column: &str) -> Result<usize, Error> {
         if let Some(index) = self.core.groups.iter().position(|group| group.column == column) {
             return Ok(index);
         }
@@ -168,16 +189,30 @@ impl<'a> Binder<'a> {
         for statement in self.model.statements.iter() {
             match statement {
                 Statement::Observation { left, label, right } => {
-                    sides.push((label, left, self.build(right)?))
+                    let right = self.build(right)?;
+                    sides.push((label.as_str(), Some(left), right));
                 }
                 Statement::Definition { name, right } => {
                     defined.push((name, self.definition(name, right)?))
                 }
+                Statement::Rate { right, .. } | Statement::Initial { right, .. } => {
+                    _ = self.build(right)?
+                }
+            }
+        }
+        self.core.system = self.system()?;
+        let required = self.model.required();
+        for state in self.states.clone().into_iter().filter(|state| !required.contains(state)) {
+            let was_observed =
+                self.fitted.map(|fitted| fitted.observed_states.iter().any(|it| it == state));
+            if was_observed.unwrap_or(self.data.numbers(state).is_some()) {
+                sides.push((state, None, self.name(state)?));
+                self.core.observed_states.push(state.to_owned());
             }
         }
         if sides.is_empty() {
             return refuse(
-                "the model observes nothing: add a statement such as \"y = a*x + b\"".into(),
+                "the model observes nothing: add a statement such as \"y = a*x + b\", or name a state like its column".into(),
             );
         }
         let mut observations = Vec::new();
@@ -185,6 +220,7 @@ impl<'a> Binder<'a> {
             observations.push(self.observation(label, left, right, rows)?);
         }
         self.settle_levels(&observations)?;
+        self.core.check_runs(&observations)?;
         self.name_parameters(&observations)?;
         let mut core = self.core;
         core.derived = defined
@@ -195,24 +231,37 @@ impl<'a> Binder<'a> {
         for observation in observations.iter_mut().chain(&mut core.derived) {
             observation.slopes = core.graph.slopes(observation.root);
         }
+        for state in core.system.iter_mut().flat_map(|system| &mut system.states) {
+            (state.rate_slopes, state.initial_slopes) =
+                (core.graph.slopes(state.rate), core.graph.slopes(state.initial));
+        }
         Ok(BoundModel { core: Arc::new(core), observations })
     }
 
+    /// Without a left side, `label` is a state that is observed in the column of its name.
     fn observation(
         &mut self,
         label: &str,
-        left: &'a Postfix,
+        left: Option<&'a Postfix>,
         right: Id,
         rows: usize,
     ) -> Result<Observation, Error> {
-        let left = self.fitted.is_none().then(|| self.left_side(left)).transpose()?;
+        let left = match left {
+            _ if self.fitted.is_some() => None,
+            Some(left) => Some(self.left_side(left)?),
+            None => Some(self.required_column(label)?),
+        };
         let mut observation = self.core.observation(label, right, left, rows);
         observation.values = match left {
             Some(left) => self.core.evaluate(left, &observation.rows, &[]),
             None => vec![f64::NAN; observation.rows.len()],
         };
         if observation.rows.is_empty() && left.is_some() {
-            return refuse(format!("no row has all the values that {label:?} needs"));
+            let empty =
+                self.core.columns.iter().find(|it| it.values.iter().all(|value| value.is_nan()));
+            let cause =
+                empty.map_or(String::new(), |it| format!(": the column {:?} is empty", it.name));
+            return refuse(format!("no row has all the values that {label:?} needs{cause}"));
         }
         match observation.values.iter().position(|value| left.is_some() && !value.is_finite()) {
             Some(index) => Err(Error::Row {
@@ -224,22 +273,32 @@ impl<'a> Binder<'a> {
     }
 
     fn left_side(&mut self, left: &'a Postfix) -> Result<Id, Error> {
-        let id = self.build(left)?;
+        self.is_left = true;
+        let id = self.build(left);
+        self.is_left = false;
+        let id = id?;
         match self.core.graph.families([id]).first() {
             Some(&family) => Err(self.data.lacks(&self.core.families[family].name)),
-            None if self.core.graph.reliance[id].on_columns => Ok(id),
+            None if self.core.graph.reliance[id].on_columns
+                && !self.core.graph.reliance[id].on_states =>
+            {
+                Ok(id)
+            }
             None => refuse("the left side of the formula must name a column".into()),
         }
     }
 
     /// Keeps the levels that some observation has, or for new rows those that were fitted.
     fn settle_levels(&mut self, observations: &[Observation]) -> Result<(), Error> {
-        for group in &mut self.core.groups {
+        for (number, group) in self.core.groups.iter_mut().enumerate() {
             let users = observations.iter().filter(|it| it.labels.contains(&group.column));
             let mut rows = users.flat_map(|observation| &observation.rows);
             let fitted =
                 self.fitted.and_then(|it| it.groups.iter().find(|it| it.column == group.column));
-            let levels: Vec<String> = match fitted {
+            // A new run needs no parameters of its own unless they are by run.
+            let has_parameters =
+                self.core.families.iter().any(|family| family.group == Some(number));
+            let levels: Vec<String> = match fitted.filter(|_| has_parameters) {
                 Some(fitted) => fitted.levels.clone(),
                 None => {
                     let mut is_used = vec![false; group.levels.len()];
@@ -273,8 +332,11 @@ impl<'a> Binder<'a> {
     }
 
     fn name_parameters(&mut self, observations: &[Observation]) -> Result<(), Error> {
-        let Core { graph, families, groups, parameters, .. } = &mut self.core;
-        let used = graph.families(observations.iter().map(|observation| observation.root));
+        let used = self
+            .core
+            .graph
+            .families(observations.iter().flat_map(|it| self.core.with_equations(it.root)));
+        let Core { families, groups, parameters, .. } = &mut self.core;
         for (index, Family { name, group, first }) in families.iter_mut().enumerate() {
             if !used.contains(&index) {
                 return refuse(format!(

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::binder::Binder;
 use super::data::{Data, MISSING};
+use super::dynamics::System;
 use super::evaluator::Evaluator;
 use super::graph::{Graph, Id, Node, Reliance};
 use super::syntax::{Model, distinct};
@@ -48,6 +49,9 @@ pub(crate) struct Core {
     pub parameters: Vec<String>,
     /// The definitions that depend on parameters alone, with a row for each level of their group.
     pub derived: Vec<Observation>,
+    pub system: Option<System>,
+    /// The states that are observed for having a column's name.
+    pub observed_states: Vec<String>,
 }
 
 /// One statement `left = right`, on the rows that have all it needs.
@@ -91,7 +95,7 @@ impl BoundModel {
         self.observations.iter().flat_map(|observation| &observation.values).copied().collect()
     }
 
-    /// The right sides, for a value of each parameter.
+    /// The right sides, for a value of each parameter. They are NaN after an integration breaks down.
     ///
     /// # Errors
     /// If there are more or fewer values than parameters.
@@ -174,6 +178,8 @@ impl Core {
             families: Vec::new(),
             parameters: Vec::new(),
             derived: Vec::new(),
+            system: None,
+            observed_states: Vec::new(),
         }
     }
 
@@ -211,11 +217,16 @@ impl Core {
     }
 
     /// The columns and the groups that the `roots` read.
-    fn inputs(&self, roots: impl IntoIterator<Item = Id>) -> (Vec<&Column>, Vec<&Group>) {
+    pub(super) fn inputs(
+        &self,
+        roots: impl IntoIterator<Item = Id>,
+    ) -> (Vec<&Column>, Vec<&Group>) {
         let (mut columns, mut groups) = (Vec::new(), Vec::new());
         for id in self.graph.parts(roots) {
             match self.graph.nodes[id] {
                 Node::Column(column) => columns.push(&self.columns[column]),
+                Node::State(_) => groups
+                    .extend(self.system.as_ref().and_then(|it| it.runs).map(|it| &self.groups[it])),
                 Node::Family(family) => {
                     groups.extend(self.families[family].group.map(|it| &self.groups[it]))
                 }
@@ -246,14 +257,15 @@ impl Core {
         left: Option<Id>,
         rows: usize,
     ) -> Observation {
-        let (columns, groups) = self.inputs([root]);
+        let roots = self.with_equations(root);
+        let (columns, groups) = self.inputs(roots.clone());
         let named = |is_test: bool| {
             columns.iter().filter(move |it| it.is_test == is_test).map(|it| it.name.as_str())
         };
         let owned = |names: Vec<&str>| names.into_iter().map(str::to_owned).collect();
         Observation {
             label: label.to_owned(),
-            rows: self.complete_rows([root].into_iter().chain(left), rows),
+            rows: self.complete_rows(roots.into_iter().chain(left), rows),
             values: Vec::new(),
             columns: owned(distinct(named(false))),
             labels: owned(distinct(groups.iter().map(|it| it.column.as_str()).chain(named(true)))),

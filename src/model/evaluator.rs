@@ -5,6 +5,8 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::bound::{BoundModel, Core};
+use super::dynamics::{FINE, Schedule, Trajectories};
+use super::functions::Binary;
 use super::graph::{Id, Node};
 use super::program::{BLOCK, Machine, Program};
 
@@ -27,24 +29,41 @@ struct Compiled {
     first: usize,
 }
 
+/// The solution of the equations, for the rows of a block.
+struct States<'a> {
+    families: &'a [usize],
+    trajectories: &'a Trajectories,
+    moments: &'a [usize],
+}
+
 pub(crate) struct Evaluator<'a> {
     pub model: &'a BoundModel,
     compiled: Vec<Compiled>,
     /// For each parameter, its column in a block.
     places: Vec<Option<usize>>,
     width: usize,
+    /// If there are differential equations to solve first.
+    schedule: Option<Schedule>,
 }
 
 impl<'a> Evaluator<'a> {
     /// With a column for each entry of `wanted`: the derivative by that parameter, or zeros.
     pub fn new(model: &'a BoundModel, wanted: &[Option<usize>]) -> Self {
+        Self::with_tolerance(model, wanted, FINE)
+    }
+
+    /// The same, with a relative `tolerance` for differential equations.
+    pub fn with_tolerance(model: &'a BoundModel, wanted: &[Option<usize>], tolerance: f64) -> Self {
         let mut places = vec![None; model.core.parameters.len()];
         for (place, parameter) in wanted.iter().enumerate() {
             parameter.iter().for_each(|parameter| places[*parameter] = Some(place));
         }
+        let has_place =
+            |family: usize| places[model.core.members(family)].iter().any(Option::is_some);
+        let schedule = Schedule::new(model, has_place, tolerance);
         let is_wanted = |(leaf, _): &&(Node, Id)| match *leaf {
-            Node::Family(family) => places[model.core.members(family)].iter().any(Option::is_some),
-            _ => false,
+            Node::Family(family) => has_place(family),
+            _ => schedule.as_ref().is_some_and(|schedule| !schedule.families().is_empty()),
         };
         let mut end = 0;
         let compiled = model.observations.iter().map(|observation| {
@@ -55,7 +74,8 @@ impl<'a> Evaluator<'a> {
             end += observation.rows.len();
             Compiled { program, leaves, first: end - observation.rows.len() }
         });
-        Self { model, compiled: compiled.collect(), places, width: wanted.len() + 1 }
+        let compiled = compiled.collect();
+        Self { model, compiled, places, width: wanted.len() + 1, schedule }
     }
 
     /// With a column for every parameter.
@@ -66,7 +86,9 @@ impl<'a> Evaluator<'a> {
     /// About the operations in one sweep.
     pub fn work(&self) -> usize {
         let each = self.compiled.iter().zip(&self.model.observations);
-        each.map(|(compiled, observation)| compiled.program.len() * observation.rows.len()).sum()
+        each.map(|(compiled, observation)| compiled.program.len() * observation.rows.len())
+            .sum::<usize>()
+            + self.schedule.as_ref().map_or(0, Schedule::work)
     }
 
     /// Shows every block to `visit`. Long tables are shared among threads, each stretch with a `new`
@@ -77,13 +99,22 @@ impl<'a> Evaluator<'a> {
         new: impl Fn() -> T + Sync,
         visit: impl Fn(&mut T, Block<'_>) + Sync,
     ) -> Vec<T> {
-        let total = self.model.len();
+        let (total, core) = (self.model.len(), &self.model.core);
+        let solved = self
+            .schedule
+            .as_ref()
+            .zip(core.system.as_ref())
+            .map(|(it, system)| (it, it.solve(core, system, point)));
         let stretch = |first: usize| {
             let mut tally = new();
             for index in 0..self.compiled.len() {
-                self.sweep_part(index, first..total.min(first + STRETCH), point, |block| {
-                    visit(&mut tally, block)
-                });
+                self.sweep_part(
+                    index,
+                    first..total.min(first + STRETCH),
+                    point,
+                    solved.as_ref(),
+                    |block| visit(&mut tally, block),
+                );
             }
             tally
         };
@@ -99,6 +130,7 @@ impl<'a> Evaluator<'a> {
         index: usize,
         range: Range<usize>,
         point: &[f64],
+        solved: Option<&(&Schedule, Trajectories)>,
         mut visit: impl FnMut(Block<'_>),
     ) {
         let (compiled, observation) = (&self.compiled[index], &self.model.observations[index]);
@@ -112,9 +144,26 @@ impl<'a> Evaluator<'a> {
         let mut columns = vec![0.0; longest * self.width];
         for first in (start..end).step_by(BLOCK) {
             let rows = &observation.rows[first..end.min(first + BLOCK)];
-            machine.run(rows.len(), |leaf, out| core.load(leaf, rows, point, out));
+            let states = solved.filter(|_| core.graph.reliance[observation.root].on_states).map(
+                |(schedule, trajectories)| States {
+                    families: schedule.families(),
+                    trajectories,
+                    moments: &schedule.moments(index)[first..][..rows.len()],
+                },
+            );
+            machine.run(rows.len(), |leaf, out| match (leaf, &states) {
+                (Node::State(state), Some(States { trajectories, moments, .. })) => {
+                    out.iter_mut()
+                        .zip(*moments)
+                        .for_each(|(out, moment)| *out = trajectories.state(*moment, state));
+                }
+                _ => core.load(leaf, rows, point, out),
+            });
             let columns = &mut columns[..rows.len() * self.width];
             self.gather(compiled, &machine, rows, columns);
+            states.iter().for_each(|states| {
+                self.add_through_states(compiled, &machine, rows, states, columns)
+            });
             visit(Block {
                 first: compiled.first + first,
                 observed: &observation.values[first..][..rows.len()],
@@ -147,6 +196,33 @@ impl<'a> Evaluator<'a> {
                     core.member(family, *row).and_then(|member| self.places[member])
                 {
                     slopes[place * len + offset] = *value;
+                }
+            }
+        }
+    }
+
+    /// The chain rule from the parameters through the states.
+    fn add_through_states(
+        &self,
+        compiled: &Compiled,
+        machine: &Machine<'_>,
+        rows: &[usize],
+        states: &States<'_>,
+        columns: &mut [f64],
+    ) {
+        for (index, leaf) in compiled.leaves.iter().enumerate() {
+            let (Node::State(state), by_state) = (*leaf, machine.output(1 + index)) else {
+                continue;
+            };
+            for (which, family) in states.families.iter().enumerate() {
+                for (offset, (row, moment)) in rows.iter().zip(states.moments).enumerate() {
+                    if let Some(place) =
+                        self.model.core.member(*family, *row).and_then(|member| self.places[member])
+                    {
+                        let slope = states.trajectories.slope(*moment, state, which);
+                        columns[place * rows.len() + offset] +=
+                            Binary::Chain.of(by_state[offset], slope);
+                    }
                 }
             }
         }

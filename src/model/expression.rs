@@ -35,7 +35,7 @@ impl Expression {
     /// # Errors
     /// If a name is no column, or text is compared with a column that never has it.
     pub fn evaluate(&self, data: &Data) -> Result<Vec<f64>, Error> {
-        let (model, count) = (Model { statements: [].into() }, data.rows()?);
+        let (model, count) = (Model { statements: [].into(), runs: None }, data.rows()?);
         let mut binder = Binder::new(&model, data, None);
         let root = binder.build(&self.0)?;
         if let Some(family) = binder.core.families.first() {

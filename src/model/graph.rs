@@ -17,6 +17,8 @@ pub(crate) enum Node {
     Column(usize),
     /// One parameter, or one for each group.
     Family(usize),
+    /// Of the differential equations.
+    State(usize),
     Unary(Unary, Id),
     Binary(Binary, Id, Id),
     Where(Id, Id, Id),
@@ -62,6 +64,8 @@ pub(crate) struct Reliance {
     pub on_parameters: bool,
     pub on_columns: bool,
     pub on_groups: bool,
+    /// A state counts as depending on parameters and columns too.
+    pub on_states: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -86,6 +90,7 @@ impl Graph {
             on_parameters: any(|it| it.on_parameters),
             on_columns: any(|it| it.on_columns),
             on_groups: any(|it| it.on_groups),
+            on_states: any(|it| it.on_states),
         };
         self.leaf(node, reliance)
     }

@@ -17,6 +17,8 @@
 mod binder;
 mod bound;
 mod data;
+pub(crate) mod dynamics;
+mod equations;
 pub(crate) mod evaluator;
 mod expression;
 pub(crate) mod functions;
@@ -24,6 +26,7 @@ pub(crate) mod graph;
 mod lexer;
 mod parser;
 mod program;
+mod rates;
 mod slopes;
 mod syntax;
 mod tensor;

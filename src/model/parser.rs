@@ -3,6 +3,7 @@
 
 use super::functions::{Binary, FUNCTIONS, Function, Unary};
 use super::lexer::{Fault, Placed, Token, tokens};
+use super::rates::find_rates;
 use super::syntax::{Item, Postfix, Statement};
 use crate::error::Error;
 
@@ -96,13 +97,13 @@ impl Parser {
     }
 
     fn statements(&mut self) -> Result<Vec<Statement>, Fault> {
-        let mut statements: Vec<Statement> = Vec::new();
+        let (mut statements, mut places) = (Vec::<Statement>::new(), Vec::new());
         loop {
             while *self.peek(0) == Token::Semicolon {
                 self.next += 1;
             }
             if *self.peek(0) == Token::End && !statements.is_empty() {
-                return Ok(statements);
+                return find_rates(statements, &places);
             }
             let (at, statement) = (self.here().at, self.statement()?);
             if let Statement::Definition { name, .. } = &statement
@@ -113,6 +114,7 @@ impl Parser {
                 return Err(Fault(at, format!("{name:?} is defined twice")));
             }
             statements.push(statement);
+            places.push(at);
             if !self.here().starts_line && *self.peek(0) != Token::End {
                 self.expect(&Token::Semicolon, "expected an operator or the end of the formula")?;
             }
@@ -127,12 +129,33 @@ impl Parser {
             self.next += 2;
             return Ok(Statement::Definition { name, right: self.right_side()? });
         }
+        if let Some((state, start)) = self.initial() {
+            return Ok(Statement::Initial { state, start, right: self.right_side()? });
+        }
         let from = self.here().at;
         let left = self.side()?;
         let label: String = self.text[from..self.here().at].iter().collect();
         self.expect(&Token::Equals, "expected = or ~, as in \"y = a*x + b\"")?;
         let label = label.trim().replace(char::is_whitespace, " ");
         Ok(Statement::Observation { left, label, right: self.right_side()? })
+    }
+
+    /// Reads `A(0) =`, if that comes next.
+    fn initial(&mut self) -> Option<(String, f64)> {
+        let (Token::Name(state) | Token::Quoted(state), Token::Open(')')) =
+            (self.peek(0), self.peek(1))
+        else {
+            return None;
+        };
+        let sign = usize::from(*self.peek(2) == Token::Operator(Binary::Subtract));
+        let [Token::Number(start), Token::Close(')'), Token::Equals] =
+            [2, 3, 4].map(|ahead| self.peek(ahead + sign))
+        else {
+            return None;
+        };
+        let found = (state.clone(), if sign == 1 { -start } else { *start });
+        self.next += 5 + sign;
+        Some(found)
     }
 
     fn right_side(&mut self) -> Result<Postfix, Fault> {

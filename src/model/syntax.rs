@@ -30,14 +30,36 @@ pub(super) type Postfix = Vec<Item>;
 
 #[derive(Clone, Debug)]
 pub(super) enum Statement {
-    Observation { left: Postfix, label: String, right: Postfix },
-    Definition { name: String, right: Postfix },
+    Observation {
+        left: Postfix,
+        label: String,
+        right: Postfix,
+    },
+    Definition {
+        name: String,
+        right: Postfix,
+    },
+    /// `dA/dt = …`
+    Rate {
+        state: String,
+        time: String,
+        right: Postfix,
+    },
+    /// `A(0) = …`
+    Initial {
+        state: String,
+        start: f64,
+        right: Postfix,
+    },
 }
 
 impl Statement {
     pub fn right(&self) -> &Postfix {
         match self {
-            Self::Observation { right, .. } | Self::Definition { right, .. } => right,
+            Self::Observation { right, .. }
+            | Self::Definition { right, .. }
+            | Self::Rate { right, .. }
+            | Self::Initial { right, .. } => right,
         }
     }
 }
@@ -66,6 +88,7 @@ impl Item {
 #[derive(Clone, Debug)]
 pub struct Model {
     pub(super) statements: Arc<[Statement]>,
+    pub(super) runs: Option<String>,
 }
 
 impl Model {
@@ -75,7 +98,43 @@ impl Model {
     /// Shows the place where the text breaks the language, or exceeds 10,000 operations or 200 levels
     /// of nesting.
     pub fn parse(text: &str) -> Result<Self, Error> {
-        Ok(Self { statements: parser::statements(text)?.into() })
+        Ok(Self { statements: parser::statements(text)?.into(), runs: None })
+    }
+
+    /// Makes each value of this column a separate run of the differential equations.
+    #[must_use]
+    pub fn with_runs(self, column: &str) -> Self {
+        Self { runs: Some(column.to_owned()), ..self }
+    }
+
+    /// The states of its differential equations. Those that the data have as columns are observed.
+    pub fn states(&self) -> Vec<&str> {
+        let state = |statement| {
+            if let &Statement::Rate { ref state, .. } = statement {
+                Some(state.as_str())
+            } else {
+                None
+            }
+        };
+        self.statements.iter().filter_map(state).collect()
+    }
+
+    /// The column of times and the starting time, if there are equations.
+    pub(super) fn clock(&self) -> Option<(&str, f64)> {
+        let statements = || self.statements.iter();
+        let time = statements().find_map(|it| {
+            if let Statement::Rate { time, .. } = it { Some(time.as_str()) } else { None }
+        });
+        time.zip(statements().find_map(|it| {
+            if let Statement::Initial { start, .. } = it { Some(*start) } else { None }
+        }))
+    }
+
+    pub(super) fn initial(&self, wanted: &str) -> Option<&Postfix> {
+        self.statements.iter().find_map(|statement| match statement {
+            Statement::Initial { state, right, .. } if state == wanted => Some(right),
+            _ => None,
+        })
     }
 
     pub(super) fn definition(&self, wanted: &str) -> Option<&Postfix> {
@@ -85,7 +144,7 @@ impl Model {
         })
     }
 
-    /// The names that the data must have as numbers: those on the left of an observation.
+    /// The names that the data must have as numbers: those on the left of an observation, and the time.
     pub fn required(&self) -> Vec<&str> {
         let mut sides: Vec<&Postfix> = (self.statements.iter())
             .filter_map(|statement| match statement {
@@ -103,18 +162,26 @@ impl Model {
                 }
             }
         }
+        required.extend(self.clock().map(|(time, _)| time).filter(|time| !seen.contains(time)));
         required
     }
 
     /// The names that are columns of numbers if the data have them, and otherwise parameters or `pi`.
     pub fn names(&self) -> Vec<&str> {
         let names = self.statements.iter().flat_map(Statement::right).filter_map(Item::name);
-        distinct(names).into_iter().filter(|name| self.definition(name).is_none()).collect()
+        let is_free = |name: &&str| self.definition(name).is_none() && self.initial(name).is_none();
+        distinct(names).into_iter().filter(is_free).collect()
     }
 
-    /// The columns that the data must have as labels: groups, and those compared with text.
+    /// The columns that the data must have as labels: groups, runs, and those compared with text.
     pub fn labels(&self) -> Vec<&str> {
-        distinct(self.statements.iter().flat_map(Statement::right).filter_map(Item::label))
+        distinct(
+            self.statements
+                .iter()
+                .flat_map(Statement::right)
+                .filter_map(Item::label)
+                .chain(self.runs.as_deref()),
+        )
     }
 }
 

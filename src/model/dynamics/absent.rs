@@ -1,0 +1,41 @@
+//! What stands for the solver without the feature `dynamics`. No model then has a system, so no
+//! value of these types can exist.
+
+use super::System;
+use crate::model::bound::{BoundModel, Core};
+
+pub(in crate::model) enum Schedule {}
+
+pub(in crate::model) enum Trajectories {}
+
+impl Schedule {
+    pub fn new(_: &BoundModel, _: impl Fn(usize) -> bool, _: f64) -> Option<Self> {
+        None
+    }
+
+    pub fn families(&self) -> &[usize] {
+        match *self {}
+    }
+
+    pub fn moments(&self, _: usize) -> &[usize] {
+        match *self {}
+    }
+
+    pub fn work(&self) -> usize {
+        match *self {}
+    }
+
+    pub fn solve(&self, _: &Core, _: &System, _: &[f64]) -> Trajectories {
+        match *self {}
+    }
+}
+
+impl Trajectories {
+    pub fn state(&self, _: usize, _: usize) -> f64 {
+        match *self {}
+    }
+
+    pub fn slope(&self, _: usize, _: usize, _: usize) -> f64 {
+        match *self {}
+    }
+}
