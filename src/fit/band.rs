@@ -3,8 +3,8 @@
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
-use super::residuals::{ModuleResiduals, Residuals, RowResiduals, differentiate_surely};
-use super::{Fit, Loss};
+use super::residuals::{Manner, ModuleResiduals, Residuals, RowResiduals, differentiate_surely};
+use super::{Fit, JacobianSource, Loss};
 use crate::error::Error;
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;
@@ -99,7 +99,9 @@ impl Fit {
             let std_errors = vec![f64::NAN; values.len()];
             return Ok(self.banded(values, std_errors));
         }
-        let derivatives = differentiate_surely(function, &self.values(), epsilon, None)?;
+        let needs_passes = self.jacobian != Some(JacobianSource::Differences);
+        let manner = Manner { epsilon, limits: None, needs_passes, deadline: None };
+        let derivatives = differentiate_surely(function, &self.values(), manner)?;
         let std_errors =
             derivatives.jacobian.row_iter().map(|slopes| self.std_error(slopes.iter())).collect();
         Ok(self.banded(derivatives.residuals, std_errors))

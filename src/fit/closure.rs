@@ -1,10 +1,15 @@
 //! A fit of the residuals that a closure returns.
 
+use nalgebra::DVector;
+
 use super::problem::{Linearize, Linearized, Misfit, Task};
-use super::residuals::{Derivatives, Residuals, check_rows, differentiate, differentiate_surely};
+use super::residuals::{
+    Derivatives, MOST_PASSES, Manner, Residuals, check_rows, differentiate, differentiate_surely,
+};
 use super::weighting::{Tally, Weighting};
 use super::{Fit, FitConfig, JacobianSource, solve};
 use crate::error::Error;
+use crate::metric::triangle::Triangle;
 use crate::module::Layout;
 use crate::remark;
 
@@ -17,6 +22,9 @@ const BLOCK_ROWS: usize = 512;
 struct Closure<'a> {
     function: &'a mut dyn Residuals,
     source: Option<JacobianSource>,
+    needs_passes: bool,
+    /// The last point at which autodiff gave the gradient, and that.
+    exact: Option<(Vec<f64>, Vec<f64>)>,
 }
 
 pub(super) fn fit(
@@ -30,12 +38,24 @@ pub(super) fn fit(
     remark::take();
     let (residuals, observations) = (function.values(&point)?, config.observations.as_deref());
     let weighting = Weighting::new(config, observations, residuals.len(), layout.epsilon())?;
-    let task = Task { names: layout.names(), dtype: layout.dtype(), limits, weighting, deadline };
+    let task = Task {
+        names: layout.names(),
+        dtype: layout.dtype(),
+        limits,
+        weighting,
+        deadline,
+        inexact: None,
+    };
     solve::check_residuals(&task, &residuals)?;
 
     let has_jacobian = point.len() <= MOST_PARAMETERS
         && 8 * point.len() * residuals.len() <= config.jacobian_bytes;
-    let mut closure = Closure { function, source: has_jacobian.then_some(JacobianSource::OnePass) };
+    let mut closure = Closure {
+        function,
+        source: has_jacobian.then_some(JacobianSource::OnePass),
+        needs_passes: false,
+        exact: None,
+    };
     let mut solved =
         solve::solve(config, &task, &mut closure, point, observations, config.evaluation_budget)?;
     solve::complete(config, &task, &mut closure, &layout, &mut solved)?;
@@ -43,6 +63,15 @@ pub(super) fn fit(
 }
 
 impl Closure<'_> {
+    fn manner<'t>(&self, task: &'t Task) -> Manner<'t> {
+        Manner {
+            epsilon: task.weighting.epsilon,
+            limits: task.limits.as_ref(),
+            needs_passes: self.needs_passes,
+            deadline: task.deadline,
+        }
+    }
+
     fn fold(
         &mut self,
         point: &[f64],
@@ -70,9 +99,15 @@ impl Linearize for Closure<'_> {
     }
 
     fn linearize(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
-        let derivatives =
-            differentiate(self.function, point, task.weighting.epsilon, task.limits.as_ref())?;
-        self.fold(point, task, derivatives)
+        let manner = self.manner(task);
+        let derivatives = differentiate(self.function, point, manner)?;
+        let mut model = self.fold(point, task, derivatives)?;
+        if let (Ok(model), Some(JacobianSource::Differences), Some((_, gradient))) =
+            (&mut model, self.source, self.exact.as_ref().filter(|(at, _)| at == point))
+        {
+            model.triangle.agree_with(0.5 * DVector::from_column_slice(gradient));
+        }
+        Ok(model)
     }
 
     fn gradient(&mut self, point: &[f64], task: &Task) -> Result<Option<(f64, Vec<f64>)>, Error> {
@@ -87,6 +122,7 @@ impl Linearize for Closure<'_> {
         };
         let (residuals, gradient) = self.function.pull_back(point, &mut weigh)?;
         check_rows(residuals.len(), rows)?;
+        self.exact = Some((point.to_vec(), gradient.clone()));
         Ok(Some((weighting.total(&residuals), gradient)))
     }
 }
@@ -97,12 +133,29 @@ impl Misfit for Closure<'_> {
     }
 
     fn linearize_surely(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
-        let derivatives = differentiate_surely(
-            self.function,
-            point,
-            task.weighting.epsilon,
-            task.limits.as_ref(),
-        )?;
+        let manner = self.manner(task);
+        let derivatives = differentiate_surely(self.function, point, manner)?;
         self.fold(point, task, derivatives)
+    }
+
+    fn asks_for_more(&mut self, triangle: &Triangle, task: &Task) -> bool {
+        let source = JacobianSource::Differences;
+        if self.source != Some(source)
+            || self.needs_passes
+            || task.is_overdue()
+            || task.weighting.precisions.len() > MOST_PASSES
+        {
+            return false;
+        }
+        let (norms, free) =
+            (triangle.column_norms(), (0..task.names.len()).map(|k| !task.is_fixed(k)));
+        let resolution = source.resolution(task.weighting.epsilon).sqrt();
+        let spectrum = triangle.spectrum(&free.collect::<Vec<_>>(), &norms, resolution);
+        self.needs_passes =
+            spectrum.is_none_or(|spectrum| spectrum.values.iter().any(|value| *value == 0.0));
+        if self.needs_passes {
+            self.source = Some(JacobianSource::PassPerRow);
+        }
+        self.needs_passes
     }
 }

@@ -194,9 +194,9 @@ impl FitConfig {
 
     /// Fits the trainable parameters of a module, in their own float type, and returns it fitted.
     ///
-    /// A module cannot give each row its own parameters, so the Jacobian takes one backward pass
-    /// for each row, or above 1,000 rows central differences. Gradients, which decide where the fit
-    /// ends, always come from autodiff.
+    /// A module cannot give each row its own parameters, so the Jacobian takes central differences,
+    /// or for few rows or an ill-conditioned problem one backward pass for each row. Gradients, which
+    /// decide where the fit ends, always come from autodiff.
     ///
     /// # Errors
     /// As for [`Self::fit_rows`].

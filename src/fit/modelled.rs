@@ -8,9 +8,12 @@ use super::solve::{self, Solved};
 use super::weighting::{Tally, Weighting};
 use super::{Derived, Fit, FitConfig, JacobianSource, Search, soundness};
 use crate::error::Error;
+use crate::metric::gauss_newton::Inexact;
 use crate::model::BoundModel;
+use crate::model::dynamics::FINE;
 use crate::model::evaluator::{Block, Evaluator};
 use crate::module::Layout;
+use crate::remark;
 
 /// For each minimum but the most promising. One that takes longer is hardly a rival.
 const RIVAL_EVALUATIONS: usize = 100;
@@ -71,6 +74,7 @@ struct Fitter<'a> {
 impl Fitter<'_> {
     fn solve(&mut self, start: Vec<f64>, budget: usize) {
         let observed = Some(self.function.observed);
+        remark::take();
         match solve::solve(self.config, &self.task, &mut self.function, start, observed, budget) {
             Ok(solved) => self.found.push(solved),
             Err(error) => _ = self.refusal.get_or_insert(error),
@@ -82,6 +86,23 @@ impl Fitter<'_> {
             }
             last.residuals = Vec::new();
         }
+    }
+
+    /// Differential equations are first fitted coarsely, and in the logarithms of their rates.
+    fn solve_from_given(&mut self) {
+        let (model, budget) = (self.function.slopes.model, self.config.evaluation_budget);
+        let near = (model.core.system.is_some() && budget >= SHORT_FIT).then(|| {
+            Searcher::new(
+                model,
+                &self.task,
+                self.function.observed,
+                &vec![true; self.start.len()],
+                budget,
+                false,
+            )
+            .approach(&self.start)
+        });
+        self.solve(near.flatten().unwrap_or_else(|| self.start.clone()), budget);
     }
 
     /// Searches for the parameters that are not `held`, and fits from what is found.
@@ -102,9 +123,13 @@ impl Fitter<'_> {
         }
     }
 
-    fn fault(&self) -> Option<&'static str> {
+    fn fault(&self) -> Option<String> {
         let model = self.function.slopes.model;
-        self.found.first().map_or(Some("is not finite"), |best| soundness::fault(model, best))
+        match (self.found.first(), &self.refusal) {
+            (Some(best), _) => soundness::fault(model, best).map(str::to_owned),
+            (None, Some(Error::Row { fault, .. })) => Some(format!("could not begin ({fault})")),
+            (None, _) => Some("could not begin".into()),
+        }
     }
 
     /// Returns what the reader should be told of the starts.
@@ -116,7 +141,7 @@ impl Fitter<'_> {
         };
         let (lacking, mut notes) = (named(&self.task, &|k| !is_given[k]), Vec::new());
         if lacking.is_empty() || search == Search::Never {
-            self.solve(self.start.clone(), self.config.evaluation_budget);
+            self.solve_from_given();
             notes.extend((!lacking.is_empty()).then(|| format!("{lacking}: started at 1")));
         } else {
             self.search(is_given, false);
@@ -145,7 +170,7 @@ impl Fitter<'_> {
                 false => "this one",
             };
             if has_starts {
-                let cause = fault.map_or(String::new(), |fault| {
+                let cause = fault.as_ref().map_or(String::new(), |fault| {
                     format!("the fit from the given starts {fault}, so ")
                 });
                 notes.push(format!(
@@ -197,8 +222,16 @@ impl FitConfig {
                     .into(),
             ));
         }
-        let weighting = Weighting::new(self, Some(&observed), observed.len(), f64::EPSILON)?;
-        let task = Task { names: names.to_vec(), dtype: DType::F64, limits, weighting, deadline };
+        let epsilon = if model.core.system.is_some() { 0.1 * FINE } else { f64::EPSILON };
+        let weighting = Weighting::new(self, Some(&observed), observed.len(), epsilon)?;
+        let task = Task {
+            names: names.to_vec(),
+            dtype: DType::F64,
+            limits,
+            weighting,
+            deadline,
+            inexact: model.core.system.as_ref().map(|_| Inexact::default()),
+        };
         let wanted: Vec<_> = (0..names.len()).map(|k| (!task.is_fixed(k)).then_some(k)).collect();
         is_given.iter_mut().zip(&wanted).for_each(|(is_given, free)| *is_given |= free.is_none());
 

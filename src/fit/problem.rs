@@ -8,7 +8,8 @@ use super::JacobianSource;
 use super::weighting::{Flaw, Weighting};
 use crate::direction::{Method, Restart};
 use crate::error::Error;
-use crate::metric::gauss_newton::{GaussNewton, Linearization};
+use crate::metric::gauss_newton::{GaussNewton, Inexact, Linearization};
+use crate::metric::triangle::Triangle;
 use crate::metric::{Metric, Reach, Site};
 use crate::search::LineSearch;
 use crate::solver::{BoxLimits, Call, ConjugateGradientConfig, Problem, Report, Solver};
@@ -38,6 +39,12 @@ pub(super) trait Misfit: Linearize {
     fn linearize_surely(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
         self.linearize(point, task)
     }
+
+    /// Whether the Jacobian where a descent ended is too coarse for its condition, so that the descent
+    /// should go on with a better source.
+    fn asks_for_more(&mut self, _triangle: &Triangle, _task: &Task) -> bool {
+        false
+    }
 }
 
 /// All that a descent needs besides the residuals.
@@ -49,6 +56,7 @@ pub(super) struct Task {
     pub limits: Option<BoxLimits>,
     pub weighting: Weighting,
     pub deadline: Option<Instant>,
+    pub inexact: Option<Inexact>,
 }
 
 pub(super) struct Descent {
@@ -94,8 +102,9 @@ impl Task {
         settings.time_budget =
             self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         let epsilon = self.weighting.epsilon;
-        let metric =
-            function.source().map(|source| GaussNewton::new(epsilon, source.resolution(epsilon)));
+        let metric = function.source().map(|source| {
+            GaussNewton::new(epsilon, source.resolution(epsilon), self.inexact.clone())
+        });
         if metric.is_some() {
             // Powell's equations 3.9 to 3.12, with his restart test.
             settings = settings

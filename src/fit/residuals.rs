@@ -1,5 +1,7 @@
 //! The user's residuals as a function of plain numbers, and their Jacobian.
 
+use std::time::Instant;
+
 use burn::module::Module;
 use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Gradients, Tensor, TensorData};
@@ -11,8 +13,23 @@ use crate::module::FlatModule;
 use crate::solver::BoxLimits;
 
 /// A backward pass for each row takes time as the square of the rows; above this many, differences
-/// are used.
-const MOST_PASSES: usize = 1000;
+/// are used whatever they lose.
+pub(super) const MOST_PASSES: usize = 1000;
+
+/// Below this many rows for each parameter, passes cost little more than differences.
+const ROWS_PER_PARAMETER: usize = 6;
+
+/// How a Jacobian is to be taken, where one pass cannot give it.
+#[derive(Clone, Copy)]
+pub(super) struct Manner<'a> {
+    pub epsilon: f64,
+    /// Differences stay within these.
+    pub limits: Option<&'a BoxLimits>,
+    /// Whether differences have proved too coarse.
+    pub needs_passes: bool,
+    /// After it, passes give way to differences.
+    pub deadline: Option<Instant>,
+}
 
 /// Turns residuals into the factors of their gradients.
 pub(super) type Weigh<'a> = &'a mut dyn FnMut(&[f64]) -> Vec<f64>;
@@ -43,12 +60,11 @@ pub(super) struct Derivatives {
     pub source: JacobianSource,
 }
 
-/// The Jacobian, by the cheapest means that is right. Differences stay within `limits`.
+/// The Jacobian, by the cheapest means that is right.
 pub(super) fn differentiate(
     function: &mut dyn Residuals,
     point: &[f64],
-    epsilon: f64,
-    limits: Option<&BoxLimits>,
+    manner: Manner<'_>,
 ) -> Result<Derivatives, Error> {
     if let Some(derivatives) = function.in_one_pass(point)? {
         return Ok(derivatives);
@@ -56,14 +72,18 @@ pub(super) fn differentiate(
     let residuals = function.values(point)?;
     let rows = residuals.len();
     let mut jacobian = DMatrix::zeros(rows, point.len());
-    if rows <= MOST_PASSES {
-        for row in 0..rows {
+    let Manner { epsilon, limits, needs_passes, deadline } = manner;
+    let is_overdue = || deadline.is_some_and(|deadline| Instant::now() >= deadline);
+    if rows <= MOST_PASSES && (needs_passes || rows <= ROWS_PER_PARAMETER * point.len()) {
+        for row in (0..rows).take_while(|_| !is_overdue()) {
             let (_, gradient) = function.pull_back(point, &mut |all| {
                 (0..all.len()).map(|other| f64::from(other == row)).collect()
             })?;
             jacobian.row_mut(row).copy_from_slice(&gradient);
         }
-        return Ok(Derivatives { residuals, jacobian, source: JacobianSource::PassPerRow });
+        if !is_overdue() {
+            return Ok(Derivatives { residuals, jacobian, source: JacobianSource::PassPerRow });
+        }
     }
     let size = residuals.iter().fold(0.0, |size: f64, residual| size.max(residual.abs()));
     for (k, mut column) in jacobian.column_iter_mut().enumerate() {
@@ -101,16 +121,15 @@ pub(super) fn differentiate(
 pub(super) fn differentiate_surely(
     function: &mut dyn Residuals,
     point: &[f64],
-    epsilon: f64,
-    limits: Option<&BoxLimits>,
+    manner: Manner<'_>,
 ) -> Result<Derivatives, Error> {
-    let derivatives = differentiate(function, point, epsilon, limits)?;
+    let derivatives = differentiate(function, point, manner)?;
     if derivatives.source != JacobianSource::OnePass
         || function.confirm(point, &derivatives.jacobian)?
     {
         Ok(derivatives)
     } else {
-        differentiate(function, point, epsilon, limits)
+        differentiate(function, point, manner)
     }
 }
 

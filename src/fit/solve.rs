@@ -53,7 +53,11 @@ pub(super) fn solve(
             model => model,
         };
         // Rows that looked independent at the start may prove not to be: then go on the slow way.
-        if function.source() == source || model.is_none() {
+        let has_changed = function.source() != source && !task.is_overdue();
+        if !model
+            .as_ref()
+            .is_some_and(|model| has_changed || function.asks_for_more(&model.triangle, task))
+        {
             break (report, model);
         }
     };

@@ -102,11 +102,23 @@ pub(crate) struct Linearization {
     pub triangle: Triangle,
 }
 
+/// The terms of a descent on residuals that are only good to a tolerance, as an integrator's are.
+#[derive(Clone, Default)]
+pub(crate) struct Inexact {
+    /// Whether it only has to come near the minimum. If not, it also ends near it once its steps no
+    /// longer shrink fast.
+    pub is_rough: bool,
+    /// The variables that are logarithms. They are damped alike, since one that is damped by its own
+    /// faint effect leaps to where it has none.
+    pub logarithms: Vec<usize>,
+}
+
 /// Chooses the damping by a trust region, which follows how well the last model predicted the loss.
 pub(crate) struct GaussNewton {
     epsilon: f64,
     /// The relative error of the Jacobian.
     resolution: f64,
+    inexact: Option<Inexact>,
     /// `D`: the largest norm that each column has had, so that a parameter whose effect fades is not
     /// sent far away.
     scales: Option<DVector<f64>>,
@@ -116,8 +128,8 @@ pub(crate) struct GaussNewton {
 }
 
 impl GaussNewton {
-    pub fn new(epsilon: f64, resolution: f64) -> Self {
-        Self { epsilon, resolution, scales: None, radius: f64::INFINITY, last: None }
+    pub fn new(epsilon: f64, resolution: f64, inexact: Option<Inexact>) -> Self {
+        Self { epsilon, resolution, inexact, scales: None, radius: f64::INFINITY, last: None }
     }
 
     /// `P g` over the `free` variables. `leaves_box(k, change)` says whether variable `k` is on a
@@ -129,13 +141,24 @@ impl GaussNewton {
         leaves_box: impl Fn(usize, f64) -> bool,
     ) -> Option<(DVector<f64>, Reach)> {
         let (triangle, norms) = (&here.triangle, here.triangle.column_norms());
-        let scales = self.scales.take().map_or_else(|| norms.clone(), |scales| scales.sup(&norms));
+        let mut scales =
+            self.scales.take().map_or_else(|| norms.clone(), |scales| scales.sup(&norms));
+        let logarithms = self.inexact.iter().flat_map(|inexact| &inexact.logarithms);
+        let common = logarithms.clone().map(|k| scales[*k]).fold(0.0, f64::max);
+        logarithms.for_each(|k| scales[*k] = common);
         self.update_radius(here, &scales);
         self.scales = Some(scales.clone());
 
         let mut spectrum = triangle.spectrum(&free, &norms, self.resolution)?;
         let (newton, reducible) = (spectrum.correction(0.0), spectrum.reducible());
         let last = self.last.replace((here.clone(), reducible));
+        let is_slow = last
+            .as_ref()
+            .is_some_and(|(last, before)| last.point != here.point && reducible >= 0.6 * before);
+        let is_near_enough = self.inexact.as_ref().is_some_and(|inexact| {
+            let share = reducible.powi(2) / here.noise;
+            (is_slow && share <= 5.0) || (inexact.is_rough && share <= 0.003)
+        });
         let has_stopped_improving = last.is_some_and(|(last, before)| {
             last.point != here.point && before.powi(2) <= here.noise && reducible >= before
         });
@@ -144,7 +167,7 @@ impl GaussNewton {
             .zip(&here.point)
             .all(|(change, value)| change.abs() <= self.epsilon.powf(0.75) * value.abs());
         let is_rounding = reducible <= 0.1 * self.epsilon * here.point.component_mul(&norms).norm();
-        if has_stopped_improving || is_tiny || is_rounding {
+        if has_stopped_improving || is_tiny || is_rounding || is_near_enough {
             return Some((newton, Reach::Arrived));
         }
 

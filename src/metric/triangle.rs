@@ -165,6 +165,23 @@ impl Triangle {
         self.projected.axpy(change, &self.matrix.column(column), 1.0);
     }
 
+    /// Multiplies a column by `factor`, as a change of its parameter's unit does.
+    pub fn scale(&mut self, column: usize, factor: f64) {
+        self.matrix.column_mut(column).scale_mut(factor);
+    }
+
+    /// Makes `gradient` its `Jᵀr`, if that is only a small correction: then the error of a Jacobian from
+    /// differences changes the steps, but not where they end.
+    pub fn agree_with(&mut self, gradient: DVector<f64>) {
+        let reach = 1e-2 * self.sum_of_squares().sqrt();
+        let projected = self.matrix.tr_solve_upper_triangular(&gradient);
+        if let Some(projected) =
+            projected.filter(|projected| (projected - &self.projected).norm() <= reach)
+        {
+            self.projected = projected;
+        }
+    }
+
     /// The best change in the parameters of the columns `solved`, and the triangle of the columns
     /// `kept` once those follow every change in these.
     pub fn eliminate(&self, solved: &[usize], kept: &[usize]) -> Option<(Vec<f64>, Self)> {

@@ -82,7 +82,7 @@ fn given_starts_stand_unless_their_fit_is_unsound() {
 #[test]
 fn the_search_keeps_to_bounds_and_to_the_starts_that_it_has() {
     let two = |x: f64| {
-        3.0 * (-((x - 70.0) / 6.0).powi(2)).exp() + 2.6 * (-((x - 25.0) / 6.0).powi(2)).exp()
+        3.0 * (-((x - 70.0) / 2.5).powi(2)).exp() + 2.8 * (-((x - 25.0) / 2.5).powi(2)).exp()
     };
     let model = curve("y = a*exp(-((x - m)/w)^2)", [0.0, 100.0], 0.01, two);
     let place = |config: FitConfig| config.fit_model(&model).unwrap().values()[1];
@@ -90,7 +90,12 @@ fn the_search_keeps_to_bounds_and_to_the_starts_that_it_has() {
     let always = started(&[("a", 2.0), ("m", 25.0), ("w", 5.0)]).with_search(Search::Always);
     let found = [FitConfig::new(), bounded, started(&[("m", 22.0)]), always].map(place);
     assert_close(&found, &[70.0, 25.0, 25.0, 70.0], 0.01);
-    assert!(warns(&FitConfig::new().fit_model(&model).unwrap(), "follow a pattern"));
+}
+
+#[test]
+fn a_model_that_lacks_a_term_is_warned_of() {
+    let bent = curve("y = a*exp(-k*x)", [0.0, 5.0], 0.005, |x| (-x).exp() + 0.2);
+    assert!(warns(&FitConfig::new().fit_model(&bent).unwrap(), "follow a pattern"));
 }
 
 #[test]
@@ -112,6 +117,26 @@ fn a_minimum_that_is_as_good_is_named_but_not_a_mere_rearrangement() {
 fn waves_get_their_lowest_frequency_and_a_plain_phase() {
     let model = curve("y = a*sin(w*x + p)", [0.0, 5900.0], 0.01, |x| 2.0 * (0.011 * x + 2.5).sin());
     assert_close(&FitConfig::new().fit_model(&model).unwrap().values(), &[2.0, 0.011, 2.5], 5e-3);
+}
+
+#[test]
+fn scattered_readings_show_a_wave_faster_than_their_gaps() {
+    let x: Vec<f64> =
+        (1..=70).map(|row| 2_458_000.0 + 200.0 * (1.0 + f64::from(row * row).sin())).collect();
+    let y = with_noise(
+        Setup::double().tensor(
+            &x.iter().map(|x| (x * std::f64::consts::TAU / 2.23).cos()).collect::<Vec<_>>(),
+        ),
+        0.05,
+    );
+    let model = Model::parse("y = a*cos(2*pi*(x - x0)/P)")
+        .unwrap()
+        .bind(&Data::new().with_numbers("x", x).with_numbers("y", y));
+    assert_close(
+        &FitConfig::new().fit_model(&model.unwrap()).unwrap().values()[2..],
+        &[2.23],
+        1e-4,
+    );
 }
 
 #[test]

@@ -14,6 +14,8 @@ use rand::seq::IndexedRandom;
 use super::periodogram::Periodogram;
 use super::structure::Structure;
 use crate::fit::problem::Task;
+use crate::model::BoundModel;
+use crate::model::dynamics::State;
 use crate::model::functions::{Binary, Unary};
 use crate::model::graph::{Id, Node};
 
@@ -25,6 +27,9 @@ const ATTEMPTS: usize = 4;
 enum Site {
     /// The prediction itself.
     Whole,
+    /// The rate of this state, which changes by about its size in the time of the readings.
+    Rate(usize),
+    Initial(usize),
     /// Like this other node: a position if their difference matters, a scale if their sum does.
     Beside {
         other: Id,
@@ -59,6 +64,8 @@ pub(super) struct Hints<'a> {
     edges: Vec<Vec<usize>>,
     /// For each of the structure's waves.
     periodograms: Vec<Option<Periodogram>>,
+    /// The size of each state.
+    states: Vec<f64>,
 }
 
 fn log_uniform(rng: &mut StdRng, least: f64, most: f64) -> f64 {
@@ -67,6 +74,24 @@ fn log_uniform(rng: &mut StdRng, least: f64, most: f64) -> f64 {
 
 fn sign(rng: &mut StdRng, positive_share: f64) -> f64 {
     if rng.random_bool(positive_share) { 1.0 } else { -1.0 }
+}
+
+/// A state is as large as its readings or its initial value, or failing those as the largest other.
+fn sizes_of_states(model: &BoundModel, neutral: &[f64]) -> Vec<f64> {
+    let (core, rows) = (&model.core, &model.observations[0].rows[..1]);
+    let size = |state: &State| match state.measured {
+        0.0 if !core.graph.reliance[state.initial].on_parameters => {
+            core.evaluate(state.initial, rows, neutral)[0].abs()
+        }
+        measured => measured,
+    };
+    let own: Vec<f64> = core.system.iter().flat_map(|system| &system.states).map(size).collect();
+    let largest = |values: &mut dyn Iterator<Item = &f64>| {
+        Some(values.fold(0.0, |most: f64, it| most.max(it.abs()))).filter(|it| *it > 0.0)
+    };
+    let usual = largest(&mut own.iter())
+        .or_else(|| largest(&mut model.observations.iter().flat_map(|it| &it.values)));
+    own.iter().map(|size| if *size > 0.0 { *size } else { usual.unwrap_or(1.0) }).collect()
 }
 
 impl<'a> Hints<'a> {
@@ -119,7 +144,14 @@ impl<'a> Hints<'a> {
             )
         };
         let periodograms = structure.waves.iter().map(periodogram).collect();
-        Self { structure, task, misses, edges, periodograms }
+        Self {
+            structure,
+            task,
+            misses,
+            edges,
+            periodograms,
+            states: sizes_of_states(model, &neutral),
+        }
     }
 
     /// `base`, with new values for the `parameters`.
@@ -162,8 +194,19 @@ impl Draw<'_> {
         let varies = |id: Id| graph.reliance[id].on_columns;
         let (mut path, mut passed) =
             (vec![structure.leaves[structure.family_of[parameter]].0], None);
+        let states = structure.model.core.system.as_ref().map_or(&[][..], |system| &system.states);
         let site = loop {
             let own = path[path.len() - 1];
+            let ends =
+                |state: &State| [state.rate, state.initial].iter().position(|root| *root == own);
+            let root = states.iter().enumerate().find_map(|(index, state)| {
+                Some([Site::Rate(index), Site::Initial(index)][ends(state)?])
+            });
+            if let Some(site) =
+                root.filter(|_| self.rng.random_range(0..=structure.users[own].len()) == 0)
+            {
+                break site;
+            }
             let Some(&user) = structure.users[own].choose(self.rng) else {
                 // A sum that was passed says more than the size of the whole does.
                 let Some((len, site)) = passed else { break Site::Whole };
@@ -198,7 +241,14 @@ impl Draw<'_> {
                     let (sign, position_share) = if is_sum { (-1.0, 0.25) } else { (1.0, 0.8) };
                     let site = Site::Beside { other, sign, position_share };
                     if !structure.has_linear[other] {
-                        if !structure.is_free[other] || self.rng.random_bool(0.25) {
+                        // The terms of a rate are each like the whole, as the sums within a term are not.
+                        let is_term = states.iter().any(|state| state.rate == user);
+                        if self.rng.random_bool(if structure.is_free[other] || is_term {
+                            0.25
+                        } else {
+                            1.0
+                        }) && !(structure.is_free[other] && !states.is_empty())
+                        {
                             break site;
                         }
                         passed = passed.or(Some((path.len(), site)));
@@ -249,8 +299,10 @@ impl Draw<'_> {
         let own = Node::Family(structure.family_of[parameter]);
         self.values.clear();
         for node in &core.graph.nodes[..core.written] {
-            let leaf = |leaf: Node| {
-                if leaf == own { self.point[parameter] } else { core.leaf(leaf, row, &self.point) }
+            let leaf = |leaf: Node| match leaf {
+                Node::State(state) => self.hints.states[state],
+                _ if leaf == own => self.point[parameter],
+                _ => core.leaf(leaf, row, &self.point),
             };
             self.values.push(node.value(&self.values, leaf));
         }
@@ -268,12 +320,14 @@ impl Draw<'_> {
             let (is_first, known) = (user.operands().next() == Some(own), self.values[other]);
             let root = |exponent: f64| value.abs().powf(exponent.recip());
             // Only an offset can take the rest of a sum into account, and no phase needs to.
-            let addend =
-                if route.is_offset && route.site != Site::Angle && !structure.has_linear[other] {
-                    known
-                } else {
-                    0.0
-                };
+            let addend = if route.is_offset
+                && !matches!(route.site, Site::Angle | Site::Rate(_))
+                && !structure.has_linear[other]
+            {
+                known
+            } else {
+                0.0
+            };
             match user {
                 Node::Unary(Unary::Negate, _) => -value,
                 Node::Unary(Unary::Sqrt, _) => value * value,
@@ -354,6 +408,41 @@ impl Draw<'_> {
                 let factor =
                     if self.rng.random_bool(0.5) { 1.0 } else { log_uniform(self.rng, 0.1, 10.0) };
                 self.undo(route, target * factor)
+            }
+            Site::Rate(state) => {
+                let core = &structure.model.core;
+                let row = structure.model.observations[observation].rows[rows[0]];
+                let elapsed = core
+                    .system
+                    .as_ref()
+                    .map_or(f64::NAN, |it| core.columns[it.time].values[row] - it.start);
+                let reach = if self.rng.random_bool(0.25) { 1e3 } else { 10.0 };
+                let value = self.undo(route, hints.states[state] / elapsed).abs()
+                    * log_uniform(self.rng, 2.0 / reach, 2.0 * reach);
+                value * sign(self.rng, 0.97)
+            }
+            Site::Initial(state) => {
+                let core = &structure.model.core;
+                let own = structure
+                    .model
+                    .observations
+                    .iter()
+                    .find(|it| core.graph.nodes[it.root] == Node::State(state));
+                let earliest = own.zip(core.system.as_ref()).and_then(|(own, system)| {
+                    let time = |index: &usize| core.columns[system.time].values[own.rows[*index]];
+                    let is_own = |index: &usize| {
+                        core.member(structure.family_of[k], own.rows[*index]) == Some(k)
+                    };
+                    (0..own.rows.len())
+                        .filter(is_own)
+                        .min_by(|a, b| time(a).total_cmp(&time(b)))
+                        .map(|index| own.values[index])
+                });
+                let target = match earliest.filter(|_| self.rng.random_bool(0.7)) {
+                    Some(value) => value * log_uniform(self.rng, 0.8, 1.25),
+                    None => hints.states[state] * log_uniform(self.rng, 0.01, 3.0),
+                };
+                self.undo(route, target)
             }
             Site::Beside { other, sign, position_share } => {
                 let target = if !self.rng.random_bool(position_share) || !varies(other) {

@@ -19,6 +19,7 @@ use super::Loss;
 use super::problem::Task;
 use super::weighting::Weighting;
 use crate::model::BoundModel;
+use crate::model::dynamics::COARSE;
 use draw::Hints;
 use projection::Projection;
 use structure::Structure;
@@ -128,6 +129,16 @@ impl<'a> Searcher<'a> {
         if starts.is_empty() { vec![given.to_vec()] } else { starts }
     }
 
+    /// Where a coarse fit from `start` ends.
+    pub fn approach(&self, start: &[f64]) -> Option<Vec<f64>> {
+        let thinned = self.model.subset(&self.sample);
+        let projection =
+            Projection::new(&thinned, &self.structure, self.task, self.weighting(None));
+        projection
+            .fit(start, LONG_FIT.min(self.budget))
+            .map(|found| self.make_feasible(found.point))
+    }
+
     /// Plain squares on the sample, weighted to resemble the real loss; a robust one's at `point`.
     fn weighting(&self, point: Option<&[f64]>) -> Weighting {
         let own = &self.task.weighting;
@@ -140,7 +151,8 @@ impl<'a> Searcher<'a> {
             _ => own.precisions[index],
         };
         let precisions = self.sample.iter().map(precision).collect();
-        Weighting { precisions, counts: Vec::new(), loss: Loss::Squares, epsilon: own.epsilon }
+        let epsilon = if self.model.core.system.is_some() { 0.1 * COARSE } else { own.epsilon };
+        Weighting { precisions, counts: Vec::new(), loss: Loss::Squares, epsilon }
     }
 
     /// The distinct minima that were met, the lowest first.
@@ -197,7 +209,11 @@ impl<'a> Searcher<'a> {
                 self.rank(projection, &mut pool);
             }
             let after = pool.first().map_or(f64::INFINITY, |best| best.loss);
-            idle = if after < before * (1.0 - 1e-4) - projection.floor { 0 } else { idle + 1 };
+            idle = if after < before * (1.0 - 1e-4) && !projection.ties(after, before) {
+                0
+            } else {
+                idle + 1
+            };
             if idle >= patience || self.drawn.is_empty() || self.task.is_overdue() {
                 break;
             }

@@ -11,6 +11,9 @@ const OVERSAMPLING: usize = 4;
 /// Cells across the span, at the most.
 const MOST_CELLS: usize = 1 << 17;
 
+/// Scattered positions have no aliases, so they show frequencies this many times that of their gaps.
+const BEYOND_NYQUIST: f64 = 12.0;
+
 const PEAKS: usize = 6;
 
 /// Frequencies are given as the angle that a wave runs through over the whole span.
@@ -19,7 +22,7 @@ pub(super) struct Periodogram {
     pub ends: [usize; 2],
     /// The strongest first.
     pub peaks: Vec<f64>,
-    /// Nyquist's frequency for the usual gap.
+    /// That the positions can show.
     pub highest: f64,
 }
 
@@ -36,7 +39,10 @@ impl Periodogram {
             sorted.windows(2).map(|it| it[1] - it[0]).filter(|gap| *gap > 1e-9 * span).collect();
         let middle = gaps.len().checked_sub(1)? / 2;
         let usual = *gaps.select_nth_unstable_by(middle, f64::total_cmp).1;
-        let steps = (span / usual).min(8.0 * gaps.len() as f64);
+        let is_even = |gap: &&f64| ((**gap / usual).round() - **gap / usual).abs() < 0.05;
+        let is_scattered = 2 * gaps.iter().filter(is_even).count() < gaps.len();
+        let steps = (span / usual).min(8.0 * gaps.len() as f64)
+            * if is_scattered { BEYOND_NYQUIST } else { 1.0 };
 
         let cells = ((4.0 * steps) as usize).next_power_of_two().clamp(64, MOST_CELLS);
         let (len, highest) = (OVERSAMPLING * cells, PI * steps.min(0.5 * cells as f64));

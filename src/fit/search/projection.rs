@@ -1,5 +1,8 @@
 //! Variable projection: the loss as a function of the nonlinear parameters alone, with the linear ones
 //! always at their best. The Jacobian is Kaufman's, which leaves out a term of the size of the residuals.
+//!
+//! Positive parameters of differential equations are fitted as logarithms: rates span decades, and
+//! one that steps below 0 makes the solution grow without limit.
 
 use burn::tensor::DType;
 use nalgebra::DVector;
@@ -10,14 +13,20 @@ use crate::error::Error;
 use crate::fit::JacobianSource;
 use crate::fit::problem::{Linearize, Linearized, Task};
 use crate::fit::weighting::{Flaw, Weighting};
-use crate::metric::gauss_newton::Linearization;
+use crate::metric::gauss_newton::{Inexact, Linearization};
 use crate::model::BoundModel;
+use crate::model::dynamics::COARSE;
 use crate::model::evaluator::Evaluator;
 use crate::solver::BoxLimits;
+
+/// A logarithm stays within this of its start, lest a rate that hardly matters be lost for good.
+const FURTHEST_LOGARITHM: f64 = 12.0;
 
 pub(super) struct Projection<'a> {
     linear: &'a [usize],
     nonlinear: &'a [usize],
+    /// For each nonlinear one.
+    is_in_equations: Vec<bool>,
     /// With the derivatives by the linear parameters, and by all with those first.
     basis: Evaluator<'a>,
     slopes: Evaluator<'a>,
@@ -44,11 +53,23 @@ impl<'a> Projection<'a> {
         Self {
             linear,
             nonlinear,
-            basis: Evaluator::new(model, &wanted[..linear.len()]),
-            slopes: Evaluator::new(model, &wanted),
+            is_in_equations: nonlinear
+                .iter()
+                .map(|k| structure.in_equations.contains(&structure.family_of[*k]))
+                .collect(),
+            basis: Evaluator::with_tolerance(model, &wanted[..linear.len()], COARSE),
+            slopes: Evaluator::with_tolerance(model, &wanted, COARSE),
             whole,
-            floor: 1e-17 * weighting.total(&model.observed()),
-            task: Task { names, dtype: DType::F64, limits, weighting, deadline: whole.deadline },
+            floor: (10.0 * weighting.epsilon).powi(2).max(1e-17)
+                * weighting.total(&model.observed()),
+            task: Task {
+                names,
+                dtype: DType::F64,
+                limits,
+                weighting,
+                deadline: whole.deadline,
+                inexact: whole.inexact.clone().map(|inexact| Inexact { is_rough: true, ..inexact }),
+            },
         }
     }
 
@@ -59,7 +80,7 @@ impl<'a> Projection<'a> {
     }
 
     pub fn ties(&self, a: f64, b: f64) -> bool {
-        (a - b).abs() <= 1e-7 * a.min(b) + self.floor
+        (a - b).abs() <= (1e3 * self.task.weighting.epsilon).max(1e-7) * a.min(b) + self.floor
     }
 
     /// Sets the linear parameters to their best. Returns the loss, and those that no bound holds.
@@ -92,14 +113,43 @@ impl<'a> Projection<'a> {
         Some(Candidate { point, loss, is_settled: self.nonlinear.is_empty() })
     }
 
+    fn in_logarithms(&self, units: &[Option<f64>]) -> Task {
+        let end = |side: usize| {
+            let limit = |(index, unit): (usize, &Option<f64>)| {
+                let limit = self.task.range(index)[side];
+                unit.map_or(limit, |unit| {
+                    1.0 + (limit.max(0.0) / unit)
+                        .ln()
+                        .clamp(-FURTHEST_LOGARITHM, FURTHEST_LOGARITHM)
+                })
+            };
+            units.iter().enumerate().map(limit).collect()
+        };
+        let logarithms = (0..units.len()).filter(|k| units[*k].is_some()).collect();
+        let inexact = Some(Inexact { is_rough: true, logarithms });
+        Task {
+            limits: Some(BoxLimits { lower: end(0), upper: end(1) }),
+            inexact,
+            ..self.task.clone()
+        }
+    }
+
     /// The solver's result from `start`, within `budget` evaluations.
     pub fn fit(&self, start: &[f64], budget: usize) -> Option<Candidate> {
         if self.nonlinear.is_empty() {
             return self.score(start);
         }
-        let mut reduced = Reduced { projection: self, point: start.to_vec() };
-        let values = self.nonlinear.iter().map(|k| start[*k]).collect();
-        let descent = self.task.descend(&mut reduced, values, None, budget).ok()?;
+        let starts = self.nonlinear.iter().map(|k| start[*k]);
+        let units: Vec<Option<f64>> = starts
+            .clone()
+            .zip(&self.is_in_equations)
+            .map(|(value, is_in)| Some(value).filter(|_| *is_in && value > 0.0))
+            .collect();
+        let values = starts.zip(&units).map(|(value, unit)| unit.map_or(value, |_| 1.0)).collect();
+        let task = units.iter().any(Option::is_some).then(|| self.in_logarithms(&units));
+        let mut reduced = Reduced { projection: self, point: start.to_vec(), units };
+        let descent =
+            task.as_ref().unwrap_or(&self.task).descend(&mut reduced, values, None, budget).ok()?;
         reduced.place(&descent.point);
         let (loss, _) = self.project(&mut reduced.point).ok()?;
         Some(Candidate { point: reduced.point, loss, is_settled: descent.report.converged() })
@@ -109,24 +159,40 @@ impl<'a> Projection<'a> {
 struct Reduced<'a> {
     projection: &'a Projection<'a>,
     point: Vec<f64>,
+    /// For a parameter `p` that the solver sees as `1 + ln(p / unit)`. The 1 gives its first step a scale.
+    units: Vec<Option<f64>>,
 }
 
 impl Reduced<'_> {
     fn place(&mut self, values: &[f64]) {
-        self.projection.nonlinear.iter().zip(values).for_each(|(k, value)| self.point[*k] = *value);
+        for ((&k, value), unit) in self.projection.nonlinear.iter().zip(values).zip(&self.units) {
+            let value = unit.map_or(*value, |unit| unit * (value - 1.0).exp());
+            // The way through the logarithm must not take a value off its bound.
+            let is_on = |limit: &f64| unit.is_some() && (value / limit - 1.0).abs() < 1e-12;
+            self.point[k] = self.projection.whole.range(k).into_iter().find(is_on).unwrap_or(value);
+        }
     }
 
     fn reduce(&mut self, values: &[f64]) -> Linearized {
         let Projection { linear, nonlinear, slopes, task, .. } = self.projection;
         self.place(values);
-        if linear.is_empty() {
-            return slopes.linearize_at(&self.point, values, &task.weighting);
-        }
-        let (_, free) = self.projection.project(&mut self.point)?;
+        let free = if linear.is_empty() {
+            Vec::new()
+        } else {
+            self.projection.project(&mut self.point)?.1
+        };
         let all: Vec<f64> = linear.iter().chain(*nonlinear).map(|k| self.point[*k]).collect();
         let whole = slopes.linearize_at(&self.point, &all, &task.weighting)?;
         let kept: Vec<usize> = (linear.len()..all.len()).collect();
-        let (_, triangle) = whole.triangle.eliminate(&free, &kept).ok_or(Flaw::Overflow)?;
+        let mut triangle = match linear.is_empty() {
+            true => whole.triangle,
+            false => whole.triangle.eliminate(&free, &kept).ok_or(Flaw::Overflow)?.1,
+        };
+        for (index, column) in
+            kept.into_iter().enumerate().filter(|(index, _)| self.units[*index].is_some())
+        {
+            triangle.scale(index, all[column]);
+        }
         Ok(Linearization { point: DVector::from_column_slice(values), triangle, ..whole })
     }
 }

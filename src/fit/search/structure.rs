@@ -14,6 +14,8 @@ pub(super) struct Structure<'a> {
     /// Free parameters in which the model is linear, all together; and the other free ones.
     pub linear: Vec<usize>,
     pub nonlinear: Vec<usize>,
+    /// The families that differential equations or their initial values use.
+    pub in_equations: Vec<usize>,
     /// For each parameter.
     pub family_of: Vec<usize>,
     /// For each family: its node, and the observations that use it.
@@ -84,7 +86,12 @@ impl<'a> Structure<'a> {
             families.clone().flat_map(|it| core.members(it).map(move |_| it)).collect();
         let free_families: Vec<bool> =
             families.map(|it| core.members(it).any(|k| !task.is_fixed(k))).collect();
-        let linear_families = linear_families(model, &free_families);
+        let equations: Vec<Id> = core.system.iter().flat_map(|system| system.roots()).collect();
+        let in_equations = graph.families(equations.iter().copied());
+        let eligible: Vec<bool> = (0..free_families.len())
+            .map(|it| free_families[it] && !in_equations.contains(&it))
+            .collect();
+        let linear_families = linear_families(model, &eligible);
         let free = (0..family_of.len()).filter(|k| !task.is_fixed(*k));
         let (linear, nonlinear) = free.partition(|k| linear_families.contains(&family_of[*k]));
 
@@ -93,7 +100,7 @@ impl<'a> Structure<'a> {
         let (mut users, mut leaves) =
             (vec![Vec::new(); core.written], vec![(0, Vec::new()); core.families.len()]);
         let (mut is_free, mut has_linear) = (vec![false; core.written], vec![false; core.written]);
-        for id in graph.parts(roots.iter().copied()) {
+        for id in graph.parts(roots.iter().chain(&equations).copied()) {
             for operand in graph.nodes[id].operands() {
                 users[operand].push(id);
                 (is_free[id], has_linear[id]) =
@@ -106,7 +113,7 @@ impl<'a> Structure<'a> {
         }
         let mut waves = Vec::new();
         for (index, root) in roots.iter().enumerate() {
-            for id in graph.parts([*root]) {
+            for id in graph.parts(core.with_equations(*root)) {
                 match graph.nodes[id] {
                     Node::Family(family) => {
                         leaves[family].0 = id;
@@ -123,11 +130,12 @@ impl<'a> Structure<'a> {
                 }
             }
         }
-        let terms = terms(graph, &roots);
+        let terms = terms(graph, &[roots, equations].concat());
         Self {
             model,
             linear,
             nonlinear,
+            in_equations,
             family_of,
             leaves,
             users,
