@@ -231,18 +231,20 @@ impl Panel {
     }
 
     fn emptiest_corner(&self, across: &Axis, up: &Axis) -> SeriesLabelPosition {
+        // A hidden dot is a greater loss than one of the many points of a line.
         let crowd = |x: f64, y: f64| {
-            let points = self
-                .series
+            let is_near = |point: &&[f64; 4]| {
+                (across.share(point[0]) - x).abs() < 0.3 && (up.share(point[1]) - y).abs() < 0.4
+            };
+            let hidden = |it: &Series| {
+                it.points.iter().filter(is_near).count()
+                    * if it.mark == Mark::Dots { 100 } else { 1 }
+            };
+            self.series
                 .iter()
                 .filter(|series| series.mark != Mark::Guide)
-                .flat_map(|it| &it.points);
-            points
-                .filter(|point| {
-                    (across.share(point[0]) - x).abs() < 0.27
-                        && (up.share(point[1]) - y).abs() < 0.33
-                })
-                .count()
+                .map(hidden)
+                .sum::<usize>()
         };
         let corners = [
             (SeriesLabelPosition::UpperRight, crowd(1.0, 1.0)),

@@ -191,6 +191,10 @@ fn groups_tests_and_errors_by_expression() {
     );
 
     assert_refused("u,v\n1,4\n", &["u = c; v = c", "--sigma", "u=1"], "\"v\" has no σ");
+    assert!(
+        ncg(GROUPS.replace("red,1", "Red,1"), &[formula]).err.contains("both \"red\" and \"Red\"")
+    );
+    assert_refused("x,y\n1,\n2,\n", &[LINE], "the column \"y\" is empty");
     assert_refused(GROUPS, &["y = c", "--where", "t > 9"], "no row passes");
     assert_refused(GROUPS, &["y = c", "--where", "t + 1"], "must be a test");
     assert_refused(GROUPS, &["y = c", "--where", "t > 2024-01-31"], "put a date in quotes");

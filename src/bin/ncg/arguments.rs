@@ -14,7 +14,8 @@ use crate::table::Decimal;
 pub enum Command {
     /// Fit a formula to the columns of a text table
     #[command(after_help = "Examples:\n  ncg fit data.csv \"y = b1*(1-exp(-b2*x))\"\n  \
-        ncg fit data.csv \"y = A[batch]*exp(-k*t); half_life := log(2)/k\" --plot fit.svg\n\n\
+        ncg fit data.csv \"y = A[batch]*exp(-k*t); half_life := log(2)/k\" --plot fit.svg\n  \
+        ncg fit data.csv \"dA/dt = -k*A; A(0) = Dose; conc = A/V\" --by Subject\n\n\
         Exit status: 0 if the fit converged, 1 if not (it is still printed), 2 for bad input.\n\
         Limits: 512 MiB of file; 10,000 operations, 200 levels of nesting and 500 parameters in a\n\
         formula.")]
@@ -40,6 +41,9 @@ pub struct FitArguments {
     /// Upper bounds
     #[arg(long, value_name = "NAME=VALUE,…", value_parser = assignments)]
     pub upper: Vec<Assignments>,
+    /// Each value of this column is a separate run of the differential equations
+    #[arg(long, value_name = "COLUMN")]
+    pub by: Option<String>,
     /// When to search for starting values
     #[arg(long, value_enum, default_value_t = SearchKind::Auto)]
     pub search: SearchKind,

@@ -149,22 +149,22 @@ impl<'a> Figure<'a> {
         used: &[(usize, usize)],
     ) -> (Option<&'a str>, Vec<Series>) {
         let groups = self.split(observation, used, &[], usize::MAX).unwrap_or_default();
+        let varies = |name: &&String| {
+            let column = self.column(name);
+            groups
+                .iter()
+                .any(|it| it.values.iter().any(|(_, row)| column[*row] != column[it.values[0].1]))
+        };
         let variety = |name: &&String| {
             let mut values = sorted(used.iter().map(|(_, row)| self.column(name)[*row]));
             values.dedup();
-            values.len()
+            (varies(name), values.len())
         };
         let Some(axis) = observation.columns.iter().rev().max_by_key(variety) else {
             return (None, groups);
         };
-        let varies = |name: &&String| {
-            let column = self.column(name);
-            *name != axis
-                && groups.iter().any(|it| {
-                    it.values.iter().any(|(_, row)| column[*row] != column[it.values[0].1])
-                })
-        };
-        let settings: Vec<&String> = observation.columns.iter().filter(varies).collect();
+        let settings: Vec<&String> =
+            observation.columns.iter().filter(|name| *name != axis).filter(varies).collect();
         match self.split(observation, used, &settings, MOST_CURVES.min(used.len() / 3)) {
             _ if settings.is_empty() => (Some(axis), groups),
             Some(series) => (Some(axis), series),

@@ -1,10 +1,12 @@
 //! From a formula and a file to a model on its data.
 
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use burn_ncg::Error;
 use burn_ncg::model::{BoundModel, Data, Expression, Model};
+use csv::StringRecord;
 
 use crate::arguments::FitArguments;
 use crate::settings::Errors;
@@ -47,6 +49,7 @@ impl Job {
         protect_inputs(arguments, model_file)?;
         let formula = model_file.map_or(Ok(arguments.formula.clone()), table::read_text)?;
         let (model, errors) = (Model::parse(&formula)?, Errors::parse(&arguments.sigma));
+        let model = arguments.by.iter().fold(model, |model, column| model.with_runs(column));
         let tests =
             arguments.tests.iter().map(|test| parse_test(test)).collect::<Result<Vec<_>>>()?;
         let assignments = arguments.assignments();
@@ -61,6 +64,7 @@ impl Job {
             optional: names
                 .iter()
                 .copied()
+                .chain(model.states())
                 .chain(errors.texts())
                 .chain(expressions().flat_map(Expression::names))
                 .collect(),
@@ -73,7 +77,14 @@ impl Job {
             decimal: arguments.decimal,
             keeps_cells: arguments.output.is_some(),
         };
-        let mut table = table::read(&arguments.file, &request)?;
+        let is_rate = |pair: &[&str]| {
+            pair.iter().all(|name| name.starts_with('d'))
+                && formula.replace(' ', "").contains(&pair.join("/"))
+        };
+        let mut table = table::read(&arguments.file, &request).map_err(|error| match request.required.windows(2).find(|pair| is_rate(pair)) {
+            Some(pair) => anyhow!("{error:#}. If {} is a differential equation, add its initial value, as in {}(0) = 1", pair.join("/"), &pair[0][1..]),
+            None => error,
+        })?;
         let positions =
             names.iter().filter(|name| name.starts_with('$') && table.column(name).is_none());
         if let Some(name) =
@@ -87,7 +98,8 @@ impl Job {
         }
         let columns: Vec<String> = table.columns.iter().map(|(name, _)| name.clone()).collect();
         let mut warnings = std::mem::take(&mut table.warnings);
-        warnings.extend(doubts(&names, &declared, &table));
+        warnings.extend(doubts(&names, &declared, &table, !model.states().is_empty()));
+        warnings.extend(table.labels.iter().filter_map(|(name, labels)| twins(name, labels)));
         let data = take_data(&mut table);
         let model = model.bind(&data).map_err(|error| locate(error, &table))?;
         let sigma = errors.evaluate(&model, &data, &table)?;
@@ -227,7 +239,7 @@ fn select(table: &mut Table, test: &Expression) -> Result<Vec<usize>> {
 }
 
 /// Signs that a name on a right side was meant as a column.
-fn doubts(names: &[&str], declared: &[&str], table: &Table) -> Vec<String> {
+fn doubts(names: &[&str], declared: &[&str], table: &Table, has_states: bool) -> Vec<String> {
     let unknowns = names
         .iter()
         .filter(|name| table.column(name).is_none() && **name != "pi" && !declared.contains(name));
@@ -238,7 +250,8 @@ fn doubts(names: &[&str], declared: &[&str], table: &Table) -> Vec<String> {
         ))
     };
     let mut doubts: Vec<String> = unknowns.filter_map(doubt).collect();
-    if names.iter().all(|name| table.column(name).is_none())
+    if !has_states
+        && names.iter().all(|name| table.column(name).is_none())
         && table.labels.is_empty()
         && !table.unused.is_empty()
     {
@@ -248,4 +261,17 @@ fn doubts(names: &[&str], declared: &[&str], table: &Table) -> Vec<String> {
         ));
     }
     doubts
+}
+
+/// Two labels that may be one, mistyped.
+fn twins(column: &str, labels: &StringRecord) -> Option<String> {
+    let (mut seen, mut by_letters) = (HashSet::new(), HashMap::new());
+    labels.iter().filter(|label| seen.insert(*label)).find_map(|label| {
+        let letters = || label.trim_end_matches('.').to_lowercase().replace([' ', '_'], "");
+        let other = by_letters
+            .insert(label.parse::<f64>().map_or_else(|_| letters(), |it| it.to_string()), label)?;
+        Some(format!(
+            "the column {column:?} has both {other:?} and {label:?}, which count as different"
+        ))
+    })
 }

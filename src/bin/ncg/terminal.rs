@@ -11,7 +11,8 @@ use indicatif::ProgressBar;
 const PATIENCE: Duration = Duration::from_millis(700);
 
 /// The library's messages name its settings; these are the flags that set them.
-const FLAGS: [(&str, &str); 5] = [
+const FLAGS: [(&str, &str); 6] = [
+    ("`with_runs`", "--by"),
     ("`with_start`", "--start"),
     ("`with_search`", "--search"),
     ("`with_sigma`", "--sigma"),
