@@ -4,13 +4,14 @@ use burn::module::{Module, Param};
 use burn::tensor::{DType, Device, Tensor};
 use burn_ncg::ode::Integrator;
 
+use crate::kinetics::readings::Readings;
+use crate::kinetics::{pinene, predator_prey};
 use crate::support::datasets::{Data, standardized};
 use crate::support::functions::{rosenbrock, trigonometric};
 use crate::support::network::{Network, logistic_loss, softmax_loss};
 use crate::support::point::{Point, point, tensor, with_noise};
-use crate::support::readings::Readings;
 use crate::support::span;
-use crate::{cluster, heat, pinene, predator_prey};
+use crate::{cluster, heat};
 
 /// Whichever of these a problem needs.
 #[derive(Module, Debug)]

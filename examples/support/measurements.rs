@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use burn::tensor::{DType, Device, Tensor};
-use burn_ncg::fit::{Band, Fit};
+use burn_ncg::fit::Fit;
 use clap::Parser;
 
 use super::plot::{Panel, stacked};
@@ -42,6 +42,13 @@ impl Options {
         table.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
         println!("{} rows from {path:?}", table.lines.len());
         Ok(Some(names.map(|name| table.column(name).unwrap_or_default().to_vec())))
+    }
+
+    /// The least value in a column of the file, if one was given.
+    pub fn first(&self, name: &str) -> Result<Option<f64>> {
+        let request = Request { required: vec![name], ..Request::default() };
+        let table = self.data.as_ref().map(|path| table::read(path, &request)).transpose()?;
+        Ok(table.and_then(|table| table.column(name)?.iter().copied().reduce(f64::min)))
     }
 
     pub fn save(&self, svg: &str) -> Result<()> {
@@ -112,28 +119,4 @@ impl Curve<'_> {
             .band("95% confidence", grid.iter().copied().zip(about_zero));
         Ok(stacked(title, &[top, bottom])?)
     }
-}
-
-/// Each species' measurements, with its fitted curve and confidence band. `measured` and `band` run
-/// through all times of one species, then of the next.
-pub fn species_panel(
-    labels: [&str; 2],
-    names: &[&str],
-    (times, measured): (&[f64], &[f64]),
-    (grid, band): (&[f64], &Band),
-) -> Panel {
-    let confidence = band.confidence();
-    names.iter().enumerate().fold(Panel::new(labels[0], labels[1]), |panel, (species, name)| {
-        let (along, first) = (|| grid.iter().copied(), species * grid.len());
-        panel
-            .band(name, along().zip(confidence[first..].iter().copied()))
-            .line(name, along().zip(band.values[first..].iter().copied()))
-            .dots(
-                name,
-                times
-                    .iter()
-                    .zip(&measured[species * times.len()..])
-                    .map(|(time, value)| (*time, *value, 0.0)),
-            )
-    })
 }

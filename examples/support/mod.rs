@@ -2,6 +2,8 @@
 #![allow(dead_code, unused_imports)]
 
 pub mod datasets;
+#[cfg(feature = "dynamics")]
+pub mod equations;
 #[path = "../../src/stored/file.rs"]
 mod file;
 pub mod functions;
@@ -12,7 +14,6 @@ pub mod peer;
 #[path = "../../src/plot/mod.rs"]
 pub mod plot;
 pub mod point;
-pub mod readings;
 #[path = "../../src/bin/ncg/table/mod.rs"]
 mod table;
 #[cfg(feature = "wgpu")]

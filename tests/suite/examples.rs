@@ -10,6 +10,7 @@ use crate::common::*;
 fn example(name: &str, folder: &Path) -> Command {
     let features = [
         ("fit", cfg!(feature = "fit")),
+        ("dynamics", cfg!(feature = "dynamics")),
         ("plot", cfg!(feature = "plot")),
         ("progress", cfg!(feature = "progress")),
         ("train", cfg!(feature = "train")),
@@ -106,7 +107,7 @@ fn train_reaches_the_loss_of_lbfgs() {
 }
 
 /// The least sums of squares are the published checks on these files; the estimates and errors are SciPy's.
-#[cfg(feature = "fit")]
+#[cfg(feature = "dynamics")]
 #[test]
 #[ignore = "needs ../shared/data"]
 fn the_physics_examples_reach_the_reference_values() {
@@ -160,7 +161,16 @@ fn the_physics_examples_reach_the_reference_values() {
     }
 }
 
-#[cfg(feature = "fit")]
+#[cfg(feature = "dynamics")]
+#[test]
+fn the_stiff_examples_reach_their_truths() {
+    let text = run("stiff_training", &[]);
+    assert_close(&after(&text, "trained rates at 0.5:"), &after(&text, "true rates at 0.5:"), 1e-3);
+    let text = run("stat5", &[]);
+    assert!(text.contains("converged after") && after(&text, "reduced χ²")[0] < 1.0, "{text}");
+}
+
+#[cfg(feature = "dynamics")]
 #[test]
 fn the_physics_examples_recover_their_simulated_truths() {
     for (name, truth) in [

@@ -22,6 +22,8 @@ mod command;
 mod command_models;
 mod common;
 mod config;
+#[cfg(feature = "dynamics")]
+mod equations;
 mod examples;
 mod factors;
 mod families;

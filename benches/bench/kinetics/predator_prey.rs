@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use burn_ncg::ode::Integrator;
 
-use crate::support::readings::Readings;
+use super::readings::Readings;
 
 pub const PARAMETERS: [&str; 6] = ["alpha", "beta", "gamma", "delta", "hare0", "lynx0"];
 

@@ -2,7 +2,7 @@
 
 use burn::tensor::{DType, Device, Tensor};
 
-use super::point::tensor;
+use crate::support::point::tensor;
 
 /// One row for each species at each time: all times of the first species, then of the next.
 ///

@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use burn_ncg::ode::Integrator;
 
-use crate::support::readings::Readings;
+use super::readings::Readings;
 
 /// What each reaction (a row) consumes: pinene → dipentene, pinene → allo-ocimene,
 /// allo-ocimene → pyronene, allo-ocimene → dimer, dimer → allo-ocimene.
