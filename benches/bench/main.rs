@@ -1,6 +1,6 @@
 //! The benchmarks. `docs/benchmarks.md` has their methods and results.
 //!
-//! `cargo bench --features cli -- race|overhead|fit|starts|cutest [FILTER]`, and with the feature
+//! `cargo bench --features cli -- race|overhead|fit|starts|equations|cutest [FILTER]`, and with the feature
 //! `wgpu` also `device`.
 // Burn has deprecated ndarray, which is still supported here.
 #![allow(deprecated)]
@@ -10,21 +10,19 @@ mod cluster;
 mod cutest;
 #[cfg(feature = "wgpu")]
 mod device;
+mod equations;
 mod everyday;
 mod fit;
 mod heap;
 #[path = "../../examples/heat_inverse/model.rs"]
 mod heat;
+mod kinetics;
 mod networks;
 #[allow(dead_code)]
 mod nist;
 mod overhead;
 mod peers;
-#[path = "../../examples/pinene_kinetics/model.rs"]
-mod pinene;
 mod pipe;
-#[path = "../../examples/predator_prey/model.rs"]
-mod predator_prey;
 mod problems;
 mod race;
 mod starts;
@@ -47,6 +45,7 @@ fn main() -> Result<()> {
         "race" => race::run(filters),
         "overhead" => overhead::run(filters),
         "fit" => fit::run(filters)?,
+        "equations" => equations::run(filters)?,
         "starts" => starts::run(filters)?,
         "cutest" => cutest::run(filters)?,
         #[cfg(feature = "wgpu")]
@@ -54,7 +53,7 @@ fn main() -> Result<()> {
         #[cfg(feature = "wgpu")]
         "contest" => device::contest(filters)?,
         other => bail!(
-            "there is no benchmark {other:?}; there are race, overhead, fit, starts, cutest and, with the feature wgpu, device"
+            "there is no benchmark {other:?}; there are race, overhead, fit, starts, equations, cutest and, with the feature wgpu, device"
         ),
     }
     Ok(())
