@@ -179,24 +179,12 @@ impl<'a> Evaluator<'a> {
         rows: &[usize],
         columns: &mut [f64],
     ) {
-        let (core, len) = (&*self.model.core, rows.len());
-        let (slopes, predictions) = columns.split_at_mut(len * (self.width - 1));
+        let (slopes, predictions) = columns.split_at_mut(rows.len() * (self.width - 1));
         predictions.copy_from_slice(machine.output(0));
         slopes.fill(0.0);
         for (index, leaf) in compiled.leaves.iter().enumerate() {
-            let (Node::Family(family), values) = (*leaf, machine.output(1 + index)) else {
-                continue;
-            };
-            if let [Some(place)] = self.places[core.members(family)] {
-                slopes[place * len..][..len].copy_from_slice(values);
-                continue;
-            }
-            for (offset, (row, value)) in rows.iter().zip(values).enumerate() {
-                if let Some(place) =
-                    core.member(family, *row).and_then(|member| self.places[member])
-                {
-                    slopes[place * len + offset] = *value;
-                }
+            if let Node::Family(family) = *leaf {
+                self.add_to_family(family, rows, machine.output(1 + index).iter().copied(), slopes);
             }
         }
     }
@@ -214,16 +202,33 @@ impl<'a> Evaluator<'a> {
             let (Node::State(state), by_state) = (*leaf, machine.output(1 + index)) else {
                 continue;
             };
-            for (which, family) in states.families.iter().enumerate() {
-                for (offset, (row, moment)) in rows.iter().zip(states.moments).enumerate() {
-                    if let Some(place) =
-                        self.model.core.member(*family, *row).and_then(|member| self.places[member])
-                    {
-                        let slope = states.trajectories.slope(*moment, state, which);
-                        columns[place * rows.len() + offset] +=
-                            Binary::Chain.of(by_state[offset], slope);
-                    }
-                }
+            for (which, &family) in states.families.iter().enumerate() {
+                let terms = by_state.iter().zip(states.moments).map(|(by_state, moment)| {
+                    Binary::Chain.of(*by_state, states.trajectories.slope(*moment, state, which))
+                });
+                self.add_to_family(family, rows, terms, columns);
+            }
+        }
+    }
+
+    /// Adds each row's term to the column of the family's parameter in that row, if it has one.
+    fn add_to_family(
+        &self,
+        family: usize,
+        rows: &[usize],
+        terms: impl Iterator<Item = f64>,
+        columns: &mut [f64],
+    ) {
+        let (core, len) = (&*self.model.core, rows.len());
+        if let [Some(place)] = self.places[core.members(family)] {
+            return columns[place * len..][..len]
+                .iter_mut()
+                .zip(terms)
+                .for_each(|(sum, term)| *sum += term);
+        }
+        for (offset, (row, term)) in rows.iter().zip(terms).enumerate() {
+            if let Some(place) = core.member(family, *row).and_then(|member| self.places[member]) {
+                columns[place * len + offset] += term;
             }
         }
     }

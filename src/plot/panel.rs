@@ -281,7 +281,7 @@ impl Series {
         colour: RGBColor,
         is_crowded: bool,
     ) -> Drawn {
-        let runs = self.points.split(|point| point.iter().any(|value| value.is_nan()));
+        let runs = self.points.split(|point| point.iter().any(|value| !value.is_finite()));
         let path = |points: &[[f64; 4]], k: usize| {
             points.iter().map(|point| (point[0], up.clamp(point[k]))).collect::<Vec<_>>()
         };

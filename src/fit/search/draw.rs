@@ -1,9 +1,7 @@
 //! Values for the nonlinear parameters, on the scales that the formula gives them.
 //!
-//! From a parameter, a walk goes up the formula to the first place whose natural size is known: the
-//! argument of `exp` is of order 1, what is subtracted from `x` is like `x`, the angle of a wave
-//! follows the periodogram, and the whole is like the data. A value is drawn for that place in some
-//! row, and the operations on the way are undone to give the parameter's.
+//! A value is drawn for the end of a parameter's route, in some row, and the operations on the way are
+//! undone to give the parameter's.
 
 use std::f64::consts::PI;
 
@@ -11,62 +9,14 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
+use super::hints::Hints;
 use super::periodogram::Periodogram;
-use super::structure::Structure;
-use crate::fit::problem::Task;
-use crate::model::BoundModel;
-use crate::model::dynamics::State;
+use super::route::{Route, Site};
 use crate::model::functions::{Binary, Unary};
 use crate::model::graph::{Id, Node};
 
 /// Tries for one parameter, before it gets a value of no particular scale.
 const ATTEMPTS: usize = 4;
-
-/// A place in the formula whose natural size is known.
-#[derive(Clone, Copy, PartialEq)]
-enum Site {
-    /// The prediction itself.
-    Whole,
-    /// The rate of this state, which changes by about its size in the time of the readings.
-    Rate(usize),
-    Initial(usize),
-    /// Like this other node: a position if their difference matters, a scale if their sum does.
-    Beside {
-        other: Id,
-        sign: f64,
-        position_share: f64,
-    },
-    /// The argument of a function that bends where it is of order 1.
-    Bend,
-    Angle,
-    /// Of this base.
-    Exponent(Id),
-    /// Of this exponent.
-    Base(Id),
-}
-
-struct Route {
-    parameter: usize,
-    /// From the parameter's node to the one whose size is known.
-    path: Vec<Id>,
-    site: Site,
-    /// Whether it is added to something that varies from row to row, and so is settled after that.
-    is_offset: bool,
-}
-
-/// What the data say, or what is left of them after the best fit so far.
-pub(super) struct Hints<'a> {
-    structure: &'a Structure<'a>,
-    task: &'a Task,
-    /// For each observation and row of it.
-    misses: Vec<Vec<f64>>,
-    /// For each observation: the indices at which a column is least or greatest.
-    edges: Vec<Vec<usize>>,
-    /// For each of the structure's waves.
-    periodograms: Vec<Option<Periodogram>>,
-    /// The size of each state.
-    states: Vec<f64>,
-}
 
 fn log_uniform(rng: &mut StdRng, least: f64, most: f64) -> f64 {
     least * (most / least).powf(rng.random())
@@ -76,84 +26,7 @@ fn sign(rng: &mut StdRng, positive_share: f64) -> f64 {
     if rng.random_bool(positive_share) { 1.0 } else { -1.0 }
 }
 
-/// A state is as large as its readings or its initial value, or failing those as the largest other.
-fn sizes_of_states(model: &BoundModel, neutral: &[f64]) -> Vec<f64> {
-    let (core, rows) = (&model.core, &model.observations[0].rows[..1]);
-    let size = |state: &State| match state.measured {
-        0.0 if !core.graph.reliance[state.initial].on_parameters => {
-            core.evaluate(state.initial, rows, neutral)[0].abs()
-        }
-        measured => measured,
-    };
-    let own: Vec<f64> = core.system.iter().flat_map(|system| &system.states).map(size).collect();
-    let largest = |values: &mut dyn Iterator<Item = &f64>| {
-        Some(values.fold(0.0, |most: f64, it| most.max(it.abs()))).filter(|it| *it > 0.0)
-    };
-    let usual = largest(&mut own.iter())
-        .or_else(|| largest(&mut model.observations.iter().flat_map(|it| &it.values)));
-    own.iter().map(|size| if *size > 0.0 { *size } else { usual.unwrap_or(1.0) }).collect()
-}
-
-impl<'a> Hints<'a> {
-    pub fn new(
-        structure: &'a Structure<'a>,
-        task: &'a Task,
-        observed: &[f64],
-        best: Option<&[f64]>,
-    ) -> Self {
-        let (model, core) = (structure.model, &structure.model.core);
-        let (fitted, mut first) = (best.and_then(|point| model.predict(point).ok()), 0);
-        let (mut misses, mut edges) = (Vec::new(), Vec::new());
-        for observation in &model.observations {
-            let mean = observation.values.iter().sum::<f64>() / observation.rows.len() as f64;
-            let miss = |index: usize| {
-                (observed[index] - fitted.as_ref().map_or(mean, |it| it[index]))
-                    * f64::from(task.weighting.precisions[index] > 0.0)
-            };
-            misses.push((first..first + observation.rows.len()).map(miss).collect::<Vec<f64>>());
-            first += observation.rows.len();
-            let ends = |values: &[f64]| {
-                let by_value = |a: &usize, b: &usize| {
-                    values[observation.rows[*a]].total_cmp(&values[observation.rows[*b]])
-                };
-                [
-                    (0..observation.rows.len()).min_by(by_value),
-                    (0..observation.rows.len()).max_by(by_value),
-                ]
-            };
-            let columns =
-                core.columns.iter().filter(|column| observation.columns.contains(&column.name));
-            edges.push(
-                columns.flat_map(|column| ends(&column.values)).flatten().chain([0]).collect(),
-            );
-        }
-        let neutral: Vec<f64> = (0..task.names.len())
-            .map(|k| if task.is_fixed(k) { task.range(k)[0] } else { 1.0 })
-            .collect();
-        let periodogram = |&(angle, index): &(Id, usize)| {
-            let observation = &model.observations[index];
-            let group = core.groups.iter().find(|group| observation.labels.contains(&group.column));
-            let mut series = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
-            for (place, row) in observation.rows.iter().enumerate() {
-                series[group.map_or(0, |group| group.codes[*row] as usize)].push(place);
-            }
-            Periodogram::new(
-                &core.evaluate(angle, &observation.rows, &neutral),
-                &misses[index],
-                &series,
-            )
-        };
-        let periodograms = structure.waves.iter().map(periodogram).collect();
-        Self {
-            structure,
-            task,
-            misses,
-            edges,
-            periodograms,
-            states: sizes_of_states(model, &neutral),
-        }
-    }
-
+impl Hints<'_> {
     /// `base`, with new values for the `parameters`.
     pub fn draw(&self, base: &[f64], parameters: &[usize], rng: &mut StdRng) -> Vec<f64> {
         let (structure, core) = (self.structure, &self.structure.model.core);
@@ -165,8 +38,11 @@ impl<'a> Hints<'a> {
             let is_kin = |other: &&usize| structure.family_of[**other] == structure.family_of[k];
             parameters.iter().find(is_kin).copied().filter(|_| shares_values).unwrap_or(k)
         };
-        let mut routes: Vec<Route> =
-            parameters.iter().filter(|k| leader(**k) == **k).map(|k| draw.route(*k)).collect();
+        let mut routes: Vec<Route> = parameters
+            .iter()
+            .filter(|k| leader(**k) == **k)
+            .map(|k| Route::choose(structure, *k, draw.rng))
+            .collect();
         routes.sort_by_key(|route| (route.path[route.path.len() - 1], route.is_offset));
         for route in routes {
             let value = draw.value(&route);
@@ -188,95 +64,6 @@ struct Draw<'a> {
 }
 
 impl Draw<'_> {
-    fn route(&mut self, parameter: usize) -> Route {
-        let structure = self.hints.structure;
-        let graph = &structure.model.core.graph;
-        let varies = |id: Id| graph.reliance[id].on_columns;
-        let (mut path, mut passed) =
-            (vec![structure.leaves[structure.family_of[parameter]].0], None);
-        let states = structure.model.core.system.as_ref().map_or(&[][..], |system| &system.states);
-        let site = loop {
-            let own = path[path.len() - 1];
-            let ends =
-                |state: &State| [state.rate, state.initial].iter().position(|root| *root == own);
-            let root = states.iter().enumerate().find_map(|(index, state)| {
-                Some([Site::Rate(index), Site::Initial(index)][ends(state)?])
-            });
-            if let Some(site) =
-                root.filter(|_| self.rng.random_range(0..=structure.users[own].len()) == 0)
-            {
-                break site;
-            }
-            let Some(&user) = structure.users[own].choose(self.rng) else {
-                // A sum that was passed says more than the size of the whole does.
-                let Some((len, site)) = passed else { break Site::Whole };
-                path.truncate(len);
-                break site;
-            };
-            match graph.nodes[user] {
-                Node::Unary(
-                    Unary::Negate
-                    | Unary::Abs
-                    | Unary::Sqrt
-                    | Unary::WholePower(_)
-                    | Unary::Reciprocal,
-                    _,
-                ) => {}
-                Node::Unary(Unary::Log | Unary::Log10 | Unary::Log2, _) if !varies(own) => {}
-                Node::Unary(Unary::Exp, _)
-                    if self.rng.random_bool(if varies(own) { 0.15 } else { 0.8 }) => {}
-                Node::Unary(Unary::Sin | Unary::Cos | Unary::Tan, _) => break Site::Angle,
-                Node::Binary(Binary::Power, base, _) if base != own => {
-                    if graph.constant(base).is_none() || varies(own) || self.rng.random_bool(0.2) {
-                        break Site::Exponent(base);
-                    }
-                }
-                Node::Binary(Binary::Power, _, exponent) if varies(exponent) && !varies(own) => {
-                    break Site::Base(exponent);
-                }
-                Node::Binary(Binary::Multiply | Binary::Divide | Binary::Power, ..)
-                | Node::Where(..) => {}
-                Node::Binary(function @ (Binary::Add | Binary::Subtract), a, b) => {
-                    let (other, is_sum) = (if a == own { b } else { a }, function == Binary::Add);
-                    let (sign, position_share) = if is_sum { (-1.0, 0.25) } else { (1.0, 0.8) };
-                    let site = Site::Beside { other, sign, position_share };
-                    if !structure.has_linear[other] {
-                        // The terms of a rate are each like the whole, as the sums within a term are not.
-                        let is_term = states.iter().any(|state| state.rate == user);
-                        if self.rng.random_bool(if structure.is_free[other] || is_term {
-                            0.25
-                        } else {
-                            1.0
-                        }) && !(structure.is_free[other] && !states.is_empty())
-                        {
-                            break site;
-                        }
-                        passed = passed.or(Some((path.len(), site)));
-                    }
-                }
-                Node::Binary(function, a, b)
-                    if function.is_comparison()
-                        || matches!(function, Binary::Min | Binary::Max) =>
-                {
-                    break Site::Beside {
-                        other: if a == own { b } else { a },
-                        sign: 1.0,
-                        position_share: 1.0,
-                    };
-                }
-                _ => break Site::Bend,
-            }
-            path.push(user);
-        };
-        let is_added = |pair: &[Id]| {
-            matches!(graph.nodes[pair[1]], Node::Binary(Binary::Add | Binary::Subtract, ..))
-                && !varies(pair[0])
-                && varies(pair[1])
-        };
-        let is_offset = path.windows(2).any(is_added) || !varies(path[path.len() - 1]);
-        Route { parameter, path, site, is_offset }
-    }
-
     /// The index of a row of the observation in which `parameter` counts: the one that misses
     /// most of so many `contenders`.
     fn pick(&mut self, parameter: usize, observation: usize, contenders: usize) -> usize {

@@ -5,8 +5,10 @@
 //! then terms of the best fit are drawn anew, one or two at a time, where it misses the data most.
 
 mod draw;
+mod hints;
 mod periodogram;
 mod projection;
+mod route;
 mod structure;
 mod tidy;
 
@@ -20,7 +22,7 @@ use super::problem::Task;
 use super::weighting::Weighting;
 use crate::model::BoundModel;
 use crate::model::dynamics::COARSE;
-use draw::Hints;
+use hints::Hints;
 use projection::Projection;
 use structure::Structure;
 
