@@ -112,9 +112,5 @@ fn long_tables() -> Result<()> {
 }
 
 pub fn run(filters: &[String]) -> Result<()> {
-    let parts: [(&str, fn() -> Result<()>); 2] = [("nist", from_starts), ("long", long_tables)];
-    parts
-        .iter()
-        .filter(|(name, _)| filters.iter().all(|filter| filter == name))
-        .try_for_each(|(_, run)| run())
+    crate::run_parts(filters, &[("nist", from_starts), ("long", long_tables)])
 }

@@ -37,6 +37,14 @@ fn geometric_mean(values: impl IntoIterator<Item = f64>) -> f64 {
     f64::exp(sum / count)
 }
 
+type Part = (&'static str, fn() -> Result<()>);
+
+/// Runs the part that the filters name, or all.
+fn run_parts(filters: &[String], parts: &[Part]) -> Result<()> {
+    let mut chosen = parts.iter().filter(|(name, _)| filters.iter().all(|filter| filter == name));
+    chosen.try_for_each(|(_, run)| run())
+}
+
 fn main() -> Result<()> {
     let arguments: Vec<String> =
         std::env::args().skip(1).filter(|argument| argument != "--bench").collect();

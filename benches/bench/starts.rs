@@ -62,10 +62,8 @@ fn common(is_held_out: bool) -> Result<()> {
 }
 
 pub fn run(filters: &[String]) -> Result<()> {
-    let parts: [(&str, fn() -> Result<()>); 3] =
-        [("nist", certified), ("tuning", || common(false)), ("held", || common(true))];
-    parts
-        .iter()
-        .filter(|(name, _)| filters.iter().all(|filter| filter == name))
-        .try_for_each(|(_, run)| run())
+    crate::run_parts(
+        filters,
+        &[("nist", certified), ("tuning", || common(false)), ("held", || common(true))],
+    )
 }

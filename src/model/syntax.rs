@@ -109,14 +109,11 @@ impl Model {
 
     /// The states of its differential equations. Those that the data have as columns are observed.
     pub fn states(&self) -> Vec<&str> {
-        let state = |statement| {
-            if let &Statement::Rate { ref state, .. } = statement {
-                Some(state.as_str())
-            } else {
-                None
-            }
-        };
-        self.statements.iter().filter_map(state).collect()
+        let states = self.statements.iter().filter_map(|statement| match statement {
+            Statement::Rate { state, .. } => Some(state.as_str()),
+            _ => None,
+        });
+        states.collect()
     }
 
     /// The column of times and the starting time, if there are equations.

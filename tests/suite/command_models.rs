@@ -106,7 +106,7 @@ fn what_stays_ambiguous_is_refused() {
         ("x,y\n1,10%\n2,0.2\n", "those above it are percentages"),
         ("x,y\n2024-02-30,1\n2024-03-01,2\n", "line 2, column 1"),
         ("x,y\n1,1,5\n2,2,5\n3,4,5\n", "the row has 3 cells"),
-        ("x,y\n1,1\n2,2\0\05\n3,4\n", "line 3, column 2"),
+        ("x,y\n1,1\n2,2\x00\x005\n3,4\n", "line 3, column 2"),
         ("1 2\n2 oops\n3 4\n4 5\n5 7\n", "line 2, column 2"),
         ("time,level\n1,2\n2,3\n", "no column \"y\""),
     ] {

@@ -20,6 +20,10 @@ use sums::Sums;
 pub(crate) const ALONG: usize = 2;
 
 #[derive(Clone)]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "there are few, and a box would cost every operation an allocation"
+)]
 enum Contents {
     Unset,
     Alone(Tensor<3>),
