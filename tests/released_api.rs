@@ -2,6 +2,28 @@
 //! to compile. Add a module for a new release, and never change an old one.
 #![allow(dead_code, unused_must_use, clippy::type_complexity)]
 
+macro_rules! implement {
+    ($bounds:tt for $($type:ty),*) => { $(implement!(@one $bounds $type);)* };
+    (@one [$($bound:tt)*] $type:ty) => {{
+        fn holds<T: $($bound)*>() {}
+        holds::<$type>();
+    }};
+}
+
+macro_rules! fields {
+    ($owner:ty { $($field:ident: $type:ty),* }) => { $(let _: fn($owner) -> $type = |it| it.$field;)* };
+}
+
+macro_rules! functions {
+    ($($function:expr => $type:ty;)*) => { $(let _: $type = $function;)* };
+}
+
+macro_rules! setters {
+    ($owner:ty { $($setter:ident($($type:ty),*)),* }) => {
+        $(let _: fn($owner, $($type),*) -> $owner = <$owner>::$setter;)*
+    };
+}
+
 mod f3521e1 {
     use std::fmt::{Debug, Display};
     use std::ops::ControlFlow;
@@ -34,28 +56,6 @@ mod f3521e1 {
     type Start<'a> = &'a [(&'a str, f64)];
     type Checked<T> = Result<T, Error>;
     type Loaded = Result<Cg, RecordError>;
-
-    macro_rules! implement {
-        ($bounds:tt for $($type:ty),*) => { $(implement!(@one $bounds $type);)* };
-        (@one [$($bound:tt)*] $type:ty) => {{
-            fn holds<T: $($bound)*>() {}
-            holds::<$type>();
-        }};
-    }
-
-    macro_rules! fields {
-        ($owner:ty { $($field:ident: $type:ty),* }) => { $(let _: fn($owner) -> $type = |it| it.$field;)* };
-    }
-
-    macro_rules! functions {
-        ($($function:expr => $type:ty;)*) => { $(let _: $type = $function;)* };
-    }
-
-    macro_rules! setters {
-        ($owner:ty { $($setter:ident($($type:ty),*)),* }) => {
-            $(let _: fn($owner, $($type),*) -> $owner = <$owner>::$setter;)*
-        };
-    }
 
     fn traits() {
         implement!([Copy + Eq] for Method, Restarts, Kernels, Stop, Status, JacobianSource, LinearStop);
@@ -289,6 +289,86 @@ mod f3521e1 {
 
         fn observe(&mut self, _: &Progress, _: &mut dyn FnMut() -> M) -> ControlFlow<()> {
             ControlFlow::Continue(())
+        }
+    }
+}
+
+mod r3c1167a {
+    use std::fmt::Debug;
+    use std::str::FromStr;
+
+    use burn::tensor::Tensor;
+    use burn_ncg::fit::{Band, Derived, Estimate, Fit, FitConfig, JacobianSource, Loss, Search};
+    use burn_ncg::model::{BoundModel, Data, Expression, Model, Observation};
+    use burn_ncg::ode::{Integrator, Solution};
+    use burn_ncg::{ConjugateGradientConfig as Settings, Error, Factors, Report};
+    use serde::{Serialize, de::DeserializeOwned};
+
+    type Checked<T> = Result<T, Error>;
+    type Derivative = fn(f64, Tensor<2>) -> Tensor<2>;
+
+    fn traits() {
+        implement!([Copy + Debug + Default + Eq + Send + Sync] for Factors, Search);
+        implement!([Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send + Sync] for Factors, Derived);
+        implement!([Clone + Debug + Send + Sync] for Model, BoundModel, Data, Expression, Observation);
+        implement!([std::panic::UnwindSafe + std::panic::RefUnwindSafe] for Model, BoundModel, Data, FitConfig);
+        implement!([Default] for Data);
+        implement!([FromStr<Err = Error>] for Model);
+    }
+
+    fn variants() {
+        let _ = [Factors::Auto, Factors::Always, Factors::Never];
+        let _ = [Search::Auto, Search::Always, Search::Never];
+        let _ = (Loss::Poisson, JacobianSource::Model);
+    }
+
+    fn fields() {
+        fields!(Settings { factors: Factors });
+        fields!(Report { detail: Option<String> });
+        fields!(Estimate { profile_interval: Option<[Option<f64>; 2]> });
+        fields!(Derived { name: String, value: f64, std_error: Option<f64> });
+        fields!(Fit { derived: Vec<Derived>, notes: Vec<String> });
+        fields!(Observation {
+            label: String, rows: Vec<usize>, values: Vec<f64>, columns: Vec<String>, labels: Vec<String>
+        });
+    }
+
+    fn setters() {
+        setters!(Settings { with_factors(Factors) });
+        setters!(FitConfig {
+            with_missing(Vec<bool>), with_start(&str, f64), with_search(Search), with_profiles(bool)
+        });
+        setters!(Integrator { with_largest_step(f64) });
+        setters!(Model { with_runs(&str) });
+        setters!(Data {
+            with_numbers(&str, [f64; 2]), with_numbers(&str, Vec<f64>),
+            with_labels(&str, [&'static str; 2]), with_labels(&str, Vec<String>)
+        });
+    }
+
+    fn functions() {
+        functions! {
+            FitConfig::fit_model => fn(&FitConfig, &BoundModel) -> Checked<Fit>;
+            Fit::band_model => fn(&Fit, &BoundModel) -> Checked<Band>;
+            Integrator::solve_with_breaks => fn(&Integrator, Derivative, f64, Tensor<2>, &[f64], &[f64]) -> Checked<Solution<2>>;
+            Data::new => fn() -> Data;
+            Data::numbers => for<'a> fn(&'a Data, &str) -> Option<&'a [f64]>;
+            Model::parse => fn(&str) -> Checked<Model>;
+            Model::bind => fn(&Model, &Data) -> Checked<BoundModel>;
+            Model::states => fn(&Model) -> Vec<&str>;
+            Model::required => fn(&Model) -> Vec<&str>;
+            Model::names => fn(&Model) -> Vec<&str>;
+            Model::labels => fn(&Model) -> Vec<&str>;
+            Expression::parse => fn(&str) -> Checked<Expression>;
+            Expression::names => fn(&Expression) -> Vec<&str>;
+            Expression::labels => fn(&Expression) -> Vec<&str>;
+            Expression::evaluate => fn(&Expression, &Data) -> Checked<Vec<f64>>;
+            BoundModel::parameters => fn(&BoundModel) -> &[String];
+            BoundModel::observations => fn(&BoundModel) -> &[Observation];
+            BoundModel::observed => fn(&BoundModel) -> Vec<f64>;
+            BoundModel::predict => fn(&BoundModel, &[f64]) -> Checked<Vec<f64>>;
+            BoundModel::at => fn(&BoundModel, &Data) -> Checked<BoundModel>;
+            BoundModel::tensor => fn(&BoundModel, Tensor<1>) -> Checked<Tensor<1>>;
         }
     }
 }
