@@ -48,39 +48,40 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod active_set;
 mod direction;
 mod error;
+mod failure_note;
 #[cfg(feature = "fit")]
 pub mod fit;
+mod flatten;
+mod line_search;
 pub mod linear;
-mod metric;
 #[cfg(feature = "fit")]
 pub mod model;
-mod module;
+mod multistart;
 mod objective;
 pub mod ode;
 mod optim;
 #[cfg(feature = "plot")]
 mod plot;
-mod remark;
-mod search;
+mod preconditioner;
 mod solver;
-mod starts;
 mod stored;
 mod vector;
 mod watch;
 
 pub use direction::{Method, Restart, Restarts};
 pub use error::Error;
-pub use metric::{Factors, Preconditioner};
-pub use module::Bounds;
+pub use flatten::Bounds;
+pub use line_search::LineSearch;
+pub use multistart::{Minima, Minimum, MultiStart};
 pub use objective::{
     Chunked, Disagreement, GradientCheck, Objective, Sharded, Watched, WithLoss, check_gradient,
 };
 pub use optim::{ClosureOptimizer, ClosureState, ConjugateGradient};
-pub use search::LineSearch;
+pub use preconditioner::{Factors, Preconditioner};
 pub use solver::{ActiveBound, ConjugateGradientConfig, Kernels, Progress, Report, Stop};
-pub use starts::{Minima, Minimum, MultiStart};
 pub use watch::History;
 #[cfg(feature = "progress")]
 pub use watch::ProgressBar;

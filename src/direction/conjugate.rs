@@ -4,7 +4,7 @@
 use super::beta::Products;
 use super::restart::{Cycle, lost_orthogonality};
 use super::{Cause, Context, Heading, Method, Move};
-use crate::metric::Reach;
+use crate::preconditioner::Reach;
 use crate::vector::{Reduce, Slot, Vectors};
 
 /// A direction whose slope is below this share of that of `−P g` is not worth a search.

@@ -6,7 +6,7 @@
 
 use super::restart::{Cycle, lost_orthogonality};
 use super::{Cause, Context, Heading, Move, survey};
-use crate::metric::{Hindsight, LearnedMetric};
+use crate::preconditioner::{Hindsight, LearnedMetric};
 use crate::vector::Vectors;
 
 /// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.

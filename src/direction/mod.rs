@@ -17,7 +17,7 @@ pub(crate) use restart::Cause;
 pub use restart::{Restart, Restarts};
 
 use crate::error::Error;
-use crate::metric::{Metric, Plan, Reach, Site};
+use crate::preconditioner::{Metric, Plan, Reach, Site};
 use crate::vector::{Reduce, Slot, Vectors};
 
 /// The rule for the search direction. `docs/methods.md` gives each formula and when to choose it.

@@ -3,7 +3,7 @@
 use super::conjugate::Anchor;
 use super::restart::Cycle;
 use super::{Cause, Conjugate, Direction, Heading, Learned, Move};
-use crate::metric::LearnedMetric;
+use crate::preconditioner::LearnedMetric;
 use crate::stored::checkpoint::schema::{self, Break, Name};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer};
 

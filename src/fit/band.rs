@@ -6,9 +6,9 @@ use burn::tensor::{Device, Tensor};
 use super::residuals::{Manner, ModuleResiduals, Residuals, RowResiduals, differentiate_surely};
 use super::{Fit, JacobianSource, Loss};
 use crate::error::Error;
+use crate::flatten::FlatModule;
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;
-use crate::module::FlatModule;
 
 /// Predictions of a fitted model, with their uncertainty at the fit's level.
 #[derive(Clone, Debug, PartialEq)]

@@ -9,9 +9,9 @@ use super::residuals::{
 use super::weighting::{Tally, Weighting};
 use super::{Fit, FitConfig, JacobianSource, solve};
 use crate::error::Error;
-use crate::metric::triangle::Triangle;
-use crate::module::Layout;
-use crate::remark;
+use crate::failure_note;
+use crate::fit::qr::Triangle;
+use crate::flatten::Layout;
 
 /// The factorizations take time as the cube of this.
 const MOST_PARAMETERS: usize = 500;
@@ -35,7 +35,7 @@ pub(super) fn fit(
 ) -> Result<Fit, Error> {
     let deadline = solve::validate(config)?;
     let limits = solve::confine(config, &mut layout, &mut point)?;
-    remark::take();
+    failure_note::take();
     let (residuals, observations) = (function.values(&point)?, config.observations.as_deref());
     let weighting = Weighting::new(config, observations, residuals.len(), layout.epsilon())?;
     let task = Task {

@@ -8,8 +8,8 @@ use burn::tensor::{Device, Tensor};
 use super::residuals::{ModuleResiduals, RowResiduals};
 use super::{Fit, Loss, closure};
 use crate::error::Error;
-use crate::module::{Bounds, FlatModule, Layout};
-use crate::starts::{Minima, MultiStart};
+use crate::flatten::{Bounds, FlatModule, Layout};
+use crate::multistart::{Minima, MultiStart};
 
 /// The standard deviation of each row. Residuals are divided by it.
 #[derive(Clone, Debug, PartialEq)]

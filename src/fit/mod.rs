@@ -23,17 +23,19 @@
 mod band;
 mod closure;
 mod config;
+mod diagnostics;
+mod display;
+mod levenberg_marquardt;
 mod loss;
-mod modelled;
+mod model_fit;
 mod problem;
 mod profile;
+mod qr;
 mod residuals;
 mod result;
-mod search;
 mod solve;
-mod soundness;
+mod starts;
 mod statistics;
-mod table;
 mod weighting;
 
 pub use band::Band;

@@ -6,13 +6,14 @@ use burn::tensor::DType;
 
 use super::JacobianSource;
 use super::weighting::{Flaw, Weighting};
+use crate::active_set::BoxLimits;
 use crate::direction::{Method, Restart};
 use crate::error::Error;
-use crate::metric::gauss_newton::{GaussNewton, Inexact, Linearization};
-use crate::metric::triangle::Triangle;
-use crate::metric::{Metric, Reach, Site};
-use crate::search::LineSearch;
-use crate::solver::{BoxLimits, Call, ConjugateGradientConfig, Problem, Report, Solver};
+use crate::fit::levenberg_marquardt::{GaussNewton, Inexact, Linearization};
+use crate::fit::qr::Triangle;
+use crate::line_search::LineSearch;
+use crate::preconditioner::{Metric, Reach, Site};
+use crate::solver::{Call, ConjugateGradientConfig, Problem, Report, Solver};
 use crate::vector::{Slot, Vectors};
 
 /// A linear model, or why there is none at that point.

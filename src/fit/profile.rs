@@ -3,8 +3,8 @@
 
 use super::problem::{Linearize, Misfit, Task};
 use super::{Fit, Status};
+use crate::active_set::BoxLimits;
 use crate::error::Error;
-use crate::solver::BoxLimits;
 
 /// One standard error away, the loss may rise this many times more or less than the errors assume.
 const TOLERATED_RISE: f64 = 10.0;

@@ -8,9 +8,9 @@ use burn::tensor::{DType, Device, Gradients, Tensor, TensorData};
 use nalgebra::DMatrix;
 
 use super::JacobianSource;
+use crate::active_set::BoxLimits;
 use crate::error::Error;
-use crate::module::FlatModule;
-use crate::solver::BoxLimits;
+use crate::flatten::FlatModule;
 
 /// A backward pass for each row takes time as the square of the rows; above this many, differences
 /// are used whatever they lose.

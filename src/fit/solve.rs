@@ -7,10 +7,10 @@ use super::residuals::check_rows;
 use super::statistics::{Solution, summarize};
 use super::weighting::{Flaw, Weighting};
 use super::{Fit, FitConfig, JacobianSource, Loss, profile};
+use crate::active_set::BoxLimits;
 use crate::error::{Error, require};
-use crate::module::Layout;
-use crate::remark;
-use crate::solver::BoxLimits;
+use crate::failure_note;
+use crate::flatten::Layout;
 
 pub(super) struct Solved {
     pub fit: Fit,
@@ -110,7 +110,7 @@ fn refuse(task: &Task, flaw: Flaw) -> Error {
             Error::Row { row, fault: format!("the expected count is {mean:e} at the starting values, but must be above 0") }
         }
         Flaw::Residual { row, value } => {
-            let cause = remark::take().unwrap_or_else(|| "check the data, or start where the model is finite".into());
+            let cause = failure_note::take().unwrap_or_else(|| "check the data, or start where the model is finite".into());
             Error::Row { row, fault: format!("the residual is {value:e} at the starting values: {cause}") }
         }
         Flaw::Derivative { row, column } => {

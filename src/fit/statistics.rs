@@ -5,7 +5,7 @@ use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 use super::problem::Task;
 use super::weighting::Weighting;
 use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Sigma, Status};
-use crate::metric::triangle::Triangle;
+use crate::fit::qr::Triangle;
 use crate::solver::Report;
 use crate::stored::Version;
 

@@ -4,8 +4,8 @@ use nalgebra::DVector;
 
 use super::{FitConfig, Loss, Sigma};
 use crate::error::Error;
-use crate::metric::gauss_newton::Linearization;
-use crate::metric::triangle::{Fold, dot};
+use crate::fit::levenberg_marquardt::Linearization;
+use crate::fit::qr::{Fold, dot};
 
 /// An empty bin's variance is at least this, lest a mean of 0 give it an infinite weight.
 const LEAST_VARIANCE: f64 = 1e-10;

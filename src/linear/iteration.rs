@@ -4,7 +4,7 @@ use burn::tensor::{Device, Shape, Tensor};
 
 use super::{LinearReport, LinearStop};
 use crate::error::Error;
-use crate::metric::Preconditioner;
+use crate::preconditioner::Preconditioner;
 use crate::stored::Version;
 use crate::vector::{Map, Reduce, Slot, Vectors, epsilon, is_cheaper_on};
 

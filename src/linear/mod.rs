@@ -22,7 +22,7 @@ mod report;
 use burn::tensor::{DType, Tensor};
 
 use crate::error::{Error, require};
-use crate::metric::Preconditioner;
+use crate::preconditioner::Preconditioner;
 use iteration::System;
 pub use report::{LinearReport, LinearStop};
 

@@ -17,6 +17,7 @@
 mod binder;
 mod bound;
 mod data;
+mod derivatives;
 pub(crate) mod dynamics;
 mod equations;
 pub(crate) mod evaluator;
@@ -27,7 +28,6 @@ mod lexer;
 mod parser;
 mod program;
 mod rates;
-mod slopes;
 mod syntax;
 mod tensor;
 

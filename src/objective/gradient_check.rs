@@ -6,7 +6,7 @@ use burn::module::Module;
 use burn::optim::GradientsParams;
 
 use crate::error::Error;
-use crate::module::FlatModule;
+use crate::flatten::FlatModule;
 
 /// Of a larger tensor, this many elements are checked singly, and all together along one direction.
 const MOST_ELEMENTS: usize = 64;

@@ -5,7 +5,7 @@ use burn::optim::GradientsParams;
 use burn::tensor::Tensor;
 
 use crate::error::Error;
-use crate::module::buffers::{Buffers, Contents, fork};
+use crate::flatten::buffers::{Buffers, Contents, fork};
 
 /// What one part of the data gave: its mean loss and gradients, and the buffers that it left.
 pub(super) struct Part {

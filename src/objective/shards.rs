@@ -10,9 +10,9 @@ use burn::tensor::{Device, Tensor};
 use super::Objective;
 use super::mean::{Part, WeightedMean, differentiate};
 use crate::error::Error;
-use crate::module::buffers::{Buffers, Contents, fork};
-use crate::module::parameters::copy_to;
-use crate::remark;
+use crate::failure_note;
+use crate::flatten::buffers::{Buffers, Contents, fork};
+use crate::flatten::parameters::copy_to;
 
 /// A shard's part, and what its loss had to say of itself.
 type Reply = Result<(Part, Option<String>), Error>;
@@ -86,7 +86,7 @@ impl<M: Module + 'static> Sharded<M> {
                 .recv_timeout(self.timeout.saturating_sub(began.elapsed()))
             {
                 Ok(Ok((part, cause))) => {
-                    remark::leave(cause);
+                    failure_note::leave(cause);
                     mean.add(model, part);
                     continue;
                 }
@@ -134,7 +134,7 @@ fn evaluate_on<M: Module>(
         read(&copy).into_iter().zip(read(&model)).map(|(remote, local)| fetch(remote, &local));
     let part =
         Part { loss, gradients: fetcher.local, buffers: buffers.collect::<Result<_, _>>()?, rows };
-    Ok((part, remark::take()))
+    Ok((part, failure_note::take()))
 }
 
 /// `remote`, without autodiff on the device of `like`.

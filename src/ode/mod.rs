@@ -25,7 +25,7 @@ use std::fmt;
 use burn::tensor::Tensor;
 
 use crate::error::{Error, require};
-use crate::remark;
+use crate::failure_note;
 use stepper::Stepper;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -165,7 +165,7 @@ impl Integrator {
                 breakdown.or_else(|| self.advance(&mut stepper, time, sign, &mut ahead).err());
             states.push(if breakdown.is_none() { stepper.state() } else { stepper.poisoned() });
         }
-        remark::leave(
+        failure_note::leave(
             breakdown.map(|breakdown| format!("the integration broke down: {breakdown}")),
         );
         Ok(Solution { states, steps: stepper.steps, breakdown })

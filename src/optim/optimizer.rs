@@ -4,13 +4,13 @@ use burn::module::Module;
 use burn::optim::{GradientsParams, LearningRate};
 use burn::tensor::Device;
 
+use super::batch_norm::{Calibration, Statistics};
 use super::problem::{ModuleProblem, model_at};
-use super::statistics::{Calibration, Statistics};
 use crate::direction::Method;
 use crate::error::{Error, require};
-use crate::metric::{Plan, Preconditioner, UserMetric};
-use crate::module::{Bounds, Layout};
+use crate::flatten::{Bounds, Layout};
 use crate::objective::Objective;
+use crate::preconditioner::{Plan, Preconditioner, UserMetric};
 use crate::solver::{Call, ConjugateGradientConfig, Finish, Kernels, Report, Solver, Stop};
 use crate::vector::{Vectors, is_cheaper_on};
 

@@ -4,11 +4,11 @@ use std::ops::ControlFlow;
 
 use burn::module::Module;
 
-use super::statistics::Statistics;
+use super::batch_norm::Statistics;
 use crate::error::Error;
-use crate::metric::{Metric, UserMetric};
-use crate::module::Layout;
+use crate::flatten::Layout;
 use crate::objective::Objective;
+use crate::preconditioner::{Metric, UserMetric};
 use crate::solver::{Evaluated, Problem, Progress};
 use crate::vector::{Slot, Vectors};
 

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::direction::{Method, Restart};
 use crate::error::{Error, require};
-use crate::metric::Factors;
-use crate::search::LineSearch;
+use crate::line_search::LineSearch;
+use crate::preconditioner::Factors;
 use crate::stored::{Version, write_whole};
 
 /// Where the optimizer keeps its vectors and does its own arithmetic.

@@ -4,7 +4,7 @@ use super::audit::{Audit, Finding};
 use super::run::Run;
 use super::{Halt, State, Stop, Verdict};
 use crate::direction::{Cause, Direction, Heading, Learned, Method};
-use crate::metric::{LearnedMetric, Seed};
+use crate::preconditioner::{LearnedMetric, Seed};
 use crate::vector::Reduce;
 
 /// How often the loss must repeat itself before a stop is put down to anything but noise. A random

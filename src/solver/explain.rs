@@ -1,6 +1,6 @@
 //! The words of a failure: what was seen, at which parameter, and the remedy that fits.
 
-use super::line::Evaluator;
+use super::evaluator::Evaluator;
 use super::{Stop, Verdict};
 use crate::vector::Slot;
 

@@ -1,11 +1,10 @@
 //! The one iteration loop, with its stop rules, bounds and report.
 
 mod audit;
-mod bounds;
 mod config;
-mod course;
 mod diagnosis;
 mod drift;
+mod evaluator;
 mod explain;
 mod line;
 mod monitor;
@@ -17,17 +16,16 @@ mod step;
 
 use std::ops::ControlFlow;
 
-pub(crate) use bounds::BoxLimits;
 pub use config::{ConjugateGradientConfig, Kernels};
 pub use report::{ActiveBound, Progress, Report, Stop};
 pub(crate) use run::Call;
 
+use crate::active_set::Confinement;
 use crate::direction::{Direction, Heading, Method, Move};
 use crate::error::Error;
-use crate::metric::{Metric, Site};
+use crate::preconditioner::{Metric, Site};
 use crate::vector::{Slot, Vectors};
 use audit::Audit;
-use bounds::Confinement;
 use drift::Drift;
 use monitor::Monitor;
 

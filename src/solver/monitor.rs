@@ -2,7 +2,7 @@
 
 use super::Iterate;
 use super::audit::{Rounding, tolerance};
-use crate::metric::Seed;
+use crate::preconditioner::Seed;
 use crate::stored::checkpoint::schema;
 
 /// Rounding error of a loss, in units of its last place: it is usually a long sum.

@@ -1,13 +1,13 @@
 //! The start of a call: the first evaluation, and what of the stored state still holds there.
 
-use super::bounds::Confinement;
+use super::evaluator::Evaluator;
 use super::explain::{self, Fault};
-use super::line::Evaluator;
 use super::monitor::Monitor;
 use super::{Call, ConjugateGradientConfig, Halt, Iterate, State, Verdict};
+use crate::active_set::Confinement;
 use crate::direction::{Cause, Conjugate, Direction, Learned, Method};
-use crate::metric::{LearnedMetric, Seed};
-use crate::search::LineSearch;
+use crate::line_search::LineSearch;
+use crate::preconditioner::{LearnedMetric, Seed};
 use crate::vector::{Map, Reduce, Slot, Vectors};
 
 /// Evaluates the caller's point, moved into the bounds. Every call does, since the loss or the

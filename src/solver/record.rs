@@ -1,10 +1,10 @@
 //! The solver's state, to and from the checkpoint's schema.
 
 use super::audit::Audit;
-use super::bounds::Confinement;
 use super::drift::Drift;
 use super::monitor::Monitor;
 use super::{Iterate, State, Verdict};
+use crate::active_set::Confinement;
 use crate::direction::{Direction, Heading, Move};
 use crate::stored::checkpoint::schema::{self, Name};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer};

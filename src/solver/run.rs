@@ -4,11 +4,10 @@ use std::convert::Infallible;
 use std::time::Instant;
 
 use super::audit::Audit;
-use super::bounds::BoxLimits;
 use super::config::WOLFE;
-use super::course::Course;
 use super::drift::Drift;
-use super::line::Evaluator;
+use super::evaluator::Evaluator;
+use super::line::Course;
 use super::monitor::StepSize;
 use super::opening::{open, resume};
 use super::step::{Landing, Searched};
@@ -16,9 +15,10 @@ use super::{
     ConjugateGradientConfig, Evaluated, Finish, Halt, Problem, Progress, Report, Solver, State,
     Stop, Verdict,
 };
+use crate::active_set::BoxLimits;
 use crate::direction::{Cause, Direction, Heading};
-use crate::metric::Plan;
-use crate::search::LineSearch;
+use crate::line_search::LineSearch;
+use crate::preconditioner::Plan;
 
 /// The terms of one call.
 pub(crate) struct Call<'a> {

@@ -1,13 +1,13 @@
 //! The search along a direction, the choice among its trials, and the step to the one chosen.
 
-use super::course::Course;
-use super::line::{Probe, Trial};
+use super::evaluator::{Probe, Trial};
+use super::line::Course;
 use super::opening::arrive;
 use super::run::Run;
 use super::{Halt, Iterate};
 use crate::direction::{Cause, Heading, Move};
-use crate::search::plane::{self, Spot};
-use crate::search::{Claim, LineSearch, Outcome, Start};
+use crate::line_search::plane::{self, Spot};
+use crate::line_search::{Claim, LineSearch, Outcome, Start};
 use crate::vector::{Map, Reduce, Slot};
 
 /// The trial that becomes the next point, with its vectors.

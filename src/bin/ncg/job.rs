@@ -202,7 +202,9 @@ fn protect_inputs(arguments: &FitArguments, model_file: Option<&Path>) -> Result
 
 fn parse_test(text: &str) -> Result<Expression> {
     let mut words = text.split(|letter: char| letter.is_whitespace() || "<>=()".contains(letter));
-    if let Some(date) = words.find(|word| word.len() == 10 && table::moment(word).is_some()) {
+    if let Some(date) =
+        words.find(|word| word.len() == 10 && table::unambiguous_date(word).is_some())
+    {
         bail!("in --where, {date} would be arithmetic: put a date in quotes");
     }
     Expression::parse(text).context("in --where")
@@ -215,7 +217,7 @@ fn select(table: &mut Table, test: &Expression) -> Result<Vec<usize>> {
         .iter()
         .fold(Data::new(), |data, (name, labels)| data.with_labels(name, labels));
     for name in test.names() {
-        let moment = || Some(vec![table::moment(name)?; table.lines.len()]);
+        let moment = || Some(vec![table::unambiguous_date(name)?; table.lines.len()]);
         let values = table.column(name).map(<[f64]>::to_vec).or_else(moment);
         data = data.with_numbers(
             name,

@@ -6,8 +6,8 @@ use super::System;
 use super::breaks::edges;
 use super::integrate::Stretch;
 use super::tape::Tape;
+use crate::failure_note;
 use crate::model::bound::{BoundModel, Core};
-use crate::remark;
 
 /// A state's absolute tolerance is the relative one times this share of its size.
 const SMALL_SHARE: f64 = 1e-2;
@@ -151,7 +151,7 @@ impl Schedule {
             let group = system.runs.map(|group| &core.groups[group]);
             let place = group
                 .map_or(String::new(), |it| format!(" for {} {}", it.column, it.levels[index]));
-            remark::leave(Some(format!("the integration broke down{place}: {fault}")));
+            failure_note::leave(Some(format!("the integration broke down{place}: {fault}")));
         }
         Trajectories { values, states, width }
     }

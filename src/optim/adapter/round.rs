@@ -9,9 +9,9 @@ use burn::tensor::{DType, TensorData};
 
 use super::state::{ClosureState, Snapshot, Source};
 use crate::error::Error;
-use crate::module::Layout;
-use crate::module::buffers::{Buffers, fork};
-use crate::module::parameters::{values, with_values};
+use crate::flatten::Layout;
+use crate::flatten::buffers::{Buffers, fork};
+use crate::flatten::parameters::{values, with_values};
 use crate::objective::Objective;
 use crate::optim::ConjugateGradient;
 use crate::solver::Report;

@@ -14,10 +14,10 @@ mod trial;
 mod verdict;
 
 use super::drift::Drift;
+use super::evaluator::Evaluator;
 use super::explain;
-use super::line::Evaluator;
 use super::{Halt, State, Stop, Verdict};
-use crate::metric::LearnedMetric;
+use crate::preconditioner::LearnedMetric;
 use crate::vector::Vectors;
 use model::Model;
 use noise::Noise;

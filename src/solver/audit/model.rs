@@ -6,7 +6,7 @@
 
 use super::scales::{Curvature, RETREAT, Scales};
 use super::site::{Site, Sounding};
-use crate::metric::{Hindsight, LearnedMetric};
+use crate::preconditioner::{Hindsight, LearnedMetric};
 use crate::solver::Halt;
 use crate::vector::{Map, Reduce, Slot, Vectors};
 

@@ -1,8 +1,8 @@
 //! The point under audit, and evaluations around it.
 
-use crate::solver::bounds::Confinement;
+use crate::active_set::Confinement;
+use crate::solver::evaluator::Evaluator;
 use crate::solver::explain;
-use crate::solver::line::Evaluator;
 use crate::solver::monitor::Monitor;
 use crate::solver::{Halt, Iterate};
 use crate::vector::{Map, Reduce, Slot, Vectors};

@@ -7,7 +7,7 @@ use super::column::{Column, Surroundings};
 use super::header::{Header, excerpt};
 use super::numbers::{Cell, Decimal, Kind, Readings};
 use super::records::{Delimiter, clean, comment};
-use super::{Request, Table, moments, some_lines};
+use super::{Request, Table, dates, some_lines};
 
 const SUMMARY_WORDS: [&str; 15] = [
     "total",
@@ -120,7 +120,7 @@ impl Body<'_> {
             let advice = if is_summary(text(column)) {
                 "remove the totals row"
             } else {
-                moments::advice(text(column))
+                dates::advice(text(column))
                     .unwrap_or("correct it, or leave the cell empty to drop the row")
             };
             format!(
@@ -157,7 +157,7 @@ impl Body<'_> {
                 first_text.is_none_or(|column| self.lines.is_empty()
                     || is_footer
                     || is_note
-                    || moments::advice(text(column)).is_none()),
+                    || dates::advice(text(column)).is_none()),
                 fault
             );
             if !self.lines.is_empty() || self.skipped.len() >= MOST_UNIT_ROWS {

@@ -2,8 +2,8 @@
 
 mod body;
 mod column;
+mod dates;
 mod header;
-mod moments;
 mod numbers;
 mod positions;
 mod records;
@@ -14,8 +14,8 @@ use std::path::Path;
 use anyhow::Result;
 use csv::StringRecord;
 
+pub use dates::unambiguous_date;
 pub use header::{likeliest, listed};
-pub use moments::moment;
 pub use numbers::Decimal;
 pub use text::read as read_text;
 

@@ -2,7 +2,7 @@
 
 use clap::ValueEnum;
 
-use super::moments;
+use super::dates;
 
 const MISSING: [&str; 14] = [
     "", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "-", "--", "?", ".",
@@ -82,7 +82,7 @@ impl Cell {
         if text.bytes().any(|byte| byte.is_ascii_digit()) {
             let percent = || Some((Kind::Percent, readings(text.strip_suffix('%')?.trim_end())?));
             let plain = readings(text).map(|readings| (Kind::Plain, readings));
-            let found = plain.or_else(percent).or_else(|| moments::read(text));
+            let found = plain.or_else(percent).or_else(|| dates::read(text));
             return found.map_or(Self::Text, |(kind, readings)| Self::Number(kind, readings));
         }
         if MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(text)) || matches!(text, "–" | "—")

@@ -5,8 +5,9 @@ use std::ops::{Bound, Range, RangeBounds};
 use burn::tensor::DType;
 
 use super::layout::{Layout, Segment};
+use crate::active_set::BoxLimits;
 use crate::error::Error;
-use crate::solver::{ActiveBound, BoxLimits};
+use crate::solver::ActiveBound;
 
 /// Lower and upper limits on parameters. The closure never sees a point outside them: a start that
 /// lies outside is moved to the nearest point inside.

@@ -10,7 +10,7 @@ mod record;
 
 use std::collections::VecDeque;
 
-use super::factored::{Factored, Lesson, Plan};
+use super::kronecker::{Factored, Lesson, Plan};
 use crate::vector::{Map, Reduce, Slot, Vectors};
 use depth::Depth;
 

@@ -9,15 +9,15 @@ use nalgebra::DVector;
 
 use super::Candidate;
 use super::structure::Structure;
+use crate::active_set::BoxLimits;
 use crate::error::Error;
 use crate::fit::JacobianSource;
+use crate::fit::levenberg_marquardt::{Inexact, Linearization};
 use crate::fit::problem::{Linearize, Linearized, Task};
 use crate::fit::weighting::{Flaw, Weighting};
-use crate::metric::gauss_newton::{Inexact, Linearization};
 use crate::model::BoundModel;
 use crate::model::dynamics::COARSE;
 use crate::model::evaluator::Evaluator;
-use crate::solver::BoxLimits;
 
 /// A logarithm stays within this of its start, lest a rate that hardly matters be lost for good.
 const FURTHEST_LOGARITHM: f64 = 12.0;

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use burn::module::Module;
 use burn::tensor::Tensor;
 
-use crate::module::buffers::{Buffers, Contents};
+use crate::flatten::buffers::{Buffers, Contents};
 use crate::vector::Slot;
 
 /// Dwarfs any statistic, and still fits an f32.

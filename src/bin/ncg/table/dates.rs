@@ -36,8 +36,8 @@ fn seconds(text: &str, follows_date: bool) -> Option<f64> {
     Some(3600.0 * f64::from(hours) + 60.0 * minutes? + seconds? + fraction)
 }
 
-fn days(moment: DateTime) -> f64 {
-    moment.duration_since(DateTime::constant(1970, 1, 1, 0, 0, 0, 0)).as_secs_f64() / DAY
+fn days(unambiguous_date: DateTime) -> f64 {
+    unambiguous_date.duration_since(DateTime::constant(1970, 1, 1, 0, 0, 0, 0)).as_secs_f64() / DAY
 }
 
 /// For a date with the year last, the readings are with the month first and with the day first.
@@ -72,7 +72,7 @@ pub fn read(text: &str) -> Option<(Kind, Readings)> {
 }
 
 /// A date or a time that can only be read in one way.
-pub fn moment(text: &str) -> Option<f64> {
+pub fn unambiguous_date(text: &str) -> Option<f64> {
     read(text).filter(|(kind, _)| *kind != Kind::LocalDate).map(|(_, readings)| readings.0[0])
 }
 

@@ -3,8 +3,8 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::Reach;
-use super::triangle::Triangle;
+use super::qr::Triangle;
+use crate::preconditioner::Reach;
 
 /// The trust region aims at steps whose predicted fall is off by this share.
 const TOLERATED_ERROR: f64 = 0.4;

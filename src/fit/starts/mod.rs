@@ -4,13 +4,13 @@
 //! on the scales that the formula and the data give them. The best candidates get a short fit, and
 //! then terms of the best fit are drawn anew, one or two at a time, where it misses the data most.
 
+mod canonical;
 mod draw;
 mod hints;
 mod periodogram;
 mod projection;
 mod route;
 mod structure;
-mod tidy;
 
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;

@@ -13,7 +13,7 @@ pub(crate) struct BoxLimits {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Confinement {
+pub(crate) struct Confinement {
     pub limits: Limits,
     /// 1 for each free variable, 0 for each held one.
     pub free: Slot,

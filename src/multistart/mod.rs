@@ -5,7 +5,7 @@ use burn::optim::GradientsParams;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use crate::error::{Error, require};
-use crate::module::{Bounds, FlatModule, Layout};
+use crate::flatten::{Bounds, FlatModule, Layout};
 use crate::optim::ConjugateGradient;
 use crate::solver::Report;
 

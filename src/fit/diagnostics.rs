@@ -1,7 +1,7 @@
 //! Whether the fit of a model can be believed, and what to tell its reader if not.
 
+use super::display::significant;
 use super::solve::Solved;
-use super::table::significant;
 use super::{Fit, Loss, Search, Status};
 use crate::error::Error;
 use crate::model::BoundModel;

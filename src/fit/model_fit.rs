@@ -3,17 +3,17 @@
 use burn::tensor::DType;
 
 use super::problem::{Linearize, Linearized, Misfit, Task};
-use super::search::{SHORT_FIT, Searcher};
 use super::solve::{self, Solved};
+use super::starts::{SHORT_FIT, Searcher};
 use super::weighting::{Tally, Weighting};
-use super::{Derived, Fit, FitConfig, JacobianSource, Search, soundness};
+use super::{Derived, Fit, FitConfig, JacobianSource, Search, diagnostics};
 use crate::error::Error;
-use crate::metric::gauss_newton::Inexact;
+use crate::failure_note;
+use crate::fit::levenberg_marquardt::Inexact;
+use crate::flatten::Layout;
 use crate::model::BoundModel;
 use crate::model::dynamics::FINE;
 use crate::model::evaluator::{Block, Evaluator};
-use crate::module::Layout;
-use crate::remark;
 
 /// For each minimum but the most promising. One that takes longer is hardly a rival.
 const RIVAL_EVALUATIONS: usize = 100;
@@ -74,14 +74,14 @@ struct Fitter<'a> {
 impl Fitter<'_> {
     fn solve(&mut self, start: Vec<f64>, budget: usize) {
         let observed = Some(self.function.observed);
-        remark::take();
+        failure_note::take();
         match solve::solve(self.config, &self.task, &mut self.function, start, observed, budget) {
             Ok(solved) => self.found.push(solved),
             Err(error) => _ = self.refusal.get_or_insert(error),
         }
         // The best comes first, and only its residuals are needed.
         if let Some((last, [best, ..])) = self.found.split_last_mut() {
-            if soundness::beats(last, best) {
+            if diagnostics::beats(last, best) {
                 std::mem::swap(last, best);
             }
             last.residuals = Vec::new();
@@ -126,7 +126,7 @@ impl Fitter<'_> {
     fn fault(&self) -> Option<String> {
         let model = self.function.slopes.model;
         match (self.found.first(), &self.refusal) {
-            (Some(best), _) => soundness::fault(model, best).map(str::to_owned),
+            (Some(best), _) => diagnostics::fault(model, best).map(str::to_owned),
             (None, Some(Error::Row { fault, .. })) => Some(format!("could not begin ({fault})")),
             (None, _) => Some("could not begin".into()),
         }
@@ -158,7 +158,8 @@ impl Fitter<'_> {
             return notes;
         }
         let (fault, has_starts) = (self.fault(), is_given != fixed);
-        let is_doubted = |best: &Solved| !lacking.is_empty() && soundness::has_pattern(model, best);
+        let is_doubted =
+            |best: &Solved| !lacking.is_empty() && diagnostics::has_pattern(model, best);
         if fault.is_none() && self.found.first().is_some_and(is_doubted) {
             self.search(is_given, true);
         }
@@ -241,10 +242,10 @@ impl FitConfig {
         let notes = fitter.run(&is_given);
         let Fitter { task, mut function, mut found, refusal, .. } = fitter;
         let Some((best, rivals)) = found.split_first_mut() else {
-            return Err(soundness::no_finite_start(refusal, self.search));
+            return Err(diagnostics::no_finite_start(refusal, self.search));
         };
         solve::complete(self, &task, &mut function, &layout, best)?;
-        soundness::advise(model, best, rivals);
+        diagnostics::advise(model, best, rivals);
         let mut fit = found.swap_remove(0).fit;
         (fit.derived, fit.notes) = (derive(model, &fit)?, notes);
         Ok(fit)

@@ -1,17 +1,13 @@
 //! Preconditioners: the matrix `P` of Powell's equations 3.9 to 3.12, an estimate of the inverse
 //! Hessian.
 
-mod factored;
-#[cfg(feature = "fit")]
-pub(crate) mod gauss_newton;
-mod learned;
-#[cfg(feature = "fit")]
-pub(crate) mod triangle;
+mod kronecker;
+mod lbfgs;
 mod user;
 
-pub use factored::Factors;
-pub(crate) use factored::Plan;
-pub(crate) use learned::{Hindsight, LearnedMetric, Seed};
+pub use kronecker::Factors;
+pub(crate) use kronecker::Plan;
+pub(crate) use lbfgs::{Hindsight, LearnedMetric, Seed};
 pub use user::Preconditioner;
 pub(crate) use user::UserMetric;
 
