@@ -13,7 +13,7 @@ pub(crate) struct BoxLimits {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Confinement {
+pub(crate) struct ActiveSet {
     pub limits: Limits,
     /// 1 for each free variable, 0 for each held one.
     pub free: Slot,
@@ -21,7 +21,7 @@ pub(crate) struct Confinement {
     pub gradient: Slot,
 }
 
-impl Confinement {
+impl ActiveSet {
     pub fn new(vectors: &mut Vectors, limits: &BoxLimits) -> Self {
         let [lower, upper, free, gradient] = std::array::from_fn(|_| vectors.take());
         vectors.write_all(lower, limits.lower.clone());

@@ -3,16 +3,16 @@
 use std::cell::Cell;
 
 thread_local! {
-    static REMARK: Cell<Option<String>> = const { Cell::new(None) };
+    static NOTE: Cell<Option<String>> = const { Cell::new(None) };
 }
 
 /// Gives the cause to the solver that is evaluating on this thread, if there is one.
-pub(crate) fn leave(cause: Option<String>) {
+pub(crate) fn set(cause: Option<String>) {
     if cause.is_some() {
-        REMARK.set(cause);
+        NOTE.set(cause);
     }
 }
 
 pub(crate) fn take() -> Option<String> {
-    REMARK.take()
+    NOTE.take()
 }

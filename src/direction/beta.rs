@@ -4,7 +4,7 @@ use super::Method;
 
 /// The dot products that the formulas are made of.
 #[derive(Clone, Copy)]
-pub(super) struct Products {
+pub(super) struct BetaProducts {
     /// `gᵀP g`
     pub norm: f64,
     /// `g₋ᵀP g₋`
@@ -17,7 +17,7 @@ pub(super) struct Products {
     pub slope: f64,
 }
 
-impl Products {
+impl BetaProducts {
     /// `g₋ᵀP g`
     pub fn overlap(&self) -> f64 {
         self.norm - self.change

@@ -1,10 +1,10 @@
 //! The methods of the papers, in a given metric: `d = −P g + β d₋ + γ dₜ`, where only Beale–Powell
 //! has the third term.
 
-use super::beta::Products;
+use super::beta::BetaProducts;
 use super::restart::{Cycle, lost_orthogonality};
-use super::{Cause, Context, Heading, Method, Move};
-use crate::preconditioner::Reach;
+use super::{LastStep, Method, RestartCause, RuleContext, SearchHint};
+use crate::preconditioner::StepKind;
 use crate::vector::{Reduce, Slot, Vectors};
 
 /// A direction whose slope is below this share of that of `−P g` is not worth a search.
@@ -15,7 +15,7 @@ const NASH_GROWTH: f64 = 1.7;
 
 /// Beale's restart direction `dₜ` and the change of gradient along it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Anchor {
+pub(super) struct RestartDirection {
     pub direction: Slot,
     pub change: Slot,
     pub curvature: f64,
@@ -28,56 +28,56 @@ pub(crate) struct Conjugate {
     pub(super) cycle: Cycle,
     /// `g₋ᵀP g₋`, unless the next direction must start afresh.
     pub(super) last_norm: Option<f64>,
-    pub(super) anchor: Option<Anchor>,
+    pub(super) restart: Option<RestartDirection>,
 }
 
 impl Conjugate {
     pub fn new(method: Method, nash_steps: bool) -> Self {
-        Self { method, nash_steps, cycle: Cycle::default(), last_norm: None, anchor: None }
+        Self { method, nash_steps, cycle: Cycle::default(), last_norm: None, restart: None }
     }
 
     pub(super) fn release(mut self, vectors: &mut Vectors) {
-        self.drop_anchor(vectors);
+        self.drop_restart(vectors);
         self.cycle.release(vectors);
     }
 
-    fn drop_anchor(&mut self, vectors: &mut Vectors) {
+    fn drop_restart(&mut self, vectors: &mut Vectors) {
         vectors.release(
-            self.anchor.take().into_iter().flat_map(|anchor| [anchor.direction, anchor.change]),
+            self.restart.take().into_iter().flat_map(|restart| [restart.direction, restart.change]),
         );
     }
 
-    /// `scaled` is `P g`.
+    /// `preconditioned` is `P g`.
     pub(super) fn advance(
         &mut self,
-        mut context: Context<'_>,
-        last: Option<Move>,
-        scaled: Slot,
-        reach: Reach,
-    ) -> Heading {
+        mut context: RuleContext<'_>,
+        last: Option<LastStep>,
+        preconditioned: Slot,
+        kind: StepKind,
+    ) -> SearchHint {
         let mut cause = self.cycle.after(&mut context, last.as_ref());
-        let norm = context.vectors.measure(Reduce::Dot(context.site.gradient, scaled));
+        let norm = context.vectors.measure(Reduce::Dot(context.location.gradient, preconditioned));
         let last_norm = std::mem::replace(
             &mut self.last_norm,
-            (norm.is_normal() && reach != Reach::Trusted).then_some(norm),
+            (norm.is_normal() && kind != StepKind::TrustRegion).then_some(norm),
         );
 
         let conjugate_slope = match (last, last_norm, self.last_norm) {
             (Some(last), Some(last_norm), Some(_)) if last.break_cause.is_none() => {
-                self.conjugate(&mut context, &last, scaled, [norm, last_norm], &mut cause)
+                self.conjugate(&mut context, &last, preconditioned, [norm, last_norm], &mut cause)
             }
             _ => None,
         };
         let vectors = context.vectors;
         if conjugate_slope.is_none() {
             self.cycle.length = 0;
-            self.drop_anchor(vectors);
+            self.drop_restart(vectors);
             let factor = if norm.is_normal() {
                 1.0
             } else {
-                vectors.measure(Reduce::Largest(scaled)).recip().min(f64::MAX)
+                vectors.measure(Reduce::Largest(preconditioned)).recip().min(f64::MAX)
             };
-            vectors.combine(context.direction, [(-factor, scaled)]);
+            vectors.combine(context.direction, [(-factor, preconditioned)]);
         }
         if let Some(cause) = cause {
             context.restarts.count(cause);
@@ -91,22 +91,22 @@ impl Conjugate {
                 .flat_map(|last| [last.step, last.change])
                 .filter(|slot| Some(*slot) != second_axis),
         );
-        let guess = match (reach, last) {
+        let guess = match (kind, last) {
             _ if !norm.is_normal() => None,
-            (Reach::Newton | Reach::Trusted, _) => Some(1.0),
+            (StepKind::Newton | StepKind::TrustRegion, _) => Some(1.0),
             (_, Some(last)) if self.nash_steps && conjugate_slope.is_some() => {
-                Some((NASH_GROWTH * last.multiple).min(1.0))
+                Some((NASH_GROWTH * last.step_length).min(1.0))
             }
             _ if self.nash_steps => Some(1.0),
             // Expect the same first-order fall as the last step had.
             (_, last) => {
-                last.map(|last| last.multiple * last.slope / conjugate_slope.unwrap_or(-norm))
+                last.map(|last| last.step_length * last.slope / conjugate_slope.unwrap_or(-norm))
             }
         };
-        Heading {
+        SearchHint {
             guess,
-            capped: reach == Reach::Trusted,
-            is_newton: reach == Reach::Newton,
+            capped: kind == StepKind::TrustRegion,
+            is_newton: kind == StepKind::Newton,
             second_axis,
             is_fresh: conjugate_slope.is_none(),
         }
@@ -115,21 +115,26 @@ impl Conjugate {
     /// Sets a conjugate direction and returns its slope, or returns none to ask for `−P g`.
     fn conjugate(
         &mut self,
-        context: &mut Context<'_>,
-        last: &Move,
-        scaled: Slot,
+        context: &mut RuleContext<'_>,
+        last: &LastStep,
+        preconditioned: Slot,
         [norm, last_norm]: [f64; 2],
-        cause: &mut Option<Cause>,
+        cause: &mut Option<RestartCause>,
     ) -> Option<f64> {
         let (vectors, gradient, direction) =
-            (&mut *context.vectors, context.site.gradient, context.direction);
-        let pending = [(last.change, scaled), (direction, last.change), (direction, gradient)]
-            .map(|(a, b)| vectors.dot(a, b));
-        let anchored = self.anchor.map(|anchor| {
-            (anchor, vectors.dot(anchor.change, scaled), vectors.dot(anchor.direction, gradient))
+            (&mut *context.vectors, context.location.gradient, context.direction);
+        let pending =
+            [(last.change, preconditioned), (direction, last.change), (direction, gradient)]
+                .map(|(a, b)| vectors.dot(a, b));
+        let restart_products = self.restart.map(|restart| {
+            (
+                restart,
+                vectors.dot(restart.change, preconditioned),
+                vectors.dot(restart.direction, gradient),
+            )
         });
         let [change, curvature, slope] = pending.map(|product| vectors.get(product));
-        let products = Products { norm, last_norm, change, curvature, slope };
+        let products = BetaProducts { norm, last_norm, change, curvature, slope };
 
         *cause = lost_orthogonality(context.rules, products.overlap(), norm).or(*cause);
         let has_third_term = self.method == Method::BealePowell;
@@ -139,33 +144,34 @@ impl Conjugate {
         let beta = products.beta(self.method);
         let two_term_slope = beta * slope - norm;
 
-        if let (Some((anchor, anchor_change, anchor_slope)), None) = (anchored, *cause) {
-            let gamma = vectors.get(anchor_change) / anchor.curvature;
-            let three_term_slope = two_term_slope + gamma * vectors.get(anchor_slope);
+        if let (Some((restart, restart_change, restart_slope)), None) = (restart_products, *cause) {
+            let gamma = vectors.get(restart_change) / restart.curvature;
+            let three_term_slope = two_term_slope + gamma * vectors.get(restart_slope);
             // Powell's test (4.2).
             if (-1.2 * norm..=-0.8 * norm).contains(&three_term_slope) {
                 vectors.combine(
                     direction,
-                    [(-1.0, scaled), (beta, direction), (gamma, anchor.direction)],
+                    [(-1.0, preconditioned), (beta, direction), (gamma, restart.direction)],
                 );
                 return Some(three_term_slope);
             }
-            *cause = Some(Cause::NotDownhill);
+            *cause = Some(RestartCause::NotDownhill);
         }
         if !(two_term_slope.is_finite() && two_term_slope <= -LEAST_DESCENT * norm) {
-            cause.get_or_insert(Cause::NotDownhill);
+            cause.get_or_insert(RestartCause::NotDownhill);
             return None;
         }
         if has_third_term {
             // t = k − 1: the last direction becomes the restart direction, and γ is 0.
-            self.drop_anchor(vectors);
-            let anchor = Anchor { direction: vectors.take(), change: vectors.take(), curvature };
-            vectors.combine(anchor.direction, [(1.0, direction)]);
-            vectors.combine(anchor.change, [(1.0, last.change)]);
-            self.anchor = Some(anchor);
+            self.drop_restart(vectors);
+            let restart =
+                RestartDirection { direction: vectors.take(), change: vectors.take(), curvature };
+            vectors.combine(restart.direction, [(1.0, direction)]);
+            vectors.combine(restart.change, [(1.0, last.change)]);
+            self.restart = Some(restart);
             self.cycle.length = 1;
         }
-        vectors.combine(direction, [(-1.0, scaled), (beta, direction)]);
+        vectors.combine(direction, [(-1.0, preconditioned), (beta, direction)]);
         Some(two_term_slope)
     }
 }

@@ -5,8 +5,8 @@
 //! curvature it is downhill. When the cycle ends, its pairs move into `P`.
 
 use super::restart::{Cycle, lost_orthogonality};
-use super::{Cause, Context, Heading, Move, survey};
-use crate::preconditioner::{Hindsight, LearnedMetric};
+use super::{LastStep, RestartCause, RuleContext, SearchHint, line_reductions};
+use crate::preconditioner::{Lbfgs, LineSearchFeedback};
 use crate::vector::Vectors;
 
 /// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.
@@ -14,61 +14,71 @@ pub(crate) const ACCURATE_SLOPE: f64 = 0.1;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Learned {
-    pub(super) metric: LearnedMetric,
+    pub(super) preconditioner: Lbfgs,
     pub(super) cycle: Cycle,
 }
 
 impl Learned {
-    pub fn new(metric: LearnedMetric) -> Self {
-        Self { metric, cycle: Cycle::default() }
+    pub fn new(preconditioner: Lbfgs) -> Self {
+        Self { preconditioner, cycle: Cycle::default() }
     }
 
     pub(super) fn release(self, vectors: &mut Vectors) {
-        self.metric.release(vectors);
+        self.preconditioner.release(vectors);
         self.cycle.release(vectors);
     }
 
-    pub(super) fn advance(&mut self, mut context: Context<'_>, last: Option<Move>) -> Heading {
+    pub(super) fn advance(
+        &mut self,
+        mut context: RuleContext<'_>,
+        last: Option<LastStep>,
+    ) -> SearchHint {
         let cause = self.cycle.after(&mut context, last.as_ref());
         let (vectors, gradient, direction) =
-            (context.vectors, context.site.gradient, context.direction);
-        self.metric.follow(context.plan, context.is_fresh, context.depth);
-        let had_scale = self.metric.has_scale();
-        let newest =
-            self.metric.admit(vectors, gradient, last.map(|last| (last.step, last.change)));
+            (context.vectors, context.location.gradient, context.direction);
+        self.preconditioner.adopt_plan(context.plan, context.is_fresh, context.history_size);
+        let had_scale = self.preconditioner.has_scale();
+        let newest = self.preconditioner.push_pair(
+            vectors,
+            gradient,
+            last.map(|last| (last.step, last.change)),
+        );
 
         // θ = sᵀg / sᵀy: the minimum of the line lay this share of the step behind its end.
         let overshoot = newest.map(|newest| newest.slope / newest.curvature);
         let is_accurate =
             overshoot.is_some_and(|theta| theta.abs() <= ACCURATE_SLOPE * (1.0 - theta).abs());
-        let hindsight = last
+        let feedback = last
             .zip(overshoot)
             .filter(|(last, _)| last.break_cause.is_none())
-            .map(|(last, theta)| Hindsight {
-                best_step: had_scale.then_some(last.multiple * (1.0 - theta)),
-                fall: last.fall,
+            .map(|(last, theta)| LineSearchFeedback {
+                best_step: had_scale.then_some(last.step_length * (1.0 - theta)),
+                decrease: last.decrease,
             })
             .unwrap_or_default();
 
         // A cycle in a metric whose steps are refused would pay two evaluations for each of them.
-        let was_refused = context.accepts_guess && last.is_some_and(|last| last.multiple != 1.0);
+        let was_refused = context.accepts_guess && last.is_some_and(|last| last.step_length != 1.0);
         let mut cause = cause
-            .or((last.is_some() && !is_accurate).then_some(Cause::InexactStep))
-            .or(was_refused.then_some(Cause::RefusedStep));
+            .or((last.is_some() && !is_accurate).then_some(RestartCause::InexactStep))
+            .or(was_refused.then_some(RestartCause::RefusedStep));
         let goes_on = cause.is_none() && last.is_some();
         if !goes_on {
-            self.metric.settle(vectors, newest, hindsight);
+            self.preconditioner.update(vectors, newest, feedback);
         }
         // Bounds will change the direction, so then only Powell's test can look ahead.
-        let survey = survey(context.site, direction);
-        let ahead =
-            if context.site.free.is_none() { &survey } else { &survey[..usize::from(goes_on)] };
-        let coefficient = self.metric.descend(vectors, gradient, direction, ahead);
+        let reductions = line_reductions(context.location, direction);
+        let ahead = if context.location.free.is_none() {
+            &reductions
+        } else {
+            &reductions[..usize::from(goes_on)]
+        };
+        let coefficient = self.preconditioner.two_loop(vectors, gradient, direction, ahead);
 
         if let (true, Some(newest), Some(theta)) = (goes_on, newest, overshoot) {
             // Powell's test, on the gradient at the line's minimum, q = g − θy. Since
             // P q = −d − c s and H y = s, its products follow from the slope of d alone.
-            let with_gradient = -vectors.measure(survey[0]) - coefficient * newest.slope;
+            let with_gradient = -vectors.measure(reductions[0]) - coefficient * newest.slope;
             let with_change = newest.slope - coefficient * newest.curvature;
             cause = lost_orthogonality(
                 context.rules,
@@ -76,17 +86,24 @@ impl Learned {
                 with_gradient - theta * with_change,
             );
             if cause.is_some() {
-                self.metric.settle(vectors, Some(newest), hindsight);
+                self.preconditioner.update(vectors, Some(newest), feedback);
             }
         }
         if let Some(cause) = cause {
             context.restarts.count(cause);
             self.cycle.length = 0;
         }
-        let useful =
-            if context.adapts_depth { self.metric.useful_depth(vectors.len()) } else { usize::MAX };
-        self.metric.trim(vectors, context.depth.min(useful));
-        let has_scale = self.metric.has_scale();
-        Heading { guess: has_scale.then_some(1.0), is_fresh: !has_scale, ..Heading::default() }
+        let useful = if context.adapts_history_size {
+            self.preconditioner.useful_history_size(vectors.len())
+        } else {
+            usize::MAX
+        };
+        self.preconditioner.trim(vectors, context.history_size.min(useful));
+        let has_scale = self.preconditioner.has_scale();
+        SearchHint {
+            guess: has_scale.then_some(1.0),
+            is_fresh: !has_scale,
+            ..SearchHint::default()
+        }
     }
 }

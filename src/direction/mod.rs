@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use conjugate::Conjugate;
 pub(crate) use learned::{ACCURATE_SLOPE, Learned};
-pub(crate) use restart::Cause;
+pub(crate) use restart::RestartCause;
 pub use restart::{Restart, Restarts};
 
 use crate::error::Error;
-use crate::preconditioner::{Metric, Plan, Reach, Site};
+use crate::preconditioner::{FactorPlan, Location, Precondition, StepKind};
 use crate::vector::{Reduce, Slot, Vectors};
 
 /// The rule for the search direction. `docs/methods.md` gives each formula and when to choose it.
@@ -52,26 +52,26 @@ pub enum Method {
 
 /// The last step. Its two vectors pass to the direction rule, which releases them.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Move {
+pub(crate) struct LastStep {
     /// `s`
     pub step: Slot,
     /// `y`
     pub change: Slot,
     /// The multiple of `d` that was taken.
-    pub multiple: f64,
+    pub step_length: f64,
     /// `dᵀg` before the step.
     pub slope: f64,
     /// Whether the loss fell by more than rounding.
-    pub gained: bool,
+    pub has_decreased: bool,
     /// How far it fell, if rounding leaves that three digits.
-    pub fall: Option<f64>,
+    pub decrease: Option<f64>,
     /// Why conjugacy to this step means nothing, if so.
-    pub break_cause: Option<Cause>,
+    pub break_cause: Option<RestartCause>,
 }
 
 /// How to search along the direction just set.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Heading {
+pub(crate) struct SearchHint {
     /// The first step to try, if the rule has an idea.
     pub guess: Option<f64>,
     /// Whether no step should go beyond the guess.
@@ -85,7 +85,10 @@ pub(crate) struct Heading {
 }
 
 /// What a search needs to know of a direction: `gᵀd`, `Σ |g d|`, `Σ |g x|`, `max |d|` and `max |d / x|`.
-pub(crate) fn survey(Site { point, gradient, .. }: Site, direction: Slot) -> [Reduce; 5] {
+pub(crate) fn line_reductions(
+    Location { point, gradient, .. }: Location,
+    direction: Slot,
+) -> [Reduce; 5] {
     [
         Reduce::Dot(gradient, direction),
         Reduce::AbsDot(gradient, direction),
@@ -96,18 +99,18 @@ pub(crate) fn survey(Site { point, gradient, .. }: Site, direction: Slot) -> [Re
 }
 
 /// All that a rule works with.
-pub(crate) struct Context<'a> {
+pub(crate) struct RuleContext<'a> {
     pub vectors: &'a mut Vectors,
-    pub site: Site,
+    pub location: Location,
     /// Holds the last direction, and receives the next.
     pub direction: Slot,
     pub rules: &'a [Restart],
     pub restarts: &'a mut Restarts,
     /// How many pairs a learned metric may keep.
-    pub depth: usize,
+    pub history_size: usize,
     /// Whether it keeps fewer when the older ones are of no use.
-    pub adapts_depth: bool,
-    pub plan: &'a Plan,
+    pub adapts_history_size: bool,
+    pub plan: &'a FactorPlan,
     /// Whether the run has yet to take a step.
     pub is_fresh: bool,
     /// Whether the search takes its first trial when that is good enough.
@@ -115,40 +118,43 @@ pub(crate) struct Context<'a> {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Direction {
+pub(crate) enum DirectionRule {
     Learned(Learned),
     Conjugate(Conjugate),
 }
 
-impl Direction {
+impl DirectionRule {
     /// Sets the next direction. None means that the metric finds the point to be the minimum.
     pub fn advance(
         &mut self,
-        context: Context<'_>,
-        last: Option<Move>,
-        metric: Option<&mut dyn Metric>,
-    ) -> Result<Option<Heading>, Error> {
+        context: RuleContext<'_>,
+        last: Option<LastStep>,
+        preconditioner: Option<&mut dyn Precondition>,
+    ) -> Result<Option<SearchHint>, Error> {
         let rule = match self {
             Self::Learned(rule) => return Ok(Some(rule.advance(context, last))),
             Self::Conjugate(rule) => rule,
         };
-        let Some(metric) = metric else {
-            let gradient = context.site.gradient;
-            return Ok(Some(rule.advance(context, last, gradient, Reach::Unknown)));
+        let Some(preconditioner) = preconditioner else {
+            let gradient = context.location.gradient;
+            return Ok(Some(rule.advance(context, last, gradient, StepKind::Unscaled)));
         };
-        let Context { vectors, site, .. } = context;
-        let scaled = vectors.take();
-        let heading = match metric.apply(vectors, site, scaled) {
-            Ok(reach) if reach != Reach::Arrived => {
-                Ok(Some(rule.advance(Context { vectors, ..context }, last, scaled, reach)))
-            }
+        let RuleContext { vectors, location, .. } = context;
+        let preconditioned = vectors.take();
+        let hint = match preconditioner.apply(vectors, location, preconditioned) {
+            Ok(kind) if kind != StepKind::Negligible => Ok(Some(rule.advance(
+                RuleContext { vectors, ..context },
+                last,
+                preconditioned,
+                kind,
+            ))),
             outcome => {
                 vectors.release(last.iter().flat_map(|last| [last.step, last.change]));
                 outcome.map(|_| None)
             }
         };
-        vectors.release([scaled]);
-        heading
+        vectors.release([preconditioned]);
+        hint
     }
 
     pub fn release(self, vectors: &mut Vectors) {

@@ -1,42 +1,44 @@
 //! The direction rules, to and from the checkpoint's schema.
 
-use super::conjugate::Anchor;
+use super::conjugate::RestartDirection;
 use super::restart::Cycle;
-use super::{Cause, Conjugate, Direction, Heading, Learned, Move};
-use crate::preconditioner::LearnedMetric;
-use crate::stored::checkpoint::schema::{self, Break, Name};
+use super::{Conjugate, DirectionRule, LastStep, Learned, RestartCause, SearchHint};
+use crate::preconditioner::Lbfgs;
+use crate::stored::checkpoint::schema::{self, BreakRecord, VariantName};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer};
 
-impl Direction {
-    pub fn store(&self, out: &mut Recorder<'_>) -> schema::Rule {
+impl DirectionRule {
+    pub fn store(&self, out: &mut Recorder<'_>) -> schema::RuleRecord {
         match self {
-            Self::Learned(rule) => schema::Rule::Learned {
-                metric: rule.metric.store(out),
+            Self::Learned(rule) => schema::RuleRecord::Learned {
+                preconditioner: rule.preconditioner.store(out),
                 cycle: rule.cycle.store(out),
             },
-            Self::Conjugate(rule) => schema::Rule::Conjugate {
-                method: Name::of(rule.method),
+            Self::Conjugate(rule) => schema::RuleRecord::Conjugate {
+                method: VariantName::of(rule.method),
                 nash_steps: rule.nash_steps,
                 cycle: rule.cycle.store(out),
                 last_norm: rule.last_norm,
-                anchor: rule.anchor.map(|anchor| anchor.store(out)),
+                restart: rule.restart.map(|restart| restart.store(out)),
             },
         }
     }
 
-    pub fn restore(stored: schema::Rule, from: &mut Restorer) -> Result<Self, Damage> {
+    pub fn restore(stored: schema::RuleRecord, from: &mut Restorer) -> Result<Self, Damage> {
         Ok(match stored {
-            schema::Rule::Learned { metric, cycle } => Self::Learned(Learned {
-                metric: LearnedMetric::restore(metric, from)?,
+            schema::RuleRecord::Learned { preconditioner, cycle } => Self::Learned(Learned {
+                preconditioner: Lbfgs::restore(preconditioner, from)?,
                 cycle: Cycle::restore(cycle, from)?,
             }),
-            schema::Rule::Conjugate { method, nash_steps, cycle, last_norm, anchor } => {
+            schema::RuleRecord::Conjugate { method, nash_steps, cycle, last_norm, restart } => {
                 Self::Conjugate(Conjugate {
                     method: method.parse()?,
                     nash_steps,
                     cycle: Cycle::restore(cycle, from)?,
                     last_norm,
-                    anchor: anchor.map(|anchor| Anchor::restore(anchor, from)).transpose()?,
+                    restart: restart
+                        .map(|restart| RestartDirection::restore(restart, from))
+                        .transpose()?,
                 })
             }
         })
@@ -44,58 +46,78 @@ impl Direction {
 }
 
 impl Cycle {
-    fn store(&self, out: &mut Recorder<'_>) -> schema::Cycle {
+    fn store(&self, out: &mut Recorder<'_>) -> schema::CycleRecord {
         let centre = self.centre.map(|(centre, distance)| (out.keep(centre), distance));
-        schema::Cycle { length: self.length, centre }
+        schema::CycleRecord { length: self.length, centre }
     }
 
-    fn restore(stored: schema::Cycle, from: &mut Restorer) -> Result<Self, Damage> {
+    fn restore(stored: schema::CycleRecord, from: &mut Restorer) -> Result<Self, Damage> {
         let centre = stored.centre.map(|(centre, distance)| Ok((from.slot(centre)?, distance)));
         Ok(Self { length: stored.length, centre: centre.transpose()? })
     }
 }
 
-impl Anchor {
-    fn store(self, out: &mut Recorder<'_>) -> schema::Anchor {
+impl RestartDirection {
+    fn store(self, out: &mut Recorder<'_>) -> schema::RestartDirectionRecord {
         let (direction, change) = (out.keep(self.direction), out.keep(self.change));
-        schema::Anchor { direction, change, curvature: self.curvature }
+        schema::RestartDirectionRecord { direction, change, curvature: self.curvature }
     }
 
-    fn restore(stored: schema::Anchor, from: &mut Restorer) -> Result<Self, Damage> {
+    fn restore(
+        stored: schema::RestartDirectionRecord,
+        from: &mut Restorer,
+    ) -> Result<Self, Damage> {
         let (direction, change) = (from.slot(stored.direction)?, from.slot(stored.change)?);
         Ok(Self { direction, change, curvature: stored.curvature })
     }
 }
 
-impl Move {
-    pub fn store(self, out: &mut Recorder<'_>) -> schema::Move {
-        let Self { step, change, multiple, slope, gained, fall, break_cause } = self;
-        let break_cause = break_cause
-            .map(|cause| if cause == Cause::Bounds { Break::Bounds } else { Break::Changed });
+impl LastStep {
+    pub fn store(self, out: &mut Recorder<'_>) -> schema::LastStepRecord {
+        let Self { step, change, step_length, slope, has_decreased, decrease, break_cause } = self;
+        let break_cause = break_cause.map(|cause| {
+            if cause == RestartCause::Bounds { BreakRecord::Bounds } else { BreakRecord::Changed }
+        });
         let (step, change) = (out.keep(step), out.keep(change));
-        schema::Move { step, change, multiple, slope, gained, fall, break_cause }
+        schema::LastStepRecord {
+            step,
+            change,
+            step_length,
+            slope,
+            has_decreased,
+            decrease,
+            break_cause,
+        }
     }
 
-    pub fn restore(stored: schema::Move, from: &mut Restorer) -> Result<Self, Damage> {
-        let schema::Move { step, change, multiple, slope, gained, fall, break_cause } = stored;
+    pub fn restore(stored: schema::LastStepRecord, from: &mut Restorer) -> Result<Self, Damage> {
+        let schema::LastStepRecord {
+            step,
+            change,
+            step_length,
+            slope,
+            has_decreased,
+            decrease,
+            break_cause,
+        } = stored;
         let break_cause = break_cause.map(|cause| match cause {
-            Break::Bounds => Cause::Bounds,
-            Break::Changed => Cause::Changed,
+            BreakRecord::Bounds => RestartCause::Bounds,
+            BreakRecord::Changed => RestartCause::Changed,
         });
         let (step, change) = (from.slot(step)?, from.slot(change)?);
-        Ok(Self { step, change, multiple, slope, gained, fall, break_cause })
+        Ok(Self { step, change, step_length, slope, has_decreased, decrease, break_cause })
     }
 }
 
-impl Heading {
-    pub fn store(self, out: &mut Recorder<'_>) -> schema::Heading {
+impl SearchHint {
+    pub fn store(self, out: &mut Recorder<'_>) -> schema::HintRecord {
         let Self { guess, capped, is_newton, second_axis, is_fresh } = self;
         let second_axis = second_axis.map(|axis| out.keep(axis));
-        schema::Heading { guess, capped, is_newton, second_axis, is_fresh }
+        schema::HintRecord { guess, capped, is_newton, second_axis, is_fresh }
     }
 
-    pub fn restore(stored: schema::Heading, from: &mut Restorer) -> Result<Self, Damage> {
-        let schema::Heading { guess, capped, is_newton, second_axis, is_fresh } = stored;
+    pub fn restore(stored: schema::HintRecord, from: &mut Restorer) -> Result<Self, Damage> {
+        let schema::HintRecord { guess, capped, is_newton, second_axis, is_fresh } = stored;
         let second_axis = second_axis.map(|axis| from.slot(axis)).transpose()?;
         Ok(Self { guess, capped, is_newton, second_axis, is_fresh })
     }

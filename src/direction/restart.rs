@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Move};
+use super::{LastStep, RuleContext};
 use crate::vector::{Slot, Vectors};
 
 /// A reason to end a cycle. Rules combine: the first that holds restarts the method.
@@ -48,7 +48,7 @@ pub struct Restarts {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Cause {
+pub(crate) enum RestartCause {
     Orthogonality,
     CycleLength,
     InexactStep,
@@ -80,17 +80,17 @@ impl Restarts {
         ]
     }
 
-    pub(crate) fn count(&mut self, cause: Cause) {
+    pub(crate) fn count(&mut self, cause: RestartCause) {
         *match cause {
-            Cause::Orthogonality => &mut self.orthogonality,
-            Cause::CycleLength => &mut self.cycle_length,
-            Cause::InexactStep => &mut self.inexact_step,
-            Cause::RefusedStep => &mut self.refused_step,
-            Cause::NotDownhill => &mut self.not_downhill,
-            Cause::NoProgress => &mut self.no_progress,
-            Cause::Distance => &mut self.distance,
-            Cause::Bounds => &mut self.bounds,
-            Cause::Changed => &mut self.changed,
+            RestartCause::Orthogonality => &mut self.orthogonality,
+            RestartCause::CycleLength => &mut self.cycle_length,
+            RestartCause::InexactStep => &mut self.inexact_step,
+            RestartCause::RefusedStep => &mut self.refused_step,
+            RestartCause::NotDownhill => &mut self.not_downhill,
+            RestartCause::NoProgress => &mut self.no_progress,
+            RestartCause::Distance => &mut self.distance,
+            RestartCause::Bounds => &mut self.bounds,
+            RestartCause::Changed => &mut self.changed,
         } += 1;
     }
 }
@@ -106,27 +106,33 @@ pub(super) struct Cycle {
 
 impl Cycle {
     /// Counts a step and applies every rule that does not need the metric.
-    pub fn after(&mut self, context: &mut Context<'_>, last: Option<&Move>) -> Option<Cause> {
+    pub fn after(
+        &mut self,
+        context: &mut RuleContext<'_>,
+        last: Option<&LastStep>,
+    ) -> Option<RestartCause> {
         let turned_back = self.has_turned_back(context);
         let last = last?;
         self.length += 1;
         let applies = |rule: &Restart| match *rule {
-            Restart::Every(steps) if self.length >= steps => Some(Cause::CycleLength),
-            Restart::EveryN if self.length >= context.vectors.len() => Some(Cause::CycleLength),
-            Restart::NoProgress if !last.gained => Some(Cause::NoProgress),
-            Restart::Distance(_) if turned_back => Some(Cause::Distance),
+            Restart::Every(steps) if self.length >= steps => Some(RestartCause::CycleLength),
+            Restart::EveryN if self.length >= context.vectors.len() => {
+                Some(RestartCause::CycleLength)
+            }
+            Restart::NoProgress if !last.has_decreased => Some(RestartCause::NoProgress),
+            Restart::Distance(_) if turned_back => Some(RestartCause::Distance),
             _ => None,
         };
         last.break_cause.or_else(|| context.rules.iter().find_map(applies))
     }
 
-    fn has_turned_back(&mut self, context: &mut Context<'_>) -> bool {
+    fn has_turned_back(&mut self, context: &mut RuleContext<'_>) -> bool {
         let Some(&Restart::Distance(ratio)) =
             context.rules.iter().find(|rule| matches!(rule, Restart::Distance(_)))
         else {
             return false;
         };
-        let (vectors, point) = (&mut *context.vectors, context.site.point);
+        let (vectors, point) = (&mut *context.vectors, context.location.point);
         let turned_back = self.centre.as_mut().map(|(centre, last_distance)| {
             let offset = vectors.take();
             vectors.combine(offset, [(1.0, point), (-1.0, *centre)]);
@@ -150,7 +156,11 @@ impl Cycle {
 
 /// Powell's test (4.1): on a quadratic successive gradients are orthogonal in the metric, so a
 /// large `overlap = g₋ᵀP g` beside `norm = gᵀP g` means that the cycle has nothing left to give.
-pub(super) fn lost_orthogonality(rules: &[Restart], overlap: f64, norm: f64) -> Option<Cause> {
+pub(super) fn lost_orthogonality(
+    rules: &[Restart],
+    overlap: f64,
+    norm: f64,
+) -> Option<RestartCause> {
     let holds = |rule: &Restart| matches!(*rule, Restart::Orthogonality(threshold) if overlap.abs() >= threshold * norm);
-    rules.iter().any(holds).then_some(Cause::Orthogonality)
+    rules.iter().any(holds).then_some(RestartCause::Orthogonality)
 }

@@ -4,7 +4,7 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::qr::Triangle;
-use crate::preconditioner::Reach;
+use crate::preconditioner::StepKind;
 
 /// The trust region aims at steps whose predicted fall is off by this share.
 const TOLERATED_ERROR: f64 = 0.4;
@@ -139,7 +139,7 @@ impl GaussNewton {
         here: &Linearization,
         mut free: Vec<bool>,
         leaves_box: impl Fn(usize, f64) -> bool,
-    ) -> Option<(DVector<f64>, Reach)> {
+    ) -> Option<(DVector<f64>, StepKind)> {
         let (triangle, norms) = (&here.triangle, here.triangle.column_norms());
         let mut scales =
             self.scales.take().map_or_else(|| norms.clone(), |scales| scales.sup(&norms));
@@ -168,17 +168,17 @@ impl GaussNewton {
             .all(|(change, value)| change.abs() <= self.epsilon.powf(0.75) * value.abs());
         let is_rounding = reducible <= 0.1 * self.epsilon * here.point.component_mul(&norms).norm();
         if has_stopped_improving || is_tiny || is_rounding || is_near_enough {
-            return Some((newton, Reach::Arrived));
+            return Some((newton, StepKind::Negligible));
         }
 
         loop {
-            let (mut correction, mut reach) = (spectrum.correction(0.0), Reach::Newton);
+            let (mut correction, mut reach) = (spectrum.correction(0.0), StepKind::Newton);
             if correction.component_mul(&scales).norm() > self.radius
                 && reducible.powi(2) > here.noise
             {
                 let damped = triangle.spectrum(&free, &scales, 0.0)?;
                 (correction, reach) =
-                    (damped.correction(damped.damping_for(self.radius)), Reach::Trusted);
+                    (damped.correction(damped.damping_for(self.radius)), StepKind::TrustRegion);
             }
             // Clamping such a variable would spoil the step of the others, so it is solved without.
             let Some(blocked) = (0..free.len()).find(|&k| free[k] && leaves_box(k, -correction[k]))

@@ -12,7 +12,7 @@ use crate::error::Error;
 use crate::fit::levenberg_marquardt::{GaussNewton, Inexact, Linearization};
 use crate::fit::qr::Triangle;
 use crate::line_search::LineSearch;
-use crate::preconditioner::{Metric, Reach, Site};
+use crate::preconditioner::{Location, Precondition, StepKind};
 use crate::solver::{Call, ConjugateGradientConfig, Problem, Report, Solver};
 use crate::vector::{Slot, Vectors};
 
@@ -103,10 +103,10 @@ impl Task {
         settings.time_budget =
             self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         let epsilon = self.weighting.epsilon;
-        let metric = function.source().map(|source| {
+        let preconditioner = function.source().map(|source| {
             GaussNewton::new(epsilon, source.resolution(epsilon), self.inexact.clone())
         });
-        if metric.is_some() {
+        if preconditioner.is_some() {
             // Powell's equations 3.9 to 3.12, with his restart test.
             settings = settings
                 .with_method(Method::HestenesStiefel)
@@ -115,7 +115,7 @@ impl Task {
         }
         let mut solver = Solver::new(Vectors::new(start.len(), self.dtype, None));
         let mut problem =
-            LeastSquares { function, task: self, start, metric, latest: known, noise: 0.0 };
+            LeastSquares { function, task: self, start, preconditioner, latest: known, noise: 0.0 };
         let finish = solver.run(&mut problem, &Call::to_the_end(&settings, self.limits.as_ref()));
         let at = finish.at.ok_or_else(|| Error::Input(finish.report.cause()))?;
         let point = solver.vectors.read_all(at.point);
@@ -128,7 +128,7 @@ struct LeastSquares<'a> {
     function: &'a mut dyn Linearize,
     task: &'a Task,
     start: Vec<f64>,
-    metric: Option<GaussNewton>,
+    preconditioner: Option<GaussNewton>,
     /// The latest linearization, which is usually at the point that the search then accepts.
     latest: Option<Linearization>,
     noise: f64,
@@ -182,16 +182,21 @@ impl Problem for LeastSquares<'_> {
         self.noise
     }
 
-    fn metric(&mut self) -> Option<&mut dyn Metric> {
-        self.metric.is_some().then_some(self as &mut dyn Metric)
+    fn preconditioner(&mut self) -> Option<&mut dyn Precondition> {
+        self.preconditioner.is_some().then_some(self as &mut dyn Precondition)
     }
 }
 
-impl Metric for LeastSquares<'_> {
-    fn apply(&mut self, vectors: &mut Vectors, site: Site, out: Slot) -> Result<Reach, Error> {
-        let point = vectors.read_all(site.point);
+impl Precondition for LeastSquares<'_> {
+    fn apply(
+        &mut self,
+        vectors: &mut Vectors,
+        location: Location,
+        out: Slot,
+    ) -> Result<StepKind, Error> {
+        let point = vectors.read_all(location.point);
         self.noise = self.linearize(&point)?.map_or(0.0, |here| here.noise);
-        let free = site.free.map_or_else(
+        let free = location.free.map_or_else(
             || vec![true; point.len()],
             |free| vectors.read_all(free).iter().map(|flag| *flag > 0.0).collect(),
         );
@@ -200,10 +205,10 @@ impl Metric for LeastSquares<'_> {
             (change < 0.0 && point[k] <= lower) || (change > 0.0 && point[k] >= upper)
         };
         match self
-            .metric
+            .preconditioner
             .as_mut()
             .zip(self.latest.as_ref())
-            .and_then(|(metric, here)| metric.correction(here, free, leaves_box))
+            .and_then(|(preconditioner, here)| preconditioner.correction(here, free, leaves_box))
         {
             Some((correction, reach)) => {
                 vectors.write_all(out, correction.data.into());
@@ -211,8 +216,8 @@ impl Metric for LeastSquares<'_> {
             }
             // No usable model here, so a plain gradient step has to lead on.
             None => {
-                vectors.combine(out, [(1.0, site.gradient)]);
-                Ok(Reach::Unknown)
+                vectors.combine(out, [(1.0, location.gradient)]);
+                Ok(StepKind::Unscaled)
             }
         }
     }

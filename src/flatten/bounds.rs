@@ -24,11 +24,11 @@ use crate::solver::ActiveBound;
 /// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Bounds {
-    entries: Vec<Entry>,
+    entries: Vec<NamedLimits>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-struct Entry {
+struct NamedLimits {
     /// None for every parameter.
     name: Option<String>,
     /// One limit for all the elements named, or one for each.
@@ -61,7 +61,7 @@ impl Bounds {
         lower: impl Into<Vec<f64>>,
         upper: impl Into<Vec<f64>>,
     ) -> Self {
-        self.entries.push(Entry {
+        self.entries.push(NamedLimits {
             name: Some(name.to_owned()),
             lower: lower.into(),
             upper: upper.into(),
@@ -75,7 +75,7 @@ impl Bounds {
             Bound::Included(limit) | Bound::Excluded(limit) => *limit,
             Bound::Unbounded => none,
         };
-        self.entries.push(Entry {
+        self.entries.push(NamedLimits {
             name,
             lower: vec![limit(range.start_bound(), f64::next_up, f64::NEG_INFINITY)],
             upper: vec![limit(range.end_bound(), f64::next_down, f64::INFINITY)],

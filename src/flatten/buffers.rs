@@ -12,7 +12,7 @@ use burn::tensor::{Bool, Int, Tensor};
 use super::parameters::in_place_of;
 
 /// The contents of each buffer in the order visited, flat and without autodiff.
-pub(crate) type Contents = Vec<Tensor<1>>;
+pub(crate) type BufferValues = Vec<Tensor<1>>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Buffers {
@@ -52,9 +52,9 @@ impl Buffers {
         Some(finder.1).filter(|buffers| !buffers.ids.is_empty())
     }
 
-    pub fn read<M: Module>(&self, module: &M) -> Contents {
-        struct Reader<'a>(&'a HashSet<ParamId>, Contents);
-        impl ModuleVisitor for Reader<'_> {
+    pub fn read<M: Module>(&self, module: &M) -> BufferValues {
+        struct BufferReader<'a>(&'a HashSet<ParamId>, BufferValues);
+        impl ModuleVisitor for BufferReader<'_> {
             fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
                 if self.0.contains(&param.id) {
                     let count = param.shape().num_elements();
@@ -62,15 +62,15 @@ impl Buffers {
                 }
             }
         }
-        let mut reader = Reader(&self.ids, Vec::new());
+        let mut reader = BufferReader(&self.ids, Vec::new());
         module.valid().visit(&mut reader);
         reader.1
     }
 
     /// Sets the buffers of `module`, and so of all its clones.
     pub fn write<M: Module>(&self, module: &M, contents: &[Tensor<1>]) {
-        struct Writer<'a>(&'a HashSet<ParamId>, std::slice::Iter<'a, Tensor<1>>);
-        impl ModuleMapper for Writer<'_> {
+        struct BufferWriter<'a>(&'a HashSet<ParamId>, std::slice::Iter<'a, Tensor<1>>);
+        impl ModuleMapper for BufferWriter<'_> {
             fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
                 let id = param.id;
                 match self.0.contains(&id).then(|| self.1.next()).flatten() {
@@ -82,7 +82,7 @@ impl Buffers {
         }
         // An update that is still waiting would overwrite the new contents.
         drop(module.valid());
-        drop(module.clone().map(&mut Writer(&self.ids, contents.iter())));
+        drop(module.clone().map(&mut BufferWriter(&self.ids, contents.iter())));
     }
 
     /// A copy of `module` whose buffers are its own.

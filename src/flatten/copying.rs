@@ -15,14 +15,14 @@ use crate::vector::{Slot, Vectors};
 
 impl Layout {
     /// Where the tensors are joined, if they are.
-    fn junction(&self, vectors: &Vectors) -> Option<Device> {
+    fn joining_device(&self, vectors: &Vectors) -> Option<Device> {
         self.device().filter(|_| self.is_on_device || vectors.device().is_some()).cloned()
     }
 
     /// Copies the module's parameters into `slot`.
     pub fn read<M: Module>(&self, module: &M, vectors: &mut Vectors, slot: Slot) {
-        struct Reader<'a>(&'a Layout, Filler<'a>);
-        impl ModuleVisitor for Reader<'_> {
+        struct ParameterReader<'a>(&'a Layout, Filler<'a>);
+        impl ModuleVisitor for ParameterReader<'_> {
             fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
                 if let Some(segment) =
                     self.0.segments.get(self.1.next).filter(|it| it.id == param.id)
@@ -31,7 +31,7 @@ impl Layout {
                 }
             }
         }
-        let mut reader = Reader(self, Filler::new(self, vectors, slot));
+        let mut reader = ParameterReader(self, Filler::new(self, vectors, slot));
         module.visit(&mut reader);
         reader.1.finish();
     }
@@ -58,11 +58,11 @@ impl Layout {
         slot: Slot,
         tracked: bool,
     ) -> M {
-        let whole = self.junction(vectors).map(|device| {
+        let whole = self.joining_device(vectors).map(|device| {
             vectors.extract(slot, 0, Shape::new([1, 1, self.len()]), (&device, vectors.dtype()))
         });
         let ties = Ties::default();
-        module.map(&mut Writer { layout: self, vectors, slot, whole, tracked, ties })
+        module.map(&mut ParameterWriter { layout: self, vectors, slot, whole, tracked, ties })
     }
 }
 
@@ -70,7 +70,7 @@ impl Layout {
 struct Filler<'a> {
     vectors: &'a mut Vectors,
     slot: Slot,
-    junction: Option<Device>,
+    joining_device: Option<Device>,
     pieces: Vec<Tensor<1>>,
     /// Segments come in the order visited, so any other tensor is frozen or a repeat.
     next: usize,
@@ -78,7 +78,13 @@ struct Filler<'a> {
 
 impl<'a> Filler<'a> {
     fn new(layout: &Layout, vectors: &'a mut Vectors, slot: Slot) -> Self {
-        Self { junction: layout.junction(vectors), vectors, slot, pieces: Vec::new(), next: 0 }
+        Self {
+            joining_device: layout.joining_device(vectors),
+            vectors,
+            slot,
+            pieces: Vec::new(),
+            next: 0,
+        }
     }
 
     /// None stands for zeros.
@@ -86,7 +92,7 @@ impl<'a> Filler<'a> {
         let (start, count, dtype) =
             (segment.range.start, segment.range.len(), self.vectors.dtype());
         self.next += 1;
-        match (&self.junction, tensor.map(Tensor::without_autodiff)) {
+        match (&self.joining_device, tensor.map(Tensor::without_autodiff)) {
             (Some(device), Some(tensor)) => {
                 self.pieces.push(tensor.reshape([count]).to_device(device).cast(dtype));
             }
@@ -124,9 +130,9 @@ impl ModuleVisitor for GradientReader<'_> {
             return;
         };
         let mut gradient = self.gradients.remove::<D>(param.id);
-        if let Some(misfit) = gradient.take_if(|gradient| gradient.shape() != segment.shape) {
+        if let Some(wrong) = gradient.take_if(|gradient| gradient.shape() != segment.shape) {
             let (name, found, expected) =
-                (&segment.name, misfit.shape().to_vec(), segment.shape.to_vec());
+                (&segment.name, wrong.shape().to_vec(), segment.shape.to_vec());
             self.outcome = Err(Error::Input(format!(
                 "the gradient of `{name}` has shape {found:?}, but the parameter has {expected:?}"
             )));
@@ -137,7 +143,7 @@ impl ModuleVisitor for GradientReader<'_> {
     }
 }
 
-struct Writer<'a> {
+struct ParameterWriter<'a> {
     layout: &'a Layout,
     vectors: &'a mut Vectors,
     slot: Slot,
@@ -147,7 +153,7 @@ struct Writer<'a> {
     ties: Ties,
 }
 
-impl ModuleMapper for Writer<'_> {
+impl ModuleMapper for ParameterWriter<'_> {
     fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
         let id = param.id;
         let Some(segment) = self.layout.index.get(&id).map(|&index| &self.layout.segments[index])

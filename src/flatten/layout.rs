@@ -35,14 +35,14 @@ pub(crate) struct Layout {
 }
 
 #[derive(Default)]
-struct Survey {
+struct SegmentCollector {
     path: Vec<String>,
     /// Each float tensor, and whether it requires a gradient.
     found: Vec<(Segment, bool)>,
     has_autodiff: bool,
 }
 
-impl ModuleVisitor for Survey {
+impl ModuleVisitor for SegmentCollector {
     fn enter_module(&mut self, name: &str, _: &str) {
         self.path.push(name.to_owned());
     }
@@ -73,12 +73,12 @@ impl Layout {
     /// The parameters that require a gradient, or all of them in a module without autodiff, whose
     /// closure computes gradients some other way.
     pub fn of<M: Module>(module: &M) -> Result<Self, Error> {
-        let mut survey = Survey::default();
-        module.visit(&mut survey);
+        let mut collector = SegmentCollector::default();
+        module.visit(&mut collector);
         let mut layout = Self::default();
-        for (mut segment, requires_grad) in survey.found {
+        for (mut segment, requires_grad) in collector.found {
             let count = segment.shape.num_elements();
-            if count == 0 || (survey.has_autodiff && !requires_grad) {
+            if count == 0 || (collector.has_autodiff && !requires_grad) {
                 continue;
             }
             if !matches!(segment.dtype, DType::F32 | DType::F64) {

@@ -56,13 +56,13 @@ impl Ties {
 
 /// The id and contents of every float tensor, in the order visited.
 pub(crate) fn values<M: Module>(module: &M) -> Vec<(ParamId, TensorData)> {
-    struct Reader(Vec<(ParamId, TensorData)>);
-    impl ModuleVisitor for Reader {
+    struct ValueReader(Vec<(ParamId, TensorData)>);
+    impl ModuleVisitor for ValueReader {
         fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
             self.0.push((param.id, param.val().into_data()));
         }
     }
-    let mut reader = Reader(Vec::new());
+    let mut reader = ValueReader(Vec::new());
     module.visit(&mut reader);
     reader.0
 }
@@ -72,8 +72,8 @@ pub(crate) fn with_values<M: Module>(
     module: M,
     change: impl FnMut(ParamId) -> Option<TensorData>,
 ) -> M {
-    struct Writer<F>(F);
-    impl<F: FnMut(ParamId) -> Option<TensorData>> ModuleMapper for Writer<F> {
+    struct ValueWriter<F>(F);
+    impl<F: FnMut(ParamId) -> Option<TensorData>> ModuleMapper for ValueWriter<F> {
         fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
             let id = param.id;
             let Some(data) = self.0(id) else { return param };
@@ -88,7 +88,7 @@ pub(crate) fn with_values<M: Module>(
             })
         }
     }
-    module.map(&mut Writer(change))
+    module.map(&mut ValueWriter(change))
 }
 
 /// Like `Module::fork`, which would untie tied weights, and so lose a part of their gradient.

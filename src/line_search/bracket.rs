@@ -2,7 +2,7 @@
 //! then close in by safeguarded interpolation.
 
 use super::interpolate::{cubic, parabola, secant};
-use super::{Claim, Line, Outcome, Sample, Start};
+use super::{Acceptance, LineFunction, LineStart, Sample, SearchOutcome};
 
 /// Trials allowed once a minimum is enclosed.
 const MOST_REFINEMENTS: usize = 40;
@@ -22,7 +22,7 @@ pub(super) struct Conditions {
 }
 
 struct Bracket {
-    start: Start,
+    start: LineStart,
     conditions: Conditions,
     /// The furthest step known to be low enough, with the loss still falling.
     low: Sample,
@@ -37,11 +37,11 @@ struct Bracket {
     widths: [f64; 2],
 }
 
-pub(super) fn search<L: Line>(
+pub(super) fn search<L: LineFunction>(
     line: &mut L,
-    start: Start,
+    start: LineStart,
     conditions: Conditions,
-) -> Result<Outcome, L::Halt> {
+) -> Result<SearchOutcome, L::Halt> {
     let mut step = start.guess * if conditions.cautious { CAUTIOUS_START } else { 1.0 };
     step = step.max(2.0 * start.finest).max(f64::MIN_POSITIVE).min(start.longest);
     if conditions.cautious && line.has_cheap_values() {
@@ -60,8 +60,8 @@ pub(super) fn search<L: Line>(
     };
     loop {
         let sample = line.sample(step)?;
-        if let Some(claim) = bracket.claim(&sample) {
-            return Ok(Outcome::Accepted(sample, claim));
+        if let Some(acceptance) = bracket.acceptance(&sample) {
+            return Ok(SearchOutcome::Accepted(sample, acceptance));
         }
         let previous = bracket.low;
         bracket.record(sample);
@@ -78,7 +78,11 @@ pub(super) fn search<L: Line>(
 }
 
 /// Steps out by values alone while they fall, and returns the last step before the lowest.
-fn approach_by_values<L: Line>(line: &mut L, start: &Start, first: f64) -> Result<f64, L::Halt> {
+fn approach_by_values<L: LineFunction>(
+    line: &mut L,
+    start: &LineStart,
+    first: f64,
+) -> Result<f64, L::Halt> {
     let (mut before, mut lowest, mut lowest_value) = (first, first, start.origin.value);
     let mut step = first;
     for _ in 0..CAUTIOUS_TRIALS {
@@ -93,35 +97,39 @@ fn approach_by_values<L: Line>(line: &mut L, start: &Start, first: f64) -> Resul
 }
 
 impl Bracket {
-    fn falls_enough(&self, sample: &Sample) -> bool {
-        self.start.falls_enough(sample.step, sample.value, self.conditions.decrease)
+    fn has_sufficient_decrease(&self, sample: &Sample) -> bool {
+        self.start.has_sufficient_decrease(sample.step, sample.value, self.conditions.decrease)
     }
 
     /// Low enough to be accepted or to become the near end.
     fn is_admissible(&self, sample: &Sample) -> bool {
         sample.is_finite()
             && sample.value <= self.start.ceiling.min(self.low.value + self.start.noise)
-            && (self.falls_enough(sample) || self.start.is_unresolved(sample.step))
+            && (self.has_sufficient_decrease(sample) || self.start.is_unresolved(sample.step))
     }
 
-    fn claim(&self, sample: &Sample) -> Option<Claim> {
+    fn acceptance(&self, sample: &Sample) -> Option<Acceptance> {
         if !sample.is_finite() {
             return None;
         }
         let slope = sample.slope / -self.start.origin.slope;
         // A deflected path has kinks, where no condition on the slope need ever hold.
         if sample.deflected && sample.value < self.low.value - self.start.noise {
-            return Some(Claim::Limit);
+            return Some(Acceptance::Limit);
         }
         if !self.is_admissible(sample) {
             return None;
         }
         let is_square = sample.cosine.abs() <= self.conditions.cosine || slope.abs() <= 1e-3;
         if slope.abs() <= self.conditions.curvature && is_square {
-            return Some(if self.falls_enough(sample) { Claim::Conditions } else { Claim::Slopes });
+            return Some(if self.has_sufficient_decrease(sample) {
+                Acceptance::Conditions
+            } else {
+                Acceptance::Slopes
+            });
         }
         (slope < 0.0 && (sample.deflected || sample.step >= self.start.longest))
-            .then_some(Claim::Limit)
+            .then_some(Acceptance::Limit)
     }
 
     fn record(&mut self, sample: Sample) {
@@ -232,10 +240,10 @@ impl Bracket {
         }
     }
 
-    fn conclude(&self) -> Outcome {
+    fn conclude(&self) -> SearchOutcome {
         match self.flattest {
-            Some(sample) => Outcome::Accepted(sample, Claim::Limit),
-            None => Outcome::Failed { scatter: self.scatter },
+            Some(sample) => SearchOutcome::Accepted(sample, Acceptance::Limit),
+            None => SearchOutcome::Failed { scatter: self.scatter },
         }
     }
 }

@@ -57,7 +57,7 @@ impl Sample {
 }
 
 /// The function that a search sees.
-pub(crate) trait Line {
+pub(crate) trait LineFunction {
     /// Why no further sample can be had.
     type Halt;
 
@@ -71,7 +71,7 @@ pub(crate) trait Line {
 
 /// What a search knows before its first trial.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Start {
+pub(crate) struct LineStart {
     /// At step 0, with a negative slope.
     pub origin: Sample,
     pub guess: f64,
@@ -84,13 +84,13 @@ pub(crate) struct Start {
     pub ceiling: f64,
 }
 
-impl Start {
+impl LineStart {
     /// Whether even a linear fall up to `step` would be lost in rounding.
     fn is_unresolved(&self, step: f64) -> bool {
         -step * self.origin.slope <= 4.0 * self.noise
     }
 
-    fn falls_enough(&self, step: f64, value: f64, decrease: f64) -> bool {
+    fn has_sufficient_decrease(&self, step: f64, value: f64, decrease: f64) -> bool {
         value < self.origin.value
             && value - self.origin.value <= decrease * step * self.origin.slope
     }
@@ -98,7 +98,7 @@ impl Start {
 
 /// What an accepted step satisfies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Claim {
+pub(crate) enum Acceptance {
     /// The search's own conditions.
     Conditions,
     /// Its condition on the slope, at a value no higher than the ceiling.
@@ -108,8 +108,8 @@ pub(crate) enum Claim {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Outcome {
-    Accepted(Sample, Claim),
+pub(crate) enum SearchOutcome {
+    Accepted(Sample, Acceptance),
     /// No acceptable step. `scatter` is the largest change of value that the slopes cannot explain.
     Failed {
         scatter: f64,
@@ -117,7 +117,11 @@ pub(crate) enum Outcome {
 }
 
 impl LineSearch {
-    pub(crate) fn run<L: Line>(self, line: &mut L, start: Start) -> Result<Outcome, L::Halt> {
+    pub(crate) fn run<L: LineFunction>(
+        self,
+        line: &mut L,
+        start: LineStart,
+    ) -> Result<SearchOutcome, L::Halt> {
         let conditions = match self {
             Self::Wolfe { decrease, curvature } => {
                 Conditions { decrease, curvature, cosine: 1.0, cautious: false }

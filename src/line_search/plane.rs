@@ -8,7 +8,7 @@ const MOST_HALVINGS: usize = 30;
 
 /// The loss and its two partial derivatives at a pair of multipliers.
 #[derive(Clone, Copy)]
-pub(crate) struct Spot {
+pub(crate) struct PlaneSample {
     pub at: [f64; 2],
     pub value: f64,
     pub slopes: [f64; 2],
@@ -17,28 +17,28 @@ pub(crate) struct Spot {
 /// Returns the lowest spot reached from `origin`, or none if no step lowered the value. `spacing`
 /// is the step of the central differences along each axis.
 pub(crate) fn search<Halt>(
-    mut evaluate: impl FnMut([f64; 2]) -> Result<Spot, Halt>,
-    origin: Spot,
+    mut evaluate: impl FnMut([f64; 2]) -> Result<PlaneSample, Halt>,
+    origin: PlaneSample,
     spacing: [f64; 2],
-) -> Result<Option<Spot>, Halt> {
-    let mut spot = origin;
+) -> Result<Option<PlaneSample>, Halt> {
+    let mut best = origin;
     'newton: for _ in 0..MOST_ITERATIONS {
         let mut second = [[0.0; 2]; 2];
         for axis in 0..2 {
-            let (mut ahead, mut behind) = (spot.at, spot.at);
+            let (mut ahead, mut behind) = (best.at, best.at);
             ahead[axis] += spacing[axis];
             behind[axis] -= spacing[axis];
             let (ahead, behind) = (evaluate(ahead)?.slopes, evaluate(behind)?.slopes);
             second[axis] = [0, 1].map(|k| (ahead[k] - behind[k]) / (2.0 * spacing[axis]));
         }
-        let Some(mut change) = newton_step(spot.slopes, second) else { break };
-        let is_last = (0..2).all(|k| change[k].abs() <= TOLERANCE * spot.at[k].abs());
+        let Some(mut change) = newton_step(best.slopes, second) else { break };
+        let is_last = (0..2).all(|k| change[k].abs() <= TOLERANCE * best.at[k].abs());
         for _ in 0..if is_last { 1 } else { MOST_HALVINGS } {
-            let trial = evaluate([0, 1].map(|k| spot.at[k] + change[k]))?;
-            if trial.value < spot.value
+            let trial = evaluate([0, 1].map(|k| best.at[k] + change[k]))?;
+            if trial.value < best.value
                 && (trial.value + trial.slopes[0] + trial.slopes[1]).is_finite()
             {
-                spot = trial;
+                best = trial;
                 if is_last {
                     break;
                 }
@@ -48,7 +48,7 @@ pub(crate) fn search<Halt>(
         }
         break;
     }
-    Ok((spot.value < origin.value).then_some(spot))
+    Ok((best.value < origin.value).then_some(best))
 }
 
 /// Newton's step, reversed if it leads uphill; none if the two axes are as good as parallel.

@@ -4,7 +4,7 @@ use super::*;
 
 struct Curve<F>(F, usize);
 
-impl<F: Fn(f64) -> (f64, f64)> Line for Curve<F> {
+impl<F: Fn(f64) -> (f64, f64)> LineFunction for Curve<F> {
     type Halt = ();
 
     fn sample(&mut self, step: f64) -> Result<Sample, ()> {
@@ -28,12 +28,18 @@ fn run(
     search: LineSearch,
     guess: f64,
     function: impl Fn(f64) -> (f64, f64),
-) -> (Start, Outcome, usize) {
+) -> (LineStart, SearchOutcome, usize) {
     let mut curve = Curve(function, 0);
     let origin = curve.sample(0.0).unwrap();
     let noise = 8.0 * f64::EPSILON * origin.value.abs();
-    let start =
-        Start { origin, guess, finest: 0.0, longest: 1e60, noise, ceiling: origin.value + noise };
+    let start = LineStart {
+        origin,
+        guess,
+        finest: 0.0,
+        longest: 1e60,
+        noise,
+        ceiling: origin.value + noise,
+    };
     (start, search.run(&mut curve, start).unwrap(), curve.1 - 1)
 }
 
@@ -67,7 +73,7 @@ fn an_accepted_step_meets_the_conditions_that_its_search_claims() {
             (LineSearch::Nash, 1e-4, f64::INFINITY),
         ] {
             let (start, outcome, _) = run(search, guess * length, function);
-            let Outcome::Accepted(sample, claim) = outcome else {
+            let SearchOutcome::Accepted(sample, acceptance) = outcome else {
                 assert!(
                     search == LineSearch::Nash && case % 3 == 2,
                     "{search:?} failed on case {case}"
@@ -77,18 +83,18 @@ fn an_accepted_step_meets_the_conditions_that_its_search_claims() {
             let (value, slope) = function(sample.step);
             assert!(slope.abs() <= curvature * start.origin.slope.abs(), "{search:?}, case {case}");
             assert!(search != LineSearch::Powell || sample.cosine.abs() <= 0.1);
-            match claim {
-                Claim::Conditions if search == LineSearch::Nash => {
+            match acceptance {
+                Acceptance::Conditions if search == LineSearch::Nash => {
                     assert!(value < start.origin.value)
                 }
-                Claim::Conditions => assert!(
+                Acceptance::Conditions => assert!(
                     value <= start.origin.value + decrease * sample.step * start.origin.slope
                 ),
-                Claim::Slopes => {
+                Acceptance::Slopes => {
                     by_slopes += 1;
                     assert!(value <= start.ceiling);
                 }
-                Claim::Limit => panic!("{search:?} met no limit on case {case}"),
+                Acceptance::Limit => panic!("{search:?} met no limit on case {case}"),
             }
         }
     }
@@ -100,21 +106,24 @@ fn the_exact_search_takes_the_first_valley() {
     let (_, outcome, _) =
         run(LineSearch::Exact { tolerance: 1e-10 }, 20.0, |t| (-t.sin() - 0.5 * t, -t.cos() - 0.5));
     assert!(
-        matches!(outcome, Outcome::Accepted(sample, _) if (sample.step - 2.0 * std::f64::consts::FRAC_PI_3).abs() < 1e-9)
+        matches!(outcome, SearchOutcome::Accepted(sample, _) if (sample.step - 2.0 * std::f64::consts::FRAC_PI_3).abs() < 1e-9)
     );
 }
 
 #[test]
 fn a_slope_of_the_wrong_sign_fails_in_a_few_trials() {
     let (_, outcome, trials) = run(WOLFE, 1.0, |t| (1.0 + t, -1.0));
-    assert!(matches!(outcome, Outcome::Failed { .. }) && trials < 16, "{outcome:?} after {trials}");
+    assert!(
+        matches!(outcome, SearchOutcome::Failed { .. }) && trials < 16,
+        "{outcome:?} after {trials}"
+    );
 }
 
 #[test]
 fn an_endless_fall_ends_at_the_longest_step() {
     let (start, outcome, trials) = run(WOLFE, 1.0, |t| (-t, -1.0));
     assert!(
-        matches!(outcome, Outcome::Accepted(sample, Claim::Limit) if sample.step == start.longest)
+        matches!(outcome, SearchOutcome::Accepted(sample, Acceptance::Limit) if sample.step == start.longest)
             && trials < 16
     );
 }

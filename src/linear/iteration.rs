@@ -8,7 +8,7 @@ use crate::preconditioner::Preconditioner;
 use crate::stored::Version;
 use crate::vector::{Map, Reduce, Slot, Vectors, epsilon, is_cheaper_on};
 
-pub(super) struct System<'a> {
+pub(super) struct LinearSystem<'a> {
     operator: &'a mut dyn FnMut(Tensor<1>) -> Tensor<1>,
     preconditioner: Option<&'a Preconditioner>,
     device: Device,
@@ -21,7 +21,7 @@ pub(super) struct System<'a> {
     report: LinearReport,
 }
 
-impl<'a> System<'a> {
+impl<'a> LinearSystem<'a> {
     pub fn new(
         operator: &'a mut dyn FnMut(Tensor<1>) -> Tensor<1>,
         preconditioner: Option<&'a Preconditioner>,
@@ -118,7 +118,7 @@ impl<'a> System<'a> {
                 Some(stop) => break stop,
                 None if !norm.is_finite() => break LinearStop::NotFinite,
                 None if norm > 0.9 * last_norm => break LinearStop::PrecisionLimit,
-                None => halt = self.descend(goal.min(0.5 * norm), most_iterations)?,
+                None => halt = self.iterate(goal.min(0.5 * norm), most_iterations)?,
             }
             last_norm = std::mem::replace(&mut norm, self.true_residual()?);
         };
@@ -135,7 +135,7 @@ impl<'a> System<'a> {
     }
 
     /// Iterates until the recurred residual reaches `goal`, or says why it could not.
-    fn descend(&mut self, goal: f64, most_iterations: usize) -> Result<Option<LinearStop>, Error> {
+    fn iterate(&mut self, goal: f64, most_iterations: usize) -> Result<Option<LinearStop>, Error> {
         let (x, residual, direction, product) =
             (self.x, self.residual, self.vectors.take(), self.vectors.take());
         let unless_positive = |value: f64, stop| {

@@ -23,7 +23,7 @@ use burn::tensor::{DType, Tensor};
 
 use crate::error::{Error, require};
 use crate::preconditioner::Preconditioner;
-use iteration::System;
+use iteration::LinearSystem;
 pub use report::{LinearReport, LinearStop};
 
 /// Settings for solving a linear system.
@@ -88,7 +88,7 @@ impl LinearConfig {
         if len == 0 {
             return Err(Error::Input("the right-hand side is empty".into()));
         }
-        System::new(&mut operator, self.preconditioner.as_ref(), b, self.start.clone())?
+        LinearSystem::new(&mut operator, self.preconditioner.as_ref(), b, self.start.clone())?
             .solve(tolerance, self.max_iter.unwrap_or(10 * len))
     }
 }

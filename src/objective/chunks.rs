@@ -21,10 +21,10 @@ use crate::error::Error;
 ///
 /// Batch normalization works within each chunk, and its running statistics become the mean of theirs.
 pub struct Chunked<'a, M> {
-    pass: Box<Pass<'a, M>>,
+    pass: Box<DataPass<'a, M>>,
 }
 
-type Pass<'a, M> = dyn FnMut(&M, &mut WeightedMean) -> Result<(), Error> + Send + 'a;
+type DataPass<'a, M> = dyn FnMut(&M, &mut WeightedMean) -> Result<(), Error> + Send + 'a;
 
 impl<'a, M: Module> Chunked<'a, M> {
     /// `chunks` is called once for each evaluation, and must yield the same rows each time.

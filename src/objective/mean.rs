@@ -5,13 +5,13 @@ use burn::optim::GradientsParams;
 use burn::tensor::Tensor;
 
 use crate::error::Error;
-use crate::flatten::buffers::{Buffers, Contents, fork};
+use crate::flatten::buffers::{BufferValues, Buffers, fork};
 
 /// What one part of the data gave: its mean loss and gradients, and the buffers that it left.
 pub(super) struct Part {
     pub loss: f64,
     pub gradients: GradientsParams,
-    pub buffers: Contents,
+    pub buffers: BufferValues,
     pub rows: usize,
 }
 
@@ -75,7 +75,7 @@ impl WeightedMean {
         }
         if let Some(buffers) = &self.buffers {
             let updated = |(start, sum): (Tensor<1>, Tensor<1>)| start + sum / self.rows as f64;
-            buffers.write(model, &self.updates.into_iter().map(updated).collect::<Contents>());
+            buffers.write(model, &self.updates.into_iter().map(updated).collect::<BufferValues>());
         }
         let mut divider = Divider(self.gradients, GradientsParams::new(), self.rows as f64);
         model.visit(&mut divider);

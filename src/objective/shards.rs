@@ -11,7 +11,7 @@ use super::Objective;
 use super::mean::{Part, WeightedMean, differentiate};
 use crate::error::Error;
 use crate::failure_note;
-use crate::flatten::buffers::{Buffers, Contents, fork};
+use crate::flatten::buffers::{BufferValues, Buffers, fork};
 use crate::flatten::parameters::copy_to;
 
 /// A shard's part, and what its loss had to say of itself.
@@ -86,7 +86,7 @@ impl<M: Module + 'static> Sharded<M> {
                 .recv_timeout(self.timeout.saturating_sub(began.elapsed()))
             {
                 Ok(Ok((part, cause))) => {
-                    failure_note::leave(cause);
+                    failure_note::set(cause);
                     mean.add(model, part);
                     continue;
                 }
@@ -122,8 +122,9 @@ fn evaluate_on<M: Module>(
     loss: impl Fn(&M) -> (Tensor<1>, usize),
 ) -> Reply {
     let buffers = Buffers::of(&model);
-    let read =
-        |model: &M| buffers.iter().flat_map(|buffers| buffers.read(model)).collect::<Contents>();
+    let read = |model: &M| {
+        buffers.iter().flat_map(|buffers| buffers.read(model)).collect::<BufferValues>()
+    };
     let copy = copy_to(fork(buffers.as_ref(), &model), device);
     let (loss, rows) = loss(&copy);
     let (loss, gradients) = differentiate(&copy, loss)?;

@@ -165,7 +165,7 @@ impl Integrator {
                 breakdown.or_else(|| self.advance(&mut stepper, time, sign, &mut ahead).err());
             states.push(if breakdown.is_none() { stepper.state() } else { stepper.poisoned() });
         }
-        failure_note::leave(
+        failure_note::set(
             breakdown.map(|breakdown| format!("the integration broke down: {breakdown}")),
         );
         Ok(Solution { states, steps: stepper.steps, breakdown })

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use burn::module::Module;
 use burn::tensor::Tensor;
 
-use crate::flatten::buffers::{Buffers, Contents};
+use crate::flatten::buffers::{BufferValues, Buffers};
 use crate::vector::Slot;
 
 /// Dwarfs any statistic, and still fits an f32.
@@ -20,7 +20,7 @@ const SAME_LOSS: f64 = 1e-5;
 
 /// What a pass does to one buffer.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Kind {
+enum BufferKind {
     /// Nothing, as in a frozen layer.
     Fixed,
     /// It keeps this share `a`.
@@ -31,9 +31,9 @@ enum Kind {
 
 /// The pass that is due before the kinds are known.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Pass {
+enum CalibrationPass {
     /// Tells a fixed buffer from one that already has its statistic.
-    Nudge,
+    Perturbed,
     Huge,
 }
 
@@ -41,23 +41,23 @@ enum Pass {
 #[derive(Clone, Debug)]
 pub(super) struct Calibration {
     buffers: Buffers,
-    kinds: Vec<Kind>,
-    due: Option<Pass>,
+    kinds: Vec<BufferKind>,
+    due: Option<CalibrationPass>,
     /// At the parameters that the last call returned.
     loss: f64,
 }
 
 /// The buffers in one call. Its first evaluation starts from the caller's values.
-pub(super) struct Statistics {
+pub(super) struct RunningStatistics {
     buffers: Buffers,
-    given: Contents,
+    given: BufferValues,
     calibration: Option<Calibration>,
     /// The loss of the first evaluation, once that is made.
-    opening: Option<f64>,
+    first_loss: Option<f64>,
     /// Whether the statistics of the caller's parameters are in hand.
-    is_open: bool,
+    has_start_statistics: bool,
     /// For each evaluation, by the slot of its gradient: the buffers of a model at that point.
-    found: HashMap<Slot, Contents>,
+    found: HashMap<Slot, BufferValues>,
 }
 
 fn bits(tensor: &Tensor<1>) -> Vec<u8> {
@@ -72,15 +72,15 @@ fn is_same_loss(a: f64, b: f64) -> bool {
     (a - b).abs() <= SAME_LOSS * a.abs()
 }
 
-impl Statistics {
+impl RunningStatistics {
     pub fn of<M: Module>(module: &M, known: Option<Calibration>) -> Option<Self> {
         let buffers = Buffers::of(module)?;
         Some(Self {
             given: buffers.read(module),
             calibration: known.filter(|known| known.buffers == buffers),
             buffers,
-            opening: None,
-            is_open: false,
+            first_loss: None,
+            has_start_statistics: false,
             found: HashMap::new(),
         })
     }
@@ -92,22 +92,25 @@ impl Statistics {
 
     /// Whether the start has to be evaluated again.
     pub fn needs_pass(&self) -> bool {
-        !self.is_open
+        !self.has_start_statistics
     }
 
     /// While a pass measures the buffers, and its own loss and gradient mean nothing: the real loss.
     pub fn loss_while_measuring(&self) -> Option<f64> {
-        self.opening.filter(|_| self.calibration.as_ref().is_some_and(|known| known.due.is_some()))
+        self.first_loss
+            .filter(|_| self.calibration.as_ref().is_some_and(|known| known.due.is_some()))
     }
 
-    fn starts(&self) -> Contents {
-        let Some(known) = self.calibration.as_ref().filter(|_| self.opening.is_some()) else {
+    fn starts(&self) -> BufferValues {
+        let Some(known) = self.calibration.as_ref().filter(|_| self.first_loss.is_some()) else {
             return self.given.clone();
         };
-        let start = |(given, kind): (&Tensor<1>, &Kind)| match (known.due, kind) {
-            (Some(Pass::Nudge), Kind::Fixed) => given.clone().abs() * 2.0 + 1.0,
-            (Some(Pass::Huge), Kind::Other) => given.full_like(HUGE),
-            (None, Kind::Average(_)) => given.zeros_like(),
+        let start = |(given, kind): (&Tensor<1>, &BufferKind)| match (known.due, kind) {
+            (Some(CalibrationPass::Perturbed), BufferKind::Fixed) => {
+                given.clone().abs() * 2.0 + 1.0
+            }
+            (Some(CalibrationPass::Huge), BufferKind::Other) => given.full_like(HUGE),
+            (None, BufferKind::Average(_)) => given.zeros_like(),
             _ => given.clone(),
         };
         self.given.iter().zip(&known.kinds).map(start).collect()
@@ -132,25 +135,25 @@ impl Statistics {
     /// Reads what an evaluation has left in the buffers of its [`Self::trial`].
     pub fn record<M: Module>(&mut self, trial: &M, loss: f64, gradient: Slot) {
         let after = self.buffers.read(trial);
-        let Some(opening) = self.opening else {
-            self.opening = Some(loss);
-            return self.survey(after, loss, gradient);
+        let Some(first_loss) = self.first_loss else {
+            self.first_loss = Some(loss);
+            return self.classify(after, loss, gradient);
         };
         let starts = self.loss_while_measuring().map(|_| self.starts());
         let Some(known) = &mut self.calibration else { return };
         if let Some(starts) = starts {
-            return known.learn(&starts, &after, is_same_loss(opening, loss));
+            return known.learn(&starts, &after, is_same_loss(first_loss, loss));
         }
-        let statistic = |(after, kind): (Tensor<1>, &Kind)| match *kind {
-            Kind::Average(kept) => after / (1.0 - kept),
-            Kind::Fixed | Kind::Other => after,
+        let statistic = |(after, kind): (Tensor<1>, &BufferKind)| match *kind {
+            BufferKind::Average(kept) => after / (1.0 - kept),
+            BufferKind::Fixed | BufferKind::Other => after,
         };
         self.found.insert(gradient, after.into_iter().zip(&known.kinds).map(statistic).collect());
-        self.is_open = true;
+        self.has_start_statistics = true;
     }
 
     /// The first evaluation shows which buffers move, and whether they are right already.
-    fn survey(&mut self, after: Contents, loss: f64, gradient: Slot) {
+    fn classify(&mut self, after: BufferValues, loss: f64, gradient: Slot) {
         // A NaN stays as it is in either case, and is best replaced.
         let moved: Vec<bool> = (self.given.iter().zip(&after))
             .map(|(given, after)| {
@@ -160,28 +163,34 @@ impl Statistics {
         // An average that stands still may have been dropped from the loss, unless that is the same.
         let holds = |known: &Calibration| {
             known.kinds.iter().zip(&moved).all(|(kind, moved)| match kind {
-                Kind::Fixed => !moved,
-                Kind::Average(_) | Kind::Other => *moved || is_same_loss(known.loss, loss),
+                BufferKind::Fixed => !moved,
+                BufferKind::Average(_) | BufferKind::Other => {
+                    *moved || is_same_loss(known.loss, loss)
+                }
             })
         };
         let known = self.calibration.take().filter(holds).unwrap_or_else(|| Calibration {
             buffers: self.buffers.clone(),
             kinds: moved
                 .iter()
-                .map(|moved| if *moved { Kind::Other } else { Kind::Fixed })
+                .map(|moved| if *moved { BufferKind::Other } else { BufferKind::Fixed })
                 .collect(),
-            due: Some(if moved.contains(&false) { Pass::Nudge } else { Pass::Huge }),
+            due: Some(if moved.contains(&false) {
+                CalibrationPass::Perturbed
+            } else {
+                CalibrationPass::Huge
+            }),
             loss,
         });
-        let settled = |((given, after), kind): ((&Tensor<1>, Tensor<1>), &Kind)| match *kind {
-            Kind::Average(kept) => is_settled(given, &after, kept).then(|| given.clone()),
-            Kind::Fixed | Kind::Other => Some(after),
+        let settled = |((given, after), kind): ((&Tensor<1>, Tensor<1>), &BufferKind)| match *kind {
+            BufferKind::Average(kept) => is_settled(given, &after, kept).then(|| given.clone()),
+            BufferKind::Fixed | BufferKind::Other => Some(after),
         };
-        let contents: Option<Contents> =
+        let contents: Option<BufferValues> =
             self.given.iter().zip(after).zip(&known.kinds).map(settled).collect();
         if let Some(contents) = contents.filter(|_| known.due.is_none()) {
             self.found.insert(gradient, contents);
-            self.is_open = true;
+            self.has_start_statistics = true;
         }
         self.calibration = Some(known);
     }
@@ -199,21 +208,30 @@ impl Calibration {
     fn learn(&mut self, starts: &[Tensor<1>], after: &[Tensor<1>], is_same_loss: bool) {
         for (kind, (start, after)) in self.kinds.iter_mut().zip(starts.iter().zip(after)) {
             match (self.due, *kind) {
-                (Some(Pass::Nudge), Kind::Fixed) if bits(start) != bits(after) => {
-                    *kind = Kind::Other
+                (Some(CalibrationPass::Perturbed), BufferKind::Fixed)
+                    if bits(start) != bits(after) =>
+                {
+                    *kind = BufferKind::Other
                 }
-                (Some(Pass::Huge), Kind::Other) if is_same_loss => *kind = average(&numbers(after)),
+                (Some(CalibrationPass::Huge), BufferKind::Other) if is_same_loss => {
+                    *kind = average(&numbers(after))
+                }
                 _ => {}
             }
         }
-        let goes_on = self.due == Some(Pass::Nudge) && self.kinds.contains(&Kind::Other);
-        self.due = goes_on.then_some(Pass::Huge);
+        let goes_on =
+            self.due == Some(CalibrationPass::Perturbed) && self.kinds.contains(&BufferKind::Other);
+        self.due = goes_on.then_some(CalibrationPass::Huge);
     }
 }
 
 /// The kind of a buffer that a pass took from [`HUGE`] to `after`.
-fn average(after: &[f64]) -> Kind {
+fn average(after: &[f64]) -> BufferKind {
     let kept = after.first().map_or(0.0, |first| first / HUGE);
     let is_even = after.iter().all(|value| (value / HUGE - kept).abs() <= 1e-6);
-    if is_even && (-1e-6..1.0).contains(&kept) { Kind::Average(kept) } else { Kind::Other }
+    if is_even && (-1e-6..1.0).contains(&kept) {
+        BufferKind::Average(kept)
+    } else {
+        BufferKind::Other
+    }
 }

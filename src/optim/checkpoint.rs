@@ -8,14 +8,14 @@ use burn::store::RecordError;
 use burn::tensor::{Bytes, TensorData};
 use burn_pack::{Reader, Writer};
 
-use super::optimizer::{ConjugateGradient, Work};
+use super::optimizer::{ConjugateGradient, SolverWithShapes};
 use crate::solver::{Report, Solver, State};
 use crate::stored::checkpoint::{self, Checkpoint, Damage, Recorder};
 use crate::stored::{replaceable, write_whole};
 
 /// The named tensors of a checkpoint.
-pub(super) fn encode(work: Option<&Work>) -> Vec<(String, TensorData)> {
-    checkpoint::encode(work.map(|Work { solver, shapes, .. }| {
+pub(super) fn encode(work: Option<&SolverWithShapes>) -> Vec<(String, TensorData)> {
+    checkpoint::encode(work.map(|SolverWithShapes { solver, shapes, .. }| {
         let mut vectors = Recorder::new(&solver.vectors);
         let state = solver.state.as_ref().map(|state| state.store(&mut vectors));
         Checkpoint { shapes: shapes.clone(), state, vectors }
@@ -25,12 +25,12 @@ pub(super) fn encode(work: Option<&Work>) -> Vec<(String, TensorData)> {
 /// The inverse of [`encode`]; `take` hands over a tensor by name.
 pub(super) fn decode(
     take: impl FnMut(&str) -> Option<TensorData>,
-) -> Result<Option<Work>, RecordError> {
+) -> Result<Option<SolverWithShapes>, RecordError> {
     let Some(Checkpoint { shapes, state, mut vectors }) = checkpoint::decode(take)? else {
         return Ok(None);
     };
     let state = state.map(|state| State::restore(state, &mut vectors)).transpose()?;
-    Ok(Some(Work { solver: Solver { vectors: vectors.finish(), state }, shapes }))
+    Ok(Some(SolverWithShapes { solver: Solver { vectors: vectors.finish(), state }, shapes }))
 }
 
 /// A run resumed from a checkpoint, with the same config and the model saved beside it, continues
@@ -45,7 +45,7 @@ impl ConjugateGradient {
         Writer::new(tensors.collect())
     }
 
-    fn read(reader: Reader) -> Result<Option<Work>, RecordError> {
+    fn read(reader: Reader) -> Result<Option<SolverWithShapes>, RecordError> {
         let mut tensors = BTreeMap::new();
         for tensor in reader.into_tensors()? {
             let (name, dtype, shape, _, bytes) = tensor.into_parts()?;

@@ -4,13 +4,13 @@ use burn::module::Module;
 use burn::optim::{GradientsParams, LearningRate};
 use burn::tensor::Device;
 
-use super::batch_norm::{Calibration, Statistics};
+use super::batch_norm::{Calibration, RunningStatistics};
 use super::problem::{ModuleProblem, model_at};
 use crate::direction::Method;
 use crate::error::{Error, require};
 use crate::flatten::{Bounds, Layout};
 use crate::objective::Objective;
-use crate::preconditioner::{Plan, Preconditioner, UserMetric};
+use crate::preconditioner::{FactorPlan, Preconditioner, UserPreconditioner};
 use crate::solver::{Call, ConjugateGradientConfig, Finish, Kernels, Report, Solver, Stop};
 use crate::vector::{Vectors, is_cheaper_on};
 
@@ -48,7 +48,7 @@ impl ConjugateGradientConfig {
 
 /// A solver and the shapes of the parameters that it is working on.
 #[derive(Clone)]
-pub(super) struct Work {
+pub(super) struct SolverWithShapes {
     pub solver: Solver,
     pub shapes: Vec<Vec<usize>>,
 }
@@ -67,7 +67,7 @@ pub struct ConjugateGradient {
     pub(crate) config: ConjugateGradientConfig,
     pub(crate) bounds: Bounds,
     preconditioner: Option<Preconditioner>,
-    pub(super) work: Option<Work>,
+    pub(super) work: Option<SolverWithShapes>,
     calibration: Option<Calibration>,
     report: Option<Report>,
     /// The last failure logged, so that a training loop does not repeat it.
@@ -170,7 +170,7 @@ impl ConjugateGradient {
     /// Moves the state to `device`. It would follow the model at the next call in any case.
     #[must_use]
     pub fn to_device(mut self, device: &Device) -> Self {
-        if let Some(Work { solver: Solver { vectors, .. }, .. }) = &mut self.work {
+        if let Some(SolverWithShapes { solver: Solver { vectors, .. }, .. }) = &mut self.work {
             vectors.relocate(placement(self.config.kernels, device, vectors.len()));
         }
         self
@@ -223,11 +223,15 @@ impl ConjugateGradient {
             (layout.shapes(), placement(self.config.kernels, &device, layout.len()));
         self.work
             .take_if(|work| work.shapes != shapes || work.solver.vectors.dtype() != layout.dtype());
-        let plan =
-            Plan::new(&shapes, self.config.factors, self.config.history_bytes, place.is_some());
+        let plan = FactorPlan::new(
+            &shapes,
+            self.config.factors,
+            self.config.history_bytes,
+            place.is_some(),
+        );
         let solver = &mut self
             .work
-            .get_or_insert_with(|| Work {
+            .get_or_insert_with(|| SolverWithShapes {
                 solver: Solver::new(Vectors::new(layout.len(), layout.dtype(), place)),
                 shapes,
             })
@@ -244,12 +248,12 @@ impl ConjugateGradient {
             },
             None => call,
         };
-        let metric = self
+        let preconditioner = self
             .preconditioner
             .as_ref()
-            .map(|preconditioner| UserMetric { preconditioner, device: device.clone() });
-        let statistics = Statistics::of(&module, self.calibration.take());
-        let mut problem = ModuleProblem { module, layout, objective, metric, statistics };
+            .map(|preconditioner| UserPreconditioner { preconditioner, device: device.clone() });
+        let statistics = RunningStatistics::of(&module, self.calibration.take());
+        let mut problem = ModuleProblem { module, layout, objective, preconditioner, statistics };
         let Finish { mut report, at } = solver.run(&mut problem, &call);
         let ModuleProblem { mut module, layout, statistics, .. } = problem;
         if let Some(at) = at {

@@ -4,11 +4,11 @@ use std::ops::ControlFlow;
 
 use burn::module::Module;
 
-use super::batch_norm::Statistics;
+use super::batch_norm::RunningStatistics;
 use crate::error::Error;
 use crate::flatten::Layout;
 use crate::objective::Objective;
-use crate::preconditioner::{Metric, UserMetric};
+use crate::preconditioner::{Precondition, UserPreconditioner};
 use crate::solver::{Evaluated, Problem, Progress};
 use crate::vector::{Slot, Vectors};
 
@@ -16,15 +16,15 @@ pub(super) struct ModuleProblem<'a, M> {
     pub module: M,
     pub layout: Layout,
     pub objective: &'a mut dyn Objective<M>,
-    pub metric: Option<UserMetric<'a>>,
-    pub statistics: Option<Statistics>,
+    pub preconditioner: Option<UserPreconditioner<'a>>,
+    pub statistics: Option<RunningStatistics>,
 }
 
 /// `module` at an evaluated point, with the running statistics that belong there.
 pub(super) fn model_at<M: Module>(
     module: &M,
     layout: &Layout,
-    statistics: Option<&Statistics>,
+    statistics: Option<&RunningStatistics>,
     vectors: &mut Vectors,
     Evaluated { point, gradient }: Evaluated,
 ) -> M {
@@ -66,7 +66,7 @@ impl<M: Module> Problem for ModuleProblem<'_, M> {
     }
 
     fn needs_pass(&self) -> bool {
-        self.statistics.as_ref().is_some_and(Statistics::needs_pass)
+        self.statistics.as_ref().is_some_and(RunningStatistics::needs_pass)
     }
 
     fn name(&self, index: usize) -> String {
@@ -89,8 +89,8 @@ impl<M: Module> Problem for ModuleProblem<'_, M> {
         self.objective.loss(self.layout.write(self.trial(), vectors, point, false))
     }
 
-    fn metric(&mut self) -> Option<&mut dyn Metric> {
-        self.metric.as_mut().map(|metric| metric as &mut dyn Metric)
+    fn preconditioner(&mut self) -> Option<&mut dyn Precondition> {
+        self.preconditioner.as_mut().map(|preconditioner| preconditioner as &mut dyn Precondition)
     }
 
     fn observe(

@@ -45,11 +45,11 @@ fn render(
         let root = SVGBackend::with_string(&mut svg, (width, height + extra)).into_drawing_area();
         root.fill(&WHITE)?;
         let titled = root.titled(&shortened(title, width as usize / 10), ("sans-serif", 20))?;
-        let (heading, body) = titled.split_vertically(extra);
+        let (hint, body) = titled.split_vertically(extra);
         for (index, entry) in caption.iter().enumerate() {
             let x = 84 + index % columns * ((width as usize - 100) / columns);
             let at = (x as i32, 6 + (index / columns) as i32 * CAPTION_LINE as i32);
-            heading.draw(&Text::new(shortened(entry, 80), at, ("sans-serif", 16)))?;
+            hint.draw(&Text::new(shortened(entry, 80), at, ("sans-serif", 16)))?;
         }
         let mut labels = Vec::new();
         split(&body)

@@ -5,18 +5,18 @@ mod kronecker;
 mod lbfgs;
 mod user;
 
+pub(crate) use kronecker::FactorPlan;
 pub use kronecker::Factors;
-pub(crate) use kronecker::Plan;
-pub(crate) use lbfgs::{Hindsight, LearnedMetric, Seed};
+pub(crate) use lbfgs::{InitialDiagonal, Lbfgs, LineSearchFeedback};
 pub use user::Preconditioner;
-pub(crate) use user::UserMetric;
+pub(crate) use user::UserPreconditioner;
 
 use crate::error::Error;
 use crate::vector::{Slot, Vectors};
 
 /// Where a metric is applied.
 #[derive(Clone, Copy)]
-pub(crate) struct Site {
+pub(crate) struct Location {
     pub point: Slot,
     /// Zero where a bound holds the variable.
     pub gradient: Slot,
@@ -26,18 +26,23 @@ pub(crate) struct Site {
 
 /// What a metric knows about the length of `−P g`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Reach {
-    Unknown,
+pub(crate) enum StepKind {
+    Unscaled,
     /// It leads to the minimum of a local model.
     Newton,
     /// It leads to the edge of the region where that model is trusted.
-    Trusted,
+    TrustRegion,
     /// It is no more than rounding: the point is the minimum.
-    Arrived,
+    Negligible,
 }
 
 /// A metric that the problem supplies.
-pub(crate) trait Metric {
+pub(crate) trait Precondition {
     /// Sets `out = P g`.
-    fn apply(&mut self, vectors: &mut Vectors, site: Site, out: Slot) -> Result<Reach, Error>;
+    fn apply(
+        &mut self,
+        vectors: &mut Vectors,
+        location: Location,
+        out: Slot,
+    ) -> Result<StepKind, Error>;
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use burn::tensor::{Device, Shape, Tensor};
 
-use super::{Metric, Reach, Site};
+use super::{Location, Precondition, StepKind};
 use crate::error::Error;
 use crate::vector::{Slot, Vectors};
 
@@ -14,10 +14,10 @@ use crate::vector::{Slot, Vectors};
 /// For a model it acts on one flat vector: the trainable tensors in the order of the module's
 /// fields, each in row-major order.
 #[derive(Clone)]
-pub struct Preconditioner(Kind);
+pub struct Preconditioner(UserKind);
 
 #[derive(Clone)]
-enum Kind {
+enum UserKind {
     Diagonal(Box<Tensor<1>>),
     Closure(Arc<dyn Fn(Tensor<1>) -> Tensor<1> + Send + Sync>),
 }
@@ -25,8 +25,8 @@ enum Kind {
 impl std::fmt::Debug for Preconditioner {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(match self.0 {
-            Kind::Diagonal(_) => "Preconditioner::diagonal",
-            Kind::Closure(_) => "Preconditioner::closure",
+            UserKind::Diagonal(_) => "Preconditioner::diagonal",
+            UserKind::Closure(_) => "Preconditioner::closure",
         })
     }
 }
@@ -47,13 +47,13 @@ impl Preconditioner {
             Some((index, factor)) => Err(Error::Input(format!(
                 "element {index} of the diagonal preconditioner is {factor}; each must be positive and finite"
             ))),
-            None => Ok(Self(Kind::Diagonal(Box::new(factors)))),
+            None => Ok(Self(UserKind::Diagonal(Box::new(factors)))),
         }
     }
 
     /// `P v = apply(v)`. The argument is not on an autodiff device.
     pub fn closure(apply: impl Fn(Tensor<1>) -> Tensor<1> + Send + Sync + 'static) -> Self {
-        Self(Kind::Closure(Arc::new(apply)))
+        Self(UserKind::Closure(Arc::new(apply)))
     }
 
     pub(crate) fn multiply(&self, vector: Tensor<1>) -> Result<Tensor<1>, Error> {
@@ -65,30 +65,35 @@ impl Preconditioner {
             ))),
         };
         match &self.0 {
-            Kind::Diagonal(factors) => Ok(conform(Tensor::clone(factors))? * vector),
-            Kind::Closure(apply) => conform(apply(vector)),
+            UserKind::Diagonal(factors) => Ok(conform(Tensor::clone(factors))? * vector),
+            UserKind::Closure(apply) => conform(apply(vector)),
         }
     }
 }
 
 /// A [`Preconditioner`] and the device that it works on.
-pub(crate) struct UserMetric<'a> {
+pub(crate) struct UserPreconditioner<'a> {
     pub preconditioner: &'a Preconditioner,
     pub device: Device,
 }
 
-impl Metric for UserMetric<'_> {
-    fn apply(&mut self, vectors: &mut Vectors, site: Site, out: Slot) -> Result<Reach, Error> {
+impl Precondition for UserPreconditioner<'_> {
+    fn apply(
+        &mut self,
+        vectors: &mut Vectors,
+        location: Location,
+        out: Slot,
+    ) -> Result<StepKind, Error> {
         let gradient = vectors.extract(
-            site.gradient,
+            location.gradient,
             0,
             Shape::new([vectors.len()]),
             (&self.device, vectors.dtype()),
         );
         vectors.insert(out, 0, self.preconditioner.multiply(gradient)?);
-        let product = vectors.dot(site.gradient, out);
+        let product = vectors.dot(location.gradient, out);
         match vectors.get(product) {
-            product if product >= 0.0 => Ok(Reach::Unknown),
+            product if product >= 0.0 => Ok(StepKind::Unscaled),
             product => Err(Error::Input(format!(
                 "the preconditioner is not positive definite: gᵀPg = {product:e}"
             ))),

@@ -176,7 +176,7 @@ impl ConjugateGradientConfig {
     }
 
     /// How many pairs of vectors of this size the learned metric may keep beside its factors.
-    pub(crate) fn depth(&self, vector_bytes: usize, factor_bytes: usize) -> usize {
+    pub(crate) fn history_size(&self, vector_bytes: usize, factor_bytes: usize) -> usize {
         self.history_bytes
             .map_or(usize::MAX, |bytes| {
                 bytes.saturating_sub(factor_bytes) / (2 * vector_bytes).max(1)

@@ -3,8 +3,8 @@
 use super::audit::{Audit, Finding};
 use super::run::Run;
 use super::{Halt, State, Stop, Verdict};
-use crate::direction::{Cause, Direction, Heading, Learned, Method};
-use crate::preconditioner::{LearnedMetric, Seed};
+use crate::direction::{DirectionRule, Learned, Method, RestartCause, SearchHint};
+use crate::preconditioner::{InitialDiagonal, Lbfgs};
 use crate::vector::Reduce;
 
 /// How often the loss must repeat itself before a stop is put down to anything but noise. A random
@@ -19,9 +19,9 @@ impl Run<'_, '_> {
     /// The method gets no further. The default takes over from any other, since a weak method that
     /// cannot go on is no evidence of a minimum; after that the audit is due.
     pub fn stall(&mut self) {
-        if matches!(self.state.rule, Direction::Conjugate(_)) {
+        if matches!(self.state.rule, DirectionRule::Conjugate(_)) {
             self.state.monitor.begin_again();
-            self.start_afresh(Seed::Relative);
+            self.start_afresh(InitialDiagonal::Relative);
         } else if self.state.verdict.is_none() || !self.retry() {
             self.state.repeats = Some(0);
         }
@@ -30,13 +30,17 @@ impl Run<'_, '_> {
     /// Before a failure stands, other metrics get their turn: one that scales each variable by its
     /// size leaves those on a kink or an edge at 0 alone. Returns whether one was left.
     fn retry(&mut self) -> bool {
-        self.state.monitor.next_seed().map(|seed| self.start_afresh(seed)).is_some()
+        self.state
+            .monitor
+            .next_initial_diagonal()
+            .map(|initial| self.start_afresh(initial))
+            .is_some()
     }
 
-    fn start_afresh(&mut self, seed: Seed) {
-        let metric = LearnedMetric::new(self.evaluator.vectors, seed, self.state.at.point);
-        self.take_over(metric);
-        self.evaluator.report.restarts.count(Cause::NoProgress);
+    fn start_afresh(&mut self, initial: InitialDiagonal) {
+        let preconditioner = Lbfgs::new(self.evaluator.vectors, initial, self.state.at.point);
+        self.take_over(preconditioner);
+        self.evaluator.report.restarts.count(RestartCause::NoProgress);
     }
 
     /// Ends a stalled run with a verdict, unless the audit finds a way on.
@@ -47,9 +51,12 @@ impl Run<'_, '_> {
                 self.state.verdict = Some(Stop::Unbounded.into());
             } else {
                 // The audit takes the room of a metric that has failed.
-                let metric =
-                    LearnedMetric::new(self.evaluator.vectors, Seed::Identity, self.state.at.point);
-                self.take_over(metric);
+                let preconditioner = Lbfgs::new(
+                    self.evaluator.vectors,
+                    InitialDiagonal::Identity,
+                    self.state.at.point,
+                );
+                self.take_over(preconditioner);
                 self.state.audit = Some(Audit::new(true));
             }
         }
@@ -76,8 +83,8 @@ impl Run<'_, '_> {
     /// Finishes the audit that is under way, if one is, and acts on its finding.
     pub fn audit(&mut self) -> Result<(), Halt> {
         let Some(mut audit) = self.state.audit.take() else { return Ok(()) };
-        let depth = self.depth().saturating_sub(AUDIT_PAIRS).max(1);
-        let (finding, rounding) = match audit.run(self.evaluator, self.state, depth) {
+        let history_size = self.history_size().saturating_sub(AUDIT_PAIRS).max(1);
+        let (finding, rounding) = match audit.run(self.evaluator, self.state, history_size) {
             Ok(found) => found,
             Err(halt) => {
                 self.state.audit = Some(audit);
@@ -98,30 +105,34 @@ impl Run<'_, '_> {
             Finding::Verdict(verdict) => {
                 let is_obstacle =
                     matches!(verdict.stop, Stop::NotSmooth | Stop::DomainEdge | Stop::Stalled);
-                self.settle_on(verdict);
+                self.stop_with(verdict);
                 if is_obstacle && self.state.at.gradient_norm > 0.0 && self.retry() {
                     self.state.repeats = None;
                 }
             }
-            Finding::Lead(multiple, metric) => {
-                self.take_over(metric);
-                self.state.heading = Some(Heading { guess: Some(multiple), ..Heading::default() });
+            Finding::Lead(step_length, preconditioner) => {
+                self.take_over(preconditioner);
+                self.state.hint =
+                    Some(SearchHint { guess: Some(step_length), ..SearchHint::default() });
                 self.state.repeats = None;
-                self.evaluator.report.restarts.count(Cause::NoProgress);
+                self.evaluator.report.restarts.count(RestartCause::NoProgress);
             }
         }
         Ok(())
     }
 
-    pub fn settle_on(&mut self, verdict: Verdict) {
+    pub fn stop_with(&mut self, verdict: Verdict) {
         self.state.verdict = Some(verdict);
         self.state.repeats.get_or_insert(0);
     }
 
-    /// The default method goes on in `metric`, whichever was chosen.
-    fn take_over(&mut self, metric: LearnedMetric) {
+    /// The default method goes on in `preconditioner`, whichever was chosen.
+    fn take_over(&mut self, preconditioner: Lbfgs) {
         let state = &mut *self.state;
-        state.replace_rule(self.evaluator.vectors, Direction::Learned(Learned::new(metric)));
+        state.replace_rule(
+            self.evaluator.vectors,
+            DirectionRule::Learned(Learned::new(preconditioner)),
+        );
         state.rescued = state.method.0 != Method::LearnedBealePowell;
     }
 
@@ -133,7 +144,7 @@ impl Run<'_, '_> {
         // Two draws may share a loss. Other gradients at a minimum are rounding, which a device
         // need not repeat, so only a zero one is compared.
         let stays_zero = at.gradient_norm > 0.0
-            || self.state.confinement.is_some()
+            || self.state.active_set.is_some()
             || vectors.measure(Reduce::Largest(gradient)) == 0.0;
         vectors.release([gradient]);
         Ok((loss? - at.loss).abs() <= self.state.monitor.plausible_noise(at.loss) && stays_zero)

@@ -17,17 +17,17 @@ pub(super) struct Drift {
 }
 
 impl Drift {
-    /// Follows a step that lowered the loss by `fall`; gains up to `slight` do not count. Returns
+    /// Follows a step that lowered the loss by `decrease`; gains up to `slight` do not count. Returns
     /// whether it is time to look along the rays.
     pub fn follow(
         drift: &mut Option<Self>,
         vectors: &mut Vectors,
         at: &Iterate,
-        fall: f64,
+        decrease: f64,
         slight: f64,
     ) -> bool {
         vectors.release(drift.take_if(|drift| drift.loss - at.loss > slight).map(|it| it.anchor));
-        if drift.is_none() && fall <= slight {
+        if drift.is_none() && decrease <= slight {
             let anchor = vectors.take();
             vectors.combine(anchor, [(1.0, at.point)]);
             *drift = Some(Self { anchor, loss: at.loss, iterations: 0 });

@@ -3,29 +3,29 @@
 
 use std::time::Instant;
 
-use super::explain::Fault;
+use super::explain::NonFinite;
 use super::{Halt, Iterate, Problem, Report, Stop};
-use crate::active_set::Confinement;
+use crate::active_set::ActiveSet;
 use crate::error::Error;
 use crate::failure_note;
-use crate::line_search::plane::Spot;
-use crate::line_search::{Line, Sample};
+use crate::line_search::plane::PlaneSample;
+use crate::line_search::{LineFunction, Sample};
 use crate::vector::{Map, Reduce, Slot, Vectors};
 
 /// The problem, behind its budgets.
-pub(super) struct Evaluator<'a> {
+pub(super) struct BudgetedProblem<'a> {
     pub problem: &'a mut dyn Problem,
     pub vectors: &'a mut Vectors,
     pub report: Report,
     pub most_evaluations: usize,
     pub deadline: Option<Instant>,
     /// What the closure said of its last evaluation.
-    pub remark: Option<String>,
+    pub failure_note: Option<String>,
     /// What the audit last found not to be finite.
-    pub fault: Option<Fault>,
+    pub fault: Option<NonFinite>,
 }
 
-impl Evaluator<'_> {
+impl BudgetedProblem<'_> {
     fn check_budgets(&mut self) -> Result<(), Halt> {
         if let Some(fault) = self.vectors.take_fault() {
             return Err(Error::Evaluation(format!("the device failed: {fault}")).into());
@@ -46,7 +46,7 @@ impl Evaluator<'_> {
         self.report.evaluations += 1;
         failure_note::take();
         let loss = self.problem.evaluate(self.vectors, point, gradient)?;
-        self.remark = failure_note::take();
+        self.failure_note = failure_note::take();
         Ok(loss)
     }
 
@@ -57,20 +57,20 @@ impl Evaluator<'_> {
     }
 }
 
-/// One evaluated point: `origin + Σ spot.at[k] · axis[k]`, clamped to the bounds.
+/// One evaluated point: `origin + Σ plane.at[k] · axis[k]`, clamped to the bounds.
 #[derive(Clone, Copy)]
-pub(super) struct Trial {
-    pub spot: Spot,
+pub(super) struct TrialPoint {
+    pub sample: PlaneSample,
     cosine: f64,
     pub deflected: bool,
 }
 
-impl Trial {
-    fn sample(&self) -> Sample {
+impl TrialPoint {
+    fn along_line(&self) -> Sample {
         Sample {
-            step: self.spot.at[0],
-            value: self.spot.value,
-            slope: self.spot.slopes[0],
+            step: self.sample.at[0],
+            value: self.sample.value,
+            slope: self.sample.slopes[0],
             cosine: self.cosine,
             deflected: self.deflected,
         }
@@ -78,37 +78,37 @@ impl Trial {
 }
 
 /// Trials along a direction from one origin.
-pub(super) struct Probe<'a, 'b> {
-    evaluator: &'b mut Evaluator<'a>,
+pub(super) struct LineEvaluator<'a, 'b> {
+    evaluator: &'b mut BudgetedProblem<'a>,
     origin: Iterate,
-    confinement: Option<Confinement>,
+    active_set: Option<ActiveSet>,
     direction: Slot,
     pub second_axis: Option<Slot>,
     pub measures_angle: bool,
     /// The last trial's vectors.
     point: Slot,
     gradient: Slot,
-    last: Option<Trial>,
+    last: Option<TrialPoint>,
     /// Only its gradient is kept: the same formula gives its point again, bit for bit.
-    lowest: Option<Trial>,
+    lowest: Option<TrialPoint>,
     lowest_gradient: Option<Slot>,
     /// The step last asked for, which a budget may have refused.
     pub wanted: f64,
     pub saw_minus_infinity: bool,
 }
 
-impl<'a, 'b> Probe<'a, 'b> {
+impl<'a, 'b> LineEvaluator<'a, 'b> {
     pub fn new(
-        evaluator: &'b mut Evaluator<'a>,
+        evaluator: &'b mut BudgetedProblem<'a>,
         origin: Iterate,
-        confinement: Option<Confinement>,
+        active_set: Option<ActiveSet>,
         direction: Slot,
     ) -> Self {
         let (point, gradient) = (evaluator.vectors.take(), evaluator.vectors.take());
         Self {
             evaluator,
             origin,
-            confinement,
+            active_set,
             direction,
             second_axis: None,
             measures_angle: false,
@@ -130,8 +130,8 @@ impl<'a, 'b> Probe<'a, 'b> {
                 .into_iter()
                 .chain(self.second_axis.map(|axis| (at[1], axis))),
         );
-        if let Some(confinement) = self.confinement {
-            vectors.map(self.point, Map::Clamp(self.point, confinement.limits));
+        if let Some(active_set) = self.active_set {
+            vectors.map(self.point, Map::Clamp(self.point, active_set.limits));
         }
     }
 
@@ -140,18 +140,16 @@ impl<'a, 'b> Probe<'a, 'b> {
         std::mem::swap(&mut self.gradient, other);
     }
 
-    pub fn trial(&mut self, at: [f64; 2]) -> Result<Trial, Halt> {
+    pub fn trial(&mut self, at: [f64; 2]) -> Result<TrialPoint, Halt> {
         if let Some(known) =
-            [self.last, self.lowest].into_iter().flatten().find(|known| known.spot.at == at)
+            [self.last, self.lowest].into_iter().flatten().find(|known| known.sample.at == at)
         {
             return Ok(known);
         }
         self.wanted = at[0];
-        if self
-            .last
-            .take()
-            .is_some_and(|last| self.lowest.is_some_and(|lowest| lowest.spot.at == last.spot.at))
-        {
+        if self.last.take().is_some_and(|last| {
+            self.lowest.is_some_and(|lowest| lowest.sample.at == last.sample.at)
+        }) {
             self.swap_gradients();
         }
         self.place(at);
@@ -159,8 +157,8 @@ impl<'a, 'b> Probe<'a, 'b> {
         self.saw_minus_infinity |= value == f64::NEG_INFINITY;
 
         let trial = self.measure(at, value);
-        if trial.sample().is_finite()
-            && value < self.lowest.map_or(self.origin.loss, |lowest| lowest.spot.value)
+        if trial.along_line().is_finite()
+            && value < self.lowest.map_or(self.origin.loss, |lowest| lowest.sample.value)
         {
             self.lowest = Some(trial);
         }
@@ -169,13 +167,13 @@ impl<'a, 'b> Probe<'a, 'b> {
     }
 
     /// A gradient that is not finite shows in the slope, since 0 · ∞ is NaN.
-    fn measure(&mut self, at: [f64; 2], value: f64) -> Trial {
+    fn measure(&mut self, at: [f64; 2], value: f64) -> TrialPoint {
         let (vectors, gradient) = (&mut *self.evaluator.vectors, self.gradient);
         let mut tangent = self.direction;
-        let blocked = self.confinement.map(|confinement| {
+        let blocked = self.active_set.map(|active_set| {
             tangent = vectors.take();
             let blocked = vectors.take();
-            confinement.movable(vectors, self.point, self.direction, tangent);
+            active_set.movable(vectors, self.point, self.direction, tangent);
             vectors.combine(blocked, [(1.0, self.direction), (-1.0, tangent)]);
             // Safe before the sweep: operations run in the order queued, and none below writes.
             vectors.release([tangent, blocked]);
@@ -186,36 +184,36 @@ impl<'a, 'b> Probe<'a, 'b> {
         let lengths = self
             .measures_angle
             .then(|| [gradient, tangent].map(|vector| vectors.dot(vector, vector)));
-        if self.confinement.is_none() {
+        if self.active_set.is_none() {
             // Most trials are accepted, and these are the next things asked of them.
-            vectors.foresee([gradient, self.point].map(Reduce::Size));
+            vectors.prefetch([gradient, self.point].map(Reduce::Size));
         }
         let slopes = slopes.map(|slope| slope.map_or(0.0, |slope| vectors.get(slope)));
         let cosine = lengths.map_or(0.0, |lengths| {
             lengths.iter().fold(slopes[0], |cosine, length| cosine / vectors.get(*length).sqrt())
         });
-        Trial {
-            spot: Spot { at, value, slopes },
+        TrialPoint {
+            sample: PlaneSample { at, value, slopes },
             cosine,
             deflected: blocked.is_some_and(|blocked| vectors.get(blocked) > 0.0),
         }
     }
 
     /// The lowest finite trial, if any is below the origin.
-    pub fn lowest(&self) -> Option<Trial> {
+    pub fn lowest(&self) -> Option<TrialPoint> {
         self.lowest
     }
 
     /// Ends the probe. If a trial is `chosen`, which must be the last or the lowest, its point and
     /// gradient pass to the caller.
-    pub fn finish(mut self, chosen: Option<Trial>) -> Option<(Trial, Slot, Slot)> {
+    pub fn finish(mut self, chosen: Option<TrialPoint>) -> Option<(TrialPoint, Slot, Slot)> {
         if let Some(chosen) = chosen {
-            if self.last.is_none_or(|last| last.spot.at != chosen.spot.at) {
+            if self.last.is_none_or(|last| last.sample.at != chosen.sample.at) {
                 self.swap_gradients();
             }
             // A value-only trial may have used the point since.
-            if self.wanted != chosen.spot.at[0] || self.second_axis.is_some() {
-                self.place(chosen.spot.at);
+            if self.wanted != chosen.sample.at[0] || self.second_axis.is_some() {
+                self.place(chosen.sample.at);
             }
         }
         let vectors = &mut *self.evaluator.vectors;
@@ -227,11 +225,11 @@ impl<'a, 'b> Probe<'a, 'b> {
     }
 }
 
-impl Line for Probe<'_, '_> {
+impl LineFunction for LineEvaluator<'_, '_> {
     type Halt = Halt;
 
     fn sample(&mut self, step: f64) -> Result<Sample, Halt> {
-        Ok(self.trial([step, 0.0])?.sample())
+        Ok(self.trial([step, 0.0])?.along_line())
     }
 
     fn value(&mut self, step: f64) -> Result<f64, Halt> {

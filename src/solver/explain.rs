@@ -1,6 +1,6 @@
 //! The words of a failure: what was seen, at which parameter, and the remedy that fits.
 
-use super::evaluator::Evaluator;
+use super::evaluator::BudgetedProblem;
 use super::{Stop, Verdict};
 use crate::vector::Slot;
 
@@ -9,19 +9,19 @@ const USE_LOGITS: &str =
 
 /// What was not finite in an evaluation.
 #[derive(Clone, Debug)]
-pub(super) enum Fault {
+pub(super) enum NonFinite {
     /// The closure's own account of it.
-    Remark(String),
+    Note(String),
     Loss(f64),
     /// The gradient alone, first at this parameter.
     Gradient(String),
 }
 
-impl Fault {
+impl NonFinite {
     /// Of the last evaluation, which gave `loss` and `gradient`.
-    pub fn of(evaluator: &mut Evaluator<'_>, loss: f64, gradient: Slot) -> Self {
-        match evaluator.remark.take() {
-            Some(remark) => Self::Remark(remark),
+    pub fn of(evaluator: &mut BudgetedProblem<'_>, loss: f64, gradient: Slot) -> Self {
+        match evaluator.failure_note.take() {
+            Some(failure_note) => Self::Note(failure_note),
             None if loss.is_finite() => Self::Gradient(name_of_largest(evaluator, gradient)),
             None => Self::Loss(loss),
         }
@@ -29,7 +29,7 @@ impl Fault {
 }
 
 /// The parameter at which `vector` is largest, or first not finite.
-fn name_of_largest(evaluator: &mut Evaluator<'_>, vector: Slot) -> String {
+fn name_of_largest(evaluator: &mut BudgetedProblem<'_>, vector: Slot) -> String {
     let size = |value: f64| if value.is_nan() { f64::INFINITY } else { value.abs() };
     evaluator.vectors.flush();
     let data = evaluator.vectors.data(vector);
@@ -49,7 +49,7 @@ pub(super) fn no_gradients() -> Verdict {
     )
 }
 
-pub(super) fn bad_parameter(evaluator: &mut Evaluator<'_>, point: Slot) -> Verdict {
+pub(super) fn bad_parameter(evaluator: &mut BudgetedProblem<'_>, point: Slot) -> Verdict {
     let name = name_of_largest(evaluator, point);
     verdict(
         Stop::NotFinite,
@@ -58,36 +58,36 @@ pub(super) fn bad_parameter(evaluator: &mut Evaluator<'_>, point: Slot) -> Verdi
 }
 
 /// `shrinking_helps` if the loss is finite with much smaller parameters.
-pub(super) fn bad_start(fault: Fault, shrinking_helps: bool) -> Verdict {
+pub(super) fn bad_start(fault: NonFinite, shrinking_helps: bool) -> Verdict {
     let detail = match fault {
-        Fault::Remark(remark) => format!("at the start {remark}"),
-        Fault::Gradient(name) => format!(
+        NonFinite::Note(failure_note) => format!("at the start {failure_note}"),
+        NonFinite::Gradient(name) => format!(
             "the loss is finite at the start, but the gradient of {name} is not: {USE_LOGITS}; keep a root, norm or power away from 0; scale large inputs"
         ),
-        Fault::Loss(loss) if shrinking_helps => format!(
+        NonFinite::Loss(loss) if shrinking_helps => format!(
             "the loss, {loss}, is not finite at the start, but is with smaller parameters: if an exp overflows, scale the input columns to about 1 or start nearer to 0; {USE_LOGITS}; otherwise start inside the domain of the loss"
         ),
-        Fault::Loss(loss) => format!(
+        NonFinite::Loss(loss) => format!(
             "the loss, {loss}, is not finite at the start: start inside its domain, and check the data for NaN"
         ),
     };
     verdict(Stop::NotFinite, detail)
 }
 
-pub(super) fn edge(evaluator: &mut Evaluator<'_>) -> Verdict {
+pub(super) fn edge(evaluator: &mut BudgetedProblem<'_>) -> Verdict {
     let detail = evaluator.fault.take().map(|fault| match fault {
-        Fault::Remark(remark) => format!("just downhill of the best point {remark}"),
-        Fault::Gradient(name) => format!(
+        NonFinite::Note(failure_note) => format!("just downhill of the best point {failure_note}"),
+        NonFinite::Gradient(name) => format!(
             "the loss is finite just downhill of the best point, but the gradient of {name} is not: {USE_LOGITS}; keep a root, norm or power away from 0"
         ),
-        Fault::Loss(loss) => format!(
+        NonFinite::Loss(loss) => format!(
             "the loss is {loss} just downhill of the best point: add bounds that keep the parameters in its domain; {USE_LOGITS}"
         ),
     });
     Verdict { stop: Stop::DomainEdge, detail }
 }
 
-pub(super) fn floor_at_infinity(evaluator: &mut Evaluator<'_>, ray: Slot) -> Verdict {
+pub(super) fn floor_at_infinity(evaluator: &mut BudgetedProblem<'_>, ray: Slot) -> Verdict {
     let name = name_of_largest(evaluator, ray);
     verdict(
         Stop::Unbounded,

@@ -20,10 +20,10 @@ pub use config::{ConjugateGradientConfig, Kernels};
 pub use report::{ActiveBound, Progress, Report, Stop};
 pub(crate) use run::Call;
 
-use crate::active_set::Confinement;
-use crate::direction::{Direction, Heading, Method, Move};
+use crate::active_set::ActiveSet;
+use crate::direction::{DirectionRule, LastStep, Method, SearchHint};
 use crate::error::Error;
-use crate::preconditioner::{Metric, Site};
+use crate::preconditioner::{Location, Precondition};
 use crate::vector::{Slot, Vectors};
 use audit::Audit;
 use drift::Drift;
@@ -111,7 +111,7 @@ pub(crate) trait Problem {
         0.0
     }
 
-    fn metric(&mut self) -> Option<&mut dyn Metric> {
+    fn preconditioner(&mut self) -> Option<&mut dyn Precondition> {
         None
     }
 
@@ -149,15 +149,15 @@ pub(crate) struct State {
     /// The method that the run was set to use, with or without a metric from the problem.
     method: (Method, bool),
     at: Iterate,
-    confinement: Option<Confinement>,
+    active_set: Option<ActiveSet>,
     direction: Slot,
-    rule: Direction,
+    rule: DirectionRule,
     /// Whether the default method has taken over from a stalled one.
     rescued: bool,
     /// The last step, until the rule has turned it into a direction.
-    last: Option<Move>,
+    last: Option<LastStep>,
     /// Set while `direction` has yet to yield a step.
-    heading: Option<Heading>,
+    hint: Option<SearchHint>,
     monitor: Monitor,
     /// Set while the run is stalled: how often the loss has since repeated itself.
     repeats: Option<usize>,
@@ -172,20 +172,20 @@ pub(crate) struct State {
 
 impl State {
     fn free_gradient(&self) -> Slot {
-        self.confinement.map_or(self.at.gradient, |confinement| confinement.gradient)
+        self.active_set.map_or(self.at.gradient, |active_set| active_set.gradient)
     }
 
-    fn site(&self) -> Site {
-        let free = self.confinement.map(|confinement| confinement.free);
-        Site { point: self.at.point, gradient: self.free_gradient(), free }
+    fn location(&self) -> Location {
+        let free = self.active_set.map(|active_set| active_set.free);
+        Location { point: self.at.point, gradient: self.free_gradient(), free }
     }
 
-    fn drop_heading(&mut self, vectors: &mut Vectors) {
-        vectors.release(self.heading.take().and_then(|heading| heading.second_axis));
+    fn drop_hint(&mut self, vectors: &mut Vectors) {
+        vectors.release(self.hint.take().and_then(|hint| hint.second_axis));
     }
 
-    fn replace_rule(&mut self, vectors: &mut Vectors, rule: Direction) {
-        self.drop_heading(vectors);
+    fn replace_rule(&mut self, vectors: &mut Vectors, rule: DirectionRule) {
+        self.drop_hint(vectors);
         vectors.release(self.last.take().iter().flat_map(|last| [last.step, last.change]));
         std::mem::replace(&mut self.rule, rule).release(vectors);
     }

@@ -2,7 +2,7 @@
 
 use super::Iterate;
 use super::audit::{Rounding, tolerance};
-use crate::preconditioner::Seed;
+use crate::preconditioner::InitialDiagonal;
 use crate::stored::checkpoint::schema;
 
 /// Rounding error of a loss, in units of its last place: it is usually a long sum.
@@ -101,8 +101,8 @@ impl Monitor {
 
     /// A gain that is close to rounding, in this loss or in the one that the run began with.
     pub fn slight_gain(&self, loss: f64) -> f64 {
-        let fall = self.fall_to(loss);
-        (1e3 * self.least_noise(loss)).min(1e-3 * fall).max(self.epsilon * fall)
+        let decrease = self.fall_to(loss);
+        (1e3 * self.least_noise(loss)).min(1e-3 * decrease).max(self.epsilon * decrease)
     }
 
     /// Whether `gain` counts, beside the loss or, should that be mostly an offset, beside its fall.
@@ -182,17 +182,17 @@ impl Monitor {
         self.iterations += 1;
         self.lowest_loss = self.lowest_loss.min(at.loss);
         self.extent = self.extent.max(at.size);
-        let fall = self.loss_mark - at.loss;
+        let decrease = self.loss_mark - at.loss;
         // Toward a minimum of exactly 0 at 0, rounding never ends the descent; this does.
         // So it does under an offset, where the gradient would go on halving until it underflows.
-        let has_vanished = (fall <= self.epsilon.powi(3) * (self.start_loss - at.loss)
+        let has_vanished = (decrease <= self.epsilon.powi(3) * (self.start_loss - at.loss)
             && step.largest <= self.epsilon * self.extent)
-            || (fall <= noise && step.largest <= self.epsilon.powi(2) * self.extent);
+            || (decrease <= noise && step.largest <= self.epsilon.powi(2) * self.extent);
         let is_negligible = has_vanished
             || step.relative
                 <= if step.is_aimed { self.epsilon.powf(2.0 / 3.0) } else { 16.0 * self.epsilon };
 
-        let loss_fell = fall > noise && !has_vanished;
+        let loss_fell = decrease > noise && !has_vanished;
         if loss_fell || (at.gradient_norm < 0.5 * self.gradient_mark && !is_negligible) {
             if loss_fell {
                 self.loss_mark = at.loss;
@@ -220,10 +220,10 @@ impl Monitor {
     }
 
     /// The next metric to try afresh, if one is left since the last progress.
-    pub fn next_seed(&mut self) -> Option<Seed> {
+    pub fn next_initial_diagonal(&mut self) -> Option<InitialDiagonal> {
         self.begin_again();
         self.stalls += 1;
-        [Seed::Relative, Seed::Identity].get(self.stalls - 1).copied()
+        [InitialDiagonal::Relative, InitialDiagonal::Identity].get(self.stalls - 1).copied()
     }
 
     pub fn begin_again(&mut self) {
@@ -232,8 +232,8 @@ impl Monitor {
 }
 
 impl Monitor {
-    pub fn store(&self) -> schema::Monitor {
-        schema::Monitor {
+    pub fn store(&self) -> schema::MonitorRecord {
+        schema::MonitorRecord {
             epsilon: self.epsilon,
             start_loss: self.start_loss,
             start_gradient: self.start_gradient,
@@ -249,7 +249,7 @@ impl Monitor {
             stalls: self.stalls,
             saw_minus_infinity: self.saw_minus_infinity,
             audits: self.audits,
-            rounding: schema::Rounding {
+            rounding: schema::NoiseRecord {
                 loss: self.rounding.loss,
                 gradient: self.rounding.gradient,
                 explained: self.rounding.explained,
@@ -257,7 +257,7 @@ impl Monitor {
         }
     }
 
-    pub fn restore(stored: schema::Monitor) -> Self {
+    pub fn restore(stored: schema::MonitorRecord) -> Self {
         Self {
             epsilon: stored.epsilon,
             start_loss: stored.start_loss,

@@ -1,30 +1,30 @@
 //! The start of a call: the first evaluation, and what of the stored state still holds there.
 
-use super::evaluator::Evaluator;
-use super::explain::{self, Fault};
+use super::evaluator::BudgetedProblem;
+use super::explain::{self, NonFinite};
 use super::monitor::Monitor;
 use super::{Call, ConjugateGradientConfig, Halt, Iterate, State, Verdict};
-use crate::active_set::Confinement;
-use crate::direction::{Cause, Conjugate, Direction, Learned, Method};
+use crate::active_set::ActiveSet;
+use crate::direction::{Conjugate, DirectionRule, Learned, Method, RestartCause};
 use crate::line_search::LineSearch;
-use crate::preconditioner::{LearnedMetric, Seed};
+use crate::preconditioner::{InitialDiagonal, Lbfgs};
 use crate::vector::{Map, Reduce, Slot, Vectors};
 
 /// Evaluates the caller's point, moved into the bounds. Every call does, since the loss or the
 /// parameters may have changed since the last.
 pub(super) fn open(
-    evaluator: &mut Evaluator<'_>,
+    evaluator: &mut BudgetedProblem<'_>,
     call: &Call<'_>,
-) -> Result<(Iterate, Option<Confinement>), Halt> {
+) -> Result<(Iterate, Option<ActiveSet>), Halt> {
     let (point, gradient) = (evaluator.vectors.take(), evaluator.vectors.take());
-    let confinement = call.limits.map(|limits| Confinement::new(evaluator.vectors, limits));
+    let active_set = call.limits.map(|limits| ActiveSet::new(evaluator.vectors, limits));
     let mut attempt = || {
         evaluator.problem.start(evaluator.vectors, point);
         if !evaluator.vectors.measure(Reduce::Largest(point)).is_finite() {
             return Err(explain::bad_parameter(evaluator, point).into());
         }
-        if let Some(confinement) = confinement {
-            evaluator.vectors.map(point, Map::Clamp(point, confinement.limits));
+        if let Some(active_set) = active_set {
+            evaluator.vectors.map(point, Map::Clamp(point, active_set.limits));
         }
         let loss = evaluator.evaluate(point, gradient)?;
         evaluator.report.loss = loss;
@@ -32,34 +32,34 @@ pub(super) fn open(
             return Err(explain::no_gradients().into());
         }
         if !(loss.is_finite() && evaluator.vectors.measure(Reduce::Largest(gradient)).is_finite()) {
-            return Err(refuse_start(evaluator, confinement, point, gradient, loss).into());
+            return Err(refuse_start(evaluator, active_set, point, gradient, loss).into());
         }
         while evaluator.problem.needs_pass() {
             evaluator.evaluate(point, gradient)?;
         }
-        Ok((arrive(evaluator.vectors, confinement, point, gradient, loss).0, confinement))
+        Ok((measure_iterate(evaluator.vectors, active_set, point, gradient, loss).0, active_set))
     };
     attempt().inspect_err(|_| {
         evaluator.vectors.release([point, gradient]);
-        if let Some(confinement) = confinement {
-            confinement.release(evaluator.vectors);
+        if let Some(active_set) = active_set {
+            active_set.release(evaluator.vectors);
         }
     })
 }
 
 /// Says why the start is not finite. One more evaluation tells an overflow from bad data.
 fn refuse_start(
-    evaluator: &mut Evaluator<'_>,
-    confinement: Option<Confinement>,
+    evaluator: &mut BudgetedProblem<'_>,
+    active_set: Option<ActiveSet>,
     point: Slot,
     gradient: Slot,
     loss: f64,
 ) -> Verdict {
-    let fault = Fault::of(evaluator, loss, gradient);
-    let shrinking_helps = matches!(fault, Fault::Loss(_)) && {
+    let fault = NonFinite::of(evaluator, loss, gradient);
+    let shrinking_helps = matches!(fault, NonFinite::Loss(_)) && {
         evaluator.vectors.combine(point, [(1e-9, point)]);
-        if let Some(confinement) = confinement {
-            evaluator.vectors.map(point, Map::Clamp(point, confinement.limits));
+        if let Some(active_set) = active_set {
+            evaluator.vectors.map(point, Map::Clamp(point, active_set.limits));
         }
         evaluator.evaluate(point, gradient).is_ok_and(f64::is_finite)
     };
@@ -67,15 +67,15 @@ fn refuse_start(
 }
 
 /// Measures a new point, which is finite like its gradient, and says whether the active set changed.
-pub(super) fn arrive(
+pub(super) fn measure_iterate(
     vectors: &mut Vectors,
-    confinement: Option<Confinement>,
+    active_set: Option<ActiveSet>,
     point: Slot,
     gradient: Slot,
     loss: f64,
 ) -> (Iterate, bool) {
-    let changed = confinement.map(|confinement| confinement.update(vectors, point, gradient));
-    let free_gradient = confinement.map_or(gradient, |confinement| confinement.gradient);
+    let changed = active_set.map(|active_set| active_set.update(vectors, point, gradient));
+    let free_gradient = active_set.map_or(gradient, |active_set| active_set.gradient);
     let [gradient_norm, size] = [free_gradient, point]
         .map(|vector| vectors.reduce(Reduce::Size(vector)))
         .map(|largest| vectors.get(largest));
@@ -87,22 +87,24 @@ pub(super) fn arrive(
 /// has learned of the curvature.
 pub(super) fn resume<'s>(
     stored: &'s mut Option<State>,
-    evaluator: &mut Evaluator<'_>,
+    evaluator: &mut BudgetedProblem<'_>,
     config: &ConjugateGradientConfig,
     at: Iterate,
-    confinement: Option<Confinement>,
+    active_set: Option<ActiveSet>,
 ) -> &'s mut State {
-    let method = match (config.method, evaluator.problem.metric().is_some()) {
+    let method = match (config.method, evaluator.problem.preconditioner().is_some()) {
         (Method::LearnedBealePowell, true) => (Method::BealePowell, true),
         method => method,
     };
     let monitor = Monitor::new(&at, evaluator.problem.epsilon());
     let vectors = &mut *evaluator.vectors;
     let new_rule = |vectors: &mut Vectors| match method.0 {
-        Method::LearnedBealePowell => {
-            Direction::Learned(Learned::new(LearnedMetric::new(vectors, Seed::Identity, at.point)))
-        }
-        method => Direction::Conjugate(Conjugate::new(
+        Method::LearnedBealePowell => DirectionRule::Learned(Learned::new(Lbfgs::new(
+            vectors,
+            InitialDiagonal::Identity,
+            at.point,
+        ))),
+        method => DirectionRule::Conjugate(Conjugate::new(
             method,
             config.line_search == Some(LineSearch::Nash),
         )),
@@ -112,12 +114,12 @@ pub(super) fn resume<'s>(
         return stored.insert(State {
             method,
             at,
-            confinement,
+            active_set,
             direction,
             rule,
             rescued: false,
             last: None,
-            heading: None,
+            hint: None,
             monitor,
             repeats: None,
             verdict: None,
@@ -128,24 +130,24 @@ pub(super) fn resume<'s>(
         });
     };
 
-    let is_same = state.method == method && is_unchanged(vectors, &state, &at, confinement);
+    let is_same = state.method == method && is_unchanged(vectors, &state, &at, active_set);
     vectors.release([state.at.point, state.at.gradient]);
-    if let Some(old) = state.confinement {
+    if let Some(old) = state.active_set {
         old.release(vectors);
     }
-    (state.at, state.confinement) = (at, confinement);
+    (state.at, state.active_set) = (at, active_set);
 
     if is_same {
         state.repeats = state.repeats.map(|repeats| repeats + 1);
     } else {
-        state.drop_heading(vectors);
+        state.drop_hint(vectors);
         vectors.release(state.drift.take().map(|drift| drift.anchor));
         if let Some(audit) = state.audit.take() {
             audit.release(vectors);
         }
         match &mut state.last {
-            Some(last) => last.break_cause = Some(Cause::Changed),
-            None => evaluator.report.restarts.count(Cause::Changed),
+            Some(last) => last.break_cause = Some(RestartCause::Changed),
+            None => evaluator.report.restarts.count(RestartCause::Changed),
         }
         if state.rescued || state.method != method {
             let rule = new_rule(vectors);
@@ -163,16 +165,16 @@ fn is_unchanged(
     vectors: &mut Vectors,
     old: &State,
     at: &Iterate,
-    confinement: Option<Confinement>,
+    active_set: Option<ActiveSet>,
 ) -> bool {
     if (old.at.loss - at.loss).abs() > old.monitor.repeat_noise(at.loss)
-        || old.confinement.is_some() != confinement.is_some()
+        || old.active_set.is_some() != active_set.is_some()
     {
         return false;
     }
-    let gradient = confinement.map_or(at.gradient, |confinement| confinement.gradient);
+    let gradient = active_set.map_or(at.gradient, |active_set| active_set.gradient);
     let jitter = (2.0 * old.at.gradient_norm).max(old.monitor.rounding.gradient);
-    let free_sets = old.confinement.zip(confinement).map(|(old, new)| (old.free, new.free, 0.0));
+    let free_sets = old.active_set.zip(active_set).map(|(old, new)| (old.free, new.free, 0.0));
     let difference = vectors.take();
     let gaps: Vec<_> = [(old.at.point, at.point, 0.0), (old.free_gradient(), gradient, jitter)]
         .into_iter()

@@ -6,26 +6,26 @@ use std::time::Instant;
 use super::audit::Audit;
 use super::config::WOLFE;
 use super::drift::Drift;
-use super::evaluator::Evaluator;
-use super::line::Course;
+use super::evaluator::BudgetedProblem;
+use super::line::Line;
 use super::monitor::StepSize;
 use super::opening::{open, resume};
-use super::step::{Landing, Searched};
+use super::step::{AcceptedStep, SearchResult};
 use super::{
     ConjugateGradientConfig, Evaluated, Finish, Halt, Problem, Progress, Report, Solver, State,
     Stop, Verdict,
 };
 use crate::active_set::BoxLimits;
-use crate::direction::{Cause, Direction, Heading};
+use crate::direction::{DirectionRule, RestartCause, SearchHint};
 use crate::line_search::LineSearch;
-use crate::preconditioner::Plan;
+use crate::preconditioner::FactorPlan;
 
 /// The terms of one call.
 pub(crate) struct Call<'a> {
     pub config: &'a ConjugateGradientConfig,
     pub limits: Option<&'a BoxLimits>,
     /// The matrices that the default method gives factors.
-    pub plan: Plan,
+    pub plan: FactorPlan,
     pub most_iterations: usize,
     pub most_evaluations: Option<usize>,
     /// Scales the first trial step of a fresh run.
@@ -38,7 +38,7 @@ impl<'a> Call<'a> {
         Self {
             config,
             limits,
-            plan: Plan::default(),
+            plan: FactorPlan::default(),
             most_iterations: config.iteration_budget,
             most_evaluations: config.evaluation_budget,
             learning_rate: 1.0,
@@ -48,7 +48,7 @@ impl<'a> Call<'a> {
 
 pub(super) struct Run<'a, 'b> {
     pub call: &'a Call<'a>,
-    pub evaluator: &'a mut Evaluator<'b>,
+    pub evaluator: &'a mut BudgetedProblem<'b>,
     pub state: &'a mut State,
     began: Instant,
 }
@@ -56,18 +56,18 @@ pub(super) struct Run<'a, 'b> {
 impl Solver {
     pub fn run(&mut self, problem: &mut dyn Problem, call: &Call<'_>) -> Finish {
         let began = Instant::now();
-        let mut evaluator = Evaluator {
+        let mut evaluator = BudgetedProblem {
             problem,
             vectors: &mut self.vectors,
             report: Report::new(Stop::Error),
             most_evaluations: call.most_evaluations.unwrap_or(usize::MAX),
             deadline: call.config.time_budget.and_then(|budget| began.checked_add(budget)),
-            remark: None,
+            failure_note: None,
             fault: None,
         };
         let mut end = None;
-        let Err(halt) = open(&mut evaluator, call).and_then(|(at, confinement)| {
-            let state = resume(&mut self.state, &mut evaluator, call.config, at, confinement);
+        let Err(halt) = open(&mut evaluator, call).and_then(|(at, active_set)| {
+            let state = resume(&mut self.state, &mut evaluator, call.config, at, active_set);
             let halt = Run { call, evaluator: &mut evaluator, state, began }.drive();
             state.evaluations += evaluator.report.evaluations;
             (evaluator.report.loss, evaluator.report.gradient_norm) =
@@ -122,9 +122,11 @@ impl Run<'_, '_> {
     }
 
     /// How many pairs of vectors a learned metric may keep.
-    pub fn depth(&self) -> usize {
+    pub fn history_size(&self) -> usize {
         let vectors = &*self.evaluator.vectors;
-        self.call.config.depth(vectors.len() * vectors.dtype().size(), self.call.plan.bytes())
+        self.call
+            .config
+            .history_size(vectors.len() * vectors.dtype().size(), self.call.plan.bytes())
     }
 
     pub fn search(&self) -> LineSearch {
@@ -133,18 +135,18 @@ impl Run<'_, '_> {
 
     /// One search, and the step that it yields, if any.
     fn iterate(&mut self) -> Result<(), Halt> {
-        let heading = self.heading()?;
-        let course = self.course(heading);
-        if !course.is_downhill() {
-            self.recover(heading, &course);
+        let hint = self.hint()?;
+        let line = self.line(hint);
+        if !line.is_downhill() {
+            self.recover(hint, &line);
             return Ok(());
         }
-        let Searched { landing, halt, scatter, wanted } = self.search_along(heading, &course);
-        match (landing, halt) {
-            (Some(landing), halt) => self.advance(landing, &course, halt),
+        let SearchResult { accepted, halt, scatter, wanted } = self.search_along(hint, &line);
+        match (accepted, halt) {
+            (Some(accepted), halt) => self.advance(accepted, &line, halt),
             (None, Some(halt)) => {
                 // The next call goes on from the step that this search wanted to try.
-                self.state.heading = Some(Heading { guess: Some(wanted), ..heading });
+                self.state.hint = Some(SearchHint { guess: Some(wanted), ..hint });
                 if self.state.monitor.record_cut_off() {
                     self.stall();
                 }
@@ -152,7 +154,7 @@ impl Run<'_, '_> {
             }
             (None, None) => {
                 if !self.state.monitor.learn_noise(self.state.at.loss, scatter) {
-                    self.recover(heading, &course);
+                    self.recover(hint, &line);
                 }
                 Ok(())
             }
@@ -162,23 +164,28 @@ impl Run<'_, '_> {
     /// Takes the step, shows it to the monitor and the callbacks, and applies `tolerance_change`.
     fn advance(
         &mut self,
-        landing: Landing,
-        course: &Course,
+        accepted: AcceptedStep,
+        line: &Line,
         halt: Option<Halt>,
     ) -> Result<(), Halt> {
-        let fall = self.state.at.loss - landing.trial.spot.value;
-        self.step_to(&landing, course);
-        let multiple = landing.trial.spot.at[0].abs();
+        let decrease = self.state.at.loss - accepted.trial.sample.value;
+        self.step_to(&accepted, line);
+        let step_length = accepted.trial.sample.at[0].abs();
         let step = StepSize {
-            relative: multiple * course.relative_length,
-            largest: multiple * course.length,
-            is_aimed: matches!(self.state.rule, Direction::Learned(_)),
+            relative: step_length * line.relative_length,
+            largest: step_length * line.length,
+            is_aimed: matches!(self.state.rule, DirectionRule::Learned(_)),
         };
         let State { at, drift, monitor, verdict, .. } = self.state;
         verdict.take_if(|_| monitor.has_fallen_since_audit(at.loss) || at.gradient_norm == 0.0);
-        let has_stalled = monitor.record(at, step, course.start.noise);
-        let may_be_endless =
-            Drift::follow(drift, self.evaluator.vectors, at, fall, monitor.slight_gain(at.loss));
+        let has_stalled = monitor.record(at, step, line.start.noise);
+        let may_be_endless = Drift::follow(
+            drift,
+            self.evaluator.vectors,
+            at,
+            decrease,
+            monitor.slight_gain(at.loss),
+        );
         if has_stalled {
             self.stall();
         } else if may_be_endless && at.gradient_norm > 0.0 && self.call.config.target_loss.is_none()
@@ -189,8 +196,8 @@ impl Run<'_, '_> {
         halt.map_or(Ok(()), Err)?;
         watched?;
         let tolerance = self.call.config.tolerance_change;
-        let is_small = fall.abs() < tolerance || step.largest < tolerance;
-        if is_small && landing.is_full && self.state.at.gradient_norm > 0.0 {
+        let is_small = decrease.abs() < tolerance || step.largest < tolerance;
+        if is_small && accepted.is_full && self.state.at.gradient_norm > 0.0 {
             return Err(Stop::ChangeTolerance.into());
         }
         Ok(())
@@ -211,18 +218,15 @@ impl Run<'_, '_> {
     }
 
     /// After a direction that gave no step: retry along `−P g`, or if that was it, with a fresh metric.
-    fn recover(&mut self, heading: Heading, course: &Course) {
-        self.state.drop_heading(self.evaluator.vectors);
-        if heading.is_fresh
-            && heading.is_newton
-            && course.start.origin.slope.abs() <= course.start.noise
-        {
+    fn recover(&mut self, hint: SearchHint, line: &Line) {
+        self.state.drop_hint(self.evaluator.vectors);
+        if hint.is_fresh && hint.is_newton && line.start.origin.slope.abs() <= line.start.noise {
             // The problem's own model promises no more than rounding.
-            self.settle_on(Stop::PrecisionLimit.into());
-        } else if heading.is_fresh || matches!(self.state.rule, Direction::Learned(_)) {
+            self.stop_with(Stop::PrecisionLimit.into());
+        } else if hint.is_fresh || matches!(self.state.rule, DirectionRule::Learned(_)) {
             self.stall();
         } else {
-            self.evaluator.report.restarts.count(Cause::NoProgress);
+            self.evaluator.report.restarts.count(RestartCause::NoProgress);
         }
     }
 }

@@ -1,18 +1,18 @@
 //! The search along a direction, the choice among its trials, and the step to the one chosen.
 
-use super::evaluator::{Probe, Trial};
-use super::line::Course;
-use super::opening::arrive;
+use super::evaluator::{LineEvaluator, TrialPoint};
+use super::line::Line;
+use super::opening::measure_iterate;
 use super::run::Run;
 use super::{Halt, Iterate};
-use crate::direction::{Cause, Heading, Move};
-use crate::line_search::plane::{self, Spot};
-use crate::line_search::{Claim, LineSearch, Outcome, Start};
+use crate::direction::{LastStep, RestartCause, SearchHint};
+use crate::line_search::plane::{self, PlaneSample};
+use crate::line_search::{Acceptance, LineSearch, LineStart, SearchOutcome};
 use crate::vector::{Map, Reduce, Slot};
 
 /// The trial that becomes the next point, with its vectors.
-pub(super) struct Landing {
-    pub trial: Trial,
+pub(super) struct AcceptedStep {
+    pub trial: TrialPoint,
     pub point: Slot,
     pub gradient: Slot,
     /// Whether the search chose this step freely, so that its length says something of the loss.
@@ -20,8 +20,8 @@ pub(super) struct Landing {
 }
 
 /// What a search leaves behind.
-pub(super) struct Searched {
-    pub landing: Option<Landing>,
+pub(super) struct SearchResult {
+    pub accepted: Option<AcceptedStep>,
     /// Why it was cut off, if it was.
     pub halt: Option<Halt>,
     /// Of a failed search: the largest change of value that the slopes cannot explain.
@@ -32,79 +32,83 @@ pub(super) struct Searched {
 
 /// The search's own answer.
 #[derive(Default)]
-struct Answer {
-    accepted: Option<Trial>,
+struct SearchChoice {
+    accepted: Option<TrialPoint>,
     was_cut_short: bool,
     scatter: f64,
 }
 
 fn search_line(
-    probe: &mut Probe<'_, '_>,
+    trials: &mut LineEvaluator<'_, '_>,
     search: LineSearch,
-    start: Start,
-) -> Result<Answer, Halt> {
-    Ok(match search.run(probe, start)? {
-        Outcome::Accepted(sample, claim) => Answer {
-            accepted: Some(probe.trial([sample.step, 0.0])?),
-            was_cut_short: claim == Claim::Limit,
+    start: LineStart,
+) -> Result<SearchChoice, Halt> {
+    Ok(match search.run(trials, start)? {
+        SearchOutcome::Accepted(sample, acceptance) => SearchChoice {
+            accepted: Some(trials.trial([sample.step, 0.0])?),
+            was_cut_short: acceptance == Acceptance::Limit,
             scatter: 0.0,
         },
-        Outcome::Failed { scatter } => Answer { scatter, ..Answer::default() },
+        SearchOutcome::Failed { scatter } => SearchChoice { scatter, ..SearchChoice::default() },
     })
 }
 
 fn search_plane(
-    probe: &mut Probe<'_, '_>,
-    origin: Spot,
+    trials: &mut LineEvaluator<'_, '_>,
+    origin: PlaneSample,
     spacing: [f64; 2],
-) -> Result<Answer, Halt> {
-    let spot = plane::search(|at| probe.trial(at).map(|trial| trial.spot), origin, spacing)?;
-    Ok(Answer { accepted: spot.and(probe.lowest()), ..Answer::default() })
+) -> Result<SearchChoice, Halt> {
+    let found = plane::search(|at| trials.trial(at).map(|trial| trial.sample), origin, spacing)?;
+    Ok(SearchChoice { accepted: found.and(trials.lowest()), ..SearchChoice::default() })
 }
 
 /// Whatever the search made of it, a point that is lower beyond doubt is never given up. A random
 /// closure may also have changed its mind about the accepted one.
-fn deserves_keeping(accepted: &Trial, lowest: Option<Trial>, start: &Start) -> bool {
-    let Spot { value, slopes, .. } = accepted.spot;
+fn is_acceptable(accepted: &TrialPoint, lowest: Option<TrialPoint>, start: &LineStart) -> bool {
+    let PlaneSample { value, slopes, .. } = accepted.sample;
     value <= start.ceiling
         && value.is_finite()
         && slopes[0].is_finite()
-        && lowest.is_none_or(|lowest| value <= lowest.spot.value + start.noise)
+        && lowest.is_none_or(|lowest| value <= lowest.sample.value + start.noise)
 }
 
 impl Run<'_, '_> {
-    pub fn search_along(&mut self, heading: Heading, course: &Course) -> Searched {
+    pub fn search_along(&mut self, hint: SearchHint, line: &Line) -> SearchResult {
         let search = self.search();
-        let plane = heading.second_axis.map(|axis| self.plane(axis, course));
-        let mut probe =
-            Probe::new(self.evaluator, self.state.at, self.state.confinement, self.state.direction);
-        probe.second_axis = heading.second_axis;
-        probe.measures_angle = search == LineSearch::Powell;
-        let answer = match plane {
-            Some((origin, spacing)) => search_plane(&mut probe, origin, spacing),
-            None => search_line(&mut probe, search, course.start),
+        let plane = hint.second_axis.map(|axis| self.plane(axis, line));
+        let mut trials = LineEvaluator::new(
+            self.evaluator,
+            self.state.at,
+            self.state.active_set,
+            self.state.direction,
+        );
+        trials.second_axis = hint.second_axis;
+        trials.measures_angle = search == LineSearch::Powell;
+        let choice = match plane {
+            Some((origin, spacing)) => search_plane(&mut trials, origin, spacing),
+            None => search_line(&mut trials, search, line.start),
         };
-        let (answer, halt) = match answer {
-            Ok(answer) => (answer, None),
-            Err(halt) => (Answer::default(), Some(halt)),
+        let (choice, halt) = match choice {
+            Ok(choice) => (choice, None),
+            Err(halt) => (SearchChoice::default(), Some(halt)),
         };
-        self.state.monitor.saw_minus_infinity |= probe.saw_minus_infinity;
+        self.state.monitor.saw_minus_infinity |= trials.saw_minus_infinity;
 
         let kept =
-            answer.accepted.filter(|trial| deserves_keeping(trial, probe.lowest(), &course.start));
-        let is_full = kept.is_some() && !answer.was_cut_short;
-        let (wanted, chosen) = (probe.wanted, kept.or(probe.lowest()));
-        let landing = probe.finish(chosen).map(|(trial, point, gradient)| Landing {
+            choice.accepted.filter(|trial| is_acceptable(trial, trials.lowest(), &line.start));
+        let is_full = kept.is_some() && !choice.was_cut_short;
+        let (wanted, chosen) = (trials.wanted, kept.or(trials.lowest()));
+        let accepted = trials.finish(chosen).map(|(trial, point, gradient)| AcceptedStep {
             trial,
             point,
             gradient,
             is_full,
         });
-        Searched { landing, halt, scatter: answer.scatter, wanted }
+        SearchResult { accepted, halt, scatter: choice.scatter, wanted }
     }
 
     /// The origin of the memory gradient method's search, and the spacing of its differences.
-    fn plane(&mut self, axis: Slot, course: &Course) -> (Spot, [f64; 2]) {
+    fn plane(&mut self, axis: Slot, line: &Line) -> (PlaneSample, [f64; 2]) {
         let (vectors, at, epsilon) =
             (&mut *self.evaluator.vectors, self.state.at, self.evaluator.problem.epsilon());
         let [slope, length] = [Reduce::Dot(at.gradient, axis), Reduce::Largest(axis)]
@@ -112,36 +116,37 @@ impl Run<'_, '_> {
             .map(|pending| vectors.get(pending));
         let spacing = (epsilon.cbrt() * length).max(epsilon.sqrt() * at.size);
         (
-            Spot { at: [0.0; 2], value: at.loss, slopes: [course.start.origin.slope, slope] },
-            [spacing / course.length, spacing / length],
+            PlaneSample { at: [0.0; 2], value: at.loss, slopes: [line.start.origin.slope, slope] },
+            [spacing / line.length, spacing / length],
         )
     }
 
     /// Makes the trial the current point. The old point's vectors become `s` and `y`.
-    pub fn step_to(&mut self, landing: &Landing, course: &Course) {
-        let Landing { trial, point, gradient, .. } = *landing;
+    pub fn step_to(&mut self, accepted: &AcceptedStep, line: &Line) {
+        let AcceptedStep { trial, point, gradient, .. } = *accepted;
         let (state, vectors) = (&mut *self.state, &mut *self.evaluator.vectors);
         let Iterate { point: step, gradient: change, loss, .. } = state.at;
         vectors.combine(step, [(1.0, point), (-1.0, step)]);
         vectors.combine(change, [(1.0, gradient), (-1.0, change)]);
-        if let Some(confinement) = state.confinement {
+        if let Some(active_set) = state.active_set {
             // So that the metric learns the curvature among the free variables alone.
-            vectors.map(change, Map::Product(1.0, change, confinement.free));
+            vectors.map(change, Map::Product(1.0, change, active_set.free));
         }
-        let (at, met_bound) = arrive(vectors, state.confinement, point, gradient, trial.spot.value);
-        vectors.expect_size(step, trial.spot.at[0].abs() * course.length);
+        let (at, met_bound) =
+            measure_iterate(vectors, state.active_set, point, gradient, trial.sample.value);
+        vectors.expect_size(step, trial.sample.at[0].abs() * line.length);
         vectors.expect_size(change, state.at.gradient_norm + at.gradient_norm);
-        let fall = loss - at.loss;
+        let decrease = loss - at.loss;
         state.at = at;
-        state.drop_heading(vectors);
-        state.last = Some(Move {
+        state.drop_hint(vectors);
+        state.last = Some(LastStep {
             step,
             change,
-            multiple: trial.spot.at[0],
-            slope: course.start.origin.slope,
-            gained: fall > course.start.noise,
-            fall: (fall > 1e3 * course.start.noise).then_some(fall),
-            break_cause: (met_bound || trial.deflected).then_some(Cause::Bounds),
+            step_length: trial.sample.at[0],
+            slope: line.start.origin.slope,
+            has_decreased: decrease > line.start.noise,
+            decrease: (decrease > 1e3 * line.start.noise).then_some(decrease),
+            break_cause: (met_bound || trial.deflected).then_some(RestartCause::Bounds),
         });
         state.iterations += 1;
         self.evaluator.report.iterations += 1;

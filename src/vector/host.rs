@@ -9,7 +9,7 @@ use rayon::prelude::*;
 
 use super::Slot;
 use super::kernels::{PartialSum, Real, Sweep, convert};
-use super::program::{Op, Program, Reduce};
+use super::queue::{Op, OpQueue, Reduce};
 
 /// Elements per block: the scratch sum and a few operands fit a first-level cache.
 pub(super) const BLOCK: usize = 2048;
@@ -21,16 +21,16 @@ const PARALLEL_WORK: usize = 400_000;
 pub(super) const WORTH_REUSING: usize = 1 << 15;
 
 #[derive(Clone)]
-struct Block<T> {
+struct HostBlock<T> {
     len: usize,
     vectors: Vec<Box<[T]>>,
     results: Vec<f64>,
 }
 
-impl<T: Real> Block<T> {
-    fn run(&mut self, arch: pulp::Arch, program: &Program, scratch: &mut [f64]) {
+impl<T: Real> HostBlock<T> {
+    fn run(&mut self, arch: pulp::Arch, queue: &OpQueue, scratch: &mut [f64]) {
         arch.dispatch(Sweep {
-            program,
+            queue,
             vectors: &mut self.vectors,
             scratch: &mut scratch[..self.len],
             results: &mut self.results,
@@ -41,7 +41,7 @@ impl<T: Real> Block<T> {
 #[derive(Clone)]
 pub(super) struct OnHost<T> {
     len: usize,
-    blocks: Vec<Block<T>>,
+    blocks: Vec<HostBlock<T>>,
     scratch: Vec<f64>,
     /// The buffers of large tensors that were copied in, by their place in the vector. A gradient's
     /// buffer leaves again as the next value of its parameter.
@@ -53,7 +53,7 @@ impl<T: Real> OnHost<T> {
     pub fn new(len: usize) -> Self {
         let blocks = (0..len)
             .step_by(BLOCK)
-            .map(|start| Block {
+            .map(|start| HostBlock {
                 len: BLOCK.min(len - start),
                 vectors: Vec::new(),
                 results: Vec::new(),
@@ -69,7 +69,8 @@ impl<T: Real> OnHost<T> {
     }
 
     pub fn grow(&mut self) {
-        let grow = |block: &mut Block<T>| block.vectors.push(vec![T::default(); block.len].into());
+        let grow =
+            |block: &mut HostBlock<T>| block.vectors.push(vec![T::default(); block.len].into());
         if self.len < PARALLEL_WORK {
             self.blocks.iter_mut().for_each(grow);
         } else {
@@ -77,18 +78,17 @@ impl<T: Real> OnHost<T> {
         }
     }
 
-    pub fn run(&mut self, program: &Program, results: &mut [f64]) -> Result<(), String> {
+    pub fn run(&mut self, queue: &OpQueue, results: &mut [f64]) -> Result<(), String> {
         let arch = self.arch;
-        if self.blocks.len() < 2
-            || self.len * (program.ops.len() + program.terms.len()) < PARALLEL_WORK
+        if self.blocks.len() < 2 || self.len * (queue.ops.len() + queue.terms.len()) < PARALLEL_WORK
         {
             for block in &mut self.blocks {
-                block.run(arch, program, &mut self.scratch);
+                block.run(arch, queue, &mut self.scratch);
             }
         } else {
             self.blocks
                 .par_iter_mut()
-                .for_each_init(|| [0.0; BLOCK], |scratch, block| block.run(arch, program, scratch));
+                .for_each_init(|| [0.0; BLOCK], |scratch, block| block.run(arch, queue, scratch));
         }
         let Some((first, rest)) = self.blocks.split_first() else {
             results.fill(0.0);
@@ -96,7 +96,7 @@ impl<T: Real> OnHost<T> {
         };
         results.copy_from_slice(&first.results);
         for block in rest {
-            let reductions = program.ops.iter().filter_map(|op| match op {
+            let reductions = queue.ops.iter().filter_map(|op| match op {
                 Op::Reduce(reduction) => Some(reduction),
                 _ => None,
             });
@@ -114,7 +114,7 @@ impl<T: Real> OnHost<T> {
         }
         let values: &[T] = data.as_slice().map_err(|fault| format!("{fault:?}"))?;
         let (first, end) = (start / BLOCK, start + values.len());
-        let copy = |(index, block): (usize, &mut Block<T>)| {
+        let copy = |(index, block): (usize, &mut HostBlock<T>)| {
             let base = (first + index) * BLOCK;
             let (from, to) = (start.max(base), end.min(base + BLOCK));
             block.vectors[slot.0][from - base..to - base]

@@ -7,9 +7,7 @@ use std::ops::Range;
 use burn::tensor::Element;
 
 use super::Slot;
-use super::program::{
-    LARGEST_REBALANCE, Map, Op, Program, Reduce, SMALLEST_DIVISOR, smallest_scale,
-};
+use super::queue::{LARGEST_REBALANCE, Map, Op, OpQueue, Reduce, SMALLEST_DIVISOR, smallest_scale};
 
 /// Independent partial sums: enough to hide the latency of an addition with 256-bit registers.
 const LANES: usize = 16;
@@ -34,7 +32,7 @@ impl Real for f64 {
 
 /// One program applied to one block of every vector.
 pub(super) struct Sweep<'a, T> {
-    pub program: &'a Program,
+    pub queue: &'a OpQueue,
     pub vectors: &'a mut [Box<[T]>],
     /// As long as the block.
     pub scratch: &'a mut [f64],
@@ -47,10 +45,10 @@ impl<T: Real> pulp::WithSimd for Sweep<'_, T> {
     #[inline(always)]
     fn with_simd<S: pulp::Simd>(self, _: S) {
         self.results.clear();
-        for op in &self.program.ops {
+        for op in &self.queue.ops {
             match op {
                 Op::Combine(out, terms) => {
-                    combine(self.vectors, *out, &self.program.terms[terms.clone()], self.scratch)
+                    combine(self.vectors, *out, &self.queue.terms[terms.clone()], self.scratch)
                 }
                 Op::Map(out, formula) => {
                     map(self.vectors, *formula, self.scratch);

@@ -8,7 +8,7 @@ pub(crate) mod device;
 mod host;
 mod kernels;
 mod parts;
-mod program;
+mod queue;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -18,8 +18,8 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use device::OnDevice;
 use host::OnHost;
-pub(crate) use program::{Limits, Map, Reduce};
-use program::{Op, Program};
+pub(crate) use queue::{Limits, Map, Reduce};
+use queue::{Op, OpQueue};
 pub(crate) use transfer::{is_cheaper_on, is_host};
 
 /// The name of one vector.
@@ -65,7 +65,7 @@ pub(crate) struct Vectors {
     dtype: DType,
     in_use: Vec<bool>,
     spare: Vec<Slot>,
-    program: Program,
+    queue: OpQueue,
     results: Vec<f64>,
     sweeps: u64,
     fault: Option<String>,
@@ -85,7 +85,7 @@ impl Vectors {
             dtype,
             in_use: Vec::new(),
             spare: Vec::new(),
-            program: Program::default(),
+            queue: OpQueue::default(),
             results: Vec::new(),
             sweeps: 0,
             fault: None,
@@ -128,20 +128,20 @@ impl Vectors {
 
     /// Queues `out = Σ factor · vector`. `out` may be among the terms.
     pub fn combine(&mut self, out: Slot, terms: impl IntoIterator<Item = (f64, Slot)>) {
-        let start = self.program.terms.len();
-        self.program.terms.extend(terms);
-        self.program.ops.push(Op::Combine(out, start..self.program.terms.len()));
+        let start = self.queue.terms.len();
+        self.queue.terms.extend(terms);
+        self.queue.ops.push(Op::Combine(out, start..self.queue.terms.len()));
     }
 
     /// Queues an element-wise formula. `out` may be among its operands.
     pub fn map(&mut self, out: Slot, formula: Map) {
-        self.program.ops.push(Op::Map(out, formula));
+        self.queue.ops.push(Op::Map(out, formula));
     }
 
     pub fn reduce(&mut self, reduction: Reduce) -> Pending {
-        self.program.ops.push(Op::Reduce(reduction));
-        self.program.reductions += 1;
-        Pending { index: self.program.reductions - 1, sweep: self.sweeps + 1 }
+        self.queue.ops.push(Op::Reduce(reduction));
+        self.queue.reductions += 1;
+        Pending { index: self.queue.reductions - 1, sweep: self.sweeps + 1 }
     }
 
     pub fn dot(&mut self, a: Slot, b: Slot) -> Pending {
@@ -150,7 +150,7 @@ impl Vectors {
 
     /// Queues the dot product of each vector with `other`, and returns the first of them.
     pub fn dots(&mut self, vectors: impl IntoIterator<Item = Slot>, other: Slot) -> Pending {
-        let first = Pending { index: self.program.reductions, sweep: self.sweeps + 1 };
+        let first = Pending { index: self.queue.reductions, sweep: self.sweeps + 1 };
         for vector in vectors {
             self.dot(vector, other);
         }
@@ -173,19 +173,19 @@ impl Vectors {
     }
 
     pub fn flush(&mut self) {
-        if self.program.ops.is_empty() {
+        if self.queue.ops.is_empty() {
             return;
         }
         self.results.clear();
-        self.results.resize(self.program.reductions, f64::NAN);
-        let outcome = with_storage!(&mut self.storage, storage => storage.run(&self.program, &mut self.results));
+        self.results.resize(self.queue.reductions, f64::NAN);
+        let outcome = with_storage!(&mut self.storage, storage => storage.run(&self.queue, &mut self.results));
         self.note(outcome);
-        self.program.clear();
+        self.queue.clear();
         self.sweeps += 1;
     }
 
     /// On a device, has these measured with the next read-back, so that asking for them later costs none.
-    pub fn foresee(&mut self, reductions: impl IntoIterator<Item = Reduce>) {
+    pub fn prefetch(&mut self, reductions: impl IntoIterator<Item = Reduce>) {
         if self.device().is_some() {
             reductions.into_iter().for_each(|reduction| _ = self.reduce(reduction));
         }
@@ -287,7 +287,7 @@ impl Vectors {
 
     /// Every slot in order, with its contents if it is in use. The queue must be empty.
     fn snapshot(&self) -> impl Iterator<Item = Option<TensorData>> {
-        debug_assert!(self.program.ops.is_empty());
+        debug_assert!(self.queue.ops.is_empty());
         self.in_use.iter().enumerate().map(|(index, used)| used.then(|| self.data(Slot(index))))
     }
 

@@ -151,7 +151,7 @@ impl Schedule {
             let group = system.runs.map(|group| &core.groups[group]);
             let place = group
                 .map_or(String::new(), |it| format!(" for {} {}", it.column, it.levels[index]));
-            failure_note::leave(Some(format!("the integration broke down{place}: {fault}")));
+            failure_note::set(Some(format!("the integration broke down{place}: {fault}")));
         }
         Trajectories { values, states, width }
     }

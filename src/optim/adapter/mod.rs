@@ -95,7 +95,7 @@ impl<M: Module + 'static> Optimizer for ClosureOptimizer<M> {
         let state = ClosureState::new(
             served.index,
             served.is_first.then(|| self.rounds.clone() as _),
-            Some(served.ticket),
+            Some(served.token),
         );
         (Tensor::from_data(served.value, (&tensor.device(), tensor.dtype())), Some(state))
     }

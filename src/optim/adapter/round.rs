@@ -7,7 +7,7 @@ use burn::module::{Module, ParamGroup, ParamId};
 use burn::optim::LearningRate;
 use burn::tensor::{DType, TensorData};
 
-use super::state::{ClosureState, Snapshot, Source};
+use super::state::{ClosureState, Snapshot, SnapshotSource};
 use crate::error::Error;
 use crate::flatten::Layout;
 use crate::flatten::buffers::{Buffers, fork};
@@ -18,7 +18,7 @@ use crate::solver::Report;
 use crate::vector::Vectors;
 
 /// One float tensor of the model.
-struct Entry {
+struct TensorEntry {
     id: ParamId,
     /// The value that the caller has, as far as is known.
     held: TensorData,
@@ -29,7 +29,7 @@ struct Entry {
     /// Whether the last round left it out although it had moved.
     is_left_out: bool,
     /// Alive while the state last handed out for it is.
-    ticket: Weak<()>,
+    token: Weak<()>,
 }
 
 const CLONED: &str = "clones of this optimizer are stepping different copies of the model, as data-parallel workers do, but one search has to decide for all: use one optimizer with a `Sharded` objective, or call `sync` to go on from one copy";
@@ -39,7 +39,7 @@ pub(super) struct Rounds<M> {
     objective: Box<dyn Objective<M> + Send>,
     /// The structure of the model; the entries have its values.
     model: M,
-    entries: Vec<Entry>,
+    entries: Vec<TensorEntry>,
     /// The last entry served in this round, if one is under way.
     cursor: Option<usize>,
     /// Why no round may begin until the next `sync`.
@@ -50,7 +50,7 @@ pub(super) struct Served {
     pub index: usize,
     pub is_first: bool,
     pub value: TensorData,
-    pub ticket: Arc<()>,
+    pub token: Arc<()>,
 }
 
 fn is_same(a: &TensorData, b: &TensorData) -> bool {
@@ -81,13 +81,13 @@ impl<M: Module> Rounds<M> {
         for (id, held) in values(&model) {
             let (is_known, is_left_out) =
                 old.next().map_or((false, false), |entry| (entry.is_known, entry.is_left_out));
-            self.entries.push(Entry {
+            self.entries.push(TensorEntry {
                 id,
                 held,
                 offered: None,
                 is_known,
                 is_left_out,
-                ticket: Weak::new(),
+                token: Weak::new(),
             });
         }
         let segments = Layout::of(&model).map(|layout| layout.segments).unwrap_or_default();
@@ -112,7 +112,7 @@ impl<M: Module> Rounds<M> {
         state: Option<ClosureState>,
     ) -> Option<Served> {
         let stated = state.as_ref().map(|state| state.index);
-        let ticket = state.as_ref().and_then(|state| state.ticket.as_ref().map(Arc::downgrade));
+        let token = state.as_ref().and_then(|state| state.token.as_ref().map(Arc::downgrade));
         if let Some(Err(fault)) =
             state.and_then(ClosureState::into_loaded).map(|snapshot| self.restore(snapshot?))
         {
@@ -131,13 +131,13 @@ impl<M: Module> Rounds<M> {
         let is_first = self.cursor.is_none_or(|cursor| index <= cursor);
         // Another clone holds the newest state of this tensor, and has another value for it.
         let entry = &self.entries[index];
-        let is_rival = entry.ticket.strong_count() > 0
-            && ticket.is_none_or(|ticket| !ticket.ptr_eq(&entry.ticket))
+        let is_other_copy = entry.token.strong_count() > 0
+            && token.is_none_or(|token| !token.ptr_eq(&entry.token))
             && !is_same(&entry.held, &tensor);
-        if is_rival {
+        if is_other_copy {
             self.refusal = Some(CLONED.into());
         }
-        if let Some(refusal) = self.refusal.as_ref().filter(|_| is_first || is_rival) {
+        if let Some(refusal) = self.refusal.as_ref().filter(|_| is_first || is_other_copy) {
             self.optimizer.announce(Report::of_error(refusal));
             return None;
         }
@@ -157,9 +157,9 @@ impl<M: Module> Rounds<M> {
         if let Some(offered) = entry.offered.take() {
             entry.held = offered;
         }
-        let ticket = Arc::new(());
-        entry.ticket = Arc::downgrade(&ticket);
-        Some(Served { index, is_first, value: entry.held.clone(), ticket })
+        let token = Arc::new(());
+        entry.token = Arc::downgrade(&token);
+        Some(Served { index, is_first, value: entry.held.clone(), token })
     }
 
     fn close_round(&mut self) {
@@ -294,10 +294,10 @@ impl<M: Module> Rounds<M> {
     }
 }
 
-impl<M: Module> Source for Rounds<M> {
+impl<M: Module> SnapshotSource for Rounds<M> {
     fn snapshot(&self) -> Snapshot {
         let model = self.current().unwrap_or_else(|_| self.model.clone());
-        let is_left_out = |entry: &Entry| {
+        let is_left_out = |entry: &TensorEntry| {
             entry.is_left_out
                 || entry.offered.as_ref().is_some_and(|offered| !is_same(offered, &entry.held))
         };

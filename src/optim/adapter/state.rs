@@ -13,28 +13,28 @@ use burn_pack::Scalar;
 
 use super::lock;
 use crate::optim::checkpoint;
-use crate::optim::optimizer::Work;
+use crate::optim::optimizer::SolverWithShapes;
 
 const VERSION: usize = 1;
 
 /// All that the rounds must remember.
 #[derive(Clone)]
 pub(super) struct Snapshot {
-    pub work: Option<Work>,
+    pub work: Option<SolverWithShapes>,
     pub model: Vec<TensorData>,
     /// Positions of the tensors that are held fixed.
     pub left_out: Vec<usize>,
 }
 
-pub(super) trait Source: Send {
+pub(super) trait SnapshotSource: Send {
     fn snapshot(&self) -> Snapshot;
 }
 
 #[derive(Clone)]
-enum Cargo {
+enum Payload {
     None,
     /// Read only when a record is made.
-    Live(Arc<Mutex<dyn Source>>),
+    Live(Arc<Mutex<dyn SnapshotSource>>),
     Loaded(Arc<Result<Snapshot, String>>),
 }
 
@@ -43,25 +43,25 @@ enum Cargo {
 pub struct ClosureState {
     /// Which of the model's tensors this is.
     pub(super) index: usize,
-    cargo: Cargo,
+    payload: Payload,
     /// Shows whether this is the newest state handed out for the tensor. Records leave it out.
-    pub(super) ticket: Option<Arc<()>>,
+    pub(super) token: Option<Arc<()>>,
 }
 
 impl ClosureState {
     pub(super) fn new(
         index: usize,
-        source: Option<Arc<Mutex<dyn Source>>>,
-        ticket: Option<Arc<()>>,
+        source: Option<Arc<Mutex<dyn SnapshotSource>>>,
+        token: Option<Arc<()>>,
     ) -> Self {
-        Self { index, cargo: source.map_or(Cargo::None, Cargo::Live), ticket }
+        Self { index, payload: source.map_or(Payload::None, Payload::Live), token }
     }
 
     /// What a record brought, or why it could not be read.
     pub(super) fn into_loaded(self) -> Option<Result<Snapshot, String>> {
-        match self.cargo {
-            Cargo::Loaded(snapshot) => Some(Arc::unwrap_or_clone(snapshot)),
-            Cargo::None | Cargo::Live(_) => None,
+        match self.payload {
+            Payload::Loaded(snapshot) => Some(Arc::unwrap_or_clone(snapshot)),
+            Payload::None | Payload::Live(_) => None,
         }
     }
 }
@@ -70,10 +70,10 @@ impl RecordState for ClosureState {
     fn state_flatten(&self, prefix: &str, out: &mut StateSink) {
         out.push_scalar(prefix, "version", Scalar::from(VERSION));
         out.push_scalar(prefix, "index", Scalar::from(self.index));
-        let snapshot = match &self.cargo {
-            Cargo::None => None,
-            Cargo::Live(source) => Some(lock(source).snapshot()),
-            Cargo::Loaded(snapshot) => (**snapshot).clone().ok(),
+        let snapshot = match &self.payload {
+            Payload::None => None,
+            Payload::Live(source) => Some(lock(source).snapshot()),
+            Payload::Loaded(snapshot) => (**snapshot).clone().ok(),
         };
         if let Some(Snapshot { work, model, left_out }) = snapshot {
             for position in left_out {
@@ -99,8 +99,8 @@ impl RecordState for ClosureState {
                     .to_owned();
             return Some(Self {
                 index: usize::MAX,
-                cargo: Cargo::Loaded(Arc::new(Err(fault))),
-                ticket: None,
+                payload: Payload::Loaded(Arc::new(Err(fault))),
+                token: None,
             });
         };
         let model: Vec<TensorData> = (0..)
@@ -118,8 +118,8 @@ impl RecordState for ClosureState {
             .map(|work| Snapshot { work, model, left_out });
         Some(Self {
             index,
-            ticket: None,
-            cargo: Cargo::Loaded(Arc::new(
+            token: None,
+            payload: Payload::Loaded(Arc::new(
                 snapshot.map_err(|error: RecordError| error.to_string()),
             )),
         })

@@ -6,10 +6,10 @@ use std::ops::Range;
 use burn::tensor::ops::PadMode;
 use burn::tensor::{Tensor, TensorData};
 
-use super::Factored;
-use super::matrix::Matrix;
-use super::plan::{Cut, Place};
-use super::side::Side;
+use super::Kronecker;
+use super::factor::Factor;
+use super::layer::Layer;
+use super::plan::{Blocking, LayerShape};
 use crate::vector::Slot;
 use crate::vector::device::{ALONG, OnDevice, ScaledPair, part, scaled};
 
@@ -22,7 +22,7 @@ const SMALL_PRODUCT: usize = 1 << 18;
 
 /// What travels of one matrix, with `y` and `s` scaled to a largest element of 1.
 #[derive(Clone, Debug)]
-pub(super) enum Measured {
+pub(super) enum DeviceLayer {
     /// `Y` and `S`
     Whole([Vec<f32>; 2]),
     /// For each side, the padded blocks of `Y Yᵀ` and of `S Sᵀ`.
@@ -30,16 +30,16 @@ pub(super) enum Measured {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Readings {
+pub(super) struct DevicePair {
     /// The largest element of `y`, and of `s`.
     pub sizes: [f64; 2],
     /// `yᵀD y` and `sᵀD⁻¹s` over each matrix and each gap between two.
     norms: Vec<(Range<usize>, [f64; 2])>,
     /// Of each matrix that is awake.
-    pub matrices: Vec<Measured>,
+    pub matrices: Vec<DeviceLayer>,
 }
 
-impl Readings {
+impl DevicePair {
     pub fn norms_over(&self, range: Range<usize>) -> [f64; 2] {
         let within = self.norms.iter().filter(|(part, _)| range.contains(&part.start));
         within.fold([0.0; 2], |sum, (_, norms)| [sum[0] + norms[0], sum[1] + norms[1]])
@@ -47,15 +47,15 @@ impl Readings {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Uploaded {
+pub(super) struct DeviceFactors {
     factors: [Tensor<3>; 2],
     uses_blocks: [bool; 2],
 }
 
-impl Factored {
+impl Kronecker {
     /// The matrices and the gaps between them.
     fn parts(&self, len: usize) -> Vec<Range<usize>> {
-        let ranges = self.matrices.iter().map(|matrix| matrix.place.range());
+        let ranges = self.matrices.iter().map(|matrix| matrix.shape.range());
         let edges: Vec<usize> = [0]
             .into_iter()
             .chain(ranges.flat_map(|range| [range.start, range.end]))
@@ -65,7 +65,7 @@ impl Factored {
     }
 
     /// What is to be read back of a new pair, for [`Self::receive`].
-    pub fn ask(&self, pair: &ScaledPair) -> Vec<Tensor<3>> {
+    pub fn request(&self, pair: &ScaledPair) -> Vec<Tensor<3>> {
         if self.is_empty() {
             return Vec::new();
         }
@@ -78,10 +78,12 @@ impl Factored {
         for range in self.parts(len) {
             asked.push(part(terms.clone(), range.start, range.len()).sum_dim(ALONG));
         }
-        for Matrix { place, .. } in self.matrices.iter().filter(|matrix| self.is_awake(matrix)) {
+        for Layer { shape, .. } in
+            self.matrices.iter().filter(|matrix| self.takes_next_pair(matrix))
+        {
             let (both, [rows, columns]) =
-                (part(vectors.clone(), place.start, place.range().len()), place.cuts);
-            if place.travels_whole() {
+                (part(vectors.clone(), shape.start, shape.range().len()), shape.blockings);
+            if shape.travels_whole() {
                 asked.push(both);
                 continue;
             }
@@ -95,13 +97,13 @@ impl Factored {
         asked
     }
 
-    /// Takes the answers to [`Self::ask`], for vectors of `len` elements that were over these `units`.
+    /// Takes the answers to [`Self::request`], for vectors of `len` elements that were over these `units`.
     pub fn receive(&mut self, answers: &[TensorData], units: [f64; 2], len: usize) {
         let both = |data: &TensorData| {
             let mut values = data.iter::<f64>();
             [(); 2].map(|()| values.next().unwrap_or(f64::NAN))
         };
-        self.readings = answers.split_first().and_then(|(sizes, answers)| {
+        self.device_pair = answers.split_first().and_then(|(sizes, answers)| {
             let (sizes, parts, mut answers) = (both(sizes), self.parts(len), answers.iter());
             let norms = parts.into_iter().zip(answers.by_ref().map(both));
             let norms = norms
@@ -118,17 +120,17 @@ impl Factored {
                         .collect()
                 }))
             };
-            let measured = |matrix: &Matrix| match matrix.place.travels_whole() {
-                true => halves(1).map(Measured::Whole),
-                false => Some(Measured::Grams([halves(2)?, halves(2)?])),
+            let measured = |matrix: &Layer| match matrix.shape.travels_whole() {
+                true => halves(1).map(DeviceLayer::Whole),
+                false => Some(DeviceLayer::Grams([halves(2)?, halves(2)?])),
             };
             let matrices = self
                 .matrices
                 .iter()
-                .filter(|it| self.is_awake(it))
+                .filter(|it| self.takes_next_pair(it))
                 .map(measured)
                 .collect::<Option<_>>()?;
-            Some(Readings {
+            Some(DevicePair {
                 sizes: [0, 1].map(|which| sizes[which] * units[which]),
                 norms,
                 matrices,
@@ -150,7 +152,7 @@ impl Factored {
         let factor = factor * self.balance();
         let mut whole = device.tensor(out);
         for matrix in self.matrices.iter_mut().filter(|matrix| matrix.is_active()) {
-            let range = matrix.place.range();
+            let range = matrix.shape.range();
             let product = matrix.multiply(device, part(vector.clone(), range.start, range.len()));
             whole = whole.slice_assign([0..1, 0..1, range], scaled(product, factor * matrix.gain));
         }
@@ -161,16 +163,16 @@ impl Factored {
     }
 }
 
-impl Matrix {
+impl Layer {
     /// `L G R` for a flat `G`.
     fn multiply(&mut self, device: &OnDevice, flat: Tensor<3>) -> Tensor<3> {
-        let uses_blocks = self.sides.each_ref().map(Side::uses_blocks);
+        let uses_blocks = self.sides.each_ref().map(Factor::uses_blocks);
         self.uploaded.take_if(|uploaded| {
             uploaded.uses_blocks != uses_blocks || uploaded.factors[0].device() != *device.device()
         });
-        let ([rows, columns], is_small) = (self.place.cuts, self.place.is_small());
-        let upload = |(which, side): (usize, &Side)| {
-            let Cut { len, width } = side.cut;
+        let ([rows, columns], is_small) = (self.shape.blockings, self.shape.is_small());
+        let upload = |(which, side): (usize, &Factor)| {
+            let Blocking { len, width } = side.blocking;
             let shape = match which {
                 0 if is_small || width == 1 => [len.min(width), len, 1],
                 1 if width == 1 => [1, 1, len],
@@ -180,7 +182,7 @@ impl Matrix {
         };
         let factors = || [0, 1].map(|which| upload((which, &self.sides[which])));
         let uploaded =
-            self.uploaded.get_or_insert_with(|| Uploaded { factors: factors(), uses_blocks });
+            self.uploaded.get_or_insert_with(|| DeviceFactors { factors: factors(), uses_blocks });
         let ([left, right], matrix) =
             (uploaded.factors.clone(), flat.reshape([1, rows.len, columns.len]));
         let whole = match columns.width {
@@ -193,46 +195,47 @@ impl Matrix {
     }
 }
 
-impl Place {
+impl LayerShape {
     fn travels_whole(&self) -> bool {
-        self.range().len() <= self.cuts[0].area() + self.cuts[1].area()
+        self.range().len() <= self.blockings[0].area() + self.blockings[1].area()
     }
 
     fn is_small(&self) -> bool {
-        let [rows, columns] = self.cuts;
-        self.cuts.iter().all(|cut| cut.width == cut.len)
+        let [rows, columns] = self.blockings;
+        self.blockings.iter().all(|blocking| blocking.width == blocking.len)
             && self.range().len() * (rows.len + columns.len) <= SMALL_PRODUCT
     }
 }
 
 /// The rows of each matrix, padded and cut into blocks that lie along the first axis.
-fn blocks(matrices: Tensor<3>, cut: Cut) -> Tensor<3> {
-    let ([count, _, columns], padded) = (matrices.dims(), cut.len.next_multiple_of(cut.width));
-    let matrices = match padded - cut.len {
+fn blocks(matrices: Tensor<3>, blocking: Blocking) -> Tensor<3> {
+    let ([count, _, columns], padded) =
+        (matrices.dims(), blocking.len.next_multiple_of(blocking.width));
+    let matrices = match padded - blocking.len {
         0 => matrices,
         missing => matrices.pad([(0, 0), (0, missing), (0, 0)], PadMode::Constant(0.0)),
     };
-    matrices.reshape([count * padded / cut.width, cut.width, columns])
+    matrices.reshape([count * padded / blocking.width, blocking.width, columns])
 }
 
 /// The product of each block of rows with itself.
-fn grams(matrices: Tensor<3>, cut: Cut, transposed: &Tensor<3>) -> Tensor<3> {
-    if cut.width == 1 {
+fn grams(matrices: Tensor<3>, blocking: Blocking, transposed: &Tensor<3>) -> Tensor<3> {
+    if blocking.width == 1 {
         (matrices.clone() * matrices).sum_dim(2)
-    } else if cut.width == cut.len {
+    } else if blocking.width == blocking.len {
         matrices.matmul(transposed.clone())
     } else {
-        let blocks = blocks(matrices, cut);
+        let blocks = blocks(matrices, blocking);
         blocks.clone().matmul(blocks.transpose())
     }
 }
 
 /// The block-diagonal `factor` times `matrix`.
-fn times(factor: Tensor<3>, matrix: Tensor<3>, cut: Cut) -> Tensor<3> {
-    if cut.width == 1 {
+fn times(factor: Tensor<3>, matrix: Tensor<3>, blocking: Blocking) -> Tensor<3> {
+    if blocking.width == 1 {
         return factor * matrix;
     }
-    let (columns, padded) = (matrix.dims()[2], cut.len.next_multiple_of(cut.width));
-    let product = factor.matmul(blocks(matrix, cut)).reshape([1, padded, columns]);
-    if padded == cut.len { product } else { product.narrow(1, 0, cut.len) }
+    let (columns, padded) = (matrix.dims()[2], blocking.len.next_multiple_of(blocking.width));
+    let product = factor.matmul(blocks(matrix, blocking)).reshape([1, padded, columns]);
+    if padded == blocking.len { product } else { product.narrow(1, 0, blocking.len) }
 }

@@ -5,33 +5,33 @@
 //! The factors are f32 whatever the model is, since they only have to be roughly right.
 
 mod device;
-mod matrix;
+mod factor;
+mod layer;
 mod plan;
 mod record;
 mod root;
-mod side;
 
 use std::ops::Range;
 
 use rayon::prelude::*;
 
 use crate::vector::{Reduce, Slot, Vectors};
-use device::Readings;
-use matrix::{Matrix, Source};
+use device::DevicePair;
+use layer::{Layer, PairSource};
+pub(crate) use plan::FactorPlan;
 pub use plan::Factors;
-pub(crate) use plan::Plan;
 
 /// A matrix whose factors are not in use looks at one pair in this many, to see whether that changes.
-const DORMANT_STRIDE: usize = 4;
+const UNUSED_STRIDE: usize = 4;
 
 /// The summed cubes of the blocks from which their roots take longer than waking a thread.
 const PARALLEL_WORK: usize = 100_000;
 
-/// The share of [`Factored::norms`] that outlives a step.
-const NORM_MEMORY: f64 = 0.9;
+/// The share of [`Kronecker::norms`] that outlives a step.
+const NORM_DECAY: f64 = 0.9;
 
 /// One pair, and what the learned metric knows of it.
-pub(super) struct Lesson {
+pub(super) struct SecantPair {
     pub step: Slot,
     pub change: Slot,
     pub diagonal: Slot,
@@ -48,8 +48,8 @@ struct Workspace {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Factored {
-    matrices: Vec<Matrix>,
+pub(super) struct Kronecker {
+    matrices: Vec<Layer>,
     is_forced: bool,
     /// Pairs seen.
     age: usize,
@@ -58,19 +58,19 @@ pub(super) struct Factored {
     norms: [[f64; 2]; 2],
     workspace: Workspace,
     /// What a device measured of the newest pair.
-    readings: Option<Readings>,
+    device_pair: Option<DevicePair>,
 }
 
-impl Factored {
+impl Kronecker {
     /// Starts anew unless it already follows `plan`. Only a run that `is_fresh` uses factors on trust.
-    pub fn follow(&mut self, plan: &Plan, is_fresh: bool) {
-        let places = || self.matrices.iter().map(|matrix| &matrix.place);
-        if !places().eq(&plan.places) && !places().eq(&plan.elsewhere) {
-            let matrices = plan.places.iter().map(|place| Matrix::new(*place, is_fresh)).collect();
+    pub fn adopt_plan(&mut self, plan: &FactorPlan, is_fresh: bool) {
+        let places = || self.matrices.iter().map(|matrix| &matrix.shape);
+        if !places().eq(&plan.places) && !places().eq(&plan.alternative) {
+            let matrices = plan.places.iter().map(|shape| Layer::new(*shape, is_fresh)).collect();
             *self = Self { matrices, ..Self::default() };
         }
         self.is_forced = plan.is_forced;
-        let band = self.matrices.iter().map(|matrix| matrix.place.band()).max().unwrap_or(0);
+        let band = self.matrices.iter().map(|matrix| matrix.shape.band()).max().unwrap_or(0);
         self.workspace.bands.iter_mut().for_each(|buffer| buffer.resize(band, 0.0));
     }
 
@@ -79,7 +79,7 @@ impl Factored {
     }
 
     pub fn is_active(&self) -> bool {
-        self.matrices.iter().any(Matrix::is_active)
+        self.matrices.iter().any(Layer::is_active)
     }
 
     /// The size of the factors against the diagonal: each would do best at `√(sᵀP⁻¹s / yᵀP y)`.
@@ -89,14 +89,14 @@ impl Factored {
     }
 
     /// Whether `matrix` looks at the next pair.
-    fn is_awake(&self, matrix: &Matrix) -> bool {
-        matrix.is_used || self.is_forced || self.age.is_multiple_of(DORMANT_STRIDE)
+    fn takes_next_pair(&self, matrix: &Layer) -> bool {
+        matrix.is_used || self.is_forced || self.age.is_multiple_of(UNUSED_STRIDE)
     }
 
     /// The largest elements of the newest pair.
     pub fn sizes(&self, vectors: &mut Vectors, pair: [Slot; 2]) -> [f64; 2] {
-        match self.readings.as_ref().filter(|_| vectors.device().is_some()) {
-            Some(readings) => readings.sizes,
+        match self.device_pair.as_ref().filter(|_| vectors.device().is_some()) {
+            Some(device_pair) => device_pair.sizes,
             None => {
                 pair.map(|slot| vectors.reduce(Reduce::Size(slot))).map(|size| vectors.get(size))
             }
@@ -104,11 +104,11 @@ impl Factored {
     }
 
     /// Learns from a pair, and returns its `yᵀP y` if any factors are in use.
-    pub fn learn(&mut self, vectors: &mut Vectors, lesson: &Lesson) -> Option<f64> {
-        let Lesson { step, change, diagonal, .. } = *lesson;
-        let readings = self.readings.take().filter(|_| vectors.device().is_some());
-        let in_diagonal = |vectors: &mut Vectors, range: Range<usize>| match &readings {
-            Some(readings) => readings.norms_over(range),
+    pub fn update(&mut self, vectors: &mut Vectors, secant: &SecantPair) -> Option<f64> {
+        let SecantPair { step, change, diagonal, .. } = *secant;
+        let device_pair = self.device_pair.take().filter(|_| vectors.device().is_some());
+        let in_diagonal = |vectors: &mut Vectors, range: Range<usize>| match &device_pair {
+            Some(device_pair) => device_pair.norms_over(range),
             None => vectors.sums_over(
                 range,
                 [Reduce::SquaresTimes(change, diagonal), Reduce::SquaresOver(step, diagonal)],
@@ -116,19 +116,20 @@ impl Factored {
         };
         let add = |sum: &mut [f64; 2], part: [f64; 2]| *sum = [sum[0] + part[0], sum[1] + part[1]];
         let (mut factored, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
-        let was_active: Vec<bool> = self.matrices.iter().map(Matrix::is_active).collect();
-        let awake: Vec<bool> = self.matrices.iter().map(|matrix| self.is_awake(matrix)).collect();
-        let mut matrices: Vec<&mut Matrix> =
-            self.matrices.iter_mut().zip(awake).filter(|it| it.1).map(|it| it.0).collect();
+        let was_active: Vec<bool> = self.matrices.iter().map(Layer::is_active).collect();
+        let takes_pair: Vec<bool> =
+            self.matrices.iter().map(|matrix| self.takes_next_pair(matrix)).collect();
+        let mut matrices: Vec<&mut Layer> =
+            self.matrices.iter_mut().zip(takes_pair).filter(|it| it.1).map(|it| it.0).collect();
         refresh(matrices.iter_mut().filter(|matrix| matrix.is_due()).map(|it| &mut **it).collect());
         for (index, matrix) in matrices.into_iter().enumerate() {
-            let range = matrix.place.range();
+            let range = matrix.shape.range();
             let own = in_diagonal(vectors, range.clone());
-            let source = match &readings {
-                Some(readings) => Source::Device(&readings.matrices[index]),
-                None => Source::Host(vectors),
+            let source = match &device_pair {
+                Some(device_pair) => PairSource::Device(&device_pair.matrices[index]),
+                None => PairSource::Host(vectors),
             };
-            let norms = matrix.learn(source, lesson, own, self.is_forced, &mut self.workspace);
+            let norms = matrix.update(source, secant, own, self.is_forced, &mut self.workspace);
             if matrix.is_active() {
                 add(&mut factored, norms);
                 add(&mut rest, in_diagonal(vectors, covered..range.start));
@@ -142,13 +143,13 @@ impl Factored {
         let len = vectors.len();
         add(&mut rest, in_diagonal(vectors, covered..len));
         // The means are of other tensors once one has changed sides.
-        let kept = if self.matrices.iter().map(Matrix::is_active).eq(was_active) {
-            NORM_MEMORY
+        let kept = if self.matrices.iter().map(Layer::is_active).eq(was_active) {
+            NORM_DECAY
         } else {
             0.0
         };
         for (means, norms) in self.norms.iter_mut().zip([factored, rest]) {
-            *means = [0, 1].map(|which| kept * means[which] + norms[which] / lesson.curvature);
+            *means = [0, 1].map(|which| kept * means[which] + norms[which] / secant.curvature);
         }
         Some(self.balance() * factored[0] + rest[0])
     }
@@ -158,7 +159,7 @@ impl Factored {
         let size = vectors.measure(Reduce::Largest(vector));
         let (balance, mut covered) = (self.balance(), 0);
         for matrix in self.matrices.iter().filter(|matrix| matrix.is_active() && size.is_normal()) {
-            let range = matrix.place.range();
+            let range = matrix.shape.range();
             vectors.multiply_over(covered..range.start, vector, factor, diagonal);
             matrix.apply(vectors, vector, size, factor * balance, &mut self.workspace);
             covered = range.end;
@@ -168,8 +169,8 @@ impl Factored {
 }
 
 /// Takes the roots anew. Each side's result is its own, so the threads change no bit.
-fn refresh(mut matrices: Vec<&mut Matrix>) {
-    if matrices.iter().map(|matrix| matrix.place.root_work()).sum::<usize>() > PARALLEL_WORK {
+fn refresh(mut matrices: Vec<&mut Layer>) {
+    if matrices.iter().map(|matrix| matrix.shape.root_work()).sum::<usize>() > PARALLEL_WORK {
         matrices.par_iter_mut().for_each(|matrix| matrix.refresh(true));
     } else {
         matrices.iter_mut().for_each(|matrix| matrix.refresh(false));

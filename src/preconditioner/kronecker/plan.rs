@@ -33,28 +33,28 @@ const BUDGET_SHARE: usize = 4;
 
 /// One side of a matrix, in blocks of `width`; the last may be narrower.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Cut {
+pub(super) struct Blocking {
     pub len: usize,
     pub width: usize,
 }
 
 /// A weight and, as one more row, the bias that follows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Place {
+pub(super) struct LayerShape {
     pub start: usize,
     /// Rows, then columns.
-    pub cuts: [Cut; 2],
+    pub blockings: [Blocking; 2],
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Plan {
-    pub(super) places: Vec<Place>,
+pub(crate) struct FactorPlan {
+    pub(super) places: Vec<LayerShape>,
     /// The places that the other kind of kernels would have. A run that has moved keeps those.
-    pub(super) elsewhere: Vec<Place>,
+    pub(super) alternative: Vec<LayerShape>,
     pub(super) is_forced: bool,
 }
 
-impl Cut {
+impl Blocking {
     fn new(len: usize, widest: usize) -> Self {
         let width = if len > LONGEST_BLOCKED_SIDE { 1 } else { len.div_ceil(len.div_ceil(widest)) };
         Self { len, width }
@@ -66,29 +66,29 @@ impl Cut {
     }
 }
 
-impl Place {
+impl LayerShape {
     pub fn range(&self) -> std::ops::Range<usize> {
-        self.start..self.start + self.cuts[0].len * self.cuts[1].len
+        self.start..self.start + self.blockings[0].len * self.blockings[1].len
     }
 
     /// The summed cubes of its blocks, which the time of their roots follows.
     pub fn root_work(&self) -> usize {
-        self.cuts.iter().map(|cut| cut.area() * cut.width).sum()
+        self.blockings.iter().map(|blocking| blocking.area() * blocking.width).sum()
     }
 
     /// Elements that are worked on at a time.
     pub fn band(&self) -> usize {
-        self.band_rows() * self.cuts[1].len
+        self.band_rows() * self.blockings[1].len
     }
 
     /// How many rows are worked on at a time.
     pub fn band_rows(&self) -> usize {
-        let [rows, columns] = self.cuts;
+        let [rows, columns] = self.blockings;
         if rows.width > 1 { rows.width } else { (BAND_ELEMENTS / columns.len).clamp(1, rows.len) }
     }
 }
 
-impl Plan {
+impl FactorPlan {
     /// For tensors of these `shapes`, laid end to end, within `budget` bytes for the whole metric.
     pub fn new(
         shapes: &[Vec<usize>],
@@ -102,25 +102,25 @@ impl Plan {
         if factors == Factors::Never || (factors == Factors::Auto && is_pointless) {
             return Self::default();
         }
-        let cut = |widest: usize| -> Vec<Place> {
-            let place = |&(start, sides): &(usize, [usize; 2])| Place {
+        let blocking = |widest: usize| -> Vec<LayerShape> {
+            let shape = |&(start, sides): &(usize, [usize; 2])| LayerShape {
                 start,
-                cuts: sides.map(|len| Cut::new(len, widest)),
+                blockings: sides.map(|len| Blocking::new(len, widest)),
             };
-            matrices.iter().map(place).collect()
+            matrices.iter().map(shape).collect()
         };
-        let [places, elsewhere] = [is_on_device, !is_on_device].map(|is_on_device| {
+        let [places, alternative] = [is_on_device, !is_on_device].map(|is_on_device| {
             let widest = if is_on_device { WIDEST_BLOCK_ON_DEVICE } else { WIDEST_BLOCK };
             let widths = std::iter::successors(Some(widest), |widest| {
                 Some(widest / 2).filter(|half| *half > 0)
             });
-            let is_affordable = |places: &Vec<Place>| {
+            let is_affordable = |places: &Vec<LayerShape>| {
                 budget.is_none_or(|budget| bytes(places) <= budget / BUDGET_SHARE)
             };
-            widths.map(cut).find(is_affordable).unwrap_or_default()
+            widths.map(blocking).find(is_affordable).unwrap_or_default()
         });
-        let elsewhere = if elsewhere.is_empty() { places.clone() } else { elsewhere };
-        Self { places, elsewhere, is_forced: factors == Factors::Always }
+        let alternative = if alternative.is_empty() { places.clone() } else { alternative };
+        Self { places, alternative, is_forced: factors == Factors::Always }
     }
 
     pub fn bytes(&self) -> usize {
@@ -129,10 +129,13 @@ impl Plan {
 }
 
 /// Of the factors and their workspace.
-fn bytes(places: &[Place]) -> usize {
-    let factors: usize =
-        places.iter().flat_map(|place| place.cuts).map(|cut| 4 * cut.area() + cut.len).sum();
-    (factors + 3 * places.iter().map(Place::band).max().unwrap_or(0)) * size_of::<f32>()
+fn bytes(places: &[LayerShape]) -> usize {
+    let factors: usize = places
+        .iter()
+        .flat_map(|shape| shape.blockings)
+        .map(|blocking| 4 * blocking.area() + blocking.len)
+        .sum();
+    (factors + 3 * places.iter().map(LayerShape::band).max().unwrap_or(0)) * size_of::<f32>()
 }
 
 /// The start and the sides of each tensor of two or more dimensions, as its first against the rest.

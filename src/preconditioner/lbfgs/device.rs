@@ -3,14 +3,14 @@
 //! The second triangular solve would need another. So it is done beforehand, with the products
 //! `yᵢᵀz` as unknowns, and the device gets the result as a small matrix.
 
-use super::{LearnedMetric, Measures};
+use super::{Lbfgs, PairNorms};
 use crate::vector::device::{Ring, scaled};
 use crate::vector::{Reduce, Slot, Vectors};
 
 /// A history that may be deeper than this starts at this, and doubles when it is full.
 const FIRST_CAPACITY: usize = 128;
 
-impl LearnedMetric {
+impl Lbfgs {
     fn ring(&self, newest: Option<(Slot, Slot)>) -> Ring {
         let held = self.pairs.iter().map(|pair| (pair.step, pair.change));
         let pairs: Vec<_> = held.chain(newest).map(|(step, change)| [change, step]).collect();
@@ -28,24 +28,26 @@ impl LearnedMetric {
         vectors: &mut Vectors,
         gradient: Slot,
         pair: Option<(Slot, Slot)>,
-    ) -> Option<Measures> {
+    ) -> Option<PairNorms> {
         let (ring, diagonal) = (self.ring(pair), pair.map(|_| self.diagonal));
         let products = vectors.on_device(|device, in_use| {
-            device.measure_pairs(&ring, in_use, gradient, diagonal, |pair| self.factored.ask(pair))
+            device.measure_pairs(&ring, in_use, gradient, diagonal, |pair| {
+                self.kronecker.request(pair)
+            })
         });
         let Some(products) = products else {
             // The device has failed, which ends the call at the next evaluation.
             self.weights = vec![f64::NAN; ring.pairs.len()];
-            self.recycled.clone_from(&self.weights);
-            return Some(Measures { norms: [f64::NAN; 2], mirrored: None });
+            self.next_products.clone_from(&self.weights);
+            return Some(PairNorms { norms: [f64::NAN; 2], transposed: None });
         };
-        self.factored.receive(&products.others, products.units, vectors.len());
-        (self.weights, self.recycled) = (products.with_gradient, products.with_change);
-        Some(Measures { norms: products.norms, mirrored: None })
+        self.kronecker.receive(&products.others, products.units, vectors.len());
+        (self.weights, self.next_products) = (products.with_gradient, products.with_change);
+        Some(PairNorms { norms: products.norms, transposed: None })
     }
 
-    /// The rest of [`Self::descend`], once the weights are those of the changes.
-    pub(super) fn descend_on_device(
+    /// The rest of [`Self::two_loop`], once the weights are those of the changes.
+    pub(super) fn two_loop_on_device(
         &mut self,
         vectors: &mut Vectors,
         [gradient, out]: [Slot; 2],
@@ -58,8 +60,8 @@ impl LearnedMetric {
             let pair = &self.pairs[j];
             of_changes[j] = -self.weights[j];
             let (earlier, [own, ..]) = rule.split_at_mut(j) else { continue };
-            (own[0], own[1 + j]) = (-self.weights[j] * pair.stretch, pair.curvature().recip());
-            for (known, product) in earlier.iter().take(self.settled).zip(pair.earlier(j)) {
+            (own[0], own[1 + j]) = (-self.weights[j] * pair.biggs_factor, pair.curvature().recip());
+            for (known, product) in earlier.iter().take(self.applied).zip(pair.earlier(j)) {
                 let share = product / pair.curvature();
                 own[..=j].iter_mut().zip(known).for_each(|(own, known)| *own -= share * known);
             }
@@ -72,7 +74,7 @@ impl LearnedMetric {
             let in_diagonal = scaled(rest.clone(), factor) * device.tensor(self.diagonal);
             device.set(out, in_diagonal);
             device.end_sweep()?;
-            self.factored.apply_on_device(device, rest, out, factor)?;
+            self.kronecker.apply_on_device(device, rest, out, factor)?;
             if count == 0 {
                 device.set(out, -device.tensor(out));
                 return Ok(0.0);

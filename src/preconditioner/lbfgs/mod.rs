@@ -4,44 +4,44 @@
 //! The products `sᵢᵀyⱼ` are kept, so applying it takes three sweeps over the pairs (`S`, `Y`, `S`)
 //! with two small triangular solves between them, not the usual chain of `4m` dependent passes.
 
-mod depth;
 mod device;
+mod history_size;
 mod record;
 
 use std::collections::VecDeque;
 
-use super::kronecker::{Factored, Lesson, Plan};
+use super::kronecker::{FactorPlan, Kronecker, SecantPair};
 use crate::vector::{Map, Reduce, Slot, Vectors};
-use depth::Depth;
+use history_size::HistorySize;
 
 /// BFGS corrects a metric that is too large much sooner than one that is too small. So the
 /// diagonal carries a boost, which follows the ratio of the best step to the unit step, damped
 /// by this power.
-const BOOST_RATE: f64 = 0.5;
-const LARGEST_BOOST: f64 = 100.0;
+const OVERSCALING_RATE: f64 = 0.5;
+const LARGEST_OVERSCALING: f64 = 100.0;
 
 /// Beyond this factor a cubic says little about the curvature.
-const LARGEST_STRETCH: f64 = 2.0;
+const LARGEST_BIGGS_FACTOR: f64 = 2.0;
 
 /// The diagonal that learning starts from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Seed {
+pub(crate) enum InitialDiagonal {
     Identity,
     /// The squares of the variables: right when each is known to its order of magnitude.
     Relative,
 }
 
 #[derive(Clone, Debug)]
-struct Pair {
+struct StoredPair {
     step: Slot,
     change: Slot,
     /// `sᵢᵀy` for each pair `i` held when this one came, oldest first, and last its own `sᵀy`.
     products: Vec<f64>,
-    /// The update makes `P y = stretch · s`.
-    stretch: f64,
+    /// The update makes `P y = biggs_factor · s`.
+    biggs_factor: f64,
 }
 
-impl Pair {
+impl StoredPair {
     fn curvature(&self) -> f64 {
         self.products[self.products.len() - 1]
     }
@@ -52,9 +52,9 @@ impl Pair {
     }
 }
 
-/// What [`LearnedMetric::admit`] measured on a new pair.
+/// What [`Lbfgs::push_pair`] measured on a new pair.
 #[derive(Clone, Copy)]
-pub(crate) struct Newest {
+pub(crate) struct PairProducts {
     /// `sᵀy`
     pub curvature: f64,
     /// `sᵀg`, at the end of the step.
@@ -64,49 +64,49 @@ pub(crate) struct Newest {
 }
 
 /// What the first sweep found of a new pair, besides `sᵢᵀy` for each pair `i`.
-struct Measures {
+struct PairNorms {
     /// `yᵀD y` and `sᵀD⁻¹s`
     norms: [f64; 2],
     /// Its step times the oldest change.
-    mirrored: Option<f64>,
+    transposed: Option<f64>,
 }
 
 /// What the search along the newest step showed.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Hindsight {
+pub(crate) struct LineSearchFeedback {
     /// Where the line had its minimum, if a unit step was aimed at it.
     pub best_step: Option<f64>,
     /// How far the loss fell, if that is known to a few digits.
-    pub fall: Option<f64>,
+    pub decrease: Option<f64>,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct LearnedMetric {
+pub(crate) struct Lbfgs {
     diagonal: Slot,
-    factored: Box<Factored>,
-    depth: Depth,
+    kronecker: Box<Kronecker>,
+    history_size: HistorySize,
     /// The diagonal's factor, apart so that it cannot leave the range of f32. None before any pair.
     scale: Option<f64>,
-    boost: f64,
-    pairs: VecDeque<Pair>,
+    overscaling: f64,
+    pairs: VecDeque<StoredPair>,
     /// Pairs dropped so far, which says in what rows a device keeps the others.
     dropped: usize,
     /// The most pairs that a restart leaves, if known.
     most_pairs: usize,
     /// How many of the pairs, from the oldest, are part of `P`. The rest wait for a restart.
-    settled: usize,
+    applied: usize,
     /// `sᵢᵀg` for each pair, then the coefficients that are made of them.
     weights: Vec<f64>,
     /// The next pair's products, in the storage of the last one dropped.
-    recycled: Vec<f64>,
+    next_products: Vec<f64>,
 }
 
-impl LearnedMetric {
-    pub fn new(vectors: &mut Vectors, seed: Seed, point: Slot) -> Self {
+impl Lbfgs {
+    pub fn new(vectors: &mut Vectors, initial: InitialDiagonal, point: Slot) -> Self {
         let diagonal = vectors.take();
-        let formula = match seed {
-            Seed::Identity => Map::Fill(1.0),
-            Seed::Relative => Map::SquaredScale(
+        let formula = match initial {
+            InitialDiagonal::Identity => Map::Fill(1.0),
+            InitialDiagonal::Relative => Map::SquaredScale(
                 vectors.measure(Reduce::Largest(point)).recip().min(f64::MAX),
                 point,
             ),
@@ -119,16 +119,16 @@ impl LearnedMetric {
     pub fn with_diagonal(diagonal: Slot) -> Self {
         Self {
             diagonal,
-            factored: Box::default(),
-            depth: Depth::new(0),
+            kronecker: Box::default(),
+            history_size: HistorySize::new(0),
             scale: None,
-            boost: 1.0,
+            overscaling: 1.0,
             pairs: VecDeque::new(),
             dropped: 0,
             most_pairs: 0,
-            settled: 0,
+            applied: 0,
             weights: Vec::new(),
-            recycled: Vec::new(),
+            next_products: Vec::new(),
         }
     }
 
@@ -140,9 +140,9 @@ impl LearnedMetric {
 
     /// Gives the matrices of `plan` factors, unless they have them. Those of a run that `is_fresh` are
     /// used on trust. A device makes room for `most_pairs`.
-    pub fn follow(&mut self, plan: &Plan, is_fresh: bool, most_pairs: usize) {
+    pub fn adopt_plan(&mut self, plan: &FactorPlan, is_fresh: bool, most_pairs: usize) {
         self.most_pairs = most_pairs;
-        self.factored.follow(plan, is_fresh);
+        self.kronecker.adopt_plan(plan, is_fresh);
     }
 
     pub fn diagonal(&self) -> Slot {
@@ -156,22 +156,23 @@ impl LearnedMetric {
 
     /// The first sweep: measures the pairs against `gradient`, and takes over a new `(s, y)`,
     /// which it keeps if its curvature is positive.
-    pub fn admit(
+    pub fn push_pair(
         &mut self,
         vectors: &mut Vectors,
         gradient: Slot,
         pair: Option<(Slot, Slot)>,
-    ) -> Option<Newest> {
+    ) -> Option<PairProducts> {
         let count = self.pairs.len();
-        self.recycled.clear();
+        self.next_products.clear();
         let measures = match vectors.device() {
             Some(_) => self.measure_on_device(vectors, gradient, pair),
             None => self.measure_on_host(vectors, gradient, pair),
         };
-        let ((step, change), Measures { norms: [change_norm, step_norm], mirrored }) =
+        let ((step, change), PairNorms { norms: [change_norm, step_norm], transposed }) =
             pair.zip(measures)?;
         let slope = self.weights.pop()?;
-        let newest = Newest { slope, curvature: self.recycled[count], step_norm, change_norm };
+        let newest =
+            PairProducts { slope, curvature: self.next_products[count], step_norm, change_norm };
         let scale = newest.curvature / change_norm;
         if !(scale > 0.0
             && [scale, step_norm, change_norm, newest.curvature]
@@ -181,12 +182,12 @@ impl LearnedMetric {
             vectors.release([step, change]);
             return None;
         }
-        let products = std::mem::take(&mut self.recycled);
-        if let Some(mirrored) = mirrored {
+        let products = std::mem::take(&mut self.next_products);
+        if let Some(transposed) = transposed {
             let unit = self.pairs[0].curvature().sqrt() * newest.curvature.sqrt();
-            self.depth.adapt(count, [products[0] / unit, mirrored / unit]);
+            self.history_size.adapt(count, [products[0] / unit, transposed / unit]);
         }
-        self.pairs.push_back(Pair { step, change, products, stretch: 1.0 });
+        self.pairs.push_back(StoredPair { step, change, products, biggs_factor: 1.0 });
         self.weights.push(newest.slope);
         self.scale.get_or_insert(scale);
         Some(newest)
@@ -198,7 +199,7 @@ impl LearnedMetric {
         vectors: &mut Vectors,
         gradient: Slot,
         pair: Option<(Slot, Slot)>,
-    ) -> Option<Measures> {
+    ) -> Option<PairNorms> {
         let steps = self.pairs.iter().map(|pair| pair.step).chain(pair.map(|pair| pair.0));
         // Side by side, so that each step is fetched from memory once for both products.
         let stride = 1 + usize::from(pair.is_some());
@@ -210,30 +211,36 @@ impl LearnedMetric {
             [Reduce::SquaresTimes(change, self.diagonal), Reduce::SquaresOver(step, self.diagonal)]
                 .map(|norm| vectors.reduce(norm))
         });
-        let mirrored = pair
+        let transposed = pair
             .zip(self.pairs.front())
             .map(|((step, _), oldest)| vectors.dot(step, oldest.change));
         let count = self.pairs.len() + stride - 1;
         self.weights.clear();
         self.weights.extend((0..count).map(|i| vectors.get(first.after(stride * i))));
         let norms = norms?.map(|norm| vectors.get(norm));
-        self.recycled.extend((0..count).map(|i| vectors.get(first.after(2 * i + 1))));
-        Some(Measures { norms, mirrored: mirrored.map(|mirrored| vectors.get(mirrored)) })
+        self.next_products.extend((0..count).map(|i| vectors.get(first.after(2 * i + 1))));
+        Some(PairNorms { norms, transposed: transposed.map(|transposed| vectors.get(transposed)) })
     }
 
     /// A restart: the waiting pairs become part of `P`, and the newest reshapes the diagonal.
-    pub fn settle(&mut self, vectors: &mut Vectors, newest: Option<Newest>, hindsight: Hindsight) {
-        self.settled = self.pairs.len();
-        if let (Some(Newest { curvature, slope, step_norm, change_norm }), Some(pair)) =
+    pub fn update(
+        &mut self,
+        vectors: &mut Vectors,
+        newest: Option<PairProducts>,
+        feedback: LineSearchFeedback,
+    ) {
+        self.applied = self.pairs.len();
+        if let (Some(PairProducts { curvature, slope, step_norm, change_norm }), Some(pair)) =
             (newest, self.pairs.back_mut())
         {
-            let factored_norm = (!self.factored.is_empty()).then(|| {
+            let kronecker_norm = (!self.kronecker.is_empty()).then(|| {
                 let (step, change, diagonal) = (pair.step, pair.change, self.diagonal);
-                let sizes = self.factored.sizes(vectors, [change, step]);
-                self.factored.learn(vectors, &Lesson { step, change, diagonal, curvature, sizes })
+                let sizes = self.kronecker.sizes(vectors, [change, step]);
+                self.kronecker
+                    .update(vectors, &SecantPair { step, change, diagonal, curvature, sizes })
             });
             let norm =
-                factored_norm.flatten().filter(|norm| norm.is_normal()).unwrap_or(change_norm);
+                kronecker_norm.flatten().filter(|norm| norm.is_normal()).unwrap_or(change_norm);
             vectors.map(
                 self.diagonal,
                 Map::Diagonal {
@@ -244,24 +251,26 @@ impl LearnedMetric {
                     change_norm,
                 },
             );
-            if let Some(fall) = hindsight.fall {
+            if let Some(decrease) = feedback.decrease {
                 // Biggs's correction: `sᵀy` is the mean curvature over the step, and the cubic through both
                 // values and slopes gives this multiple of it at the end, where the next step starts.
-                let at_end = 6.0 * (fall + slope) / curvature - 2.0;
-                pair.stretch = at_end.clamp(LARGEST_STRETCH.recip(), LARGEST_STRETCH).recip();
+                let at_end = 6.0 * (decrease + slope) / curvature - 2.0;
+                pair.biggs_factor =
+                    at_end.clamp(LARGEST_BIGGS_FACTOR.recip(), LARGEST_BIGGS_FACTOR).recip();
             }
-            self.scale = Some(pair.stretch * curvature / norm);
+            self.scale = Some(pair.biggs_factor * curvature / norm);
         }
-        if let Some(best_step) = hindsight.best_step {
-            self.boost = (self.boost * best_step.clamp(0.25, 4.0).powf(BOOST_RATE))
-                .clamp(1.0, LARGEST_BOOST);
+        if let Some(best_step) = feedback.best_step {
+            self.overscaling = (self.overscaling
+                * best_step.clamp(0.25, 4.0).powf(OVERSCALING_RATE))
+            .clamp(1.0, LARGEST_OVERSCALING);
         }
     }
 
-    /// Queues `out = −H g`, where `H` is `P` updated by the newest pair alone. [`Self::admit`] must
+    /// Queues `out = −H g`, where `H` is `P` updated by the newest pair alone. [`Self::push_pair`] must
     /// have seen the same gradient. `ahead` is what the caller will ask of `out`; unless that is
     /// nothing, the coefficient of the newest step in `H g` is returned.
-    pub fn descend(
+    pub fn two_loop(
         &mut self,
         vectors: &mut Vectors,
         gradient: Slot,
@@ -285,21 +294,26 @@ impl LearnedMetric {
                 .for_each(|(earlier, product)| *earlier -= weight * product);
         }
         if vectors.device().is_some() {
-            return self.descend_on_device(vectors, [gradient, out], scale * self.boost, ahead);
+            return self.two_loop_on_device(
+                vectors,
+                [gradient, out],
+                scale * self.overscaling,
+                ahead,
+            );
         }
         let terms = used.clone().map(|j| (-weights[j], pairs[j].change));
         vectors.combine(out, [(1.0, gradient)].into_iter().chain(terms));
-        if self.factored.is_active() {
-            self.factored.apply(vectors, out, self.diagonal, scale * self.boost);
+        if self.kronecker.is_active() {
+            self.kronecker.apply(vectors, out, self.diagonal, scale * self.overscaling);
         } else {
-            vectors.map(out, Map::Product(scale * self.boost, out, self.diagonal));
+            vectors.map(out, Map::Product(scale * self.overscaling, out, self.diagonal));
         }
         let first = vectors.dots(used.clone().map(|j| pairs[j].change), out);
 
         for (place, j) in used.clone().enumerate() {
-            let known = &weights[..j.min(self.settled)];
+            let known = &weights[..j.min(self.applied)];
             let overlap = vectors.get(first.after(place)) + short_dot(known, pairs[j].earlier(j));
-            weights[j] = weights[j] * pairs[j].stretch - overlap / pairs[j].curvature();
+            weights[j] = weights[j] * pairs[j].biggs_factor - overlap / pairs[j].curvature();
         }
         vectors.combine(
             out,
@@ -311,22 +325,22 @@ impl LearnedMetric {
     /// The pairs that make up `H`.
     fn used(&self) -> impl DoubleEndedIterator<Item = usize> + Clone + use<> {
         let count = self.pairs.len();
-        (0..self.settled).chain((self.settled < count).then(|| count - 1))
+        (0..self.applied).chain((self.applied < count).then(|| count - 1))
     }
 
     /// How many pairs have lately been of use.
-    pub fn useful_depth(&self, len: usize) -> usize {
-        self.depth.wanted(len, self.factored.is_active())
+    pub fn useful_history_size(&self, len: usize) -> usize {
+        self.history_size.wanted(len, self.kronecker.is_active())
     }
 
-    /// Drops the oldest pairs beyond `depth`.
-    pub fn trim(&mut self, vectors: &mut Vectors, depth: usize) {
-        while self.pairs.len() > depth
+    /// Drops the oldest pairs beyond `history_size`.
+    pub fn trim(&mut self, vectors: &mut Vectors, history_size: usize) {
+        while self.pairs.len() > history_size
             && let Some(pair) = self.pairs.pop_front()
         {
             vectors.release([pair.step, pair.change]);
-            (self.recycled, self.dropped) = (pair.products, self.dropped.wrapping_add(1));
-            self.settled = self.settled.saturating_sub(1);
+            (self.next_products, self.dropped) = (pair.products, self.dropped.wrapping_add(1));
+            self.applied = self.applied.saturating_sub(1);
         }
     }
 }

@@ -1,58 +1,68 @@
 //! The learned metric, to and from the checkpoint's schema.
 
-use super::{Depth, Factored, LearnedMetric, Pair};
+use super::{HistorySize, Kronecker, Lbfgs, StoredPair};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer, schema};
 
-impl LearnedMetric {
-    pub fn store(&self, out: &mut Recorder<'_>) -> schema::LearnedMetric {
+impl Lbfgs {
+    pub fn store(&self, out: &mut Recorder<'_>) -> schema::LbfgsRecord {
         let diagonal = out.keep(self.diagonal);
-        let pairs = self.pairs.iter().map(|pair| schema::Pair {
+        let pairs = self.pairs.iter().map(|pair| schema::PairRecord {
             step: out.keep(pair.step),
             change: out.keep(pair.change),
             products: pair.products.clone(),
-            stretch: pair.stretch,
+            biggs_factor: pair.biggs_factor,
         });
-        schema::LearnedMetric {
+        schema::LbfgsRecord {
             diagonal,
             scale: self.scale,
-            boost: self.boost,
+            overscaling: self.overscaling,
             pairs: pairs.collect(),
             dropped: self.dropped,
-            settled: self.settled,
-            factored: self.factored.store(),
-            depth: Some(schema::Depth { pairs: self.depth.pairs, asymmetry: self.depth.asymmetry }),
+            applied: self.applied,
+            kronecker: self.kronecker.store(),
+            history_size: Some(schema::HistorySizeRecord {
+                pairs: self.history_size.pairs,
+                asymmetry: self.history_size.asymmetry,
+            }),
         }
     }
 
-    pub fn restore(stored: schema::LearnedMetric, from: &mut Restorer) -> Result<Self, Damage> {
-        if stored.settled > stored.pairs.len()
+    pub fn restore(stored: schema::LbfgsRecord, from: &mut Restorer) -> Result<Self, Damage> {
+        if stored.applied > stored.pairs.len()
             || stored.pairs.iter().enumerate().any(|(index, pair)| pair.products.len() <= index)
         {
             return Err(Damage("the pairs of the metric do not fit together".into()));
         }
-        let depth =
-            stored
-                .depth
-                .map_or(Depth::new(stored.pairs.len()), |schema::Depth { pairs, asymmetry }| {
-                    Depth { asymmetry, ..Depth::new(pairs) }
-                });
+        let history_size = stored.history_size.map_or(
+            HistorySize::new(stored.pairs.len()),
+            |schema::HistorySizeRecord { pairs, asymmetry }| HistorySize {
+                asymmetry,
+                ..HistorySize::new(pairs)
+            },
+        );
         let diagonal = from.slot(stored.diagonal)?;
-        let pairs =
-            stored.pairs.into_iter().map(|schema::Pair { step, change, products, stretch }| {
-                Ok(Pair { step: from.slot(step)?, change: from.slot(change)?, products, stretch })
-            });
+        let pairs = stored.pairs.into_iter().map(
+            |schema::PairRecord { step, change, products, biggs_factor }| {
+                Ok(StoredPair {
+                    step: from.slot(step)?,
+                    change: from.slot(change)?,
+                    products,
+                    biggs_factor,
+                })
+            },
+        );
         Ok(Self {
             diagonal,
             scale: stored.scale,
-            boost: stored.boost,
+            overscaling: stored.overscaling,
             pairs: pairs.collect::<Result<_, _>>()?,
             dropped: stored.dropped,
             most_pairs: 0,
-            settled: stored.settled,
-            factored: Box::new(Factored::restore(stored.factored)?),
-            depth,
+            applied: stored.applied,
+            kronecker: Box::new(Kronecker::restore(stored.kronecker)?),
+            history_size,
             weights: Vec::new(),
-            recycled: Vec::new(),
+            next_products: Vec::new(),
         })
     }
 }

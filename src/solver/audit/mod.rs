@@ -14,10 +14,10 @@ mod trial;
 mod verdict;
 
 use super::drift::Drift;
-use super::evaluator::Evaluator;
+use super::evaluator::BudgetedProblem;
 use super::explain;
 use super::{Halt, State, Stop, Verdict};
-use crate::preconditioner::LearnedMetric;
+use crate::preconditioner::Lbfgs;
 use crate::vector::Vectors;
 use model::Model;
 use noise::Noise;
@@ -59,7 +59,7 @@ pub(super) struct Audit {
 pub(super) enum Finding {
     Verdict(Verdict),
     /// The run can go on along its direction, by this multiple, in this metric.
-    Lead(f64, LearnedMetric),
+    Lead(f64, Lbfgs),
     /// The run is under way, and nothing speaks against that.
     Nothing,
 }
@@ -89,29 +89,29 @@ impl Audit {
         }
     }
 
-    /// Goes on to a finding, or until a budget runs out. The model may keep `depth` pairs.
+    /// Goes on to a finding, or until a budget runs out. The model may keep `history_size` pairs.
     pub fn run(
         &mut self,
-        evaluator: &mut Evaluator<'_>,
+        evaluator: &mut BudgetedProblem<'_>,
         state: &State,
-        depth: usize,
+        history_size: usize,
     ) -> Result<(Finding, Rounding), Halt> {
         let vectors = &mut *evaluator.vectors;
         let (step, change) = (vectors.take(), vectors.take());
         // A stalled run has no further use for its direction.
         let direction = if self.has_stalled { state.direction } else { vectors.take() };
-        let State { at, confinement, ref monitor, .. } = *state;
+        let State { at, active_set, ref monitor, .. } = *state;
         let mut site = Site {
             evaluator,
             monitor,
             at,
-            confinement,
+            active_set,
             direction,
             step,
             change,
             best_fall: self.best_fall,
         };
-        let finding = self.advance(&mut site, state.drift, depth);
+        let finding = self.advance(&mut site, state.drift, history_size);
         self.best_fall = site.best_fall;
         let own = [site.step, site.change].into_iter();
         site.vectors().release(own.chain((!self.has_stalled).then_some(direction)));
@@ -129,7 +129,7 @@ impl Audit {
         &mut self,
         site: &mut Site<'_, '_>,
         drift: Option<Drift>,
-        depth: usize,
+        history_size: usize,
     ) -> Result<Finding, Halt> {
         loop {
             let noise =
@@ -160,7 +160,7 @@ impl Audit {
                     Self { stage, ..*self }.release(site.vectors());
                 }
                 Stage::Model(model) => {
-                    model.build(site, noise, depth)?;
+                    model.build(site, noise, history_size)?;
                     self.stage = Stage::Trial(model.clone(), Default::default());
                 }
                 Stage::Trial(model, trial) => {
@@ -170,9 +170,9 @@ impl Audit {
                     let Outcome::Lower(multiple) = outcome else {
                         return Ok(Finding::Verdict(judge(site, model, outcome, &balance)));
                     };
-                    let metric = model.clone().into_metric(site.vectors());
+                    let preconditioner = model.clone().into_metric(site.vectors());
                     self.stage = Stage::Noise;
-                    return Ok(Finding::Lead(multiple, metric));
+                    return Ok(Finding::Lead(multiple, preconditioner));
                 }
             }
         }

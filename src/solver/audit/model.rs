@@ -6,7 +6,7 @@
 
 use super::scales::{Curvature, RETREAT, Scales};
 use super::site::{Site, Sounding};
-use crate::preconditioner::{Hindsight, LearnedMetric};
+use crate::preconditioner::{Lbfgs, LineSearchFeedback};
 use crate::solver::Halt;
 use crate::vector::{Map, Reduce, Slot, Vectors};
 
@@ -20,7 +20,7 @@ const TRUSTED: f64 = 2.0 * RETREAT;
 
 #[derive(Clone, Debug)]
 pub(super) struct Model {
-    pub metric: LearnedMetric,
+    pub preconditioner: Lbfgs,
     /// The model's gradient at its lowest point so far.
     residual: Slot,
     /// The way to that point.
@@ -51,7 +51,7 @@ impl Model {
         vectors.map(step, Map::Fill(0.0));
         Self {
             unit: scales.invert(vectors, diagonal),
-            metric: LearnedMetric::with_diagonal(diagonal),
+            preconditioner: Lbfgs::with_diagonal(diagonal),
             residual,
             step,
             gain: 0.0,
@@ -67,17 +67,22 @@ impl Model {
     }
 
     /// Releases all but the metric.
-    pub fn into_metric(self, vectors: &mut Vectors) -> LearnedMetric {
+    pub fn into_metric(self, vectors: &mut Vectors) -> Lbfgs {
         vectors.release([self.residual, self.step]);
-        self.metric
+        self.preconditioner
     }
 
     /// `Σ h v²`
     pub fn size_of(&self, vectors: &mut Vectors, vector: Slot) -> f64 {
-        vectors.measure(Reduce::SquaresOver(vector, self.metric.diagonal())) / self.unit
+        vectors.measure(Reduce::SquaresOver(vector, self.preconditioner.diagonal())) / self.unit
     }
 
-    pub fn build(&mut self, site: &mut Site<'_, '_>, noise: f64, depth: usize) -> Result<(), Halt> {
+    pub fn build(
+        &mut self,
+        site: &mut Site<'_, '_>,
+        noise: f64,
+        history_size: usize,
+    ) -> Result<(), Halt> {
         let energy = self.curvature.energy;
         // Further out, the rounding of a step would feel as stiff as the softest direction.
         let widest = (self.curvature.size + site.at.loss.abs()) * site.epsilon().powf(-2.0 / 3.0);
@@ -102,7 +107,7 @@ impl Model {
                 site.vectors().combine(self.step, [(1.0, self.step), (beyond, direction)]);
                 self.meets_edge = true;
                 break;
-            } else if !self.extend(site, &sounding, fall, noise, depth) {
+            } else if !self.extend(site, &sounding, fall, noise, history_size) {
                 break;
             }
         }
@@ -115,7 +120,7 @@ impl Model {
         let (vectors, per_size) = (&mut *site.evaluator.vectors, site.at.gradient_norm.recip());
         vectors.map(
             direction,
-            Map::Product(-per_size.min(f64::MAX), gradient, self.metric.diagonal()),
+            Map::Product(-per_size.min(f64::MAX), gradient, self.preconditioner.diagonal()),
         );
         let length = (self.curvature.energy / self.size_of(vectors, direction)).sqrt();
         vectors.combine(direction, [(length, direction)]);
@@ -123,12 +128,12 @@ impl Model {
 
     /// Sets the next conjugate direction, and returns the model's slope along it and its size.
     fn aim(&mut self, site: &mut Site<'_, '_>) -> (f64, f64) {
-        let (direction, point, confinement) = (site.direction, site.at.point, site.confinement);
+        let (direction, point, active_set) = (site.direction, site.at.point, site.active_set);
         let vectors = site.vectors();
-        self.metric.admit(vectors, self.residual, None);
-        self.metric.descend(vectors, self.residual, direction, &[]);
-        if let Some(confinement) = confinement {
-            confinement.confine(vectors, point, direction);
+        self.preconditioner.push_pair(vectors, self.residual, None);
+        self.preconditioner.two_loop(vectors, self.residual, direction, &[]);
+        if let Some(active_set) = active_set {
+            active_set.confine(vectors, point, direction);
         }
         (vectors.measure(Reduce::Dot(direction, self.residual)), self.size_of(vectors, direction))
     }
@@ -174,7 +179,7 @@ impl Model {
         sounding: &Sounding,
         fall: f64,
         noise: f64,
-        depth: usize,
+        history_size: usize,
     ) -> bool {
         let (step, change, energy) = (site.step, site.change, sounding.energy);
         let vectors = site.vectors();
@@ -199,9 +204,9 @@ impl Model {
             return false;
         }
         vectors.combine(self.residual, [(1.0, self.residual), (multiple, change)]);
-        self.metric.admit(vectors, self.residual, Some((step, change)));
-        self.metric.settle(vectors, None, Hindsight::default());
-        self.metric.trim(vectors, depth);
+        self.preconditioner.push_pair(vectors, self.residual, Some((step, change)));
+        self.preconditioner.update(vectors, None, LineSearchFeedback::default());
+        self.preconditioner.trim(vectors, history_size);
         (site.step, site.change) = (site.vectors().take(), site.vectors().take());
         self.directions += 1;
         (self.attempts, self.has_retreated) = (0, false);

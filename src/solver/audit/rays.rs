@@ -110,8 +110,8 @@ fn aim(site: &mut Site<'_, '_>, anchor: Option<Slot>) -> bool {
         Some(anchor) => site.vectors().combine(direction, [(reach, point), (-reach, anchor)]),
         None => site.vectors().combine(direction, [(1.0, point)]),
     }
-    if let Some(confinement) = site.confinement {
-        site.vectors().map(direction, Map::Product(1.0, direction, confinement.free));
+    if let Some(active_set) = site.active_set {
+        site.vectors().map(direction, Map::Product(1.0, direction, active_set.free));
     }
     site.vectors().measure(Reduce::LargestRatio(direction, point)) > 0.04 && !site.is_deflected(1e9)
 }

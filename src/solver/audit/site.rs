@@ -1,7 +1,7 @@
 //! The point under audit, and evaluations around it.
 
-use crate::active_set::Confinement;
-use crate::solver::evaluator::Evaluator;
+use crate::active_set::ActiveSet;
+use crate::solver::evaluator::BudgetedProblem;
 use crate::solver::explain;
 use crate::solver::monitor::Monitor;
 use crate::solver::{Halt, Iterate};
@@ -30,10 +30,10 @@ impl Sounding {
 }
 
 pub(super) struct Site<'a, 'b> {
-    pub evaluator: &'a mut Evaluator<'b>,
+    pub evaluator: &'a mut BudgetedProblem<'b>,
     pub monitor: &'a Monitor,
     pub at: Iterate,
-    pub confinement: Option<Confinement>,
+    pub active_set: Option<ActiveSet>,
     /// Where the next sounding goes.
     pub direction: Slot,
     /// `s` and `y` of the last sounding, as rounding and the bounds left them.
@@ -54,7 +54,7 @@ impl Site<'_, '_> {
 
     /// The gradient of the variables that no bound holds.
     pub fn gradient(&self) -> Slot {
-        self.confinement.map_or(self.at.gradient, |confinement| confinement.gradient)
+        self.active_set.map_or(self.at.gradient, |active_set| active_set.gradient)
     }
 
     /// Sets the direction to a random multiple, near ±1, of each element of `scale`.
@@ -66,36 +66,36 @@ impl Site<'_, '_> {
 
     /// Whether a bound stands in the way of `x + t d`.
     pub fn is_deflected(&mut self, t: f64) -> bool {
-        let Some(confinement) = self.confinement else { return false };
+        let Some(active_set) = self.active_set else { return false };
         let (vectors, free, clamped) = (&mut *self.evaluator.vectors, self.step, self.change);
         vectors.combine(free, [(1.0, self.at.point), (t, self.direction)]);
-        vectors.map(clamped, Map::Clamp(free, confinement.limits));
+        vectors.map(clamped, Map::Clamp(free, active_set.limits));
         vectors.combine(clamped, [(1.0, clamped), (-1.0, free)]);
         vectors.measure(Reduce::Largest(clamped)) > 0.0
     }
 
     /// Evaluates at `x + t d`, leaving the variables that a bound holds where they are.
     pub fn sound(&mut self, t: f64) -> Result<Sounding, Halt> {
-        let Self { at, confinement, direction, step, change, .. } = *self;
+        let Self { at, active_set, direction, step, change, .. } = *self;
         let blocked = Sounding { is_blocked: true, ..Sounding::default() };
         let vectors = self.vectors();
-        if let Some(confinement) = confinement {
-            vectors.map(direction, Map::Product(1.0, direction, confinement.free));
+        if let Some(active_set) = active_set {
+            vectors.map(direction, Map::Product(1.0, direction, active_set.free));
         }
         vectors.combine(step, [(1.0, at.point), (t, direction)]);
         if !vectors.measure(Reduce::Largest(step)).is_finite() {
             return Ok(blocked);
         }
-        if let Some(confinement) = confinement {
-            vectors.map(step, Map::Clamp(step, confinement.limits));
+        if let Some(active_set) = active_set {
+            vectors.map(step, Map::Clamp(step, active_set.limits));
         }
         let loss = self.evaluator.evaluate(step, change)?;
 
         let vectors = self.vectors();
         vectors.combine(step, [(1.0, step), (-1.0, at.point)]);
         vectors.combine(change, [(1.0, change), (-1.0, at.gradient)]);
-        if let Some(confinement) = confinement {
-            vectors.map(change, Map::Product(1.0, change, confinement.free));
+        if let Some(active_set) = active_set {
+            vectors.map(change, Map::Product(1.0, change, active_set.free));
         }
         let [linear, energy, response] =
             [Reduce::Dot(step, at.gradient), Reduce::Dot(step, change), Reduce::Largest(change)]
@@ -111,7 +111,7 @@ impl Site<'_, '_> {
                 response,
             });
         }
-        self.evaluator.fault = Some(explain::Fault::of(self.evaluator, loss, change));
+        self.evaluator.fault = Some(explain::NonFinite::of(self.evaluator, loss, change));
         Ok(blocked)
     }
 }

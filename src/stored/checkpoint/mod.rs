@@ -2,7 +2,7 @@
 //!
 //! It is a burnpack of these tensors:
 //! - `burn_ncg.header`, bytes: the version and a CRC-32 of all that follows (each a little-endian
-//!   u32), then in CBOR the [`schema::Contents`], or null for an optimizer that has not run;
+//!   u32), then in CBOR the [`schema::CheckpointHeader`], or null for an optimizer that has not run;
 //! - `burn_ncg.vector.{number}`, f32 or f64: each vector.
 //!
 //! Version 2 adds fields to version 1, whose files are read with the defaults of the schema.
@@ -15,7 +15,7 @@ use burn::tensor::{DType, TensorData};
 
 use crate::vector::Vectors;
 pub(crate) use numbering::{Recorder, Restorer};
-use schema::Contents;
+use schema::CheckpointHeader;
 
 const VERSION: u32 = 2;
 const HEADER: &str = "burn_ncg.header";
@@ -32,7 +32,7 @@ impl From<Damage> for RecordError {
 /// A run, as a checkpoint holds it. `V` is its vectors, on their way in or out.
 pub(crate) struct Checkpoint<V> {
     pub shapes: Vec<Vec<usize>>,
-    pub state: Option<schema::State>,
+    pub state: Option<schema::StateRecord>,
     pub vectors: V,
 }
 
@@ -53,7 +53,7 @@ pub(crate) fn encode(checkpoint: Option<Checkpoint<Recorder<'_>>>) -> Vec<(Strin
     let contents = checkpoint.map(|Checkpoint { shapes, state, vectors }| {
         let is_double = vectors.vectors.dtype() == DType::F64;
         kept = vectors.kept;
-        Contents { shapes, is_double, slots_in_use: vec![true; kept.len()], state }
+        CheckpointHeader { shapes, is_double, slots_in_use: vec![true; kept.len()], state }
     });
     let mut body = Vec::new();
     ciborium::into_writer(&contents, &mut body).expect("plain data always serializes into memory");
@@ -85,7 +85,7 @@ pub(crate) fn decode(
             "the checkpoint has version {version}, and this release reads up to version {VERSION}: upgrade burn-ncg"
         )));
     }
-    let contents: Option<Contents> =
+    let contents: Option<CheckpointHeader> =
         ciborium::from_reader(body).map_err(|fault| Damage(fault.to_string()))?;
     let numbers = contents.iter().flat_map(|contents| contents.slots_in_use.iter().enumerate());
     let stored = numbers
@@ -97,7 +97,7 @@ pub(crate) fn decode(
     if checksum(body, stored.iter().flatten()) != sum {
         return Err(Damage("its checksum does not match".into()).into());
     }
-    Ok(contents.map(|Contents { shapes, is_double, state, .. }| {
+    Ok(contents.map(|CheckpointHeader { shapes, is_double, state, .. }| {
         let len = shapes.iter().map(|shape| shape.iter().product::<usize>()).sum();
         let vectors = Vectors::new(len, if is_double { DType::F64 } else { DType::F32 }, None);
         Checkpoint { shapes, state, vectors: Restorer { vectors, stored } }

@@ -3,7 +3,7 @@
 use burn::tensor::TensorData;
 
 use super::Damage;
-use super::schema::Vector;
+use super::schema::VectorId;
 use crate::vector::{Slot, Vectors};
 
 /// Numbers the vectors that a state names, in the order in which it names them.
@@ -17,9 +17,9 @@ impl<'a> Recorder<'a> {
         Self { vectors, kept: Vec::new() }
     }
 
-    pub fn keep(&mut self, slot: Slot) -> Vector {
+    pub fn keep(&mut self, slot: Slot) -> VectorId {
         self.kept.push(self.vectors.data(slot));
-        Vector(self.kept.len() - 1)
+        VectorId(self.kept.len() - 1)
     }
 }
 
@@ -30,7 +30,7 @@ pub(crate) struct Restorer {
 }
 
 impl Restorer {
-    pub fn slot(&mut self, Vector(number): Vector) -> Result<Slot, Damage> {
+    pub fn slot(&mut self, VectorId(number): VectorId) -> Result<Slot, Damage> {
         let data = self.stored.get_mut(number).and_then(Option::take);
         let data = data.ok_or_else(|| Damage(format!("vector {number} is missing")))?;
         if data.dtype() != self.vectors.dtype() || data.num_elements() != self.vectors.len() {

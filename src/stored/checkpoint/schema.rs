@@ -1,5 +1,5 @@
-//! What a checkpoint's header holds. The names of these fields and variants are the format: a new
-//! field needs a default, and any other change a new version with a migration.
+//! What a checkpoint's header holds. The serialized names of these fields and variants are the format:
+//! a new field needs a default, and any other change a new version with a migration.
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -7,13 +7,13 @@ use super::Damage;
 
 /// The number of one of the checkpoint's vectors.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Vector(pub(super) usize);
+pub(crate) struct VectorId(pub(super) usize);
 
 /// A variant of a public enum, by the name that configs and reports store.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Name(ciborium::Value);
+pub(crate) struct VariantName(ciborium::Value);
 
-impl Name {
+impl VariantName {
     pub fn of(variant: impl Serialize) -> Self {
         Self(ciborium::Value::serialized(&variant).expect("a unit variant is a string"))
     }
@@ -24,40 +24,42 @@ impl Name {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Contents {
+pub(super) struct CheckpointHeader {
     pub shapes: Vec<Vec<usize>>,
     pub is_double: bool,
     /// For each number, whether the checkpoint has that vector.
     pub slots_in_use: Vec<bool>,
-    pub state: Option<State>,
+    pub state: Option<StateRecord>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct State {
+pub(crate) struct StateRecord {
     /// The `Method`, and whether the problem supplied a metric.
-    pub method: (Name, bool),
-    pub at: Iterate,
-    pub confinement: Option<Confinement>,
-    pub direction: Vector,
-    pub rule: Rule,
+    pub method: (VariantName, bool),
+    pub at: IterateRecord,
+    #[serde(rename = "confinement")]
+    pub active_set: Option<ActiveSetRecord>,
+    pub direction: VectorId,
+    pub rule: RuleRecord,
     pub rescued: bool,
-    pub last: Option<Move>,
-    pub heading: Option<Heading>,
-    pub monitor: Monitor,
+    pub last: Option<LastStepRecord>,
+    #[serde(rename = "heading")]
+    pub hint: Option<HintRecord>,
+    pub monitor: MonitorRecord,
     pub repeats: Option<usize>,
     /// A `Stop`.
-    pub verdict: Option<Name>,
+    pub verdict: Option<VariantName>,
     pub iterations: usize,
     pub evaluations: usize,
     #[serde(default)]
     pub detail: Option<String>,
     #[serde(default)]
-    pub drift: Option<Drift>,
+    pub drift: Option<DriftRecord>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Drift {
-    pub anchor: Vector,
+pub(crate) struct DriftRecord {
+    pub anchor: VectorId,
     pub loss: f64,
     pub iterations: usize,
     /// Whether the rays through the point have yet to be followed.
@@ -65,142 +67,154 @@ pub(crate) struct Drift {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Iterate {
-    pub point: Vector,
-    pub gradient: Vector,
+pub(crate) struct IterateRecord {
+    pub point: VectorId,
+    pub gradient: VectorId,
     pub loss: f64,
     pub gradient_norm: f64,
     pub size: f64,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Confinement {
-    pub limits: Limits,
-    pub free: Vector,
-    pub gradient: Vector,
+pub(crate) struct ActiveSetRecord {
+    pub limits: LimitsRecord,
+    pub free: VectorId,
+    pub gradient: VectorId,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Limits {
-    pub lower: Vector,
-    pub upper: Vector,
+pub(crate) struct LimitsRecord {
+    pub lower: VectorId,
+    pub upper: VectorId,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Rule {
+pub(crate) enum RuleRecord {
     Learned {
-        metric: LearnedMetric,
-        cycle: Cycle,
+        #[serde(rename = "metric")]
+        preconditioner: LbfgsRecord,
+        cycle: CycleRecord,
     },
     Conjugate {
-        method: Name,
+        method: VariantName,
         nash_steps: bool,
-        cycle: Cycle,
+        cycle: CycleRecord,
         last_norm: Option<f64>,
-        anchor: Option<Anchor>,
+        #[serde(rename = "anchor")]
+        restart: Option<RestartDirectionRecord>,
     },
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct LearnedMetric {
-    pub diagonal: Vector,
+pub(crate) struct LbfgsRecord {
+    pub diagonal: VectorId,
     pub scale: Option<f64>,
-    pub boost: f64,
-    pub pairs: Vec<Pair>,
-    pub settled: usize,
+    #[serde(rename = "boost")]
+    pub overscaling: f64,
+    pub pairs: Vec<PairRecord>,
+    #[serde(rename = "settled")]
+    pub applied: usize,
     /// Since version 2. A run from version 1 starts with none, and learns them as it goes on.
     #[serde(default)]
-    pub factored: Factored,
+    #[serde(rename = "factored")]
+    pub kronecker: KroneckerRecord,
     #[serde(default)]
-    pub depth: Option<Depth>,
+    #[serde(rename = "depth")]
+    pub history_size: Option<HistorySizeRecord>,
     /// Pairs dropped so far, which fixes the order of the tensor kernels' sums.
     #[serde(default)]
     pub dropped: usize,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Depth {
+pub(crate) struct HistorySizeRecord {
     pub pairs: usize,
     pub asymmetry: [f64; 2],
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Factored {
-    pub matrices: Vec<Matrix>,
+pub(crate) struct KroneckerRecord {
+    pub matrices: Vec<LayerRecord>,
     pub age: usize,
     pub norms: [[f64; 2]; 2],
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Matrix {
+pub(crate) struct LayerRecord {
     pub start: usize,
-    pub sides: [Side; 2],
+    pub sides: [FactorRecord; 2],
     pub pairs: usize,
     pub weight: f64,
     pub units: [f64; 2],
     pub gain: f64,
-    pub misfit: f64,
+    #[serde(rename = "misfit")]
+    pub score: f64,
     pub is_used: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Side {
+pub(crate) struct FactorRecord {
     pub width: usize,
     pub moments: [Vec<f32>; 2],
     pub roots: [Vec<f32>; 2],
     pub diagonal: Vec<f32>,
-    pub misfit: f64,
+    #[serde(rename = "misfit")]
+    pub score: f64,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Pair {
-    pub step: Vector,
-    pub change: Vector,
+pub(crate) struct PairRecord {
+    pub step: VectorId,
+    pub change: VectorId,
     pub products: Vec<f64>,
-    pub stretch: f64,
+    #[serde(rename = "stretch")]
+    pub biggs_factor: f64,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Cycle {
+pub(crate) struct CycleRecord {
     pub length: usize,
-    pub centre: Option<(Vector, f64)>,
+    pub centre: Option<(VectorId, f64)>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Anchor {
-    pub direction: Vector,
-    pub change: Vector,
+pub(crate) struct RestartDirectionRecord {
+    pub direction: VectorId,
+    pub change: VectorId,
     pub curvature: f64,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Move {
-    pub step: Vector,
-    pub change: Vector,
-    pub multiple: f64,
+pub(crate) struct LastStepRecord {
+    pub step: VectorId,
+    pub change: VectorId,
+    #[serde(rename = "multiple")]
+    pub step_length: f64,
     pub slope: f64,
-    pub gained: bool,
-    pub fall: Option<f64>,
-    pub break_cause: Option<Break>,
+    #[serde(rename = "gained")]
+    pub has_decreased: bool,
+    #[serde(rename = "fall")]
+    pub decrease: Option<f64>,
+    pub break_cause: Option<BreakRecord>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Break {
+pub(crate) enum BreakRecord {
     Bounds,
     Changed,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Heading {
+pub(crate) struct HintRecord {
     pub guess: Option<f64>,
     pub capped: bool,
     pub is_newton: bool,
-    pub second_axis: Option<Vector>,
+    pub second_axis: Option<VectorId>,
     pub is_fresh: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Monitor {
+pub(crate) struct MonitorRecord {
     pub epsilon: f64,
     pub start_loss: f64,
     pub start_gradient: f64,
@@ -218,11 +232,11 @@ pub(crate) struct Monitor {
     #[serde(default)]
     pub audits: Option<(f64, usize)>,
     #[serde(default)]
-    pub rounding: Rounding,
+    pub rounding: NoiseRecord,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Rounding {
+pub(crate) struct NoiseRecord {
     pub loss: f64,
     pub gradient: f64,
     pub explained: f64,

@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 
 use super::{OnDevice, scaled};
 use crate::vector::Slot;
-use crate::vector::program::{LARGEST_REBALANCE, Map, SMALLEST_DIVISOR, smallest_scale};
+use crate::vector::queue::{LARGEST_REBALANCE, Map, SMALLEST_DIVISOR, smallest_scale};
 
 impl OnDevice {
     pub(super) fn combine(&self, terms: &[(f64, Slot)]) -> Tensor<3> {

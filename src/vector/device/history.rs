@@ -9,7 +9,7 @@ use burn::tensor::{Tensor, TensorData};
 
 use super::formulas::terms;
 use super::sums::Sums;
-use super::{ALONG, Contents, OnDevice, power_of_two, scaled};
+use super::{ALONG, OnDevice, Residence, power_of_two, scaled};
 use crate::vector::transfer::{fetch, fetch_one};
 use crate::vector::{Map, Reduce, Slot};
 
@@ -40,7 +40,7 @@ pub(crate) struct ScaledPair {
 }
 
 #[derive(Default)]
-pub(crate) struct Products {
+pub(crate) struct DeviceProducts {
     /// `sᵢᵀg` for each pair.
     pub with_gradient: Vec<f64>,
     /// `sᵢᵀy`, if the last pair is new; and so for the rest.
@@ -53,7 +53,7 @@ pub(crate) struct Products {
 
 /// The terms of the newest pair's norms, which the update of the diagonal needs again.
 #[derive(Clone)]
-struct Terms {
+struct NormTerms {
     /// `y`, `s` and `D`
     of: [Slot; 3],
     tensors: [Tensor<3>; 2],
@@ -61,14 +61,14 @@ struct Terms {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct History {
+pub(super) struct PairMatrices {
     /// `[capacity, 1, len]` and `[1, capacity, len]`; none at first.
     matrices: Vec<Tensor<3>>,
     units: Vec<[f64; 2]>,
-    terms: Option<Terms>,
+    terms: Option<NormTerms>,
 }
 
-impl History {
+impl PairMatrices {
     pub fn vector(&self, which: usize, row: usize) -> Tensor<3> {
         scaled(self.matrices[which].clone().narrow(which, row, 1), self.units[row][which])
     }
@@ -100,12 +100,12 @@ impl OnDevice {
     /// Takes the vectors that lie in these rows out of the history, unless no one wants them.
     fn evict(&mut self, is_needed: impl Fn(usize) -> bool, in_use: &[bool]) {
         for (vector, is_in_use) in self.vectors.iter_mut().zip(in_use) {
-            if let Contents::InHistory { which, row } = vector.contents
+            if let Residence::InHistory { which, row } = vector.contents
                 && is_needed(row)
             {
                 vector.contents = match is_in_use {
-                    true => Contents::Alone(self.history.vector(which, row)),
-                    false => Contents::Unset,
+                    true => Residence::Alone(self.history.vector(which, row)),
+                    false => Residence::Unset,
                 };
             }
         }
@@ -120,7 +120,7 @@ impl OnDevice {
     }
 
     /// Moves a pair into `row`, and returns it as it lies there.
-    fn lodge(
+    fn store_pair(
         &mut self,
         pair: [Slot; 2],
         row: usize,
@@ -133,8 +133,8 @@ impl OnDevice {
         self.history.units[row] = units;
         for (which, slot) in pair.into_iter().enumerate() {
             let contents = &mut self.vectors[slot.0].contents;
-            if let Contents::Alone(old) =
-                std::mem::replace(contents, Contents::InHistory { which, row })
+            if let Residence::Alone(old) =
+                std::mem::replace(contents, Residence::InHistory { which, row })
             {
                 self.retired.push(old);
             }
@@ -149,15 +149,15 @@ impl OnDevice {
             let shapes = [[ring.capacity, 1, self.len], [1, ring.capacity, self.len]];
             let matrices = shapes.map(|shape| Tensor::zeros(shape, (&self.device, self.dtype)));
             let units = vec![[1.0; 2]; ring.capacity];
-            self.history = History { matrices: matrices.into(), units, terms: None };
+            self.history = PairMatrices { matrices: matrices.into(), units, terms: None };
             self.end_sweep()?;
         }
         let mut last = None;
         for (pair, row) in ring.pairs.iter().zip(ring.rows()) {
-            let is_there = |slot: &Slot| matches!(self.vectors[slot.0].contents, Contents::InHistory { row: at, .. } if at == row);
+            let is_there = |slot: &Slot| matches!(self.vectors[slot.0].contents, Residence::InHistory { row: at, .. } if at == row);
             last = match pair.iter().all(is_there) {
                 true => None,
-                false => Some(self.lodge(*pair, row, in_use)?),
+                false => Some(self.store_pair(*pair, row, in_use)?),
             };
         }
         Ok(last)
@@ -172,10 +172,10 @@ impl OnDevice {
         gradient: Slot,
         diagonal: Option<Slot>,
         others: impl FnOnce(&ScaledPair) -> Vec<Tensor<3>>,
-    ) -> Result<Products, String> {
+    ) -> Result<DeviceProducts, String> {
         let (Some(&[change, step]), Some(last_row)) = (ring.pairs.last(), ring.rows().last())
         else {
-            return Ok(Products::default());
+            return Ok(DeviceProducts::default());
         };
         let moved = self.arrange(ring, in_use)?;
         let project =
@@ -188,7 +188,7 @@ impl OnDevice {
             asked.extend(pair.terms.clone().map(|terms| terms.sum_dim(ALONG)));
             asked.extend(others(&pair));
             let of = [change, step, diagonal];
-            self.history.terms = Some(Terms { of, tensors: pair.terms, units });
+            self.history.terms = Some(NormTerms { of, tensors: pair.terms, units });
         }
         let mut data = fetch(asked)?;
         self.end_sweep()?;
@@ -200,7 +200,7 @@ impl OnDevice {
         };
         let with_gradient = by_pair(&numbers[0], 1.0);
         let [_, with_change, change_norm, step_norm] = &numbers[..] else {
-            return Ok(Products { with_gradient, ..Products::default() });
+            return Ok(DeviceProducts { with_gradient, ..DeviceProducts::default() });
         };
         let with_change = by_pair(with_change, units[CHANGES]);
         let norms = [change_norm[0] * units[CHANGES].powi(2), step_norm[0] * units[STEPS].powi(2)];
@@ -208,7 +208,7 @@ impl OnDevice {
             // The pair will be dropped, but its row is still multiplied by 0.
             self.history.assign(last_row, [self.filled(0.0), self.filled(0.0)]);
         }
-        Ok(Products { with_gradient, with_change, norms, units, others })
+        Ok(DeviceProducts { with_gradient, with_change, norms, units, others })
     }
 
     /// `gradient + Σ weights[i] · yᵢ`, for the ring that was last measured.

@@ -10,9 +10,9 @@ mod sums;
 
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
 
-use super::program::{Op, Program, Reduce};
+use super::queue::{Op, OpQueue, Reduce};
 use super::{Slot, transfer};
-use history::History;
+use history::PairMatrices;
 pub(crate) use history::{Ring, ScaledPair};
 use sums::Sums;
 
@@ -24,7 +24,7 @@ pub(crate) const ALONG: usize = 2;
     clippy::large_enum_variant,
     reason = "there are few, and a box would cost every operation an allocation"
 )]
-enum Contents {
+enum Residence {
     Unset,
     Alone(Tensor<3>),
     /// Row `row` of the changes (`which` = 0) or of the steps (1).
@@ -35,8 +35,8 @@ enum Contents {
 }
 
 #[derive(Clone)]
-struct Vector {
-    contents: Contents,
+struct DeviceVector {
+    contents: Residence,
     /// About its largest element, if someone has said.
     size: Option<f64>,
 }
@@ -46,8 +46,8 @@ pub(crate) struct OnDevice {
     len: usize,
     dtype: DType,
     device: Device,
-    vectors: Vec<Vector>,
-    history: History,
+    vectors: Vec<DeviceVector>,
+    history: PairMatrices,
     /// Reductions that were read back, and whose operands have not changed since.
     known: Vec<(Reduce, f64)>,
     /// Replaced tensors, kept to the end of the sweep. Burn compiles another shader for an operand
@@ -62,7 +62,7 @@ impl OnDevice {
             dtype,
             device: device.clone().without_autodiff(),
             vectors: Vec::new(),
-            history: History::default(),
+            history: PairMatrices::default(),
             known: Vec::new(),
             retired: Vec::new(),
         }
@@ -73,7 +73,7 @@ impl OnDevice {
     }
 
     pub(super) fn grow(&mut self) {
-        self.vectors.push(Vector { contents: Contents::Unset, size: None });
+        self.vectors.push(DeviceVector { contents: Residence::Unset, size: None });
     }
 
     fn filled(&self, value: f64) -> Tensor<3> {
@@ -82,15 +82,15 @@ impl OnDevice {
 
     pub fn tensor(&self, slot: Slot) -> Tensor<3> {
         match &self.vectors[slot.0].contents {
-            Contents::Unset => self.filled(0.0),
-            Contents::Alone(tensor) => tensor.clone(),
-            Contents::InHistory { which, row } => self.history.vector(*which, *row),
+            Residence::Unset => self.filled(0.0),
+            Residence::Alone(tensor) => tensor.clone(),
+            Residence::InHistory { which, row } => self.history.vector(*which, *row),
         }
     }
 
     pub fn set(&mut self, slot: Slot, tensor: Tensor<3>) {
-        let new = Vector { contents: Contents::Alone(tensor), size: None };
-        if let Contents::Alone(old) = std::mem::replace(&mut self.vectors[slot.0], new).contents {
+        let new = DeviceVector { contents: Residence::Alone(tensor), size: None };
+        if let Residence::Alone(old) = std::mem::replace(&mut self.vectors[slot.0], new).contents {
             self.retired.push(old);
         }
         self.known.retain(|(reduction, _)| !reduction.operands().contains(&slot));
@@ -112,11 +112,11 @@ impl OnDevice {
         outcome
     }
 
-    pub(super) fn run(&mut self, program: &Program, results: &mut [f64]) -> Result<(), String> {
+    pub(super) fn run(&mut self, queue: &OpQueue, results: &mut [f64]) -> Result<(), String> {
         let mut sums = Sums::default();
-        for op in &program.ops {
+        for op in &queue.ops {
             let (out, tensor) = match op {
-                Op::Combine(out, terms) => (*out, self.combine(&program.terms[terms.clone()])),
+                Op::Combine(out, terms) => (*out, self.combine(&queue.terms[terms.clone()])),
                 Op::Map(out, formula) => (*out, self.map(*formula)),
                 Op::Reduce(reduction) => {
                     sums.push(self, *reduction);

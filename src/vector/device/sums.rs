@@ -16,7 +16,7 @@ const SMALLEST_TRUSTED: f64 = 1e-27;
 const ALMOST_ZERO: f64 = 1e-37;
 
 /// A reduction that the device has been asked for.
-struct Asked {
+struct PendingSum {
     place: usize,
     reduction: Reduce,
     operands: [Tensor<3>; 2],
@@ -27,7 +27,7 @@ struct Asked {
 #[derive(Default)]
 pub(super) struct Sums {
     results: Vec<f64>,
-    asked: Vec<Asked>,
+    asked: Vec<PendingSum>,
     tensors: Vec<Tensor<3>>,
     /// The terms of the last dot product, which a sum of their sizes can share.
     product: Option<([Slot; 2], Tensor<3>)>,
@@ -53,7 +53,7 @@ impl Sums {
             _ => reduce(reduction, operands.clone()),
         });
         let place = self.results.len() - 1;
-        self.asked.push(Asked { place, reduction, operands, is_current: true });
+        self.asked.push(PendingSum { place, reduction, operands, is_current: true });
     }
 
     /// Takes note that `slot` has been written.
@@ -82,7 +82,7 @@ impl Sums {
             results[asked.place] = number(data);
         }
         if on.dtype == DType::F32 {
-            retake(&asked, &mut results)?;
+            recompute_scaled(&asked, &mut results)?;
         }
         // A `Size` need not show a NaN, so it is only as good as the sums beside it.
         if results.iter().all(|result| !result.is_nan()) {
@@ -114,12 +114,12 @@ fn reduce(reduction: Reduce, [a, b]: [Tensor<3>; 2]) -> Tensor<3> {
 }
 
 /// Takes the sums that may have left the range of f32 again. A diagonal is within it by itself.
-fn retake(asked: &[Asked], results: &mut [f64]) -> Result<(), String> {
-    let is_doubtful = |asked: &&Asked| {
+fn recompute_scaled(asked: &[PendingSum], results: &mut [f64]) -> Result<(), String> {
+    let is_doubtful = |asked: &&PendingSum| {
         asked.reduction.is_sum()
             && !(SMALLEST_TRUSTED..f64::INFINITY).contains(&results[asked.place].abs())
     };
-    let doubtful: Vec<&Asked> = asked.iter().filter(is_doubtful).collect();
+    let doubtful: Vec<&PendingSum> = asked.iter().filter(is_doubtful).collect();
     if doubtful.is_empty() {
         return Ok(());
     }

@@ -8,24 +8,24 @@
 const FREE_ELEMENTS: usize = 1 << 20;
 const FREE_ELEMENTS_WITH_FACTORS: usize = 1 << 17;
 
-const SHALLOWEST: usize = 8;
+const FEWEST_PAIRS: usize = 8;
 
 /// The share of the evidence that outlives a step.
-const MEMORY: f64 = 0.8;
+const DECAY: f64 = 0.8;
 
 /// `Σ (a − b)² / Σ (a² + b²)` is 0 for products that agree, and 1 for unrelated ones.
 const STALE: f64 = 0.3;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Depth {
+pub(super) struct HistorySize {
     pub pairs: usize,
     /// Those two sums, between the oldest pair and each new one.
     pub asymmetry: [f64; 2],
 }
 
-impl Depth {
+impl HistorySize {
     pub fn new(pairs: usize) -> Self {
-        Self { pairs: pairs.max(SHALLOWEST), asymmetry: [0.0; 2] }
+        Self { pairs: pairs.max(FEWEST_PAIRS), asymmetry: [0.0; 2] }
     }
 
     /// Takes note of the two products of a new pair with the oldest of `held`, each over the
@@ -33,7 +33,7 @@ impl Depth {
     pub fn adapt(&mut self, held: usize, [a, b]: [f64; 2]) {
         let fresh = [(a - b).powi(2), a * a + b * b];
         if fresh.iter().all(|sum| sum.is_finite()) {
-            self.asymmetry = [0, 1].map(|k| MEMORY * self.asymmetry[k] + fresh[k]);
+            self.asymmetry = [0, 1].map(|k| DECAY * self.asymmetry[k] + fresh[k]);
         }
         let is_stale = self.asymmetry[0] > STALE * self.asymmetry[1];
         self.pairs = Self::new(if is_stale { held - 1 } else { held + 1 }).pairs;

@@ -91,20 +91,20 @@ impl Reduce {
 
 #[derive(Clone, Debug)]
 pub(super) enum Op {
-    /// The range indexes [`Program::terms`].
+    /// The range indexes [`OpQueue::terms`].
     Combine(Slot, Range<usize>),
     Map(Slot, Map),
     Reduce(Reduce),
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Program {
+pub(super) struct OpQueue {
     pub ops: Vec<Op>,
     pub terms: Vec<(f64, Slot)>,
     pub reductions: usize,
 }
 
-impl Program {
+impl OpQueue {
     pub fn clear(&mut self) {
         self.ops.clear();
         self.terms.clear();

@@ -2,27 +2,27 @@
 
 use faer::{MatMut, MatRef};
 
-use super::device::{Measured, Uploaded};
-use super::plan::Place;
-use super::side::{Norms, Side};
-use super::{Lesson, Workspace};
+use super::device::{DeviceFactors, DeviceLayer};
+use super::factor::{Factor, Norms};
+use super::plan::LayerShape;
+use super::{SecantPair, Workspace};
 use crate::vector::{Slot, Vectors};
 
 /// The share of the moments that outlives a step.
-const MEMORY: f64 = 0.92;
+const MOMENT_DECAY: f64 = 0.92;
 
 /// The same for the misfits.
-const MISFIT_MEMORY: f64 = 0.9;
+const SCORE_DECAY: f64 = 0.9;
 
 /// A new run uses factors on trust for this many pairs. They help most at the start, when one or two
 /// pairs are no evidence either way.
-const TRUSTED_PAIRS: usize = 8;
+const WARM_UP_PAIRS: usize = 8;
 
 /// On networks the misfit is −0.4 to −3, and on unrelated rows about 0. Factors start at the first of
 /// these, give way above the second, and come back below the third.
-const TRUSTED_MISFIT: f64 = -0.3;
-const WORST_MISFIT: f64 = -0.1;
-const CONVINCING_MISFIT: f64 = -0.25;
+const INITIAL_SCORE: f64 = -0.3;
+const DISABLING_SCORE: f64 = -0.1;
+const ENABLING_SCORE: f64 = -0.25;
 
 /// Pairs between two roots, at the most.
 const LONGEST_INTERVAL: usize = 8;
@@ -41,15 +41,15 @@ const SIZE_POWER: f64 = 0.3;
 const NEGLIGIBLE: f32 = 1e-15;
 
 /// Where the products of a pair with itself come from.
-pub(super) enum Source<'a> {
+pub(super) enum PairSource<'a> {
     Host(&'a mut Vectors),
-    Device(&'a Measured),
+    Device(&'a DeviceLayer),
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Matrix {
-    pub place: Place,
-    pub sides: [Side; 2],
+pub(super) struct Layer {
+    pub shape: LayerShape,
+    pub sides: [Factor; 2],
     /// Pairs absorbed, all told and weighted by their age.
     pub pairs: usize,
     pub weight: f64,
@@ -58,30 +58,30 @@ pub(super) struct Matrix {
     /// The metric is this times the product of the sides; 0 while they have no roots.
     pub gain: f64,
     /// The running mean of the logarithm of how much worse the factors fit than the diagonal.
-    pub misfit: f64,
+    pub score: f64,
     pub is_used: bool,
     /// The factors on a device, until they are refreshed.
-    pub uploaded: Option<Uploaded>,
+    pub uploaded: Option<DeviceFactors>,
 }
 
 /// Takes the logarithm of `ratio` into a running mean, within limits, since one pair can be far out.
-fn weigh(misfit: &mut f64, ratio: f64) {
+fn update_score(score: &mut f64, ratio: f64) {
     if ratio.is_normal() && ratio > 0.0 {
-        *misfit = MISFIT_MEMORY * *misfit + (1.0 - MISFIT_MEMORY) * ratio.ln().clamp(-3.0, 3.0);
+        *score = SCORE_DECAY * *score + (1.0 - SCORE_DECAY) * ratio.ln().clamp(-3.0, 3.0);
     }
 }
 
-impl Matrix {
-    pub fn new(place: Place, is_used: bool) -> Self {
-        let sides = place.cuts.map(Side::new);
+impl Layer {
+    pub fn new(shape: LayerShape, is_used: bool) -> Self {
+        let sides = shape.blockings.map(Factor::new);
         Self {
-            place,
+            shape,
             sides,
             pairs: 0,
             weight: 0.0,
             units: [0.0; 2],
             gain: 0.0,
-            misfit: if is_used { TRUSTED_MISFIT } else { 0.0 },
+            score: if is_used { INITIAL_SCORE } else { 0.0 },
             is_used,
             uploaded: None,
         }
@@ -93,14 +93,14 @@ impl Matrix {
 
     /// The first row and the number of rows of each band.
     fn bands(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
-        let (rows, height) = (self.place.cuts[0].len, self.place.band_rows());
+        let (rows, height) = (self.shape.blockings[0].len, self.shape.band_rows());
         (0..rows).step_by(height).map(move |first| (first, height.min(rows - first)))
     }
 
     /// Roots are taken at every step while the moments are new, and then ever less often. That comes
     /// sooner for a thin matrix, whose roots are dear beside the little that one pair tells of them.
     pub fn is_due(&self) -> bool {
-        let is_thin = self.place.root_work() > THIN_WORK.max(THIN_RATIO * self.place.range().len());
+        let is_thin = self.shape.root_work() > THIN_WORK.max(THIN_RATIO * self.shape.range().len());
         let pace = if is_thin { 2 } else { LONGEST_INTERVAL };
         let interval = (self.pairs / pace + 1).next_power_of_two().min(LONGEST_INTERVAL);
         self.pairs == 1 || (self.pairs > 0 && self.pairs.is_multiple_of(interval))
@@ -108,7 +108,8 @@ impl Matrix {
 
     pub fn refresh(&mut self, is_worth_threads: bool) {
         self.uploaded = None;
-        let [rows, columns] = self.place.cuts.map(|cut| cut.len as f64 * self.weight);
+        let [rows, columns] =
+            self.shape.blockings.map(|blocking| blocking.len as f64 * self.weight);
         let ([first, second], is_thorough) =
             (&mut self.sides, self.pairs.is_multiple_of(IDLE_INTERVAL));
         let means: [_; 2] = if is_worth_threads {
@@ -120,7 +121,7 @@ impl Matrix {
         } else {
             [first.refresh(columns, is_thorough), second.refresh(rows, is_thorough)]
         };
-        let count = self.place.range().len() as f64;
+        let count = self.shape.range().len() as f64;
         let mean = self.units[0] * (means[0] * means[1] / count).sqrt();
         let gain = (mean * count.powf(SIZE_POWER)).recip();
         self.gain = if gain.is_normal() { gain } else { 0.0 };
@@ -128,76 +129,76 @@ impl Matrix {
 
     /// Learns from a pair, and returns its `yᵀP y` and `sᵀP⁻¹s` in the factors as they were. `own`
     /// is the same in the diagonal. Their product is least for the metric that takes `y` to `s`.
-    pub fn learn(
+    pub fn update(
         &mut self,
-        source: Source<'_>,
-        lesson: &Lesson,
+        source: PairSource<'_>,
+        secant: &SecantPair,
         own: [f64; 2],
         is_forced: bool,
         workspace: &mut Workspace,
     ) -> [f64; 2] {
-        let norms = self.absorb(source, lesson, workspace);
+        let norms = self.accumulate(source, secant, workspace);
         if self.gain == 0.0 {
             return [0.0; 2];
         }
         for (side, norms) in self.sides.iter_mut().zip(&norms) {
             let ratio =
                 norms.blocked[0] * norms.blocked[1] / (norms.diagonal[0] * norms.diagonal[1]);
-            weigh(&mut side.misfit, ratio);
+            update_score(&mut side.score, ratio);
         }
         // Exact for a pair of rank one, and it saves four products.
         let [rows, columns] = [0, 1].map(|side| self.sides[side].chosen(&norms[side]));
         let factored = [0, 1].map(|which| {
             let gain = if which == 0 { self.gain } else { self.gain.recip() };
             let both = rows[which] * columns[which] / norms[0].plain[which].max(f64::MIN_POSITIVE);
-            both * gain * lesson.sizes[which].powi(2)
+            both * gain * secant.sizes[which].powi(2)
         });
-        if self.pairs > TRUSTED_PAIRS {
-            weigh(&mut self.misfit, factored[0] / own[0] * (factored[1] / own[1]));
+        if self.pairs > WARM_UP_PAIRS {
+            update_score(&mut self.score, factored[0] / own[0] * (factored[1] / own[1]));
         }
         self.is_used =
-            is_forced || self.misfit < if self.is_used { WORST_MISFIT } else { CONVINCING_MISFIT };
+            is_forced || self.score < if self.is_used { DISABLING_SCORE } else { ENABLING_SCORE };
         factored
     }
 
-    fn absorb(
+    fn accumulate(
         &mut self,
-        mut source: Source<'_>,
-        lesson: &Lesson,
+        mut source: PairSource<'_>,
+        secant: &SecantPair,
         workspace: &mut Workspace,
     ) -> [Norms; 2] {
-        (self.pairs, self.weight) = (self.pairs + 1, MEMORY * self.weight + 1.0);
-        let fresh = lesson.sizes.map(|size| size / lesson.curvature * size);
-        self.units = [0, 1].map(|which| MEMORY * self.units[which] + fresh[which]);
+        (self.pairs, self.weight) = (self.pairs + 1, MOMENT_DECAY * self.weight + 1.0);
+        let fresh = secant.sizes.map(|size| size / secant.curvature * size);
+        self.units = [0, 1].map(|which| MOMENT_DECAY * self.units[which] + fresh[which]);
         let weights = [0, 1].map(|which| (fresh[which] / self.units[which]) as f32);
-        self.sides.iter_mut().for_each(|side| side.fade(weights.map(|weight| 1.0 - weight)));
+        self.sides.iter_mut().for_each(|side| side.decay(weights.map(|weight| 1.0 - weight)));
 
-        let (columns, mut norms) = (self.place.cuts[1].len, [Norms::default(); 2]);
-        if let Source::Device(Measured::Grams(grams)) = source {
+        let (columns, mut norms) = (self.shape.blockings[1].len, [Norms::default(); 2]);
+        if let PairSource::Device(DeviceLayer::Grams(grams)) = source {
             for ((side, grams), norms) in self.sides.iter_mut().zip(grams).zip(&mut norms) {
                 for (which, grams) in grams.iter().enumerate() {
-                    side.absorb_measured(which, grams, weights[which], norms);
+                    side.accumulate_measured(which, grams, weights[which], norms);
                 }
             }
             return norms;
         }
         for (first, rows) in self.bands() {
-            for (which, slot) in [lesson.change, lesson.step].into_iter().enumerate() {
+            for (which, slot) in [secant.change, secant.step].into_iter().enumerate() {
                 let (band, gram) = (&mut workspace.bands[0][..rows * columns], &mut workspace.gram);
                 let (start, factor) =
-                    (self.place.start + first * columns, lesson.sizes[which].recip());
+                    (self.shape.start + first * columns, secant.sizes[which].recip());
                 match &mut source {
-                    Source::Host(vectors) => {
+                    PairSource::Host(vectors) => {
                         vectors.read_scaled(slot, start, factor, NEGLIGIBLE, band)
                     }
-                    Source::Device(Measured::Whole(pair)) => {
+                    PairSource::Device(DeviceLayer::Whole(pair)) => {
                         band.copy_from_slice(&pair[which][first * columns..][..rows * columns])
                     }
-                    Source::Device(Measured::Grams(_)) => {}
+                    PairSource::Device(DeviceLayer::Grams(_)) => {}
                 }
                 let band = MatRef::from_row_major_slice(band, rows, columns);
-                self.sides[0].absorb(which, first, band, weights[which], gram, &mut norms[0]);
-                self.sides[1].absorb(
+                self.sides[0].accumulate(which, first, band, weights[which], gram, &mut norms[0]);
+                self.sides[1].accumulate(
                     which,
                     0,
                     band.transpose(),
@@ -219,9 +220,9 @@ impl Matrix {
         factor: f64,
         workspace: &mut Workspace,
     ) {
-        let columns = self.place.cuts[1].len;
+        let columns = self.shape.blockings[1].len;
         for (first, rows) in self.bands() {
-            let start = self.place.start + first * columns;
+            let start = self.shape.start + first * columns;
             let [given, half, whole] =
                 workspace.bands.each_mut().map(|band| &mut band[..rows * columns]);
             vectors.read_scaled(vector, start, size.recip(), NEGLIGIBLE.powi(2), given);

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use faer::{Mat, MatMut, MatRef};
 
-use super::plan::Cut;
+use super::plan::Blocking;
 use super::root::{self, multiply};
 
 /// The moments are shrunk towards their diagonal as if by this many samples for each row.
@@ -15,7 +15,7 @@ const PRIOR_SAMPLES: f64 = 0.1;
 const DAMPING: [f32; 2] = [0.004, 1.5];
 
 /// Blocks that fit worse than this, against their own diagonal, give way to it.
-const TOLERATED_MISFIT: f64 = 0.03;
+const WORST_BLOCK_SCORE: f64 = 0.03;
 
 /// Blocks up to this wide keep their roots fresh even while they are not in use.
 const CHEAP_WIDTH: usize = 36;
@@ -30,8 +30,8 @@ pub(super) struct Norms {
 
 /// Blocks lie one after another, each as a square.
 #[derive(Clone, Debug)]
-pub(super) struct Side {
-    pub cut: Cut,
+pub(super) struct Factor {
+    pub blocking: Blocking,
     /// Running means of `Y Yᵀ` and `S Sᵀ`.
     pub moments: [Vec<f32>; 2],
     /// `K` and `K⁻¹`; empty for a side that has only a diagonal.
@@ -39,7 +39,7 @@ pub(super) struct Side {
     /// What `K` would be if the moments were diagonal.
     pub diagonal: Vec<f32>,
     /// The running mean of the logarithm of how much worse the blocks fit than the diagonal.
-    pub misfit: f64,
+    pub score: f64,
 }
 
 fn square(values: &[f32], size: usize) -> MatRef<'_, f32> {
@@ -54,15 +54,21 @@ fn dot(a: &[f32], b: &[f32]) -> f64 {
     f64::from(faer::RowRef::from_slice(a) * faer::ColRef::from_slice(b))
 }
 
-impl Side {
-    pub fn new(cut: Cut) -> Self {
-        let zeros = || vec![0.0; cut.area()];
-        let roots = [(); 2].map(|()| if cut.width > 1 { zeros() } else { Vec::new() });
-        Self { cut, moments: [zeros(), zeros()], roots, diagonal: vec![1.0; cut.len], misfit: 0.0 }
+impl Factor {
+    pub fn new(blocking: Blocking) -> Self {
+        let zeros = || vec![0.0; blocking.area()];
+        let roots = [(); 2].map(|()| if blocking.width > 1 { zeros() } else { Vec::new() });
+        Self {
+            blocking,
+            moments: [zeros(), zeros()],
+            roots,
+            diagonal: vec![1.0; blocking.len],
+            score: 0.0,
+        }
     }
 
     pub fn uses_blocks(&self) -> bool {
-        self.cut.width > 1 && self.misfit <= TOLERATED_MISFIT
+        self.blocking.width > 1 && self.score <= WORST_BLOCK_SCORE
     }
 
     /// The norms of the form that is in use.
@@ -71,14 +77,17 @@ impl Side {
     }
 
     /// The rows of each block, and where its square lies.
-    fn blocks(cut: Cut, rows: Range<usize>) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
-        rows.clone().step_by(cut.width).map(move |first| {
-            let size = cut.width.min(rows.end - first);
-            (first..first + size, first * cut.width..first * cut.width + size * size)
+    fn blocks(
+        blocking: Blocking,
+        rows: Range<usize>,
+    ) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
+        rows.clone().step_by(blocking.width).map(move |first| {
+            let size = blocking.width.min(rows.end - first);
+            (first..first + size, first * blocking.width..first * blocking.width + size * size)
         })
     }
 
-    pub fn fade(&mut self, kept: [f32; 2]) {
+    pub fn decay(&mut self, kept: [f32; 2]) {
         for (moments, kept) in self.moments.iter_mut().zip(kept) {
             // Subnormal numbers would slow every product.
             moments
@@ -89,7 +98,7 @@ impl Side {
 
     /// Measures the rows from `first` on of the change (`which` = 0) or the step (1), and adds them to
     /// the moments with `weight`.
-    pub fn absorb(
+    pub fn accumulate(
         &mut self,
         which: usize,
         first: usize,
@@ -98,32 +107,38 @@ impl Side {
         gram: &mut Vec<f32>,
         norms: &mut Norms,
     ) {
-        for (block, area) in Self::blocks(self.cut, first..first + rows.nrows()) {
+        for (block, area) in Self::blocks(self.blocking, first..first + rows.nrows()) {
             let (size, part) = (block.len(), rows.subrows(block.start - first, block.len()));
             gram.resize(size * size, 0.0);
-            if self.cut.width == 1 {
+            if self.blocking.width == 1 {
                 gram[0] = part.row(0).iter().map(|value| value * value).sum();
             } else {
                 multiply(square_mut(gram, size), part, part.transpose());
             }
-            self.absorb_block(which, (block, area), gram, weight, norms);
+            self.accumulate_block(which, (block, area), gram, weight, norms);
         }
     }
 
     /// The same, from the products of all blocks, each padded to the full width.
-    pub fn absorb_measured(&mut self, which: usize, grams: &[f32], weight: f32, norms: &mut Norms) {
-        let (width, mut gram) = (self.cut.width, Vec::new());
+    pub fn accumulate_measured(
+        &mut self,
+        which: usize,
+        grams: &[f32],
+        weight: f32,
+        norms: &mut Norms,
+    ) {
+        let (width, mut gram) = (self.blocking.width, Vec::new());
         for (block, padded) in
-            Self::blocks(self.cut, 0..self.cut.len).zip(grams.chunks(width * width))
+            Self::blocks(self.blocking, 0..self.blocking.len).zip(grams.chunks(width * width))
         {
             let size = block.0.len();
             gram.clear();
             gram.extend(padded.chunks(width).take(size).flat_map(|row| &row[..size]));
-            self.absorb_block(which, block, &gram, weight, norms);
+            self.accumulate_block(which, block, &gram, weight, norms);
         }
     }
 
-    fn absorb_block(
+    fn accumulate_block(
         &mut self,
         which: usize,
         (block, area): (Range<usize>, Range<usize>),
@@ -131,7 +146,7 @@ impl Side {
         weight: f32,
         norms: &mut Norms,
     ) {
-        if self.cut.width > 1 {
+        if self.blocking.width > 1 {
             norms.blocked[which] += dot(&self.roots[which][area.clone()], gram);
         }
         for (own, factor) in gram.iter().step_by(block.len() + 1).zip(&self.diagonal[block]) {
@@ -145,10 +160,10 @@ impl Side {
 
     /// The blocks of `K` in the form that is in use, each padded with zeros to the full width.
     pub fn padded_blocks(&self) -> Vec<f32> {
-        let Cut { len, width } = self.cut;
+        let Blocking { len, width } = self.blocking;
         let mut padded = vec![0.0; len.div_ceil(width) * width * width];
         for ((block, area), out) in
-            Self::blocks(self.cut, 0..len).zip(padded.chunks_mut(width * width))
+            Self::blocks(self.blocking, 0..len).zip(padded.chunks_mut(width * width))
         {
             let size = block.len();
             for (index, row) in out.chunks_mut(width).take(size).enumerate() {
@@ -167,22 +182,25 @@ impl Side {
     /// with a mean diagonal of 1; that of the changes is returned, or 0 if there are no roots.
     /// Wide blocks that are not in use are passed over unless the call `is_thorough`.
     pub fn refresh(&mut self, samples: f64, is_thorough: bool) -> f64 {
-        let cut = self.cut;
-        let needs_roots =
-            cut.width > 1 && (self.uses_blocks() || is_thorough || cut.width <= CHEAP_WIDTH);
+        let blocking = self.blocking;
+        let needs_roots = blocking.width > 1
+            && (self.uses_blocks() || is_thorough || blocking.width <= CHEAP_WIDTH);
         let means = self.moments.each_ref().map(|moments| {
             let own = |(block, area): (Range<usize>, Range<usize>)| {
                 moments[area].iter().step_by(block.len() + 1)
             };
-            Self::blocks(cut, 0..cut.len).flat_map(own).map(|value| f64::from(*value)).sum::<f64>()
-                / cut.len as f64
+            Self::blocks(blocking, 0..blocking.len)
+                .flat_map(own)
+                .map(|value| f64::from(*value))
+                .sum::<f64>()
+                / blocking.len as f64
         });
         if !means.iter().all(|mean| (*mean as f32).is_normal()) {
             return 0.0;
         }
-        let kept = (samples / (samples + PRIOR_SAMPLES * cut.width as f64)) as f32;
+        let kept = (samples / (samples + PRIOR_SAMPLES * blocking.width as f64)) as f32;
         let scales = [0, 1].map(|which| 1.0 / (means[which] as f32 * (1.0 + DAMPING[which])));
-        for (block, area) in Self::blocks(cut, 0..cut.len) {
+        for (block, area) in Self::blocks(blocking, 0..blocking.len) {
             let size = block.len();
             let entry = |which: usize, i: usize, j: usize| {
                 let value = self.moments[which][area.start + i + j * size] * scales[which];
@@ -221,7 +239,7 @@ impl Side {
             }
             return;
         }
-        for (block, area) in Self::blocks(self.cut, range) {
+        for (block, area) in Self::blocks(self.blocking, range) {
             let (offset, size) = (block.start - first, block.len());
             multiply(
                 out.as_mut().subrows_mut(offset, size),
