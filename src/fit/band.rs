@@ -3,7 +3,9 @@
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
-use super::residuals::{Manner, ModuleResiduals, Residuals, RowResiduals, differentiate_surely};
+use super::residuals::{
+    JacobianOptions, ModuleResiduals, Residuals, RowResiduals, differentiate_checked,
+};
 use super::{Fit, JacobianSource, Loss};
 use crate::error::Error;
 use crate::flatten::FlatModule;
@@ -87,8 +89,9 @@ impl Fit {
                 "the model's parameters are not those that were fitted".into(),
             ));
         }
-        let rows = Evaluator::of_all(model)
-            .each_row(&self.values(), |slopes, value| (value, self.std_error(slopes.iter())));
+        let rows = Evaluator::of_all(model).each_row(&self.values(), |derivatives, value| {
+            (value, self.std_error(derivatives.iter()))
+        });
         let (values, std_errors) = rows.into_iter().unzip();
         Ok(self.banded(values, std_errors))
     }
@@ -100,20 +103,23 @@ impl Fit {
             return Ok(self.banded(values, std_errors));
         }
         let needs_passes = self.jacobian != Some(JacobianSource::Differences);
-        let manner = Manner { epsilon, limits: None, needs_passes, deadline: None };
-        let derivatives = differentiate_surely(function, &self.values(), manner)?;
-        let std_errors =
-            derivatives.jacobian.row_iter().map(|slopes| self.std_error(slopes.iter())).collect();
+        let options = JacobianOptions { epsilon, limits: None, needs_passes, deadline: None };
+        let derivatives = differentiate_checked(function, &self.values(), options)?;
+        let std_errors = derivatives
+            .jacobian
+            .row_iter()
+            .map(|derivatives| self.std_error(derivatives.iter()))
+            .collect();
         Ok(self.banded(derivatives.residuals, std_errors))
     }
 
     /// Of a value with these derivatives. Those by a fixed parameter need not be finite.
-    fn std_error<'a>(&self, slopes: impl Iterator<Item = &'a f64> + Clone) -> f64 {
+    fn std_error<'a>(&self, derivatives: impl Iterator<Item = &'a f64> + Clone) -> f64 {
         let part = |row: &Vec<f64>| {
             row.iter()
-                .zip(slopes.clone())
+                .zip(derivatives.clone())
                 .filter(|it| *it.0 != 0.0)
-                .map(|(f, slope)| f * slope)
+                .map(|(f, derivative)| f * derivative)
                 .sum()
         };
         self.covariance_factor

@@ -2,21 +2,22 @@
 
 use nalgebra::DVector;
 
-use super::problem::{Linearize, Linearized, Misfit, Task};
+use super::problem::{FitProblem, FitResiduals, Linearize, Linearized};
 use super::residuals::{
-    Derivatives, MOST_PASSES, Manner, Residuals, check_rows, differentiate, differentiate_surely,
+    Derivatives, JacobianOptions, MOST_PASSES, Residuals, check_rows, differentiate,
+    differentiate_checked,
 };
-use super::weighting::{Tally, Weighting};
+use super::weighting::{LinearizationBuilder, Weighting};
 use super::{Fit, FitConfig, JacobianSource, solve};
 use crate::error::Error;
 use crate::failure_note;
-use crate::fit::qr::Triangle;
+use crate::fit::qr::RFactor;
 use crate::flatten::Layout;
 
 /// The factorizations take time as the cube of this.
 const MOST_PARAMETERS: usize = 500;
 
-/// Rows folded into the triangle at a time, so that the work stays in cache.
+/// Rows folded into the R factor at a time, so that the work stays in cache.
 const BLOCK_ROWS: usize = 512;
 
 struct Closure<'a> {
@@ -38,7 +39,7 @@ pub(super) fn fit(
     failure_note::take();
     let (residuals, observations) = (function.values(&point)?, config.observations.as_deref());
     let weighting = Weighting::new(config, observations, residuals.len(), layout.epsilon())?;
-    let task = Task {
+    let task = FitProblem {
         names: layout.names(),
         dtype: layout.dtype(),
         limits,
@@ -63,8 +64,8 @@ pub(super) fn fit(
 }
 
 impl Closure<'_> {
-    fn manner<'t>(&self, task: &'t Task) -> Manner<'t> {
-        Manner {
+    fn options<'t>(&self, task: &'t FitProblem) -> JacobianOptions<'t> {
+        JacobianOptions {
             epsilon: task.weighting.epsilon,
             limits: task.limits.as_ref(),
             needs_passes: self.needs_passes,
@@ -72,24 +73,25 @@ impl Closure<'_> {
         }
     }
 
-    fn fold(
+    fn factorize(
         &mut self,
         point: &[f64],
-        task: &Task,
+        task: &FitProblem,
         derivatives: Derivatives,
     ) -> Result<Linearized, Error> {
         let Derivatives { residuals, jacobian, source } = derivatives;
         check_rows(residuals.len(), task.weighting.precisions.len())?;
         self.source = Some(source);
-        let (mut tally, mut block, rows) = (Tally::new(point.len()), Vec::new(), residuals.len());
+        let (mut builder, mut block, rows) =
+            (LinearizationBuilder::new(point.len()), Vec::new(), residuals.len());
         for first in (0..rows).step_by(BLOCK_ROWS) {
             block.clear();
             for column in jacobian.as_slice().chunks(rows).chain([&residuals[..]]) {
                 block.extend_from_slice(&column[first..rows.min(first + BLOCK_ROWS)]);
             }
-            tally.absorb(&task.weighting, first, point, &mut block);
+            builder.push_rows(&task.weighting, first, point, &mut block);
         }
-        Ok(Tally::finish(vec![tally], &task.weighting, point))
+        Ok(LinearizationBuilder::finish(vec![builder], &task.weighting, point))
     }
 }
 
@@ -98,19 +100,23 @@ impl Linearize for Closure<'_> {
         self.source
     }
 
-    fn linearize(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
-        let manner = self.manner(task);
-        let derivatives = differentiate(self.function, point, manner)?;
-        let mut model = self.fold(point, task, derivatives)?;
+    fn linearize(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error> {
+        let options = self.options(task);
+        let derivatives = differentiate(self.function, point, options)?;
+        let mut model = self.factorize(point, task, derivatives)?;
         if let (Ok(model), Some(JacobianSource::Differences), Some((_, gradient))) =
             (&mut model, self.source, self.exact.as_ref().filter(|(at, _)| at == point))
         {
-            model.triangle.agree_with(0.5 * DVector::from_column_slice(gradient));
+            model.r_factor.agree_with(0.5 * DVector::from_column_slice(gradient));
         }
         Ok(model)
     }
 
-    fn gradient(&mut self, point: &[f64], task: &Task) -> Result<Option<(f64, Vec<f64>)>, Error> {
+    fn gradient(
+        &mut self,
+        point: &[f64],
+        task: &FitProblem,
+    ) -> Result<Option<(f64, Vec<f64>)>, Error> {
         if self.source == Some(JacobianSource::OnePass) {
             return Ok(None);
         }
@@ -118,27 +124,27 @@ impl Linearize for Closure<'_> {
         let mut weigh = |residuals: &[f64]| {
             let terms =
                 (0..rows).zip(residuals).map(|(row, residual)| weighting.term(row, *residual));
-            terms.map(|term| 2.0 * term.pull * term.weight).collect()
+            terms.map(|term| 2.0 * term.weighted_residual * term.weight).collect()
         };
-        let (residuals, gradient) = self.function.pull_back(point, &mut weigh)?;
+        let (residuals, gradient) = self.function.vector_jacobian_product(point, &mut weigh)?;
         check_rows(residuals.len(), rows)?;
         self.exact = Some((point.to_vec(), gradient.clone()));
         Ok(Some((weighting.total(&residuals), gradient)))
     }
 }
 
-impl Misfit for Closure<'_> {
+impl FitResiduals for Closure<'_> {
     fn residuals(&mut self, point: &[f64]) -> Result<Vec<f64>, Error> {
         self.function.values(point)
     }
 
-    fn linearize_surely(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
-        let manner = self.manner(task);
-        let derivatives = differentiate_surely(self.function, point, manner)?;
-        self.fold(point, task, derivatives)
+    fn linearize_checked(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error> {
+        let options = self.options(task);
+        let derivatives = differentiate_checked(self.function, point, options)?;
+        self.factorize(point, task, derivatives)
     }
 
-    fn asks_for_more(&mut self, triangle: &Triangle, task: &Task) -> bool {
+    fn refine_jacobian(&mut self, r_factor: &RFactor, task: &FitProblem) -> bool {
         let source = JacobianSource::Differences;
         if self.source != Some(source)
             || self.needs_passes
@@ -148,11 +154,10 @@ impl Misfit for Closure<'_> {
             return false;
         }
         let (norms, free) =
-            (triangle.column_norms(), (0..task.names.len()).map(|k| !task.is_fixed(k)));
+            (r_factor.column_norms(), (0..task.names.len()).map(|k| !task.is_fixed(k)));
         let resolution = source.resolution(task.weighting.epsilon).sqrt();
-        let spectrum = triangle.spectrum(&free.collect::<Vec<_>>(), &norms, resolution);
-        self.needs_passes =
-            spectrum.is_none_or(|spectrum| spectrum.values.iter().any(|value| *value == 0.0));
+        let svd = r_factor.svd(&free.collect::<Vec<_>>(), &norms, resolution);
+        self.needs_passes = svd.is_none_or(|svd| svd.values.iter().any(|value| *value == 0.0));
         if self.needs_passes {
             self.source = Some(JacobianSource::PassPerRow);
         }

@@ -158,7 +158,7 @@ impl FitConfig {
     }
 
     /// Memory for the Jacobian, at 8 bytes an entry; 1 GiB by default. Above it, or above 500
-    /// parameters, the fit uses the optimizer's learned metric and has no error bars.
+    /// parameters, the fit uses the optimizer's default method and has no error bars.
     #[must_use]
     pub fn with_jacobian_bytes(self, jacobian_bytes: usize) -> Self {
         Self { jacobian_bytes, ..self }

@@ -8,15 +8,15 @@ use crate::model::BoundModel;
 use crate::solver::Stop;
 
 /// Below this R², other starts are worth a search.
-const DOUBTFUL_SHARE: f64 = 0.3;
+const POOR_R_SQUARED: f64 = 0.3;
 
 /// Below this ratio of the variance explained by each parameter to that of the noise, the reader is
 /// warned. A search over many starts can reach half of it on noise alone.
-const TELLING_RATIO: f64 = 10.0;
+const SIGNIFICANT_F_RATIO: f64 = 10.0;
 
 /// Neighbouring residuals that agree by this many standard deviations, and this strongly, are no chance.
-const PATTERN_SCORE: f64 = 4.0;
-const PATTERN_CORRELATION: f64 = 0.3;
+const AUTOCORRELATION_Z_SCORE: f64 = 4.0;
+const LEAST_AUTOCORRELATION: f64 = 0.3;
 
 /// Values beyond this, or below its inverse, are close to the end of f64.
 const EXTREME: f64 = 1e250;
@@ -32,7 +32,7 @@ pub(super) fn fault(model: &BoundModel, Solved { fit, .. }: &Solved) -> Option<&
     } else if is_degenerate(fit) {
         Some("left a parameter undetermined")
     } else {
-        let is_poor = varies(model) && fit.r_squared.is_some_and(|share| share < DOUBTFUL_SHARE);
+        let is_poor = varies(model) && fit.r_squared.is_some_and(|share| share < POOR_R_SQUARED);
         is_poor.then_some("was hardly better than a constant")
     }
 }
@@ -51,7 +51,7 @@ pub(super) fn beats(new: &Solved, old: &Solved) -> bool {
 }
 
 /// Whether the residuals of an observation of one column run in waves along it.
-pub(super) fn has_pattern(model: &BoundModel, solved: &Solved) -> bool {
+pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
     let (core, mut end) = (&model.core, 0);
     // What is left of an exact fit is rounding, which has patterns of its own.
     solved.fit.r_squared.is_none_or(|share| share < 1.0 - 1e-9)
@@ -72,53 +72,54 @@ pub(super) fn has_pattern(model: &BoundModel, solved: &Solved) -> bool {
             let products = order.windows(2).map(|pair| residuals[pair[0]] * residuals[pair[1]]);
             let (sum, squares) =
                 products.fold((0.0, 0.0), |(sum, squares), it| (sum + it, squares + it * it));
-            sum > PATTERN_SCORE * f64::sqrt(squares)
-                && sum > PATTERN_CORRELATION * residuals.iter().map(|it| it * it).sum::<f64>()
+            sum > AUTOCORRELATION_Z_SCORE * f64::sqrt(squares)
+                && sum > LEAST_AUTOCORRELATION * residuals.iter().map(|it| it * it).sum::<f64>()
         })
 }
 
-/// Whether `rival` is about as good, and more than the same terms in another order or sign.
-fn is_alternative(best: &Solved, rival: &Fit) -> bool {
+/// Whether `other` is about as good, and more than the same terms in another order or sign.
+fn is_alternative(best: &Solved, other: &Fit) -> bool {
     let sizes = |fit: &Fit| {
         let mut sizes: Vec<f64> =
             fit.parameters.iter().map(|estimate| estimate.value.abs()).collect();
         sizes.sort_by(f64::total_cmp);
         sizes
     };
-    let mut pairs = best.fit.parameters.iter().zip(&rival.parameters);
-    rival.converged
+    let mut pairs = best.fit.parameters.iter().zip(&other.parameters);
+    other.converged
         && best.rise.is_some_and(|rise| {
-            rival.report.loss - best.fit.report.loss <= best.fit.quantile().powi(2).min(9.0) * rise
+            other.report.loss - best.fit.report.loss <= best.fit.quantile().powi(2).min(9.0) * rise
         })
-        && sizes(&best.fit).iter().zip(sizes(rival)).any(|(a, b)| (a - b).abs() > 1e-3 * a.max(b))
+        && sizes(&best.fit).iter().zip(sizes(other)).any(|(a, b)| (a - b).abs() > 1e-3 * a.max(b))
         && pairs.any(|(own, other)| {
             own.std_error.is_some_and(|error| (own.value - other.value).abs() > 2.0 * error)
         })
 }
 
 /// Adds the warnings, and says why the solver stopped in the words of a fit.
-pub(super) fn advise(model: &BoundModel, best: &mut Solved, rivals: &[Solved]) {
+pub(super) fn advise(model: &BoundModel, best: &mut Solved, others: &[Solved]) {
     let mut warnings = Vec::new();
-    if let Some(rival) =
-        rivals.iter().map(|rival| &rival.fit).find(|rival| is_alternative(best, rival))
+    if let Some(other) =
+        others.iter().map(|other| &other.fit).find(|other| is_alternative(best, other))
     {
         let values =
-            rival.parameters.iter().map(|it| format!("{} = {}", it.name, significant(it.value, 6)));
+            other.parameters.iter().map(|it| format!("{} = {}", it.name, significant(it.value, 6)));
         warnings.push(format!(
             "another minimum is about as good, with a loss of {} beside {}: {}",
-            significant(rival.report.loss, 6),
+            significant(other.report.loss, 6),
             significant(best.fit.report.loss, 6),
             values.collect::<Vec<_>>().join(", ")
         ));
     }
     let Fit { rows_used, degrees_of_freedom, r_squared, .. } = best.fit;
     let terms = (rows_used - degrees_of_freedom).saturating_sub(1).max(1) as f64;
-    let is_telling = |share: f64| {
-        share >= 0.9 || share / terms >= TELLING_RATIO * (1.0 - share) / degrees_of_freedom as f64
+    let is_significant = |share: f64| {
+        share >= 0.9
+            || share / terms >= SIGNIFICANT_F_RATIO * (1.0 - share) / degrees_of_freedom as f64
     };
-    if varies(model) && r_squared.is_some_and(|share| !is_telling(share)) {
+    if varies(model) && r_squared.is_some_and(|share| !is_significant(share)) {
         warnings.push("the fit is hardly better than a constant: either the data do not follow the model, or it needs other starts (`with_start`)".into());
-    } else if has_pattern(model, best) {
+    } else if is_autocorrelated(model, best) {
         warnings.push("neighbouring residuals follow a pattern, so the errors are too small: the model may lack a term, or a better fit may exist".into());
     }
     let fit = &mut best.fit;

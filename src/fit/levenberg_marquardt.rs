@@ -3,14 +3,14 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::qr::Triangle;
+use super::qr::RFactor;
 use crate::preconditioner::StepKind;
 
 /// The trust region aims at steps whose predicted fall is off by this share.
 const TOLERATED_ERROR: f64 = 0.4;
 
-/// The singular values and vectors of some columns of a [`Triangle`], each divided by a scale.
-pub(crate) struct Spectrum {
+/// The singular values and vectors of some columns of a [`RFactor`], each divided by a scale.
+pub(crate) struct ScaledSvd {
     pub values: DVector<f64>,
     /// `Vᵀ`, with a column for every parameter: zero for those left out.
     pub axes: DMatrix<f64>,
@@ -19,19 +19,14 @@ pub(crate) struct Spectrum {
     pub scales: DVector<f64>,
 }
 
-impl Triangle {
+impl RFactor {
     /// Singular values below `resolution` times the largest are set to 0. None if the SVD fails.
-    pub fn spectrum(
-        &self,
-        free: &[bool],
-        scales: &DVector<f64>,
-        resolution: f64,
-    ) -> Option<Spectrum> {
+    pub fn svd(&self, free: &[bool], scales: &DVector<f64>, resolution: f64) -> Option<ScaledSvd> {
         let scales = scales.map(|scale| if scale.is_normal() { scale } else { 1.0 });
         let columns: Vec<usize> = (0..free.len()).filter(|&k| free[k]).collect();
         let mut axes = DMatrix::zeros(columns.len(), free.len());
         if columns.is_empty() {
-            return Some(Spectrum {
+            return Some(ScaledSvd {
                 values: DVector::zeros(0),
                 axes,
                 projected: DVector::zeros(0),
@@ -47,11 +42,11 @@ impl Triangle {
         }
         let least = resolution * svd.singular_values.max();
         let values = svd.singular_values.map(|value| if value > least { value } else { 0.0 });
-        Some(Spectrum { values, axes, projected: svd.u?.tr_mul(&self.projected), scales })
+        Some(ScaledSvd { values, axes, projected: svd.u?.tr_mul(&self.projected), scales })
     }
 }
 
-impl Spectrum {
+impl ScaledSvd {
     fn coordinates(&self, damping: f64) -> DVector<f64> {
         self.values.zip_map(&self.projected, |value, projected| {
             if value > 0.0 { projected / (value + damping / value) } else { 0.0 }
@@ -99,12 +94,12 @@ pub(crate) struct Linearization {
     pub loss: f64,
     /// The rounding error of the loss.
     pub noise: f64,
-    pub triangle: Triangle,
+    pub r_factor: RFactor,
 }
 
 /// The terms of a descent on residuals that are only good to a tolerance, as an integrator's are.
 #[derive(Clone, Default)]
-pub(crate) struct Inexact {
+pub(crate) struct InexactResiduals {
     /// Whether it only has to come near the minimum. If not, it also ends near it once its steps no
     /// longer shrink fast.
     pub is_rough: bool,
@@ -114,11 +109,11 @@ pub(crate) struct Inexact {
 }
 
 /// Chooses the damping by a trust region, which follows how well the last model predicted the loss.
-pub(crate) struct GaussNewton {
+pub(crate) struct LevenbergMarquardt {
     epsilon: f64,
     /// The relative error of the Jacobian.
     resolution: f64,
-    inexact: Option<Inexact>,
+    inexact: Option<InexactResiduals>,
     /// `D`: the largest norm that each column has had, so that a parameter whose effect fades is not
     /// sent far away.
     scales: Option<DVector<f64>>,
@@ -127,8 +122,8 @@ pub(crate) struct GaussNewton {
     last: Option<(Linearization, f64)>,
 }
 
-impl GaussNewton {
-    pub fn new(epsilon: f64, resolution: f64, inexact: Option<Inexact>) -> Self {
+impl LevenbergMarquardt {
+    pub fn new(epsilon: f64, resolution: f64, inexact: Option<InexactResiduals>) -> Self {
         Self { epsilon, resolution, inexact, scales: None, radius: f64::INFINITY, last: None }
     }
 
@@ -140,7 +135,7 @@ impl GaussNewton {
         mut free: Vec<bool>,
         leaves_box: impl Fn(usize, f64) -> bool,
     ) -> Option<(DVector<f64>, StepKind)> {
-        let (triangle, norms) = (&here.triangle, here.triangle.column_norms());
+        let (r_factor, norms) = (&here.r_factor, here.r_factor.column_norms());
         let mut scales =
             self.scales.take().map_or_else(|| norms.clone(), |scales| scales.sup(&norms));
         let logarithms = self.inexact.iter().flat_map(|inexact| &inexact.logarithms);
@@ -149,8 +144,8 @@ impl GaussNewton {
         self.update_radius(here, &scales);
         self.scales = Some(scales.clone());
 
-        let mut spectrum = triangle.spectrum(&free, &norms, self.resolution)?;
-        let (newton, reducible) = (spectrum.correction(0.0), spectrum.reducible());
+        let mut svd = r_factor.svd(&free, &norms, self.resolution)?;
+        let (newton, reducible) = (svd.correction(0.0), svd.reducible());
         let last = self.last.replace((here.clone(), reducible));
         let is_slow = last
             .as_ref()
@@ -172,11 +167,11 @@ impl GaussNewton {
         }
 
         loop {
-            let (mut correction, mut reach) = (spectrum.correction(0.0), StepKind::Newton);
+            let (mut correction, mut reach) = (svd.correction(0.0), StepKind::Newton);
             if correction.component_mul(&scales).norm() > self.radius
                 && reducible.powi(2) > here.noise
             {
-                let damped = triangle.spectrum(&free, &scales, 0.0)?;
+                let damped = r_factor.svd(&free, &scales, 0.0)?;
                 (correction, reach) =
                     (damped.correction(damped.damping_for(self.radius)), StepKind::TrustRegion);
             }
@@ -186,7 +181,7 @@ impl GaussNewton {
                 return Some((correction, reach));
             };
             free[blocked] = false;
-            spectrum = triangle.spectrum(&free, &norms, self.resolution)?;
+            svd = r_factor.svd(&free, &norms, self.resolution)?;
         }
     }
 
@@ -200,7 +195,7 @@ impl GaussNewton {
         };
         let step = &here.point - &last.point;
         let (length, predicted) =
-            (step.component_mul(scales).norm(), last.triangle.predicted_fall(&step));
+            (step.component_mul(scales).norm(), last.r_factor.predicted_decrease(&step));
         let agreement = (last.loss - here.loss) / predicted;
         self.radius = match agreement {
             _ if length == 0.0 => self.radius,

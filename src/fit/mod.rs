@@ -1,6 +1,6 @@
 //! Least squares with error bars, from a [model](crate::model) or a closure that returns residuals.
 //!
-//! The solver is the optimizer's own, in the damped Gauss–Newton metric.
+//! The solver is the optimizer's own, with Levenberg–Marquardt as the preconditioner.
 //! [`FitConfig::fit_model`] takes a model and needs no starts, [`FitConfig::fit_rows`] named numbers, and
 //! [`FitConfig::fit`] a Burn module.
 //!

@@ -2,21 +2,21 @@
 
 use burn::tensor::DType;
 
-use super::problem::{Linearize, Linearized, Misfit, Task};
+use super::problem::{FitProblem, FitResiduals, Linearize, Linearized};
 use super::solve::{self, Solved};
 use super::starts::{SHORT_FIT, Searcher};
-use super::weighting::{Tally, Weighting};
+use super::weighting::{LinearizationBuilder, Weighting};
 use super::{Derived, Fit, FitConfig, JacobianSource, Search, diagnostics};
 use crate::error::Error;
 use crate::failure_note;
-use crate::fit::levenberg_marquardt::Inexact;
+use crate::fit::levenberg_marquardt::InexactResiduals;
 use crate::flatten::Layout;
 use crate::model::BoundModel;
 use crate::model::dynamics::FINE;
-use crate::model::evaluator::{Block, Evaluator};
+use crate::model::evaluator::{Evaluator, RowBlock};
 
 /// For each minimum but the most promising. One that takes longer is hardly a rival.
-const RIVAL_EVALUATIONS: usize = 100;
+const RUNNER_UP_EVALUATIONS: usize = 100;
 
 impl Evaluator<'_> {
     /// The linear model at `point`, whose parameters in this evaluator's columns have these `values`.
@@ -26,34 +26,43 @@ impl Evaluator<'_> {
         values: &[f64],
         weighting: &Weighting,
     ) -> Linearized {
-        let absorb = |tally: &mut Tally, Block { first, observed, columns }: Block<'_>| {
-            let predictions = &mut columns[observed.len() * values.len()..];
-            predictions.iter_mut().zip(observed).for_each(|(value, observed)| *value -= observed);
-            tally.absorb(weighting, first, values, columns);
-        };
-        Tally::finish(self.sweep(point, || Tally::new(values.len()), absorb), weighting, values)
+        let push_rows =
+            |builder: &mut LinearizationBuilder,
+             RowBlock { first, observed, columns }: RowBlock<'_>| {
+                let predictions = &mut columns[observed.len() * values.len()..];
+                predictions
+                    .iter_mut()
+                    .zip(observed)
+                    .for_each(|(value, observed)| *value -= observed);
+                builder.push_rows(weighting, first, values, columns);
+            };
+        LinearizationBuilder::finish(
+            self.sweep(point, || LinearizationBuilder::new(values.len()), push_rows),
+            weighting,
+            values,
+        )
     }
 }
 
-struct Modelled<'a> {
+struct ModelResiduals<'a> {
     /// With zeros for the fixed parameters, by which there need be no derivative.
-    slopes: Evaluator<'a>,
+    derivatives: Evaluator<'a>,
     observed: &'a [f64],
 }
 
-impl Linearize for Modelled<'_> {
+impl Linearize for ModelResiduals<'_> {
     fn source(&self) -> Option<JacobianSource> {
         Some(JacobianSource::Model)
     }
 
-    fn linearize(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
-        Ok(self.slopes.linearize_at(point, point, &task.weighting))
+    fn linearize(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error> {
+        Ok(self.derivatives.linearize_at(point, point, &task.weighting))
     }
 }
 
-impl Misfit for Modelled<'_> {
+impl FitResiduals for ModelResiduals<'_> {
     fn residuals(&mut self, point: &[f64]) -> Result<Vec<f64>, Error> {
-        let mut residuals = self.slopes.model.predict(point)?;
+        let mut residuals = self.derivatives.model.predict(point)?;
         residuals.iter_mut().zip(self.observed).for_each(|(value, observed)| *value -= observed);
         Ok(residuals)
     }
@@ -61,8 +70,8 @@ impl Misfit for Modelled<'_> {
 
 struct Fitter<'a> {
     config: &'a FitConfig,
-    task: Task,
-    function: Modelled<'a>,
+    task: FitProblem,
+    function: ModelResiduals<'a>,
     /// The starts that were given, and 1 for the others.
     start: Vec<f64>,
     /// Every fit that was made.
@@ -90,7 +99,7 @@ impl Fitter<'_> {
 
     /// Differential equations are first fitted coarsely, and in the logarithms of their rates.
     fn solve_from_given(&mut self) {
-        let (model, budget) = (self.function.slopes.model, self.config.evaluation_budget);
+        let (model, budget) = (self.function.derivatives.model, self.config.evaluation_budget);
         let near = (model.core.system.is_some() && budget >= SHORT_FIT).then(|| {
             Searcher::new(
                 model,
@@ -107,7 +116,7 @@ impl Fitter<'_> {
 
     /// Searches for the parameters that are not `held`, and fits from what is found.
     fn search(&mut self, held: &[bool], is_thorough: bool) {
-        let (model, budget) = (self.function.slopes.model, self.config.evaluation_budget);
+        let (model, budget) = (self.function.derivatives.model, self.config.evaluation_budget);
         let known = self.found.first().map(|best| best.fit.values());
         let searcher =
             Searcher::new(model, &self.task, self.function.observed, held, budget, is_thorough);
@@ -117,14 +126,14 @@ impl Fitter<'_> {
                 if place == 0 || self.found.is_empty() {
                     budget
                 } else {
-                    budget.min(RIVAL_EVALUATIONS)
+                    budget.min(RUNNER_UP_EVALUATIONS)
                 },
             );
         }
     }
 
     fn fault(&self) -> Option<String> {
-        let model = self.function.slopes.model;
+        let model = self.function.derivatives.model;
         match (self.found.first(), &self.refusal) {
             (Some(best), _) => diagnostics::fault(model, best).map(str::to_owned),
             (None, Some(Error::Row { fault, .. })) => Some(format!("could not begin ({fault})")),
@@ -134,8 +143,8 @@ impl Fitter<'_> {
 
     /// Returns what the reader should be told of the starts.
     fn run(&mut self, is_given: &[bool]) -> Vec<String> {
-        let (search, model) = (self.config.search, self.function.slopes.model);
-        let named = |task: &Task, is_wanted: &dyn Fn(usize) -> bool| {
+        let (search, model) = (self.config.search, self.function.derivatives.model);
+        let named = |task: &FitProblem, is_wanted: &dyn Fn(usize) -> bool| {
             let wanted = (0..is_given.len()).filter(|&k| is_wanted(k));
             wanted.map(|k| task.names[k].as_str()).collect::<Vec<_>>().join(", ")
         };
@@ -158,9 +167,9 @@ impl Fitter<'_> {
             return notes;
         }
         let (fault, has_starts) = (self.fault(), is_given != fixed);
-        let is_doubted =
-            |best: &Solved| !lacking.is_empty() && diagnostics::has_pattern(model, best);
-        if fault.is_none() && self.found.first().is_some_and(is_doubted) {
+        let has_autocorrelation =
+            |best: &Solved| !lacking.is_empty() && diagnostics::is_autocorrelated(model, best);
+        if fault.is_none() && self.found.first().is_some_and(has_autocorrelation) {
             self.search(is_given, true);
         }
         if fault.is_some() || search == Search::Always {
@@ -225,27 +234,28 @@ impl FitConfig {
         }
         let epsilon = if model.core.system.is_some() { 0.1 * FINE } else { f64::EPSILON };
         let weighting = Weighting::new(self, Some(&observed), observed.len(), epsilon)?;
-        let task = Task {
+        let task = FitProblem {
             names: names.to_vec(),
             dtype: DType::F64,
             limits,
             weighting,
             deadline,
-            inexact: model.core.system.as_ref().map(|_| Inexact::default()),
+            inexact: model.core.system.as_ref().map(|_| InexactResiduals::default()),
         };
         let wanted: Vec<_> = (0..names.len()).map(|k| (!task.is_fixed(k)).then_some(k)).collect();
         is_given.iter_mut().zip(&wanted).for_each(|(is_given, free)| *is_given |= free.is_none());
 
-        let function = Modelled { slopes: Evaluator::new(model, &wanted), observed: &observed };
+        let function =
+            ModelResiduals { derivatives: Evaluator::new(model, &wanted), observed: &observed };
         let mut fitter =
             Fitter { config: self, task, function, start, found: Vec::new(), refusal: None };
         let notes = fitter.run(&is_given);
         let Fitter { task, mut function, mut found, refusal, .. } = fitter;
-        let Some((best, rivals)) = found.split_first_mut() else {
+        let Some((best, others)) = found.split_first_mut() else {
             return Err(diagnostics::no_finite_start(refusal, self.search));
         };
         solve::complete(self, &task, &mut function, &layout, best)?;
-        diagnostics::advise(model, best, rivals);
+        diagnostics::advise(model, best, others);
         let mut fit = found.swap_remove(0).fit;
         (fit.derived, fit.notes) = (derive(model, &fit)?, notes);
         Ok(fit)
@@ -260,11 +270,10 @@ fn derive(model: &BoundModel, fit: &Fit) -> Result<Vec<Derived>, Error> {
     let band = fit.band_model(&definitions)?;
     // A value may be well determined though its parameters are not, but the factor cannot tell.
     let rests_on_undetermined =
-        Evaluator::of_all(&definitions).each_row(&fit.values(), |slopes, _| {
-            slopes
-                .iter()
-                .zip(&fit.parameters)
-                .any(|(slope, it)| *slope != 0.0 && it.status == super::Status::Undetermined)
+        Evaluator::of_all(&definitions).each_row(&fit.values(), |derivatives, _| {
+            derivatives.iter().zip(&fit.parameters).any(|(derivative, it)| {
+                *derivative != 0.0 && it.status == super::Status::Undetermined
+            })
         });
     let derived = |(k, name): (usize, String)| {
         let std_error =

@@ -1,73 +1,77 @@
-//! Least squares as the solver's problem, with the Gauss–Newton metric.
+//! Least squares as the solver's problem, with Levenberg–Marquardt as the preconditioner.
 
 use std::time::Instant;
 
 use burn::tensor::DType;
 
 use super::JacobianSource;
-use super::weighting::{Flaw, Weighting};
+use super::weighting::{NonFiniteTerm, Weighting};
 use crate::active_set::BoxLimits;
 use crate::direction::{Method, Restart};
 use crate::error::Error;
-use crate::fit::levenberg_marquardt::{GaussNewton, Inexact, Linearization};
-use crate::fit::qr::Triangle;
+use crate::fit::levenberg_marquardt::{InexactResiduals, LevenbergMarquardt, Linearization};
+use crate::fit::qr::RFactor;
 use crate::line_search::LineSearch;
 use crate::preconditioner::{Location, Precondition, StepKind};
 use crate::solver::{Call, ConjugateGradientConfig, Problem, Report, Solver};
 use crate::vector::{Slot, Vectors};
 
 /// A linear model, or why there is none at that point.
-pub(super) type Linearized = Result<Linearization, Flaw>;
+pub(super) type Linearized = Result<Linearization, NonFiniteTerm>;
 
 /// Residuals as the solver needs them.
 pub(super) trait Linearize {
     /// None if the Jacobian is too large to form.
     fn source(&self) -> Option<JacobianSource>;
 
-    fn linearize(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error>;
+    fn linearize(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error>;
 
     /// The loss and its gradient, if they are cheaper than a linear model, or more exact.
-    fn gradient(&mut self, _point: &[f64], _task: &Task) -> Result<Option<(f64, Vec<f64>)>, Error> {
+    fn gradient(
+        &mut self,
+        _point: &[f64],
+        _task: &FitProblem,
+    ) -> Result<Option<(f64, Vec<f64>)>, Error> {
         Ok(None)
     }
 }
 
 /// Residuals as a whole fit needs them.
-pub(super) trait Misfit: Linearize {
+pub(super) trait FitResiduals: Linearize {
     fn residuals(&mut self, point: &[f64]) -> Result<Vec<f64>, Error>;
 
     /// [`Linearize::linearize`], with any check that may change the source.
-    fn linearize_surely(&mut self, point: &[f64], task: &Task) -> Result<Linearized, Error> {
+    fn linearize_checked(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error> {
         self.linearize(point, task)
     }
 
     /// Whether the Jacobian where a descent ended is too coarse for its condition, so that the descent
     /// should go on with a better source.
-    fn asks_for_more(&mut self, _triangle: &Triangle, _task: &Task) -> bool {
+    fn refine_jacobian(&mut self, _triangle: &RFactor, _task: &FitProblem) -> bool {
         false
     }
 }
 
 /// All that a descent needs besides the residuals.
 #[derive(Clone)]
-pub(super) struct Task {
+pub(super) struct FitProblem {
     pub names: Vec<String>,
     pub dtype: DType,
     /// A fixed parameter has both at its value.
     pub limits: Option<BoxLimits>,
     pub weighting: Weighting,
     pub deadline: Option<Instant>,
-    pub inexact: Option<Inexact>,
+    pub inexact: Option<InexactResiduals>,
 }
 
-pub(super) struct Descent {
+pub(super) struct LocalFit {
     pub point: Vec<f64>,
     pub report: Report,
     /// The linear model at `point`, if the solver's last was there.
     pub model: Option<Linearization>,
 }
 
-impl Task {
+impl FitProblem {
     pub fn range(&self, parameter: usize) -> [f64; 2] {
         let unlimited = [f64::NEG_INFINITY, f64::INFINITY];
         self.limits
@@ -90,13 +94,13 @@ impl Task {
     }
 
     /// Runs the solver from `start`, where `known` may be the linear model.
-    pub fn descend(
+    pub fn minimize(
         &self,
         function: &mut dyn Linearize,
         start: Vec<f64>,
         known: Option<Linearization>,
         budget: usize,
-    ) -> Result<Descent, Error> {
+    ) -> Result<LocalFit, Error> {
         let mut settings = ConjugateGradientConfig::new()
             .with_evaluation_budget(budget)
             .with_iteration_budget(usize::MAX);
@@ -104,7 +108,7 @@ impl Task {
             self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         let epsilon = self.weighting.epsilon;
         let preconditioner = function.source().map(|source| {
-            GaussNewton::new(epsilon, source.resolution(epsilon), self.inexact.clone())
+            LevenbergMarquardt::new(epsilon, source.resolution(epsilon), self.inexact.clone())
         });
         if preconditioner.is_some() {
             // Powell's equations 3.9 to 3.12, with his restart test.
@@ -120,15 +124,15 @@ impl Task {
         let at = finish.at.ok_or_else(|| Error::Input(finish.report.cause()))?;
         let point = solver.vectors.read_all(at.point);
         let model = problem.latest.filter(|latest| latest.point.as_slice() == point);
-        Ok(Descent { point, report: finish.report, model })
+        Ok(LocalFit { point, report: finish.report, model })
     }
 }
 
 struct LeastSquares<'a> {
     function: &'a mut dyn Linearize,
-    task: &'a Task,
+    task: &'a FitProblem,
     start: Vec<f64>,
-    preconditioner: Option<GaussNewton>,
+    preconditioner: Option<LevenbergMarquardt>,
     /// The latest linearization, which is usually at the point that the search then accepts.
     latest: Option<Linearization>,
     noise: f64,
@@ -148,7 +152,7 @@ impl LeastSquares<'_> {
         }
         // From the factors, so that it agrees with the metric however ill-conditioned they are.
         Ok(match self.linearize(point)? {
-            Some(here) => (here.loss, (2.0 * here.triangle.gradient()).data.into()),
+            Some(here) => (here.loss, (2.0 * here.r_factor.gradient()).data.into()),
             None => (f64::NAN, vec![f64::NAN; point.len()]),
         })
     }

@@ -1,7 +1,7 @@
 //! Profile intervals, which hold where the model is not linear over the range of its errors, and the
 //! check that says when they are needed.
 
-use super::problem::{Linearize, Misfit, Task};
+use super::problem::{FitProblem, FitResiduals, Linearize};
 use super::{Fit, Status};
 use crate::active_set::BoxLimits;
 use crate::error::Error;
@@ -20,9 +20,9 @@ const PRECISION: f64 = 1e-9;
 
 /// Warns of errors that exceed their values and that the loss does not bear out. `rise` is what it
 /// should rise by over one of them.
-pub(super) fn doubt_errors(
-    task: &Task,
-    function: &mut dyn Misfit,
+pub(super) fn check_linearity(
+    task: &FitProblem,
+    function: &mut dyn FitResiduals,
     fit: &mut Fit,
     rise: f64,
     has_profiles: bool,
@@ -34,16 +34,16 @@ pub(super) fn doubt_errors(
         if estimate.std_error.is_none_or(|error| error <= estimate.value.abs()) {
             continue;
         }
-        let (along, mut is_borne_out) = (fit.one_error_along(k), true);
+        let (along, mut is_linear) = (fit.one_error_along(k), true);
         for side in [-1.0, 1.0] {
             let moved: Vec<f64> =
                 point.iter().zip(&along).map(|(value, step)| value + side * step).collect();
             if moved.iter().enumerate().all(|(j, value)| task.clamp(j, *value) == *value) {
                 let found = task.weighting.total(&function.residuals(&moved)?) - fit.report.loss;
-                is_borne_out &= (rise / TOLERATED_RISE..rise * TOLERATED_RISE).contains(&found);
+                is_linear &= (rise / TOLERATED_RISE..rise * TOLERATED_RISE).contains(&found);
             }
         }
-        doubted.extend((!is_borne_out).then_some(estimate.name.as_str()));
+        doubted.extend((!is_linear).then_some(estimate.name.as_str()));
     }
     if !doubted.is_empty() {
         let advice = if has_profiles {
@@ -72,7 +72,7 @@ impl Fit {
 
 /// The loss with one parameter held, and the others at their best.
 #[derive(Clone)]
-struct Station {
+struct ProfilePoint {
     /// From the estimate.
     distance: f64,
     /// The root of the rise in loss, less that at the end of the interval: nearly linear in the distance.
@@ -81,7 +81,7 @@ struct Station {
 }
 
 struct Profile<'a> {
-    task: Task,
+    task: FitProblem,
     function: &'a mut dyn Linearize,
     parameter: usize,
     origin: f64,
@@ -94,12 +94,12 @@ struct Profile<'a> {
 
 impl Profile<'_> {
     /// Starts the others on the line through two stations, or failing that where the first has them.
-    fn visit(&mut self, distance: f64, near: &Station, other: &Station) -> Station {
+    fn visit(&mut self, distance: f64, near: &ProfilePoint, other: &ProfilePoint) -> ProfilePoint {
         let (k, value) = (self.parameter, self.origin + self.side * distance);
         let limits = self.task.limits.get_or_insert_with(|| BoxLimits::open(near.point.len()));
         (limits.lower[k], limits.upper[k]) = (value, value);
         let share = (distance - near.distance) / (other.distance - near.distance);
-        let mut best = Station { distance, excess: f64::INFINITY, point: near.point.clone() };
+        let mut best = ProfilePoint { distance, excess: f64::INFINITY, point: near.point.clone() };
         for share in [share, 0.0].into_iter().filter(|share| share.is_finite()) {
             let guess = near
                 .point
@@ -107,11 +107,11 @@ impl Profile<'_> {
                 .zip(&other.point)
                 .map(|(near, other)| near + share * (other - near));
             let start = guess.enumerate().map(|(j, value)| self.task.clamp(j, value)).collect();
-            if let Ok(descent) = self.task.descend(self.function, start, None, EVALUATIONS) {
-                self.lowest = self.lowest.min(descent.report.loss);
-                let excess = ((descent.report.loss - self.loss).max(0.0) / self.reach).sqrt() - 1.0;
+            if let Ok(local) = self.task.minimize(self.function, start, None, EVALUATIONS) {
+                self.lowest = self.lowest.min(local.report.loss);
+                let excess = ((local.report.loss - self.loss).max(0.0) / self.reach).sqrt() - 1.0;
                 if excess < best.excess {
-                    best = Station { distance, excess, point: descent.point };
+                    best = ProfilePoint { distance, excess, point: local.point };
                 }
             }
             // Only a point outside the interval can be there for want of a better start.
@@ -124,10 +124,10 @@ impl Profile<'_> {
 
     /// Walks outward until the loss has risen enough, then closes in by the Illinois method.
     fn end(&mut self, point: Vec<f64>, first_step: f64, room: f64) -> Option<f64> {
-        let mut inner = Station { distance: 0.0, excess: -1.0, point };
-        let (mut before, mut outer, mut was_inner) = (inner.clone(), None::<Station>, None);
+        let mut inner = ProfilePoint { distance: 0.0, excess: -1.0, point };
+        let (mut before, mut outer, mut was_inner) = (inner.clone(), None::<ProfilePoint>, None);
         for _ in 0..MOST_POINTS {
-            let secant = |a: &Station, b: &Station| {
+            let secant = |a: &ProfilePoint, b: &ProfilePoint| {
                 a.distance - a.excess * (b.distance - a.distance) / (b.excess - a.excess)
             };
             let distance = match &outer {
@@ -158,20 +158,20 @@ impl Profile<'_> {
                     aim.min(inner.distance * if inner.excess < -0.9 { 5.0 } else { 3.0 }).min(room)
                 }
             };
-            let mut station = self.visit(distance, &inner, outer.as_ref().unwrap_or(&before));
-            if station.excess.abs() <= PRECISION {
+            let mut visited = self.visit(distance, &inner, outer.as_ref().unwrap_or(&before));
+            if visited.excess.abs() <= PRECISION {
                 return Some(self.origin + self.side * distance);
             }
-            let is_inner = station.excess < 0.0;
+            let is_inner = visited.excess < 0.0;
             if let Some(outer) = outer.as_mut().filter(|_| was_inner == Some(is_inner)) {
                 (if is_inner { outer } else { &mut inner }).excess *= 0.5;
             }
             was_inner = Some(is_inner);
             if is_inner {
-                std::mem::swap(&mut inner, &mut station);
-                before = station;
+                std::mem::swap(&mut inner, &mut visited);
+                before = visited;
             } else {
-                outer = Some(station);
+                outer = Some(visited);
             }
         }
         outer
@@ -182,7 +182,12 @@ impl Profile<'_> {
 
 /// Gives each parameter that is not fixed the range over which the loss stays within `t² · rise` of
 /// its least.
-pub(super) fn add_intervals(task: &Task, function: &mut dyn Misfit, fit: &mut Fit, rise: f64) {
+pub(super) fn add_intervals(
+    task: &FitProblem,
+    function: &mut dyn FitResiduals,
+    fit: &mut Fit,
+    rise: f64,
+) {
     let (point, loss, quantile) = (fit.values(), fit.report.loss, fit.quantile());
     let (reach, mut lowest) = (quantile * quantile * rise, loss);
     for (k, estimate) in

@@ -1,9 +1,9 @@
-//! The triangle of a QR factorization, folded from blocks of rows, so that the matrix itself need
+//! The R factor of a QR factorization, folded from blocks of rows, so that the matrix itself need
 //! never be held.
 
 use nalgebra::{DMatrix, DVector};
 
-/// The columns that [`Triangle::eliminate`] solves for are damped by this share of their length, in
+/// The columns that [`RFactor::eliminate`] solves for are damped by this share of their length, in
 /// case two of them are the same.
 const RIDGE: f64 = 1e-10;
 
@@ -12,7 +12,7 @@ const NEGLIGIBLE: f64 = 1e-290;
 
 /// All that least squares needs of `J = Q R` and the residuals `r`.
 #[derive(Clone)]
-pub(crate) struct Triangle {
+pub(crate) struct RFactor {
     /// `R`
     pub(super) matrix: DMatrix<f64>,
     /// `Qᵀr`
@@ -21,8 +21,8 @@ pub(crate) struct Triangle {
     rest: f64,
 }
 
-/// The triangle of the rows so far. The last column is the residuals.
-pub(crate) struct Fold {
+/// The R factor of the rows so far. The last column is the residuals.
+pub(crate) struct StreamingQr {
     /// Each column over its scale, since the factorization squares the entries.
     matrix: DMatrix<f64>,
     scales: Vec<f64>,
@@ -48,18 +48,18 @@ pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
     lanes(a, b, |sum, a, b| sum + a * b).iter().sum()
 }
 
-struct Absorb<'a> {
-    fold: &'a mut Fold,
+struct PushRows<'a> {
+    qr: &'a mut StreamingQr,
     columns: &'a mut [f64],
 }
 
-impl pulp::WithSimd for Absorb<'_> {
+impl pulp::WithSimd for PushRows<'_> {
     type Output = ();
 
-    /// Householder's reflections of the triangle on top of the block. Each needs only one row of it.
+    /// Householder's reflections of the R factor on top of the block. Each needs only one row of it.
     #[inline(always)]
     fn with_simd<S: pulp::Simd>(self, _: S) {
-        let (Fold { matrix, scales, .. }, columns) = (self.fold, self.columns);
+        let (StreamingQr { matrix, scales, .. }, columns) = (self.qr, self.columns);
         let (count, len) = (scales.len(), columns.len() / scales.len());
         let matrix = matrix.as_mut_slice();
         for (k, (column, scale)) in columns.chunks_exact_mut(len).zip(scales).enumerate() {
@@ -92,7 +92,7 @@ impl pulp::WithSimd for Absorb<'_> {
     }
 }
 
-impl Fold {
+impl StreamingQr {
     /// For `count` columns besides the residuals.
     pub fn new(count: usize) -> Self {
         let scales = vec![2f64.powi(-1000); count + 1];
@@ -100,15 +100,15 @@ impl Fold {
     }
 
     /// Takes in some rows, given column by column, and overwrites them.
-    pub fn absorb(&mut self, columns: &mut [f64]) {
+    pub fn push_rows(&mut self, columns: &mut [f64]) {
         if !columns.is_empty() {
             let arch = self.arch;
-            arch.dispatch(Absorb { fold: self, columns });
+            arch.dispatch(PushRows { qr: self, columns });
         }
     }
 
     pub fn merge(&mut self, other: Self) {
-        self.absorb(other.unscaled().as_mut_slice());
+        self.push_rows(other.unscaled().as_mut_slice());
     }
 
     fn unscaled(mut self) -> DMatrix<f64> {
@@ -120,9 +120,9 @@ impl Fold {
     }
 
     /// None if an entry was not finite.
-    pub fn finish(self) -> Option<Triangle> {
+    pub fn finish(self) -> Option<RFactor> {
         let (count, whole) = (self.scales.len() - 1, self.unscaled());
-        whole.iter().all(|entry| entry.is_finite()).then(|| Triangle {
+        whole.iter().all(|entry| entry.is_finite()).then(|| RFactor {
             matrix: whole.view((0, 0), (count, count)).into(),
             projected: whole.column(count).rows(0, count).into(),
             rest: whole[(count, count)].abs(),
@@ -130,7 +130,7 @@ impl Fold {
     }
 }
 
-impl Triangle {
+impl RFactor {
     /// `Jᵀr`
     pub fn gradient(&self) -> DVector<f64> {
         self.matrix.tr_mul(&self.projected)
@@ -155,7 +155,7 @@ impl Triangle {
     }
 
     /// By how much the sum of squares would fall over `step`, were the residuals linear.
-    pub(super) fn predicted_fall(&self, step: &DVector<f64>) -> f64 {
+    pub(super) fn predicted_decrease(&self, step: &DVector<f64>) -> f64 {
         let change = &self.matrix * step;
         -change.dot(&(2.0 * &self.projected + &change))
     }
@@ -182,7 +182,7 @@ impl Triangle {
         }
     }
 
-    /// The best change in the parameters of the columns `solved`, and the triangle of the columns
+    /// The best change in the parameters of the columns `solved`, and the R factor of the columns
     /// `kept` once those follow every change in these.
     pub fn eliminate(&self, solved: &[usize], kept: &[usize]) -> Option<(Vec<f64>, Self)> {
         let (rows, gone, norms) = (self.matrix.nrows(), solved.len(), self.column_norms());
@@ -201,9 +201,9 @@ impl Triangle {
                 column[rows] = self.rest;
             }
         }
-        let mut fold = Fold::new(gone + kept.len());
-        fold.absorb(&mut columns);
-        let Self { matrix, projected, rest } = fold.finish()?;
+        let mut qr = StreamingQr::new(gone + kept.len());
+        qr.push_rows(&mut columns);
+        let Self { matrix, projected, rest } = qr.finish()?;
         let mut change = vec![0.0; gone];
         for k in (0..gone).rev().filter(|&k| matrix[(k, k)].is_normal()) {
             let known: f64 = (k + 1..gone).map(|j| matrix[(k, j)] * change[j]).sum();

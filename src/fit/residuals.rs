@@ -21,7 +21,7 @@ const ROWS_PER_PARAMETER: usize = 6;
 
 /// How a Jacobian is to be taken, where one pass cannot give it.
 #[derive(Clone, Copy)]
-pub(super) struct Manner<'a> {
+pub(super) struct JacobianOptions<'a> {
     pub epsilon: f64,
     /// Differences stay within these.
     pub limits: Option<&'a BoxLimits>,
@@ -39,8 +39,11 @@ pub(super) trait Residuals {
     fn values(&mut self, point: &[f64]) -> Result<Vec<f64>, Error>;
 
     /// The residuals `r`, and `Jᵀ weigh(r)`.
-    fn pull_back(&mut self, point: &[f64], weigh: Weigh<'_>)
-    -> Result<(Vec<f64>, Vec<f64>), Error>;
+    fn vector_jacobian_product(
+        &mut self,
+        point: &[f64],
+        weigh: Weigh<'_>,
+    ) -> Result<(Vec<f64>, Vec<f64>), Error>;
 
     /// The residuals and their Jacobian, if one backward pass can give it.
     fn in_one_pass(&mut self, _point: &[f64]) -> Result<Option<Derivatives>, Error> {
@@ -64,7 +67,7 @@ pub(super) struct Derivatives {
 pub(super) fn differentiate(
     function: &mut dyn Residuals,
     point: &[f64],
-    manner: Manner<'_>,
+    options: JacobianOptions<'_>,
 ) -> Result<Derivatives, Error> {
     if let Some(derivatives) = function.in_one_pass(point)? {
         return Ok(derivatives);
@@ -72,11 +75,11 @@ pub(super) fn differentiate(
     let residuals = function.values(point)?;
     let rows = residuals.len();
     let mut jacobian = DMatrix::zeros(rows, point.len());
-    let Manner { epsilon, limits, needs_passes, deadline } = manner;
+    let JacobianOptions { epsilon, limits, needs_passes, deadline } = options;
     let is_overdue = || deadline.is_some_and(|deadline| Instant::now() >= deadline);
     if rows <= MOST_PASSES && (needs_passes || rows <= ROWS_PER_PARAMETER * point.len()) {
         for row in (0..rows).take_while(|_| !is_overdue()) {
-            let (_, gradient) = function.pull_back(point, &mut |all| {
+            let (_, gradient) = function.vector_jacobian_product(point, &mut |all| {
                 (0..all.len()).map(|other| f64::from(other == row)).collect()
             })?;
             jacobian.row_mut(row).copy_from_slice(&gradient);
@@ -118,18 +121,18 @@ pub(super) fn differentiate(
 }
 
 /// [`differentiate`], with a Jacobian from one pass confirmed.
-pub(super) fn differentiate_surely(
+pub(super) fn differentiate_checked(
     function: &mut dyn Residuals,
     point: &[f64],
-    manner: Manner<'_>,
+    options: JacobianOptions<'_>,
 ) -> Result<Derivatives, Error> {
-    let derivatives = differentiate(function, point, manner)?;
+    let derivatives = differentiate(function, point, options)?;
     if derivatives.source != JacobianSource::OnePass
         || function.confirm(point, &derivatives.jacobian)?
     {
         Ok(derivatives)
     } else {
-        differentiate(function, point, manner)
+        differentiate(function, point, options)
     }
 }
 
@@ -181,7 +184,7 @@ impl<M: Module> Residuals for ModuleResiduals<'_, M> {
         numbers((self.closure)(&self.flat.at(point, false)))
     }
 
-    fn pull_back(
+    fn vector_jacobian_product(
         &mut self,
         point: &[f64],
         weigh: Weigh<'_>,
@@ -258,7 +261,7 @@ impl Residuals for RowResiduals<'_> {
         numbers(self.evaluate(point, false)?.1)
     }
 
-    fn pull_back(
+    fn vector_jacobian_product(
         &mut self,
         point: &[f64],
         weigh: Weigh<'_>,

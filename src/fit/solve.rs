@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use super::problem::{Descent, Misfit, Task};
+use super::problem::{FitProblem, FitResiduals, LocalFit};
 use super::residuals::check_rows;
-use super::statistics::{Solution, summarize};
-use super::weighting::{Flaw, Weighting};
+use super::statistics::{FitEnd, summarize};
+use super::weighting::{NonFiniteTerm, Weighting};
 use super::{Fit, FitConfig, JacobianSource, Loss, profile};
 use crate::active_set::BoxLimits;
 use crate::error::{Error, require};
@@ -24,31 +24,31 @@ pub(super) struct Solved {
 
 pub(super) fn solve(
     config: &FitConfig,
-    task: &Task,
-    function: &mut dyn Misfit,
+    task: &FitProblem,
+    function: &mut dyn FitResiduals,
     mut point: Vec<f64>,
     observations: Option<&[f64]>,
     budget: usize,
 ) -> Result<Solved, Error> {
     let has_jacobian = function.source().is_some();
-    let first = has_jacobian.then(|| function.linearize_surely(&point, task)).transpose()?;
-    let mut known = first.transpose().map_err(|flaw| refuse(task, flaw))?;
+    let first = has_jacobian.then(|| function.linearize_checked(&point, task)).transpose()?;
+    let mut known = first.transpose().map_err(|non_finite| refuse(task, non_finite))?;
     // The errors rest on the rows' own weights, not on those that a robust loss gives them.
-    let unweighted = config.loss.is_robust().then(|| Task {
+    let unweighted = config.loss.is_robust().then(|| FitProblem {
         weighting: Weighting { loss: Loss::Squares, ..task.weighting.clone() },
         ..task.clone()
     });
     let mut spent = 0;
     let (report, model) = loop {
         let source = function.source();
-        let Descent { point: end, mut report, model } =
-            task.descend(function, point, known.take(), budget.saturating_sub(spent).max(1))?;
+        let LocalFit { point: end, mut report, model } =
+            task.minimize(function, point, known.take(), budget.saturating_sub(spent).max(1))?;
         (point, report.evaluations) = (end, report.evaluations + spent);
         spent = report.evaluations;
         let is_checked = source != Some(JacobianSource::OnePass) && unweighted.is_none();
         let model = match model.filter(|_| is_checked) {
             None if has_jacobian => {
-                function.linearize_surely(&point, unweighted.as_ref().unwrap_or(task))?.ok()
+                function.linearize_checked(&point, unweighted.as_ref().unwrap_or(task))?.ok()
             }
             model => model,
         };
@@ -56,7 +56,7 @@ pub(super) fn solve(
         let has_changed = function.source() != source && !task.is_overdue();
         if !model
             .as_ref()
-            .is_some_and(|model| has_changed || function.asks_for_more(&model.triangle, task))
+            .is_some_and(|model| has_changed || function.refine_jacobian(&model.r_factor, task))
         {
             break (report, model);
         }
@@ -68,9 +68,8 @@ pub(super) fn solve(
         .enumerate()
         .for_each(|(row, it)| *it = task.weighting.standardized(row, *it));
     let noise = model.as_ref().map_or(0.0, |model| model.noise);
-    let (triangle, source) = (model.map(|model| model.triangle), function.source());
-    let solution =
-        Solution { point, residuals: &residuals, observations, triangle, source, report };
+    let (r_factor, source) = (model.map(|model| model.r_factor), function.source());
+    let solution = FitEnd { point, residuals: &residuals, observations, r_factor, source, report };
     let (fit, rise) = summarize(config, task, solution);
     Ok(Solved { fit, residuals, rise, noise })
 }
@@ -78,8 +77,8 @@ pub(super) fn solve(
 /// Adds what only the fit that is returned needs.
 pub(super) fn complete(
     config: &FitConfig,
-    task: &Task,
-    function: &mut dyn Misfit,
+    task: &FitProblem,
+    function: &mut dyn FitResiduals,
     layout: &Layout,
     solved: &mut Solved,
 ) -> Result<(), Error> {
@@ -88,7 +87,7 @@ pub(super) fn complete(
     }
     let Some(rise) = solved.rise.filter(|rise| *rise > 0.0) else { return Ok(()) };
     if rise > 100.0 * solved.noise {
-        profile::doubt_errors(task, function, &mut solved.fit, rise, config.profiles)?;
+        profile::check_linearity(task, function, &mut solved.fit, rise, config.profiles)?;
     }
     if config.profiles {
         profile::add_intervals(task, function, &mut solved.fit, rise);
@@ -96,29 +95,31 @@ pub(super) fn complete(
     Ok(())
 }
 
-pub(super) fn check_residuals(task: &Task, residuals: &[f64]) -> Result<(), Error> {
+pub(super) fn check_residuals(task: &FitProblem, residuals: &[f64]) -> Result<(), Error> {
     let is_bad =
         |row: &usize| !task.weighting.standardized(*row, residuals[*row]).powi(2).is_finite();
     let bad = (0..residuals.len()).find(is_bad);
-    bad.map_or(Ok(()), |row| Err(refuse(task, Flaw::Residual { row, value: residuals[row] })))
+    bad.map_or(Ok(()), |row| {
+        Err(refuse(task, NonFiniteTerm::Residual { row, value: residuals[row] }))
+    })
 }
 
-fn refuse(task: &Task, flaw: Flaw) -> Error {
-    match flaw {
-        Flaw::Residual { row, value } if task.weighting.loss == Loss::Poisson && value.is_finite() => {
+fn refuse(task: &FitProblem, non_finite: NonFiniteTerm) -> Error {
+    match non_finite {
+        NonFiniteTerm::Residual { row, value } if task.weighting.loss == Loss::Poisson && value.is_finite() => {
             let mean = value + task.weighting.counts[row];
             Error::Row { row, fault: format!("the expected count is {mean:e} at the starting values, but must be above 0") }
         }
-        Flaw::Residual { row, value } => {
+        NonFiniteTerm::Residual { row, value } => {
             let cause = failure_note::take().unwrap_or_else(|| "check the data, or start where the model is finite".into());
             Error::Row { row, fault: format!("the residual is {value:e} at the starting values: {cause}") }
         }
-        Flaw::Derivative { row, column } => {
+        NonFiniteTerm::Derivative { row, column } => {
             let name = &task.names[column];
             let fault = format!("the derivative with respect to {name:?} is not finite at the starting values: start it elsewhere");
             Error::Row { row, fault }
         }
-        Flaw::Overflow => Error::Input("the sum of squares overflows at the starting values: start closer, or rescale the data".into()),
+        NonFiniteTerm::Overflow => Error::Input("the sum of squares overflows at the starting values: start closer, or rescale the data".into()),
     }
 }
 

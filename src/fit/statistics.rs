@@ -2,20 +2,20 @@
 
 use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 
-use super::problem::Task;
+use super::problem::FitProblem;
 use super::weighting::Weighting;
 use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Sigma, Status};
-use crate::fit::qr::Triangle;
+use crate::fit::qr::RFactor;
 use crate::solver::Report;
 use crate::stored::Version;
 
-pub(super) struct Solution<'a> {
+pub(super) struct FitEnd<'a> {
     pub point: Vec<f64>,
     /// Standardized, and 0 in skipped rows.
     pub residuals: &'a [f64],
     pub observations: Option<&'a [f64]>,
     /// None if the Jacobian is too large or not finite.
-    pub triangle: Option<Triangle>,
+    pub r_factor: Option<RFactor>,
     pub source: Option<JacobianSource>,
     pub report: Report,
 }
@@ -27,32 +27,25 @@ struct Information {
     /// For each parameter, whether it has a part in a direction that changes no residual.
     undetermined: Vec<bool>,
     /// For each, whether it changes no residual by itself.
-    inert: Vec<bool>,
+    has_no_effect: Vec<bool>,
 }
 
-fn information(
-    solution: &Solution<'_>,
-    weighting: &Weighting,
-    free: &[bool],
-) -> Option<Information> {
-    let (triangle, source) = solution.triangle.as_ref().zip(solution.source)?;
-    let (norms, resolution) = (triangle.column_norms(), source.resolution(weighting.epsilon));
-    let spectrum = triangle.spectrum(free, &norms, resolution)?;
-    let axes = || spectrum.axes.row_iter().zip(spectrum.values.iter());
+fn information(solution: &FitEnd<'_>, weighting: &Weighting, free: &[bool]) -> Option<Information> {
+    let (r_factor, source) = solution.r_factor.as_ref().zip(solution.source)?;
+    let (norms, resolution) = (r_factor.column_norms(), source.resolution(weighting.epsilon));
+    let svd = r_factor.svd(free, &norms, resolution)?;
+    let axes = || svd.axes.row_iter().zip(svd.values.iter());
     Some(Information {
         factor: axes()
             .filter(|(_, value)| **value > 0.0)
             .map(|(axis, value)| {
-                axis.iter()
-                    .zip(&spectrum.scales)
-                    .map(|(part, scale)| part / value / scale)
-                    .collect()
+                axis.iter().zip(&svd.scales).map(|(part, scale)| part / value / scale).collect()
             })
             .collect(),
         undetermined: (0..free.len())
             .map(|k| axes().any(|(axis, value)| *value == 0.0 && axis[k].abs() > resolution.sqrt()))
             .collect(),
-        inert: (0..free.len()).map(|k| free[k] && !norms[k].is_normal()).collect(),
+        has_no_effect: (0..free.len()).map(|k| free[k] && !norms[k].is_normal()).collect(),
     })
 }
 
@@ -66,7 +59,7 @@ fn variance(
     let (loss, rows) = (weighting.loss, weighting.rows_used() as f64);
     let standardized =
         residuals.iter().zip(&weighting.precisions).filter(|it| *it.1 > 0.0).map(|it| *it.0);
-    let pull = standardized
+    let weighted_residual = standardized
         .clone()
         .map(|residual| (loss.weight(residual) * residual).powi(2))
         .sum::<f64>()
@@ -76,7 +69,7 @@ fn variance(
         standardized.map(|residual| (loss.curvature(residual) / mean - 1.0).powi(2)).sum::<f64>()
             / rows;
     let correction = 1.0 + spread * (1.0 - degrees_of_freedom as f64 / rows);
-    finite(pull * (correction / mean).powi(2))
+    finite(weighted_residual * (correction / mean).powi(2))
         .filter(|_| mean > 0.0)
         .map(|variance| [variance, mean])
 }
@@ -122,8 +115,8 @@ fn r_squared(observations: &[f64], weighting: &Weighting, rss: f64) -> Option<f6
 /// The fit, and by how much the loss rises one standard error away.
 pub(super) fn summarize(
     config: &FitConfig,
-    task: &Task,
-    solution: Solution<'_>,
+    task: &FitProblem,
+    solution: FitEnd<'_>,
 ) -> (Fit, Option<f64>) {
     let (count, weighting, rows) =
         (solution.point.len(), &task.weighting, task.weighting.rows_used());
@@ -137,9 +130,9 @@ pub(super) fn summarize(
         .collect();
     let free: Vec<bool> = statuses.iter().map(|status| *status == Status::Free).collect();
     let information = information(&solution, weighting, &free);
-    let inert: Vec<bool> = information
+    let has_no_effect: Vec<bool> = information
         .as_ref()
-        .map_or_else(|| vec![false; count], |information| information.inert.clone());
+        .map_or_else(|| vec![false; count], |information| information.has_no_effect.clone());
     for k in (0..count)
         .filter(|&k| information.as_ref().is_some_and(|information| information.undetermined[k]))
     {
@@ -164,7 +157,7 @@ pub(super) fn summarize(
     let criterion =
         |penalty: f64| finite(misfit + penalty * rank as f64).filter(|_| !config.loss.is_robust());
 
-    let mut warnings = warnings(&task.names, &statuses, &inert);
+    let mut warnings = warnings(&task.names, &statuses, &has_no_effect);
     match (&information, variance) {
         (None, _) => warnings.push("there are no error bars, since the Jacobian is too large to form or is not finite".into()),
         (_, None) if degrees_of_freedom == 0 => warnings.push("there are no error bars, since no row is left over to estimate the noise: add rows, or give absolute σ (`with_sigma`)".into()),
@@ -197,7 +190,7 @@ pub(super) fn summarize(
     };
     let mut fit = Fit {
         version: Version,
-        converged: solution.report.converged() && !(inert.contains(&true) && rss > 0.0),
+        converged: solution.report.converged() && !(has_no_effect.contains(&true) && rss > 0.0),
         parameters: Vec::new(),
         rss,
         rows_used: rows,
@@ -238,14 +231,14 @@ pub(super) fn summarize(
     (fit, rise)
 }
 
-fn warnings(names: &[String], statuses: &[Status], inert: &[bool]) -> Vec<String> {
+fn warnings(names: &[String], statuses: &[Status], has_no_effect: &[bool]) -> Vec<String> {
     let kinds: [(&dyn Fn(usize) -> bool, &str); 3] = [
         (
-            &|k| inert[k],
+            &|k| has_no_effect[k],
             "no effect on the residuals at these values: start elsewhere, or fix or remove",
         ),
         (
-            &|k| statuses[k] == Status::Undetermined && !inert[k],
+            &|k| statuses[k] == Status::Undetermined && !has_no_effect[k],
             "cannot be told apart by these data: fix or remove one",
         ),
         (

@@ -5,7 +5,7 @@ use nalgebra::DVector;
 use super::{FitConfig, Loss, Sigma};
 use crate::error::Error;
 use crate::fit::levenberg_marquardt::Linearization;
-use crate::fit::qr::{Fold, dot};
+use crate::fit::qr::{StreamingQr, dot};
 
 /// An empty bin's variance is at least this, lest a mean of 0 give it an infinite weight.
 const LEAST_VARIANCE: f64 = 1e-10;
@@ -27,13 +27,13 @@ pub(super) struct Term {
     pub cost: f64,
     /// The factor on its derivatives.
     pub weight: f64,
-    /// Its weighted residual: the cost has the slope `2 · pull · weight`.
-    pub pull: f64,
+    /// Its weighted residual: the cost has the derivative `2 · weighted_residual · weight`.
+    pub weighted_residual: f64,
 }
 
 /// Why there is no linear model at a point.
 #[derive(Clone, Debug)]
-pub(super) enum Flaw {
+pub(super) enum NonFiniteTerm {
     Residual { row: usize, value: f64 },
     Derivative { row: usize, column: usize },
     Overflow,
@@ -115,11 +115,17 @@ impl Weighting {
         let scaled = residual * precision;
         match self.loss {
             _ if precision == 0.0 => Term::default(),
-            Loss::Squares => Term { cost: scaled * scaled, weight: precision, pull: scaled },
+            Loss::Squares => {
+                Term { cost: scaled * scaled, weight: precision, weighted_residual: scaled }
+            }
             Loss::Poisson => count_term(self.counts[row], residual),
             robust => {
                 let root = robust.weight(scaled).sqrt();
-                Term { cost: robust.value(scaled), weight: precision * root, pull: scaled * root }
+                Term {
+                    cost: robust.value(scaled),
+                    weight: precision * root,
+                    weighted_residual: scaled * root,
+                }
             }
         }
     }
@@ -143,96 +149,114 @@ fn count_term(count: f64, residual: f64) -> Term {
     let mean = count + residual;
     if count == 0.0 && mean >= 0.0 {
         let deviation = mean.max(LEAST_VARIANCE).sqrt();
-        return Term { cost: 2.0 * mean, weight: deviation.recip(), pull: deviation };
+        return Term { cost: 2.0 * mean, weight: deviation.recip(), weighted_residual: deviation };
     }
     let cost = 2.0 * (residual - count * (residual / count).ln_1p());
     let weight = mean.sqrt().recip();
-    Term { cost: if cost < 0.0 { 0.0 } else { cost }, weight, pull: residual * weight }
+    Term { cost: if cost < 0.0 { 0.0 } else { cost }, weight, weighted_residual: residual * weight }
 }
 
 /// A linear model in the making.
-pub(super) struct Tally {
-    fold: Fold,
+pub(super) struct LinearizationBuilder {
+    qr: StreamingQr,
     loss: f64,
     /// The summed squares of what rounding does to each row's cost, over ε.
     rounding: f64,
-    flaw: Option<Flaw>,
+    non_finite: Option<NonFiniteTerm>,
     scratch: Vec<f64>,
 }
 
-impl Tally {
+impl LinearizationBuilder {
     pub fn new(count: usize) -> Self {
-        Self { fold: Fold::new(count), loss: 0.0, rounding: 0.0, flaw: None, scratch: Vec::new() }
+        Self {
+            qr: StreamingQr::new(count),
+            loss: 0.0,
+            rounding: 0.0,
+            non_finite: None,
+            scratch: Vec::new(),
+        }
     }
 
     /// Takes in the rows from `first` on: a column of derivatives for each of `values`, the
     /// parameters, and last the residuals.
-    pub fn absorb(
+    pub fn push_rows(
         &mut self,
         weighting: &Weighting,
         first: usize,
         values: &[f64],
         columns: &mut [f64],
     ) {
-        if self.flaw.is_some() {
+        if self.non_finite.is_some() {
             return;
         }
         let len = columns.len() / (values.len() + 1);
-        let (slopes, residuals) = columns.split_at_mut(len * values.len());
+        let (derivatives, residuals) = columns.split_at_mut(len * values.len());
         self.scratch.resize(2 * len, 0.0);
         let (weights, terms) = self.scratch.split_at_mut(len);
         let mut loss = 0.0;
         for (offset, (residual, weight)) in residuals.iter_mut().zip(&mut *weights).enumerate() {
             let term = weighting.term(first + offset, *residual);
             if !term.cost.is_finite() {
-                self.flaw = Some(Flaw::Residual { row: first + offset, value: *residual });
+                self.non_finite =
+                    Some(NonFiniteTerm::Residual { row: first + offset, value: *residual });
                 return;
             }
-            (loss, *weight, *residual) = (loss + term.cost, term.weight, term.pull);
+            (loss, *weight, *residual) = (loss + term.cost, term.weight, term.weighted_residual);
         }
         // A residual is a difference of terms, and as exact as the largest; |J x| stands in for those.
-        terms.iter_mut().zip(&*residuals).for_each(|(term, pull)| *term = pull.abs());
-        for (column, (slopes, value)) in slopes.chunks_exact_mut(len).zip(values).enumerate() {
+        terms
+            .iter_mut()
+            .zip(&*residuals)
+            .for_each(|(term, weighted_residual)| *term = weighted_residual.abs());
+        for (column, (derivatives, value)) in
+            derivatives.chunks_exact_mut(len).zip(values).enumerate()
+        {
             let mut is_finite = true;
-            for ((slope, weight), term) in slopes.iter_mut().zip(&*weights).zip(&mut *terms) {
-                *slope = if *weight == 0.0 { 0.0 } else { *slope * weight };
-                is_finite &= slope.abs() < f64::INFINITY;
-                *term += (*slope * value).abs();
+            for ((derivative, weight), term) in
+                derivatives.iter_mut().zip(&*weights).zip(&mut *terms)
+            {
+                *derivative = if *weight == 0.0 { 0.0 } else { *derivative * weight };
+                is_finite &= derivative.abs() < f64::INFINITY;
+                *term += (*derivative * value).abs();
             }
             if !is_finite {
-                let offset = slopes.iter().position(|slope| !slope.is_finite()).unwrap_or(0);
-                self.flaw = Some(Flaw::Derivative { row: first + offset, column });
+                let offset =
+                    derivatives.iter().position(|derivative| !derivative.is_finite()).unwrap_or(0);
+                self.non_finite = Some(NonFiniteTerm::Derivative { row: first + offset, column });
                 return;
             }
         }
-        terms.iter_mut().zip(&*residuals).for_each(|(term, pull)| *term *= pull);
+        terms
+            .iter_mut()
+            .zip(&*residuals)
+            .for_each(|(term, weighted_residual)| *term *= weighted_residual);
         (self.loss, self.rounding) = (self.loss + loss, self.rounding + dot(terms, terms));
-        self.fold.absorb(columns);
+        self.qr.push_rows(columns);
     }
 
-    /// Joins the tallies of consecutive stretches of rows.
+    /// Joins the accumulators of consecutive intervals of rows.
     pub fn finish(
-        tallies: Vec<Self>,
+        builders: Vec<Self>,
         weighting: &Weighting,
         values: &[f64],
-    ) -> Result<Linearization, Flaw> {
+    ) -> Result<Linearization, NonFiniteTerm> {
         let join = |mut all: Self, next: Self| {
-            all.fold.merge(next.fold);
+            all.qr.merge(next.qr);
             let (loss, rounding) = (all.loss + next.loss, all.rounding + next.rounding);
-            Self { loss, rounding, flaw: all.flaw.or(next.flaw), ..all }
+            Self { loss, rounding, non_finite: all.non_finite.or(next.non_finite), ..all }
         };
-        let Self { fold, loss, rounding, flaw, .. } =
-            tallies.into_iter().reduce(join).ok_or(Flaw::Overflow)?;
-        flaw.map_or(Ok(()), Err)?;
+        let Self { qr, loss, rounding, non_finite, .. } =
+            builders.into_iter().reduce(join).ok_or(NonFiniteTerm::Overflow)?;
+        non_finite.map_or(Ok(()), Err)?;
         let from_sum = weighting.epsilon * (weighting.precisions.len() as f64).sqrt() * loss;
         let noise =
             Some(8.0 * weighting.epsilon * rounding.sqrt() + from_sum).filter(|it| it.is_finite());
-        let triangle = fold.finish().filter(|_| loss.is_finite()).ok_or(Flaw::Overflow)?;
+        let r_factor = qr.finish().filter(|_| loss.is_finite()).ok_or(NonFiniteTerm::Overflow)?;
         Ok(Linearization {
             point: DVector::from_column_slice(values),
             loss,
             noise: noise.unwrap_or(0.0),
-            triangle,
+            r_factor,
         })
     }
 }

@@ -3,11 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::bound::{BoundModel, Core, Family, Group, Observation};
+use super::bound::{BoundModel, Core, Group, GroupedParameter, Observation};
 use super::data::{Data, MISSING};
 use super::functions::Function;
-use super::graph::{Id, Node, Reliance};
-use super::syntax::{Item, Model, Postfix, Statement};
+use super::graph::{Dependencies, Id, Node};
+use super::parsed::Model;
+use super::syntax::{Item, Postfix, Statement};
 use crate::error::Error;
 
 /// The factorizations of a fit take time as the cube of this.
@@ -45,6 +46,16 @@ impl Model {
     }
 }
 
+impl BoundModel {
+    /// The same model and parameters on other rows, which need no left sides.
+    ///
+    /// # Errors
+    /// If a column of the right sides is absent, or a row is in a group that has no parameters.
+    pub fn at(&self, data: &Data) -> Result<Self, Error> {
+        Binder::new(&self.core.model, data, Some(&self.core)).finish()
+    }
+}
+
 impl<'a> Binder<'a> {
     pub fn new(model: &'a Model, data: &'a Data, fitted: Option<&'a Core>) -> Self {
         Self {
@@ -65,7 +76,7 @@ impl<'a> Binder<'a> {
             let id = match item {
                 Item::Number(number) => self.core.graph.number(*number),
                 Item::Name(name) => self.name(name)?,
-                Item::Member { name, group } => self.family(name, Some(group))?,
+                Item::Member { name, group } => self.grouped(name, Some(group))?,
                 Item::Is { column, text } => self.comparison(column, text)?,
                 Item::Call(function) => self.call(*function, &mut stack),
             };
@@ -86,13 +97,13 @@ impl<'a> Binder<'a> {
         if let Some(state) =
             self.states.iter().position(|state| *state == name).filter(|_| !self.is_left)
         {
-            let reliance = Reliance {
+            let dependencies = Dependencies {
                 on_parameters: true,
                 on_columns: true,
                 on_states: true,
                 on_groups: false,
             };
-            return Ok(self.core.graph.leaf(Node::State(state), reliance));
+            return Ok(self.core.graph.leaf(Node::State(state), dependencies));
         }
         let was_column = self
             .fitted
@@ -104,7 +115,7 @@ impl<'a> Binder<'a> {
             None if was_column.is_none() && self.data.has_labels(name) => refuse(format!(
                 "the column {name:?} is text: compare it with a value in quotes, or write A[{name}] for a parameter for each value"
             )),
-            None => self.family(name, None),
+            None => self.grouped(name, None),
         }
     }
 
@@ -149,27 +160,32 @@ impl<'a> Binder<'a> {
         Ok(self.core.column(column, true, Arc::new(labels.codes.iter().map(test).collect())))
     }
 
-    fn family(&mut self, name: &str, group: Option<&str>) -> Result<Id, Error> {
+    fn grouped(&mut self, name: &str, group: Option<&str>) -> Result<Id, Error> {
         if group.is_some() && self.model.definition(name).is_some() {
             return refuse(format!(
                 "{name:?} is a definition, so it cannot have a value for each group"
             ));
         }
         let group = group.map(|column| self.group(column)).transpose()?;
-        let families = &mut self.core.families;
-        let index =
-            families.iter().position(|family| family.name == name).unwrap_or(families.len());
-        if index == families.len() {
-            families.push(Family { name: name.to_owned(), group, first: 0 });
+        let grouped_parameters = &mut self.core.grouped_parameters;
+        let index = grouped_parameters
+            .iter()
+            .position(|grouped| grouped.name == name)
+            .unwrap_or(grouped_parameters.len());
+        if index == grouped_parameters.len() {
+            grouped_parameters.push(GroupedParameter { name: name.to_owned(), group, first: 0 });
         }
-        if families[index].group != group {
+        if grouped_parameters[index].group != group {
             return refuse(format!(
                 "the parameter {name:?} must have the same group wherever it is written, or none"
             ));
         }
-        let reliance =
-            Reliance { on_parameters: true, on_groups: group.is_some(), ..Reliance::default() };
-        Ok(self.core.graph.leaf(Node::Family(index), reliance))
+        let dependencies = Dependencies {
+            on_parameters: true,
+            on_groups: group.is_some(),
+            ..Dependencies::default()
+        };
+        Ok(self.core.graph.leaf(Node::GroupedParameter(index), dependencies))
     }
 
     pub fn group(&mut self, column: &str) -> Result<usize, Error> {
@@ -229,11 +245,11 @@ impl<'a> Binder<'a> {
             .collect();
         core.written = core.graph.nodes.len();
         for observation in observations.iter_mut().chain(&mut core.derived) {
-            observation.slopes = core.graph.slopes(observation.root);
+            observation.derivatives = core.graph.derivatives(observation.root);
         }
         for state in core.system.iter_mut().flat_map(|system| &mut system.states) {
-            (state.rate_slopes, state.initial_slopes) =
-                (core.graph.slopes(state.rate), core.graph.slopes(state.initial));
+            (state.rate_derivatives, state.initial_derivatives) =
+                (core.graph.derivatives(state.rate), core.graph.derivatives(state.initial));
         }
         Ok(BoundModel { core: Arc::new(core), observations })
     }
@@ -277,10 +293,10 @@ impl<'a> Binder<'a> {
         let id = self.build(left);
         self.is_left = false;
         let id = id?;
-        match self.core.graph.families([id]).first() {
-            Some(&family) => Err(self.data.lacks(&self.core.families[family].name)),
-            None if self.core.graph.reliance[id].on_columns
-                && !self.core.graph.reliance[id].on_states =>
+        match self.core.graph.grouped_parameters([id]).first() {
+            Some(&grouped) => Err(self.data.lacks(&self.core.grouped_parameters[grouped].name)),
+            None if self.core.graph.dependencies[id].on_columns
+                && !self.core.graph.dependencies[id].on_states =>
             {
                 Ok(id)
             }
@@ -297,7 +313,7 @@ impl<'a> Binder<'a> {
                 self.fitted.and_then(|it| it.groups.iter().find(|it| it.column == group.column));
             // A new run needs no parameters of its own unless they are by run.
             let has_parameters =
-                self.core.families.iter().any(|family| family.group == Some(number));
+                self.core.grouped_parameters.iter().any(|grouped| grouped.group == Some(number));
             let levels: Vec<String> = match fitted.filter(|_| has_parameters) {
                 Some(fitted) => fitted.levels.clone(),
                 None => {
@@ -332,12 +348,13 @@ impl<'a> Binder<'a> {
     }
 
     fn name_parameters(&mut self, observations: &[Observation]) -> Result<(), Error> {
-        let used = self
-            .core
-            .graph
-            .families(observations.iter().flat_map(|it| self.core.with_equations(it.root)));
-        let Core { families, groups, parameters, .. } = &mut self.core;
-        for (index, Family { name, group, first }) in families.iter_mut().enumerate() {
+        let used = self.core.graph.grouped_parameters(
+            observations.iter().flat_map(|it| self.core.with_equations(it.root)),
+        );
+        let Core { grouped_parameters, groups, parameters, .. } = &mut self.core;
+        for (index, GroupedParameter { name, group, first }) in
+            grouped_parameters.iter_mut().enumerate()
+        {
             if !used.contains(&index) {
                 return refuse(format!(
                     "{name:?} is no column, and no observation depends on it, so it cannot be fitted"

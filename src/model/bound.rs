@@ -3,12 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::binder::Binder;
-use super::data::{Data, MISSING};
-use super::dynamics::System;
-use super::evaluator::Evaluator;
-use super::graph::{Graph, Id, Node, Reliance};
-use super::syntax::{Model, distinct};
+use super::data::MISSING;
+use super::graph::{Dependencies, Graph, Id, Node};
+use super::parsed::Model;
+use super::syntax::distinct;
+use super::system::OdeSystem;
 use crate::error::Error;
 
 #[derive(Debug)]
@@ -29,7 +28,7 @@ pub(crate) struct Group {
 
 /// A name that stands for one parameter, or for one for each level of a group.
 #[derive(Debug)]
-pub(crate) struct Family {
+pub(crate) struct GroupedParameter {
     pub name: String,
     pub group: Option<usize>,
     /// The index of its first parameter.
@@ -39,17 +38,17 @@ pub(crate) struct Family {
 /// All that does not depend on the choice of rows.
 #[derive(Debug)]
 pub(crate) struct Core {
-    model: Model,
+    pub(super) model: Model,
     pub graph: Graph,
     /// The nodes before this are the model as written; the rest are derivatives.
     pub written: usize,
     pub columns: Vec<Column>,
     pub groups: Vec<Group>,
-    pub families: Vec<Family>,
+    pub grouped_parameters: Vec<GroupedParameter>,
     pub parameters: Vec<String>,
     /// The definitions that depend on parameters alone, with a row for each level of their group.
     pub derived: Vec<Observation>,
-    pub system: Option<System>,
+    pub system: Option<OdeSystem>,
     /// The states that are observed for having a column's name.
     pub observed_states: Vec<String>,
 }
@@ -69,7 +68,7 @@ pub struct Observation {
     /// The columns that it reads as labels.
     pub labels: Vec<String>,
     pub(crate) root: Id,
-    pub(crate) slopes: Vec<(Node, Id)>,
+    pub(crate) derivatives: Vec<(Node, Id)>,
 }
 
 /// A [`Model`] on its [`Data`]. Its values come observation by observation, and in each row by row.
@@ -93,23 +92,6 @@ impl BoundModel {
     /// The left sides, which the predictions should match.
     pub fn observed(&self) -> Vec<f64> {
         self.observations.iter().flat_map(|observation| &observation.values).copied().collect()
-    }
-
-    /// The right sides, for a value of each parameter. They are NaN after an integration breaks down.
-    ///
-    /// # Errors
-    /// If there are more or fewer values than parameters.
-    pub fn predict(&self, parameters: &[f64]) -> Result<Vec<f64>, Error> {
-        self.check_count(parameters.len())?;
-        Ok(Evaluator::new(self, &[]).predictions(parameters))
-    }
-
-    /// The same model and parameters on other rows, which need no left sides.
-    ///
-    /// # Errors
-    /// If a column of the right sides is absent, or a row is in a group that has no parameters.
-    pub fn at(&self, data: &Data) -> Result<Self, Error> {
-        Binder::new(&self.core.model, data, Some(&self.core)).finish()
     }
 
     pub(super) fn check_count(&self, found: usize) -> Result<(), Error> {
@@ -140,10 +122,10 @@ impl BoundModel {
             let kept = indices.iter().filter(|index| (first..end).contains(index));
             let (rows, values) =
                 kept.map(|index| (whole.rows[index - first], whole.values[index - first])).unzip();
-            let Observation { label, columns, labels, root, slopes, .. } = whole;
-            let (label, columns, labels, slopes) =
-                (label.clone(), columns.clone(), labels.clone(), slopes.clone());
-            Observation { label, rows, values, columns, labels, root: *root, slopes }
+            let Observation { label, columns, labels, root, derivatives, .. } = whole;
+            let (label, columns, labels, derivatives) =
+                (label.clone(), columns.clone(), labels.clone(), derivatives.clone());
+            Observation { label, rows, values, columns, labels, root: *root, derivatives }
         };
         Self {
             core: self.core.clone(),
@@ -175,7 +157,7 @@ impl Core {
             written: 0,
             columns: Vec::new(),
             groups: Vec::new(),
-            families: Vec::new(),
+            grouped_parameters: Vec::new(),
             parameters: Vec::new(),
             derived: Vec::new(),
             system: None,
@@ -189,19 +171,20 @@ impl Core {
             self.columns.push(Column { name: name.to_owned(), is_test, values });
             self.columns.len() - 1
         });
-        self.graph.leaf(Node::Column(index), Reliance { on_columns: true, ..Reliance::default() })
+        self.graph
+            .leaf(Node::Column(index), Dependencies { on_columns: true, ..Dependencies::default() })
     }
 
-    /// The parameters of a family.
-    pub fn members(&self, family: usize) -> Range<usize> {
-        let Family { first, group, .. } = self.families[family];
+    /// The parameters of a grouped parameter.
+    pub fn members(&self, grouped: usize) -> Range<usize> {
+        let GroupedParameter { first, group, .. } = self.grouped_parameters[grouped];
         first..first + group.map_or(1, |group| self.groups[group].levels.len())
     }
 
-    /// The parameter that a family stands for in `row`, unless its label is missing there.
+    /// The parameter that a grouped parameter stands for in `row`, unless its label is missing there.
     #[inline]
-    pub fn member(&self, family: usize, row: usize) -> Option<usize> {
-        let Family { first, group, .. } = self.families[family];
+    pub fn member(&self, grouped: usize, row: usize) -> Option<usize> {
+        let GroupedParameter { first, group, .. } = self.grouped_parameters[grouped];
         let code = group.map_or(0, |group| self.groups[group].codes[row]);
         (code != MISSING).then_some(first + code as usize)
     }
@@ -211,7 +194,9 @@ impl Core {
     pub fn leaf(&self, node: Node, row: usize, point: &[f64]) -> f64 {
         match node {
             Node::Column(column) => self.columns[column].values[row],
-            Node::Family(family) => self.member(family, row).map_or(f64::NAN, |index| point[index]),
+            Node::GroupedParameter(grouped) => {
+                self.member(grouped, row).map_or(f64::NAN, |index| point[index])
+            }
             _ => f64::NAN,
         }
     }
@@ -227,8 +212,8 @@ impl Core {
                 Node::Column(column) => columns.push(&self.columns[column]),
                 Node::State(_) => groups
                     .extend(self.system.as_ref().and_then(|it| it.runs).map(|it| &self.groups[it])),
-                Node::Family(family) => {
-                    groups.extend(self.families[family].group.map(|it| &self.groups[it]))
+                Node::GroupedParameter(grouped) => {
+                    groups.extend(self.grouped_parameters[grouped].group.map(|it| &self.groups[it]))
                 }
                 _ => {}
             }
@@ -249,7 +234,7 @@ impl Core {
         complete
     }
 
-    /// Without its values and slopes.
+    /// Without its values and derivatives.
     pub(super) fn observation(
         &self,
         label: &str,
@@ -270,7 +255,7 @@ impl Core {
             columns: owned(distinct(named(false))),
             labels: owned(distinct(groups.iter().map(|it| it.column.as_str()).chain(named(true)))),
             root,
-            slopes: Vec::new(),
+            derivatives: Vec::new(),
         }
     }
 
@@ -281,7 +266,8 @@ impl Core {
         root: Id,
         observations: &[Observation],
     ) -> Option<Observation> {
-        let Reliance { on_parameters: true, on_columns: false, .. } = self.graph.reliance[root]
+        let Dependencies { on_parameters: true, on_columns: false, .. } =
+            self.graph.dependencies[root]
         else {
             return None;
         };

@@ -8,19 +8,19 @@ use super::graph::{Graph, Id, Node};
 
 impl Graph {
     /// Each leaf that can vary and has an effect on `root`, with the derivative of `root` by it.
-    pub(super) fn slopes(&mut self, root: Id) -> Vec<(Node, Id)> {
-        let (mut adjoints, mut slopes) = (vec![None; root + 1], Vec::new());
+    pub(super) fn derivatives(&mut self, root: Id) -> Vec<(Node, Id)> {
+        let (mut adjoints, mut derivatives) = (vec![None; root + 1], Vec::new());
         adjoints[root] = Some(self.number(1.0));
         for id in (0..=root).rev() {
-            let Some(adjoint) = adjoints[id].filter(|_| self.reliance[id].on_parameters) else {
+            let Some(adjoint) = adjoints[id].filter(|_| self.dependencies[id].on_parameters) else {
                 continue;
             };
             let node = self.nodes[id];
             if node.operands().next().is_none() {
-                slopes.push((node, adjoint));
+                derivatives.push((node, adjoint));
             }
             for (place, operand) in node.operands().enumerate() {
-                if self.reliance[operand].on_parameters
+                if self.dependencies[operand].on_parameters
                     && let Some(share) = self.pull_back(id, place, adjoint)
                 {
                     let sum = adjoints[operand].map(|sum| self.binary(Binary::Add, sum, share));
@@ -28,7 +28,7 @@ impl Graph {
                 }
             }
         }
-        slopes
+        derivatives
     }
 
     /// `adjoint` times the derivative of the node `id` by its operand at `place`, unless that is 0.
@@ -41,20 +41,22 @@ impl Graph {
                 graph.choice(test, zero, adjoint)
             })
         };
-        let slope = match self.nodes[id] {
+        let derivative = match self.nodes[id] {
             Node::Where(test, ..) if place > 0 => return only_if(self, test, place == 1),
             Node::Binary(Binary::Min | Binary::Max, a, _) => {
                 let is_first = self.binary(Binary::Equal, id, a);
                 return only_if(self, is_first, place == 0);
             }
-            Node::Unary(function, a) => self.unary_slope(function, a, id)?,
-            Node::Binary(function, a, b) => self.binary_slope(function, [a, b], place == 0, id)?,
+            Node::Unary(function, a) => self.unary_derivative(function, a, id)?,
+            Node::Binary(function, a, b) => {
+                self.binary_derivative(function, [a, b], place == 0, id)?
+            }
             _ => return None,
         };
-        Some(self.binary(Binary::Chain, adjoint, slope))
+        Some(self.binary(Binary::Chain, adjoint, derivative))
     }
 
-    fn unary_slope(&mut self, function: Unary, a: Id, value: Id) -> Option<Id> {
+    fn unary_derivative(&mut self, function: Unary, a: Id, value: Id) -> Option<Id> {
         // `factor / (constant + sign · a²)`, under a root if asked.
         let over_square = |graph: &mut Self, factor: f64, sign: f64, has_root: bool| {
             let square = graph.unary(Unary::WholePower(2), a);
@@ -110,14 +112,14 @@ impl Graph {
                 self.binary(Binary::Chain, value, digamma)
             }
             Unary::Lgamma => self.unary(Unary::Digamma, a),
-            Unary::Sinc => self.unary(Unary::SincSlope, a),
+            Unary::Sinc => self.unary(Unary::SincDerivative, a),
             Unary::Reciprocal => scaled(self, -1.0, Unary::WholePower(2), value),
-            // The first two are steps. The others only occur in slopes, which are not differentiated.
-            Unary::Not | Unary::Sign | Unary::Digamma | Unary::SincSlope => return None,
+            // The first two are steps. The others only occur in derivatives, which are not differentiated.
+            Unary::Not | Unary::Sign | Unary::Digamma | Unary::SincDerivative => return None,
         })
     }
 
-    fn binary_slope(
+    fn binary_derivative(
         &mut self,
         function: Binary,
         [a, b]: [Id; 2],
@@ -149,9 +151,9 @@ impl Graph {
                 let factor = self.over(if is_first { 1.0 } else { -1.0 }, sum);
                 self.binary(Binary::Chain, if is_first { b } else { a }, factor)
             }
-            (Binary::Faddeeva, true) => self.binary(Binary::FaddeevaSlopeReal, a, b),
+            (Binary::Faddeeva, true) => self.binary(Binary::FaddeevaDerivativeReal, a, b),
             (Binary::Faddeeva, false) => {
-                let imaginary = self.binary(Binary::FaddeevaSlopeImaginary, a, b);
+                let imaginary = self.binary(Binary::FaddeevaDerivativeImaginary, a, b);
                 self.unary(Unary::Negate, imaginary)
             }
             _ => return None,

@@ -2,14 +2,14 @@
 
 use super::binder::Binder;
 use super::bound::{Core, Observation};
-use super::dynamics::{State, System};
 use super::graph::{Id, Node};
 use super::syntax::Statement;
+use super::system::{OdeSystem, StateVariable};
 use crate::error::Error;
 
 impl Binder<'_> {
-    /// None for a model without equations. The slopes come later.
-    pub(super) fn system(&mut self) -> Result<Option<System>, Error> {
+    /// None for a model without equations. The derivatives come later.
+    pub(super) fn system(&mut self) -> Result<Option<OdeSystem>, Error> {
         let model = self.model;
         let Some((time, start)) = model.clock() else {
             return match model.runs {
@@ -30,7 +30,7 @@ impl Binder<'_> {
             let Statement::Rate { state, right, .. } = statement else { continue };
             let initial = model.initial(state).map_or(Ok(time_node), |right| self.build(right))?;
             if self.core.graph.parts([initial]).into_iter().any(|id| id == time_node)
-                || self.core.graph.reliance[initial].on_states
+                || self.core.graph.dependencies[initial].on_states
             {
                 return Err(Error::Input(format!(
                     "the initial value of {state:?} may use numbers, parameters and constant columns, but neither a state nor the time"
@@ -49,12 +49,12 @@ impl Binder<'_> {
             let measured = fitted
                 .unwrap_or_else(|| finite.fold(0.0, |most: f64, value| most.max(value.abs())));
             let (rate, name) = (self.build(right)?, state.clone());
-            states.push(State {
+            states.push(StateVariable {
                 name,
                 rate,
                 initial,
-                rate_slopes: Vec::new(),
-                initial_slopes: Vec::new(),
+                rate_derivatives: Vec::new(),
+                initial_derivatives: Vec::new(),
                 measured,
             });
         }
@@ -62,14 +62,14 @@ impl Binder<'_> {
         let Node::Column(time) = self.core.graph.nodes[time_node] else {
             return Err(self.data.lacks(time));
         };
-        Ok(Some(System { states, time, time_node, start, runs }))
+        Ok(Some(OdeSystem { states, time, time_node, start, runs }))
     }
 }
 
 impl Core {
     /// `root`, and if it reads a state, the time and the equations.
     pub fn with_equations(&self, root: Id) -> Vec<Id> {
-        let system = self.system.iter().filter(|_| self.graph.reliance[root].on_states);
+        let system = self.system.iter().filter(|_| self.graph.dependencies[root].on_states);
         system.flat_map(|system| system.roots().chain([system.time_node])).chain([root]).collect()
     }
 
@@ -78,7 +78,7 @@ impl Core {
         let Some(system) = &self.system else { return Ok(()) };
         let readers = observations
             .iter()
-            .filter(|observation| self.graph.reliance[observation.root].on_states);
+            .filter(|observation| self.graph.dependencies[observation.root].on_states);
         if readers.clone().next().is_none() {
             return Err(Error::Input("no observation reads a state: name one like its column, or add a statement such as \"y = A\"".into()));
         }

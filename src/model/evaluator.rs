@@ -8,13 +8,14 @@ use super::bound::{BoundModel, Core};
 use super::dynamics::{FINE, Schedule, Trajectories};
 use super::functions::Binary;
 use super::graph::{Id, Node};
-use super::program::{BLOCK, Machine, Program};
+use super::program::{BLOCK, Interpreter, Program};
+use crate::error::Error;
 
 /// Rows that one thread takes at a time. It is fixed, so that the thread count changes no bit.
-const STRETCH: usize = 32 * BLOCK;
+const ROWS_PER_TASK: usize = 32 * BLOCK;
 
 /// Some consecutive values of one observation.
-pub(crate) struct Block<'a> {
+pub(crate) struct RowBlock<'a> {
     /// The index of the first among all values.
     pub first: usize,
     pub observed: &'a [f64],
@@ -23,7 +24,7 @@ pub(crate) struct Block<'a> {
 }
 
 struct Compiled {
-    /// Its outputs are the prediction, then its slope by each of the `leaves`.
+    /// Its outputs are the prediction, then its derivative by each of the `leaves`.
     program: Program,
     leaves: Vec<Node>,
     first: usize,
@@ -31,9 +32,9 @@ struct Compiled {
 
 /// The solution of the equations, for the rows of a block.
 struct States<'a> {
-    families: &'a [usize],
+    grouped_parameters: &'a [usize],
     trajectories: &'a Trajectories,
-    moments: &'a [usize],
+    time_indices: &'a [usize],
 }
 
 pub(crate) struct Evaluator<'a> {
@@ -59,18 +60,20 @@ impl<'a> Evaluator<'a> {
             parameter.iter().for_each(|parameter| places[*parameter] = Some(place));
         }
         let has_place =
-            |family: usize| places[model.core.members(family)].iter().any(Option::is_some);
+            |grouped: usize| places[model.core.members(grouped)].iter().any(Option::is_some);
         let schedule = Schedule::new(model, has_place, tolerance);
         let is_wanted = |(leaf, _): &&(Node, Id)| match *leaf {
-            Node::Family(family) => has_place(family),
-            _ => schedule.as_ref().is_some_and(|schedule| !schedule.families().is_empty()),
+            Node::GroupedParameter(grouped) => has_place(grouped),
+            _ => {
+                schedule.as_ref().is_some_and(|schedule| !schedule.grouped_parameters().is_empty())
+            }
         };
         let mut end = 0;
         let compiled = model.observations.iter().map(|observation| {
-            let (leaves, slopes): (Vec<Node>, Vec<Id>) =
-                observation.slopes.iter().filter(is_wanted).copied().unzip();
+            let (leaves, derivatives): (Vec<Node>, Vec<Id>) =
+                observation.derivatives.iter().filter(is_wanted).copied().unzip();
             let program =
-                Program::new(&model.core.graph, &[&[observation.root], &slopes[..]].concat());
+                Program::new(&model.core.graph, &[&[observation.root], &derivatives[..]].concat());
             end += observation.rows.len();
             Compiled { program, leaves, first: end - observation.rows.len() }
         });
@@ -91,13 +94,13 @@ impl<'a> Evaluator<'a> {
             + self.schedule.as_ref().map_or(0, Schedule::work)
     }
 
-    /// Shows every block to `visit`. Long tables are shared among threads, each stretch with a `new`
-    /// tally of its own; the tallies come back in order.
+    /// Shows every block to `visit`. Long tables are shared among threads, each interval with a `new`
+    /// accumulator of its own; the accumulators come back in order.
     pub fn sweep<T: Send>(
         &self,
         point: &[f64],
         new: impl Fn() -> T + Sync,
-        visit: impl Fn(&mut T, Block<'_>) + Sync,
+        visit: impl Fn(&mut T, RowBlock<'_>) + Sync,
     ) -> Vec<T> {
         let (total, core) = (self.model.len(), &self.model.core);
         let solved = self
@@ -105,22 +108,22 @@ impl<'a> Evaluator<'a> {
             .as_ref()
             .zip(core.system.as_ref())
             .map(|(it, system)| (it, it.solve(core, system, point)));
-        let stretch = |first: usize| {
-            let mut tally = new();
+        let task = |first: usize| {
+            let mut total_of_task = new();
             for index in 0..self.compiled.len() {
                 self.sweep_part(
                     index,
-                    first..total.min(first + STRETCH),
+                    first..total.min(first + ROWS_PER_TASK),
                     point,
                     solved.as_ref(),
-                    |block| visit(&mut tally, block),
+                    |block| visit(&mut total_of_task, block),
                 );
             }
-            tally
+            total_of_task
         };
-        match total.div_ceil(STRETCH) {
-            0 | 1 => vec![stretch(0)],
-            count => (0..count).into_par_iter().map(|index| stretch(index * STRETCH)).collect(),
+        match total.div_ceil(ROWS_PER_TASK) {
+            0 | 1 => vec![task(0)],
+            count => (0..count).into_par_iter().map(|index| task(index * ROWS_PER_TASK)).collect(),
         }
     }
 
@@ -131,7 +134,7 @@ impl<'a> Evaluator<'a> {
         range: Range<usize>,
         point: &[f64],
         solved: Option<&(&Schedule, Trajectories)>,
-        mut visit: impl FnMut(Block<'_>),
+        mut visit: impl FnMut(RowBlock<'_>),
     ) {
         let (compiled, observation) = (&self.compiled[index], &self.model.observations[index]);
         let [start, end] = [range.start, range.end]
@@ -140,31 +143,31 @@ impl<'a> Evaluator<'a> {
             return;
         }
         let (core, longest) = (&*self.model.core, BLOCK.min(end - start));
-        let mut machine = compiled.program.start(longest, |leaf| core.leaf(leaf, 0, point));
+        let mut interpreter = compiled.program.start(longest, |leaf| core.leaf(leaf, 0, point));
         let mut columns = vec![0.0; longest * self.width];
         for first in (start..end).step_by(BLOCK) {
             let rows = &observation.rows[first..end.min(first + BLOCK)];
-            let states = solved.filter(|_| core.graph.reliance[observation.root].on_states).map(
-                |(schedule, trajectories)| States {
-                    families: schedule.families(),
+            let states = solved
+                .filter(|_| core.graph.dependencies[observation.root].on_states)
+                .map(|(schedule, trajectories)| States {
+                    grouped_parameters: schedule.grouped_parameters(),
                     trajectories,
-                    moments: &schedule.moments(index)[first..][..rows.len()],
-                },
-            );
-            machine.run(rows.len(), |leaf, out| match (leaf, &states) {
-                (Node::State(state), Some(States { trajectories, moments, .. })) => {
-                    out.iter_mut()
-                        .zip(*moments)
-                        .for_each(|(out, moment)| *out = trajectories.state(*moment, state));
+                    time_indices: &schedule.time_indices(index)[first..][..rows.len()],
+                });
+            interpreter.run(rows.len(), |leaf, out| match (leaf, &states) {
+                (Node::State(state), Some(States { trajectories, time_indices, .. })) => {
+                    out.iter_mut().zip(*time_indices).for_each(|(out, time_index)| {
+                        *out = trajectories.state(*time_index, state)
+                    });
                 }
                 _ => core.load(leaf, rows, point, out),
             });
             let columns = &mut columns[..rows.len() * self.width];
-            self.gather(compiled, &machine, rows, columns);
+            self.gather(compiled, &interpreter, rows, columns);
             states.iter().for_each(|states| {
-                self.add_through_states(compiled, &machine, rows, states, columns)
+                self.add_through_states(compiled, &interpreter, rows, states, columns)
             });
-            visit(Block {
+            visit(RowBlock {
                 first: compiled.first + first,
                 observed: &observation.values[first..][..rows.len()],
                 columns,
@@ -175,16 +178,21 @@ impl<'a> Evaluator<'a> {
     fn gather(
         &self,
         compiled: &Compiled,
-        machine: &Machine<'_>,
+        interpreter: &Interpreter<'_>,
         rows: &[usize],
         columns: &mut [f64],
     ) {
-        let (slopes, predictions) = columns.split_at_mut(rows.len() * (self.width - 1));
-        predictions.copy_from_slice(machine.output(0));
-        slopes.fill(0.0);
+        let (derivatives, predictions) = columns.split_at_mut(rows.len() * (self.width - 1));
+        predictions.copy_from_slice(interpreter.output(0));
+        derivatives.fill(0.0);
         for (index, leaf) in compiled.leaves.iter().enumerate() {
-            if let Node::Family(family) = *leaf {
-                self.add_to_family(family, rows, machine.output(1 + index).iter().copied(), slopes);
+            if let Node::GroupedParameter(grouped) = *leaf {
+                self.add_to_member(
+                    grouped,
+                    rows,
+                    interpreter.output(1 + index).iter().copied(),
+                    derivatives,
+                );
             }
         }
     }
@@ -193,48 +201,52 @@ impl<'a> Evaluator<'a> {
     fn add_through_states(
         &self,
         compiled: &Compiled,
-        machine: &Machine<'_>,
+        interpreter: &Interpreter<'_>,
         rows: &[usize],
         states: &States<'_>,
         columns: &mut [f64],
     ) {
         for (index, leaf) in compiled.leaves.iter().enumerate() {
-            let (Node::State(state), by_state) = (*leaf, machine.output(1 + index)) else {
+            let (Node::State(state), by_state) = (*leaf, interpreter.output(1 + index)) else {
                 continue;
             };
-            for (which, &family) in states.families.iter().enumerate() {
-                let terms = by_state.iter().zip(states.moments).map(|(by_state, moment)| {
-                    Binary::Chain.of(*by_state, states.trajectories.slope(*moment, state, which))
-                });
-                self.add_to_family(family, rows, terms, columns);
+            for (which, &grouped) in states.grouped_parameters.iter().enumerate() {
+                let terms =
+                    by_state.iter().zip(states.time_indices).map(|(by_state, time_index)| {
+                        Binary::Chain.of(
+                            *by_state,
+                            states.trajectories.derivative(*time_index, state, which),
+                        )
+                    });
+                self.add_to_member(grouped, rows, terms, columns);
             }
         }
     }
 
-    /// Adds each row's term to the column of the family's parameter in that row, if it has one.
-    fn add_to_family(
+    /// Adds each row's term to the column of the grouped parameter's parameter in that row, if it has one.
+    fn add_to_member(
         &self,
-        family: usize,
+        grouped: usize,
         rows: &[usize],
         terms: impl Iterator<Item = f64>,
         columns: &mut [f64],
     ) {
         let (core, len) = (&*self.model.core, rows.len());
-        if let [Some(place)] = self.places[core.members(family)] {
+        if let [Some(place)] = self.places[core.members(grouped)] {
             return columns[place * len..][..len]
                 .iter_mut()
                 .zip(terms)
                 .for_each(|(sum, term)| *sum += term);
         }
         for (offset, (row, term)) in rows.iter().zip(terms).enumerate() {
-            if let Some(place) = core.member(family, *row).and_then(|member| self.places[member]) {
+            if let Some(place) = core.member(grouped, *row).and_then(|member| self.places[member]) {
                 columns[place * len + offset] += term;
             }
         }
     }
 
     pub fn predictions(&self, point: &[f64]) -> Vec<f64> {
-        let keep = |kept: &mut Vec<f64>, block: Block<'_>| {
+        let keep = |kept: &mut Vec<f64>, block: RowBlock<'_>| {
             kept.extend_from_slice(&block.columns[block.columns.len() - block.observed.len()..]);
         };
         self.sweep(point, Vec::new, keep).concat()
@@ -242,7 +254,7 @@ impl<'a> Evaluator<'a> {
 
     /// Whatever `of` makes of each value's derivatives and prediction.
     pub fn each_row<T: Send>(&self, point: &[f64], of: impl Fn(&[f64], f64) -> T + Sync) -> Vec<T> {
-        let keep = |kept: &mut Vec<T>, block: Block<'_>| {
+        let keep = |kept: &mut Vec<T>, block: RowBlock<'_>| {
             let (len, mut row) = (block.observed.len(), vec![0.0; self.width]);
             for offset in 0..len {
                 row.iter_mut()
@@ -252,6 +264,17 @@ impl<'a> Evaluator<'a> {
             }
         };
         self.sweep(point, Vec::new, keep).into_iter().flatten().collect()
+    }
+}
+
+impl BoundModel {
+    /// The right sides, for a value of each parameter. They are NaN after an integration breaks down.
+    ///
+    /// # Errors
+    /// If there are more or fewer values than parameters.
+    pub fn predict(&self, parameters: &[f64]) -> Result<Vec<f64>, Error> {
+        self.check_count(parameters.len())?;
+        Ok(Evaluator::new(self, &[]).predictions(parameters))
     }
 }
 
@@ -270,11 +293,12 @@ impl Core {
     /// The value of one node in each of the `rows`.
     pub fn evaluate(&self, id: Id, rows: &[usize], point: &[f64]) -> Vec<f64> {
         let program = Program::new(&self.graph, &[id]);
-        let mut machine = program.start(BLOCK.min(rows.len()), |leaf| self.leaf(leaf, 0, point));
+        let mut interpreter =
+            program.start(BLOCK.min(rows.len()), |leaf| self.leaf(leaf, 0, point));
         let mut values = Vec::with_capacity(rows.len());
         for rows in rows.chunks(BLOCK) {
-            machine.run(rows.len(), |leaf, out| self.load(leaf, rows, point, out));
-            values.extend_from_slice(machine.output(0));
+            interpreter.run(rows.len(), |leaf, out| self.load(leaf, rows, point, out));
+            values.extend_from_slice(interpreter.output(0));
         }
         values
     }

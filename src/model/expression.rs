@@ -2,8 +2,9 @@
 
 use super::binder::Binder;
 use super::data::Data;
+use super::parsed::Model;
 use super::parser;
-use super::syntax::{Item, Model, Postfix, distinct};
+use super::syntax::{Item, Postfix, distinct};
 use crate::error::Error;
 
 /// An expression with no parameters, such as `sqrt(y)`, `log(300)` or `x > 2 and kind == "treated"`.
@@ -38,8 +39,8 @@ impl Expression {
         let (model, count) = (Model { statements: [].into(), runs: None }, data.rows()?);
         let mut binder = Binder::new(&model, data, None);
         let root = binder.build(&self.0)?;
-        if let Some(family) = binder.core.families.first() {
-            return Err(data.lacks(&family.name));
+        if let Some(grouped) = binder.core.grouped_parameters.first() {
+            return Err(data.lacks(&grouped.name));
         }
         let (rows, mut values) = (binder.core.complete_rows([root], count), vec![f64::NAN; count]);
         rows.iter()

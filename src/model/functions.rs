@@ -37,7 +37,7 @@ pub(crate) enum Unary {
     Reciprocal,
     Sign,
     Digamma,
-    SincSlope,
+    SincDerivative,
 }
 
 /// A test gives 1 or 0.
@@ -59,13 +59,13 @@ pub(crate) enum Binary {
     Unequal,
     And,
     Or,
-    /// The product of the chain rule, in which 0 beats ∞ and NaN. So the slope of `x^b` at `x = 0`,
+    /// The product of the chain rule, in which 0 beats ∞ and NaN. So the derivative of `x^b` at `x = 0`,
     /// of a logistic curve whose exponential overflows, and of a branch not taken is 0.
     Chain,
     /// The real part of Faddeeva's function `w(a + ib)`, and the two parts of `w′`.
     Faddeeva,
-    FaddeevaSlopeReal,
-    FaddeevaSlopeImaginary,
+    FaddeevaDerivativeReal,
+    FaddeevaDerivativeImaginary,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -160,10 +160,10 @@ impl Unary {
             // 1 at 0, so that a parameter under `abs` can leave a bound of 0.
             Self::Sign => 1.0 - 2.0 * f64::from(x < 0.0),
             Self::Digamma => statrs::function::gamma::digamma(x),
-            Self::SincSlope if x.abs() < 0.02 => {
+            Self::SincDerivative if x.abs() < 0.02 => {
                 x * (-1.0 / 3.0 + x * x * (1.0 / 30.0 - x * x / 840.0))
             }
-            Self::SincSlope => (x.cos() - x.sin() / x) / x,
+            Self::SincDerivative => (x.cos() - x.sin() / x) / x,
         }
     }
 }
@@ -191,8 +191,8 @@ impl Binary {
             Self::Chain if (a == 0.0) | (b == 0.0) => 0.0,
             Self::Chain => a * b,
             Self::Faddeeva => Complex64::new(a, b).w().re,
-            Self::FaddeevaSlopeReal => faddeeva_slope(Complex64::new(a, b)).re,
-            Self::FaddeevaSlopeImaginary => faddeeva_slope(Complex64::new(a, b)).im,
+            Self::FaddeevaDerivativeReal => faddeeva_derivative(Complex64::new(a, b)).re,
+            Self::FaddeevaDerivativeImaginary => faddeeva_derivative(Complex64::new(a, b)).im,
         }
     }
 
@@ -207,7 +207,7 @@ impl Binary {
 }
 
 /// `w′ = 2i/√π − 2 z w`. Far out those two cancel, and the asymptotic series takes over.
-fn faddeeva_slope(z: Complex64) -> Complex64 {
+fn faddeeva_derivative(z: Complex64) -> Complex64 {
     let unit = Complex64::new(0.0, FRAC_2_SQRT_PI);
     if z.norm() < 50.0 {
         return unit - 2.0 * z * z.w();

@@ -16,7 +16,7 @@ pub(crate) enum Node {
     Number(u64),
     Column(usize),
     /// One parameter, or one for each group.
-    Family(usize),
+    GroupedParameter(usize),
     /// Of the differential equations.
     State(usize),
     Unary(Unary, Id),
@@ -60,7 +60,7 @@ impl Node {
 
 /// What a node's value depends on.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Reliance {
+pub(crate) struct Dependencies {
     pub on_parameters: bool,
     pub on_columns: bool,
     pub on_groups: bool,
@@ -71,28 +71,29 @@ pub(crate) struct Reliance {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Graph {
     pub nodes: Vec<Node>,
-    pub reliance: Vec<Reliance>,
+    pub dependencies: Vec<Dependencies>,
     index: HashMap<Node, Id>,
 }
 
 impl Graph {
-    pub(super) fn leaf(&mut self, node: Node, reliance: Reliance) -> Id {
+    pub(super) fn leaf(&mut self, node: Node, dependencies: Dependencies) -> Id {
         *self.index.entry(node).or_insert_with(|| {
             self.nodes.push(node);
-            self.reliance.push(reliance);
+            self.dependencies.push(dependencies);
             self.nodes.len() - 1
         })
     }
 
     fn insert(&mut self, node: Node) -> Id {
-        let any = |of: fn(Reliance) -> bool| node.operands().any(|id| of(self.reliance[id]));
-        let reliance = Reliance {
+        let any =
+            |of: fn(Dependencies) -> bool| node.operands().any(|id| of(self.dependencies[id]));
+        let dependencies = Dependencies {
             on_parameters: any(|it| it.on_parameters),
             on_columns: any(|it| it.on_columns),
             on_groups: any(|it| it.on_groups),
             on_states: any(|it| it.on_states),
         };
-        self.leaf(node, reliance)
+        self.leaf(node, dependencies)
     }
 
     pub(super) fn number(&mut self, value: f64) -> Id {
@@ -185,10 +186,11 @@ impl Graph {
         (0..is_part.len()).filter(|&id| is_part[id]).collect()
     }
 
-    /// The families that the `roots` depend on.
-    pub fn families(&self, roots: impl IntoIterator<Item = Id>) -> Vec<usize> {
-        let family =
-            |id: Id| if let Node::Family(family) = self.nodes[id] { Some(family) } else { None };
-        self.parts(roots).into_iter().filter_map(family).collect()
+    /// The grouped parameters that the `roots` depend on.
+    pub fn grouped_parameters(&self, roots: impl IntoIterator<Item = Id>) -> Vec<usize> {
+        let grouped = |id: Id| {
+            if let Node::GroupedParameter(grouped) = self.nodes[id] { Some(grouped) } else { None }
+        };
+        self.parts(roots).into_iter().filter_map(grouped).collect()
     }
 }

@@ -28,7 +28,7 @@ pub(super) struct Placed {
 }
 
 /// What is wrong, and the index of the character where.
-pub(super) struct Fault(pub usize, pub String);
+pub(super) struct SyntaxError(pub usize, pub String);
 
 fn pair(letters: &[char]) -> Option<Token> {
     Some(match letters {
@@ -70,7 +70,7 @@ fn run(text: &[char], from: usize, belongs: impl Fn(char) -> bool) -> usize {
 }
 
 /// The token at `at`, and where it ends.
-fn token(text: &[char], at: usize) -> Result<(Token, usize), Fault> {
+fn token(text: &[char], at: usize) -> Result<(Token, usize), SyntaxError> {
     let word = |from: usize, end: usize| text[from..end].iter().collect::<String>();
     if let Some(found) =
         pair(&text[at..]).map(|it| (it, at + 2)).or(single(text[at]).map(|it| (it, at + 1)))
@@ -82,8 +82,8 @@ fn token(text: &[char], at: usize) -> Result<(Token, usize), Fault> {
             let end = run(text, at + 1, |letter| letter != quote);
             let name = word(at + 1, end).replace(char::is_whitespace, " ");
             match name.trim() {
-                _ if end == text.len() => Err(Fault(at, "this quote is never closed".into())),
-                "" => Err(Fault(at, "this name is empty".into())),
+                _ if end == text.len() => Err(SyntaxError(at, "this quote is never closed".into())),
+                "" => Err(SyntaxError(at, "this name is empty".into())),
                 name => Ok((Token::Quoted(name.to_owned()), end + 1)),
             }
         }
@@ -94,14 +94,15 @@ fn token(text: &[char], at: usize) -> Result<(Token, usize), Fault> {
                 end = run(text, end + 2, |letter| letter.is_ascii_digit());
             }
             let number = word(at, end).parse::<f64>().ok().filter(|number| number.is_finite());
-            let number = number.ok_or_else(|| Fault(at, "this is not a finite number".into()))?;
+            let number =
+                number.ok_or_else(|| SyntaxError(at, "this is not a finite number".into()))?;
             Ok((Token::Number(number), end))
         }
         ['$', '1'..='9', ..] => {
             let end = run(text, at + 1, |letter| letter.is_ascii_digit());
             Ok((Token::Name(word(at, end)), end))
         }
-        ['$', ..] => Err(Fault(
+        ['$', ..] => Err(SyntaxError(
             at,
             "columns by position are $1, $2 and so on; in a shell, put them in single quotes"
                 .into(),
@@ -114,14 +115,17 @@ fn token(text: &[char], at: usize) -> Result<(Token, usize), Fault> {
             Ok((Token::Name(word(at, end)), end))
         }
         ['&' | '|' | '!', ..] => {
-            Err(Fault(at, format!("unexpected {:?}: write and, or, not", text[at])))
+            Err(SyntaxError(at, format!("unexpected {:?}: write and, or, not", text[at])))
         }
-        _ => Err(Fault(at, format!("unexpected {:?}: put a name that has it in quotes", text[at]))),
+        _ => Err(SyntaxError(
+            at,
+            format!("unexpected {:?}: put a name that has it in quotes", text[at]),
+        )),
     }
 }
 
 /// Ends with [`Token::End`].
-pub(super) fn tokens(text: &[char]) -> Result<Vec<Placed>, Fault> {
+pub(super) fn tokens(text: &[char]) -> Result<Vec<Placed>, SyntaxError> {
     let (mut tokens, mut at, mut starts_line) = (Vec::new(), 0, false);
     let ends_line = |letter: char| matches!(letter, '\n' | '\r');
     while let Some(&letter) = text.get(at) {

@@ -25,13 +25,15 @@ mod expression;
 pub(crate) mod functions;
 pub(crate) mod graph;
 mod lexer;
+mod parsed;
 mod parser;
 mod program;
 mod rates;
 mod syntax;
+pub(crate) mod system;
 mod tensor;
 
 pub use bound::{BoundModel, Observation};
 pub use data::Data;
 pub use expression::Expression;
-pub use syntax::Model;
+pub use parsed::Model;

@@ -2,7 +2,7 @@
 //! `-(x^2)`. A line end closes a statement only where it cannot go on.
 
 use super::functions::{Binary, FUNCTIONS, Function, Unary};
-use super::lexer::{Fault, Placed, Token, tokens};
+use super::lexer::{Placed, SyntaxError, Token, tokens};
 use super::rates::find_rates;
 use super::syntax::{Item, Postfix, Statement};
 use crate::error::Error;
@@ -28,7 +28,10 @@ pub(super) fn expression(text: &str) -> Result<Postfix, Error> {
     })
 }
 
-fn parse<T>(text: &str, read: impl FnOnce(&mut Parser) -> Result<T, Fault>) -> Result<T, Error> {
+fn parse<T>(
+    text: &str,
+    read: impl FnOnce(&mut Parser) -> Result<T, SyntaxError>,
+) -> Result<T, Error> {
     let text: Vec<char> = text.chars().collect();
     let parser = |tokens| Parser {
         text: text.clone(),
@@ -41,7 +44,7 @@ fn parse<T>(text: &str, read: impl FnOnce(&mut Parser) -> Result<T, Fault>) -> R
     tokens(&text).and_then(|tokens| read(&mut parser(tokens))).map_err(|fault| show(&text, fault))
 }
 
-fn show(text: &[char], Fault(at, fault): Fault) -> Error {
+fn show(text: &[char], SyntaxError(at, fault): SyntaxError) -> Error {
     let start = text[..at].iter().rposition(|letter| *letter == '\n').map_or(0, |end| end + 1);
     let from = at.saturating_sub(EXCERPT).max(start);
     let line =
@@ -79,7 +82,7 @@ impl Parser {
         &self.tokens[self.next.min(self.tokens.len() - 1)]
     }
 
-    fn expect(&mut self, token: &Token, fault: &str) -> Result<(), Fault> {
+    fn expect(&mut self, token: &Token, fault: &str) -> Result<(), SyntaxError> {
         let fault = match self.peek(0) {
             found if found == token => {
                 self.next += 1;
@@ -93,10 +96,10 @@ impl Parser {
             Token::Comma => "unexpected comma: decimals take a point",
             _ => fault,
         };
-        Err(Fault(self.here().at, fault.into()))
+        Err(SyntaxError(self.here().at, fault.into()))
     }
 
-    fn statements(&mut self) -> Result<Vec<Statement>, Fault> {
+    fn statements(&mut self) -> Result<Vec<Statement>, SyntaxError> {
         let (mut statements, mut places) = (Vec::<Statement>::new(), Vec::new());
         loop {
             while *self.peek(0) == Token::Semicolon {
@@ -111,7 +114,7 @@ impl Parser {
                     |it| matches!(it, Statement::Definition { name: other, .. } if other == name),
                 )
             {
-                return Err(Fault(at, format!("{name:?} is defined twice")));
+                return Err(SyntaxError(at, format!("{name:?} is defined twice")));
             }
             statements.push(statement);
             places.push(at);
@@ -121,7 +124,7 @@ impl Parser {
         }
     }
 
-    fn statement(&mut self) -> Result<Statement, Fault> {
+    fn statement(&mut self) -> Result<Statement, SyntaxError> {
         if let (Token::Name(name) | Token::Quoted(name), Token::Defines) =
             (self.peek(0), self.peek(1))
         {
@@ -158,14 +161,14 @@ impl Parser {
         Some(found)
     }
 
-    fn right_side(&mut self) -> Result<Postfix, Fault> {
+    fn right_side(&mut self) -> Result<Postfix, SyntaxError> {
         self.is_right = true;
         let side = self.side();
         self.is_right = false;
         side
     }
 
-    fn side(&mut self) -> Result<Postfix, Fault> {
+    fn side(&mut self) -> Result<Postfix, SyntaxError> {
         self.expression(0, 0)?;
         self.operations += self.items.len();
         Ok(std::mem::take(&mut self.items))
@@ -193,13 +196,16 @@ impl Parser {
     }
 
     /// An operand, and every operator of at least this precedence that follows it.
-    fn expression(&mut self, least: u8, depth: usize) -> Result<(), Fault> {
+    fn expression(&mut self, least: u8, depth: usize) -> Result<(), SyntaxError> {
         let at = self.here().at;
         if depth > DEEPEST {
-            return Err(Fault(at, format!("the nesting is deeper than the limit of {DEEPEST}")));
+            return Err(SyntaxError(
+                at,
+                format!("the nesting is deeper than the limit of {DEEPEST}"),
+            ));
         }
         if self.operations + self.items.len() > MOST_OPERATIONS {
-            return Err(Fault(
+            return Err(SyntaxError(
                 at,
                 format!("it is longer than the limit of {MOST_OPERATIONS} operations"),
             ));
@@ -221,7 +227,7 @@ impl Parser {
             if std::mem::replace(&mut has_compared, operator.is_comparison())
                 && operator.is_comparison()
             {
-                return Err(Fault(
+                return Err(SyntaxError(
                     self.here().at,
                     "join two comparisons with and, as in 1 < x and x < 2".into(),
                 ));
@@ -257,7 +263,7 @@ impl Parser {
         true
     }
 
-    fn operand(&mut self, depth: usize) -> Result<(), Fault> {
+    fn operand(&mut self, depth: usize) -> Result<(), SyntaxError> {
         let Placed { at, token, .. } = self.here().clone();
         self.next += 1;
         let begins_operand = matches!(
@@ -287,12 +293,12 @@ impl Parser {
                         .then_some(Item::Call(Function::Unary(Unary::Negate))),
                 );
             }
-            _ => return Err(Fault(at, "expected a number, a name or a bracket".into())),
+            _ => return Err(SyntaxError(at, "expected a number, a name or a bracket".into())),
         }
         Ok(())
     }
 
-    fn close(&mut self, closer: char, opened: usize) -> Result<(), Fault> {
+    fn close(&mut self, closer: char, opened: usize) -> Result<(), SyntaxError> {
         let start =
             self.text[..opened].iter().rposition(|letter| *letter == '\n').map_or(0, |end| end + 1);
         let fault =
@@ -307,7 +313,7 @@ impl Parser {
         name: String,
         closer: char,
         depth: usize,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), SyntaxError> {
         let function = Function::named(&name);
         // NIST writes `exp[x]`, but `gamma[batch]` and `max[batch]` are parameters.
         let may_be_parameter =
@@ -321,7 +327,7 @@ impl Parser {
         }
         let function = function.ok_or_else(|| {
             let known = FUNCTIONS.map(|(names, _)| names[0]).join(", ");
-            Fault(
+            SyntaxError(
                 at,
                 format!("{name:?} is not a function (write * to multiply); there are: {known}"),
             )
@@ -338,7 +344,7 @@ impl Parser {
         if count != function.arguments() && !(takes_many && count > 2) {
             let wanted =
                 ["one argument (and decimals take a point)", "two arguments", "three arguments"];
-            return Err(Fault(
+            return Err(SyntaxError(
                 at,
                 format!("{name} takes {}, but has {count}", wanted[function.arguments() - 1]),
             ));

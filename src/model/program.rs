@@ -8,7 +8,7 @@ use super::graph::{Graph, Id, Node};
 pub(crate) const BLOCK: usize = 256;
 
 /// A register, and the node that fills it, whose operands are registers.
-type Step = (usize, Node);
+type Instruction = (usize, Node);
 
 #[derive(Clone, Debug)]
 pub(super) struct Program {
@@ -16,14 +16,14 @@ pub(super) struct Program {
     shared: Vec<Node>,
     /// Those of them that the other steps or the outputs read.
     spread: Vec<usize>,
-    steps: Vec<Step>,
+    steps: Vec<Instruction>,
     outputs: Vec<usize>,
     registers: usize,
 }
 
 impl Program {
     pub fn new(graph: &Graph, outputs: &[Id]) -> Self {
-        let varies = |id: Id| graph.reliance[id].on_columns || graph.reliance[id].on_groups;
+        let varies = |id: Id| graph.dependencies[id].on_columns || graph.dependencies[id].on_groups;
         let (varying, shared): (Vec<Id>, Vec<Id>) =
             graph.parts(outputs.iter().copied()).into_iter().partition(|id| varies(*id));
         let (mut register, mut last_use) =
@@ -68,25 +68,25 @@ impl Program {
     }
 
     /// For blocks of up to `width` rows. `leaf` gives the parameters that all rows share.
-    pub fn start(&self, width: usize, leaf: impl Fn(Node) -> f64) -> Machine<'_> {
+    pub fn start(&self, width: usize, leaf: impl Fn(Node) -> f64) -> Interpreter<'_> {
         let mut values = Vec::with_capacity(self.shared.len());
         self.shared.iter().for_each(|node| values.push(node.value(&values, &leaf)));
         let mut registers = vec![0.0; self.registers * width];
         for &register in &self.spread {
             registers[register * width..][..width].fill(values[register]);
         }
-        Machine { program: self, registers, width, len: 0 }
+        Interpreter { program: self, registers, width, len: 0 }
     }
 }
 
-pub(super) struct Machine<'a> {
+pub(super) struct Interpreter<'a> {
     program: &'a Program,
     registers: Vec<f64>,
     width: usize,
     len: usize,
 }
 
-impl Machine<'_> {
+impl Interpreter<'_> {
     /// Runs a block of `len` rows, whose leaves come from `load`.
     pub fn run(&mut self, len: usize, load: impl Fn(Node, &mut [f64])) {
         let width = self.width;

@@ -2,7 +2,7 @@
 //! model gives initial values.
 
 use super::functions::{Binary, Function};
-use super::lexer::Fault;
+use super::lexer::SyntaxError;
 use super::syntax::{Item, Statement};
 
 /// The state and the time, if the statement has the form of an equation.
@@ -23,7 +23,7 @@ fn as_rate(statement: &Statement) -> Option<(&str, &str)> {
 pub(super) fn find_rates(
     statements: Vec<Statement>,
     places: &[usize],
-) -> Result<Vec<Statement>, Fault> {
+) -> Result<Vec<Statement>, SyntaxError> {
     let initials: Vec<(&str, f64, usize)> = (statements.iter().zip(places))
         .filter_map(|(statement, at)| match statement {
             Statement::Initial { state, start, .. } => Some((state.as_str(), *start, *at)),
@@ -43,7 +43,7 @@ pub(super) fn find_rates(
         } else {
             continue;
         };
-        return Err(Fault(at, fault));
+        return Err(SyntaxError(at, fault));
     }
     let is_defined = |wanted: &str| {
         statements
@@ -62,7 +62,7 @@ pub(super) fn find_rates(
         } else {
             continue;
         };
-        return Err(Fault(at, fault));
+        return Err(SyntaxError(at, fault));
     }
     let convert = |statement: &Statement| match as_rate(statement) {
         Some((state, time)) => Statement::Rate {

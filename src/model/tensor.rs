@@ -29,11 +29,11 @@ impl BoundModel {
         if !parameters.is_tracked() {
             return Ok(Tensor::from_data(TensorData::new(self.predict(&point)?, [len]), options));
         }
-        let rows =
-            Evaluator::of_all(self).each_row(&point, |slopes, value| (slopes.to_vec(), value));
-        let (slopes, values): (Vec<Vec<f64>>, Vec<f64>) = rows.into_iter().unzip();
+        let rows = Evaluator::of_all(self)
+            .each_row(&point, |derivatives, value| (derivatives.to_vec(), value));
+        let (derivatives, values): (Vec<Vec<f64>>, Vec<f64>) = rows.into_iter().unzip();
         let jacobian =
-            Tensor::<2>::from_data(TensorData::new(slopes.concat(), [len, count]), options);
+            Tensor::<2>::from_data(TensorData::new(derivatives.concat(), [len, count]), options);
         // Exactly 0, with the derivative 1.
         let change =
             parameters.clone() - Tensor::from_data(TensorData::new(point, [count]), options);

@@ -23,7 +23,7 @@ const MOST_OBSERVATIONS: usize = 12;
 const MOST_VALUES: usize = 18;
 
 /// The rows of one curve, each as its index among all values and its row in the data.
-struct Series {
+struct Curve {
     name: String,
     values: Vec<(usize, usize)>,
 }
@@ -110,8 +110,8 @@ impl<'a> Figure<'a> {
         used: &[(usize, usize)],
         columns: &[&String],
         most: usize,
-    ) -> Option<Vec<Series>> {
-        let (mut places, mut series) = (HashMap::new(), Vec::<Series>::new());
+    ) -> Option<Vec<Curve>> {
+        let (mut places, mut series) = (HashMap::new(), Vec::<Curve>::new());
         for &(index, row) in used {
             let labels = observation
                 .labels
@@ -131,7 +131,7 @@ impl<'a> Figure<'a> {
                 });
                 let numbers =
                     columns.iter().map(|name| format!("{name} = {}", self.column(name)[row]));
-                series.push(Series {
+                series.push(Curve {
                     name: labels.chain(numbers).collect::<Vec<_>>().join(", "),
                     values: Vec::new(),
                 });
@@ -147,7 +147,7 @@ impl<'a> Figure<'a> {
         &self,
         observation: &'a Observation,
         used: &[(usize, usize)],
-    ) -> (Option<&'a str>, Vec<Series>) {
+    ) -> (Option<&'a str>, Vec<Curve>) {
         let groups = self.split(observation, used, &[], usize::MAX).unwrap_or_default();
         let varies = |name: &&String| {
             let column = self.column(name);
@@ -220,7 +220,7 @@ impl<'a> Figure<'a> {
         mut panel: Panel,
         index: usize,
         x: &Abscissa<'_>,
-        series: &Series,
+        series: &Curve,
         count: usize,
         colour: usize,
     ) -> Result<Panel> {
@@ -261,7 +261,7 @@ impl<'a> Figure<'a> {
         let (column, series) = self.arrange(observation, used);
         let x = self.abscissa(observation, column, used);
         let mut colours = Vec::new();
-        for Series { name, .. } in &series {
+        for Curve { name, .. } in &series {
             colours.push(
                 self.names.iter().position(|known| known == name).unwrap_or(self.names.len()),
             );

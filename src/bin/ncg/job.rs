@@ -9,7 +9,7 @@ use burn_ncg::model::{BoundModel, Data, Expression, Model};
 use csv::StringRecord;
 
 use crate::arguments::FitArguments;
-use crate::settings::Errors;
+use crate::settings::SigmaFlags;
 use crate::table::{self, Request, Table};
 
 pub struct Job {
@@ -48,7 +48,7 @@ impl Job {
         let model_file = arguments.formula.strip_prefix('@').map(Path::new);
         protect_inputs(arguments, model_file)?;
         let formula = model_file.map_or(Ok(arguments.formula.clone()), table::read_text)?;
-        let (model, errors) = (Model::parse(&formula)?, Errors::parse(&arguments.sigma));
+        let (model, errors) = (Model::parse(&formula)?, SigmaFlags::parse(&arguments.sigma));
         let model = arguments.by.iter().fold(model, |model, column| model.with_runs(column));
         let tests =
             arguments.tests.iter().map(|test| parse_test(test)).collect::<Result<Vec<_>>>()?;
@@ -98,8 +98,14 @@ impl Job {
         }
         let columns: Vec<String> = table.columns.iter().map(|(name, _)| name.clone()).collect();
         let mut warnings = std::mem::take(&mut table.warnings);
-        warnings.extend(doubts(&names, &declared, &table, !model.states().is_empty()));
-        warnings.extend(table.labels.iter().filter_map(|(name, labels)| twins(name, labels)));
+        warnings.extend(misspelling_warnings(
+            &names,
+            &declared,
+            &table,
+            !model.states().is_empty(),
+        ));
+        warnings
+            .extend(table.labels.iter().filter_map(|(name, labels)| similar_labels(name, labels)));
         let data = take_data(&mut table);
         let model = model.bind(&data).map_err(|error| locate(error, &table))?;
         let sigma = errors.evaluate(&model, &data, &table)?;
@@ -241,7 +247,12 @@ fn select(table: &mut Table, test: &Expression) -> Result<Vec<usize>> {
 }
 
 /// Signs that a name on a right side was meant as a column.
-fn doubts(names: &[&str], declared: &[&str], table: &Table, has_states: bool) -> Vec<String> {
+fn misspelling_warnings(
+    names: &[&str],
+    declared: &[&str],
+    table: &Table,
+    has_states: bool,
+) -> Vec<String> {
     let unknowns = names
         .iter()
         .filter(|name| table.column(name).is_none() && **name != "pi" && !declared.contains(name));
@@ -251,22 +262,22 @@ fn doubts(names: &[&str], declared: &[&str], table: &Table, has_states: bool) ->
             "{name:?} is no column, so it is fitted as a parameter; did you mean the column {column:?}?"
         ))
     };
-    let mut doubts: Vec<String> = unknowns.filter_map(doubt).collect();
+    let mut misspelling_warnings: Vec<String> = unknowns.filter_map(doubt).collect();
     if !has_states
         && names.iter().all(|name| table.column(name).is_none())
         && table.labels.is_empty()
         && !table.unused.is_empty()
     {
         let others = table::listed(&table.unused);
-        doubts.push(format!(
+        misspelling_warnings.push(format!(
             "the right side uses no column, so it is a constant; the file also has: {others}"
         ));
     }
-    doubts
+    misspelling_warnings
 }
 
 /// Two labels that may be one, mistyped.
-fn twins(column: &str, labels: &StringRecord) -> Option<String> {
+fn similar_labels(column: &str, labels: &StringRecord) -> Option<String> {
     let (mut seen, mut by_letters) = (HashSet::new(), HashMap::new());
     labels.iter().filter(|label| seen.insert(*label)).find_map(|label| {
         let letters = || label.trim_end_matches('.').to_lowercase().replace([' ', '_'], "");

@@ -25,7 +25,7 @@ use serde::Serialize;
 use arguments::{Command, FitArguments};
 use job::Job;
 use predictions::{NewRows, Prediction};
-use terminal::{Progress, in_flags, tell};
+use terminal::{Spinner, in_flags, tell};
 
 #[derive(Serialize)]
 struct Json<'a> {
@@ -51,7 +51,7 @@ fn main() -> ExitCode {
 
 /// Returns whether the fit converged.
 fn fit(arguments: &FitArguments) -> Result<bool> {
-    let progress = Progress::new("reading");
+    let progress = Spinner::new("reading");
     let job = Job::prepare(arguments)?;
     let config = settings::config(arguments, &job)?;
     let new_rows =
@@ -61,7 +61,7 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
     warnings.iter().for_each(|warning| tell("warning", warning));
     job.table.notes.iter().for_each(|note| tell("note", note));
 
-    let progress = Progress::new(&format!("fitting {} parameters", job.model.parameters().len()));
+    let progress = Spinner::new(&format!("fitting {} parameters", job.model.parameters().len()));
     let mut fit = config.fit_model(&job.model).map_err(|error| job.locate(error))?;
     drop(progress);
     for text in fit.warnings.iter_mut().chain(&mut fit.report.detail) {

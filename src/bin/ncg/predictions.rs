@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use crate::arguments::FitArguments;
 use crate::job::{Job, locate, take_data};
 use crate::table::{self, Request, Table};
-use crate::terminal::harmless;
+use crate::terminal::sanitized;
 
 #[derive(Serialize)]
 pub struct Prediction {
@@ -124,7 +124,7 @@ pub fn as_text(predictions: &[Prediction], level: f64) -> String {
     let row = |it: &Prediction| {
         let at: Vec<String> =
             it.at.iter().map(|(name, value)| format!("{name} = {value}")).collect();
-        let place = harmless(&format!("{} at {}", it.observation, at.join(", ")));
+        let place = sanitized(&format!("{} at {}", it.observation, at.join(", ")));
         [
             place,
             number(it.value),

@@ -10,7 +10,7 @@ use crate::job::Job;
 use crate::table::Table;
 
 /// One `--sigma`.
-struct Source<'a> {
+struct SigmaFlag<'a> {
     /// As given: the name of a column is taken as it is, whatever letters it has.
     text: &'a str,
     /// The observation that it is for.
@@ -18,16 +18,16 @@ struct Source<'a> {
     expression: Result<Expression, burn_ncg::Error>,
 }
 
-pub struct Errors<'a>(Vec<Source<'a>>);
+pub struct SigmaFlags<'a>(Vec<SigmaFlag<'a>>);
 
-impl<'a> Errors<'a> {
+impl<'a> SigmaFlags<'a> {
     pub fn parse(texts: &'a [String]) -> Self {
         let source = |text: &'a String| {
             let split = text.split_once('=').filter(|(left, right)| {
                 !left.ends_with(['<', '>', '!']) && !right.starts_with('=')
             });
             let target = split.map(|(left, _)| left.trim().trim_matches(['"', '\'', '`']));
-            Source {
+            SigmaFlag {
                 text,
                 target,
                 expression: Expression::parse(split.map_or(text, |(_, right)| right)),
@@ -60,7 +60,7 @@ impl<'a> Errors<'a> {
                     .is_ok_and(|left| left.names().contains(&name))
         };
         let mut columns = Vec::new();
-        for Source { text, target, expression } in &self.0 {
+        for SigmaFlag { text, target, expression } in &self.0 {
             let (target, values) = match (data.numbers(text), expression) {
                 (Some(values), _) => (None, values.to_vec()),
                 (None, Ok(expression)) => {

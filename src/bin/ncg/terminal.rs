@@ -25,18 +25,18 @@ pub fn in_flags(message: &str) -> String {
 }
 
 /// Text from a file or a formula must not steer the terminal.
-pub fn harmless(text: &str) -> String {
+pub fn sanitized(text: &str) -> String {
     text.replace(|letter: char| letter.is_control() && letter != '\n', "\u{fffd}")
 }
 
 pub fn tell(kind: &str, message: &str) {
-    let _ = writeln!(std::io::stderr(), "{kind}: {}", harmless(message));
+    let _ = writeln!(std::io::stderr(), "{kind}: {}", sanitized(message));
 }
 
 /// While it lives, a terminal shows what is being done and for how long.
-pub struct Progress(Option<(Sender<()>, JoinHandle<()>)>);
+pub struct Spinner(Option<(Sender<()>, JoinHandle<()>)>);
 
-impl Progress {
+impl Spinner {
     pub fn new(activity: &str) -> Self {
         let (activity, began, (stop, stopped)) = (activity.to_owned(), Instant::now(), channel());
         let show = move || {
@@ -52,7 +52,7 @@ impl Progress {
     }
 }
 
-impl Drop for Progress {
+impl Drop for Spinner {
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.0.take() {
             drop(stop);

@@ -7,7 +7,7 @@ use super::projection::Projection;
 use super::{Candidate, Searcher};
 
 impl Searcher<'_> {
-    pub(super) fn tidy(&self, projection: &Projection<'_>, candidate: &Candidate) -> Vec<f64> {
+    pub(super) fn canonical(&self, projection: &Projection<'_>, candidate: &Candidate) -> Vec<f64> {
         let changed = |point: &[f64], parameters: &[usize], change: &dyn Fn(f64) -> f64| {
             let mut point = point.to_vec();
             parameters.iter().for_each(|&k| point[k] = self.task.clamp(k, change(point[k])));

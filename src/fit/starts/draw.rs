@@ -1,6 +1,6 @@
 //! Values for the nonlinear parameters, on the scales that the formula gives them.
 //!
-//! A value is drawn for the end of a parameter's route, in some row, and the operations on the way are
+//! A value is drawn for the end of a parameter's path, in some row, and the operations on the way are
 //! undone to give the parameter's.
 
 use std::f64::consts::PI;
@@ -11,7 +11,7 @@ use rand::seq::IndexedRandom;
 
 use super::hints::Hints;
 use super::periodogram::Periodogram;
-use super::route::{Route, Site};
+use super::scale_path::{ScalePath, ScaleRule};
 use crate::model::functions::{Binary, Unary};
 use crate::model::graph::{Id, Node};
 
@@ -35,19 +35,24 @@ impl Hints<'_> {
         // Groups are often alike, and many could not all be lucky at once.
         let shares_values = draw.rng.random_bool(0.5);
         let leader = |k: usize| {
-            let is_kin = |other: &&usize| structure.family_of[**other] == structure.family_of[k];
-            parameters.iter().find(is_kin).copied().filter(|_| shares_values).unwrap_or(k)
+            let is_sibling =
+                |other: &&usize| structure.grouped_of[**other] == structure.grouped_of[k];
+            parameters.iter().find(is_sibling).copied().filter(|_| shares_values).unwrap_or(k)
         };
-        let mut routes: Vec<Route> = parameters
+        let mut scale_paths: Vec<ScalePath> = parameters
             .iter()
             .filter(|k| leader(**k) == **k)
-            .map(|k| Route::choose(structure, *k, draw.rng))
+            .map(|k| ScalePath::choose(structure, *k, draw.rng))
             .collect();
-        routes.sort_by_key(|route| (route.path[route.path.len() - 1], route.is_offset));
-        for route in routes {
-            let value = draw.value(&route);
-            let members = core.members(structure.family_of[route.parameter]);
-            for k in members.filter(|k| parameters.contains(k) && leader(*k) == route.parameter) {
+        scale_paths.sort_by_key(|scale_path| {
+            (scale_path.path[scale_path.path.len() - 1], scale_path.is_offset)
+        });
+        for scale_path in scale_paths {
+            let value = draw.value(&scale_path);
+            let members = core.members(structure.grouped_of[scale_path.parameter]);
+            for k in
+                members.filter(|k| parameters.contains(k) && leader(*k) == scale_path.parameter)
+            {
                 draw.point[k] = draw.within_bounds(k, value);
             }
         }
@@ -67,23 +72,23 @@ impl Draw<'_> {
     /// The index of a row of the observation in which `parameter` counts: the one that misses
     /// most of so many `contenders`.
     fn pick(&mut self, parameter: usize, observation: usize, contenders: usize) -> usize {
-        let (structure, misses) = (self.hints.structure, &self.hints.misses[observation]);
-        let (core, family) = (&structure.model.core, structure.family_of[parameter]);
+        let (structure, residuals) = (self.hints.structure, &self.hints.residuals[observation]);
+        let (core, grouped) = (&structure.model.core, structure.grouped_of[parameter]);
         let rows = &structure.model.observations[observation].rows;
-        let draws = (0..(20 + contenders) * core.members(family).len())
+        let draws = (0..(20 + contenders) * core.members(grouped).len())
             .map(|_| self.rng.random_range(0..rows.len()));
         let own = draws
-            .filter(|index| core.member(family, rows[*index]) == Some(parameter))
+            .filter(|index| core.member(grouped, rows[*index]) == Some(parameter))
             .take(contenders);
-        own.max_by(|a, b| misses[*a].abs().total_cmp(&misses[*b].abs())).unwrap_or(0)
+        own.max_by(|a, b| residuals[*a].abs().total_cmp(&residuals[*b].abs())).unwrap_or(0)
     }
 
-    /// Evaluates the model in a row, with every member of `parameter`'s family taken to be it.
+    /// Evaluates the model in a row, with every member of `parameter`'s grouped parameter taken to be it.
     fn evaluate(&mut self, parameter: usize, observation: usize, index: usize) -> &[f64] {
         let structure = self.hints.structure;
         let (core, row) =
             (&structure.model.core, structure.model.observations[observation].rows[index]);
-        let own = Node::Family(structure.family_of[parameter]);
+        let own = Node::GroupedParameter(structure.grouped_of[parameter]);
         self.values.clear();
         for node in &core.graph.nodes[..core.written] {
             let leaf = |leaf: Node| match leaf {
@@ -96,19 +101,19 @@ impl Draw<'_> {
         &self.values
     }
 
-    /// The parameter's value that gives the end of the route the value `target` in the row last
+    /// The parameter's value that gives the end of the path the value `target` in the row last
     /// evaluated. An even power is undone with the sign of `target`.
-    fn undo(&self, route: &Route, target: f64) -> f64 {
+    fn invert(&self, scale_path: &ScalePath, target: f64) -> f64 {
         let structure = self.hints.structure;
         let graph = &structure.model.core.graph;
-        route.path.windows(2).rev().fold(target, |value, pair| {
+        scale_path.path.windows(2).rev().fold(target, |value, pair| {
             let (own, user) = (pair[0], graph.nodes[pair[1]]);
             let other = user.operands().find(|id| *id != own).unwrap_or(own);
             let (is_first, known) = (user.operands().next() == Some(own), self.values[other]);
             let root = |exponent: f64| value.abs().powf(exponent.recip());
             // Only an offset can take the rest of a sum into account, and no phase needs to.
-            let addend = if route.is_offset
-                && !matches!(route.site, Site::Angle | Site::Rate(_))
+            let addend = if scale_path.is_offset
+                && !matches!(scale_path.rule, ScaleRule::Angle | ScaleRule::Rate(_))
                 && !structure.has_linear[other]
             {
                 known
@@ -143,41 +148,48 @@ impl Draw<'_> {
         })
     }
 
-    /// [`Self::undo`] for a target of either sign. Most parameters are meant to be positive.
-    fn undo_size(&mut self, route: &Route, size: f64) -> f64 {
+    /// [`Self::invert`] for a target of either sign. Most parameters are meant to be positive.
+    fn invert_size(&mut self, scale_path: &ScalePath, size: f64) -> f64 {
         let target = size * sign(self.rng, 0.5);
-        let [first, second] = [target, -target].map(|target| self.undo(route, target));
+        let [first, second] = [target, -target].map(|target| self.invert(scale_path, target));
         if first < 0.0 && second > 0.0 && self.rng.random_bool(0.5) { second } else { first }
     }
 
-    /// The value that makes the end of the route differ by `change` between two rows.
-    fn spread(&mut self, route: &Route, observation: usize, rows: [usize; 2], change: f64) -> f64 {
-        let (k, end) = (route.parameter, route.path[route.path.len() - 1]);
+    /// The value that makes the end of the path differ by `change` between two rows.
+    fn spread(
+        &mut self,
+        scale_path: &ScalePath,
+        observation: usize,
+        rows: [usize; 2],
+        change: f64,
+    ) -> f64 {
+        let (k, end) = (scale_path.parameter, scale_path.path[scale_path.path.len() - 1]);
         // Any row will do in which the parameter has an effect.
         let anchor = rows.into_iter().find(|row| {
             self.evaluate(k, observation, *row);
-            self.undo(route, 1.0).is_normal()
+            self.invert(scale_path, 1.0).is_normal()
         });
-        self.point[k] = self.undo(route, 1.0);
+        self.point[k] = self.invert(scale_path, 1.0);
         let [a, b] = rows.map(|row| self.evaluate(k, observation, row)[end]);
         self.evaluate(k, observation, anchor.unwrap_or(rows[0]));
-        self.undo_size(route, change / (a - b).abs())
+        self.invert_size(scale_path, change / (a - b).abs())
     }
 
-    fn value(&mut self, route: &Route) -> f64 {
+    fn value(&mut self, scale_path: &ScalePath) -> f64 {
         let attempts = if self.rng.random_bool(0.04) { 0 } else { ATTEMPTS };
-        let found = (0..attempts).map(|_| self.attempt(route)).find(|value| value.is_normal());
+        let found = (0..attempts).map(|_| self.attempt(scale_path)).find(|value| value.is_normal());
         found.unwrap_or_else(|| sign(self.rng, 0.8) * log_uniform(self.rng, 1e-4, 1e4))
     }
 
-    fn attempt(&mut self, route: &Route) -> f64 {
-        let (k, hints, structure) = (route.parameter, self.hints, self.hints.structure);
-        let varies = |id: Id| structure.model.core.graph.reliance[id].on_columns;
+    fn attempt(&mut self, scale_path: &ScalePath) -> f64 {
+        let (k, hints, structure) = (scale_path.parameter, self.hints, self.hints.structure);
+        let varies = |id: Id| structure.model.core.graph.dependencies[id].on_columns;
         self.point[k] = 1.0;
-        let Some(&observation) = structure.leaves[structure.family_of[k]].1.choose(self.rng) else {
+        let Some(&observation) = structure.leaves[structure.grouped_of[k]].1.choose(self.rng)
+        else {
             return f64::NAN;
         };
-        let contenders = if matches!(route.site, Site::Beside { .. }) {
+        let contenders = if matches!(scale_path.rule, ScaleRule::Like { .. }) {
             [1, 1, 4, 16, 200][self.rng.random_range(0..5)]
         } else {
             1
@@ -187,16 +199,16 @@ impl Draw<'_> {
             let second = draw.evaluate(k, observation, rows[1])[id];
             [draw.evaluate(k, observation, rows[0])[id], second]
         };
-        let end = route.path[route.path.len() - 1];
+        let end = scale_path.path[scale_path.path.len() - 1];
         self.evaluate(k, observation, rows[0]);
-        match route.site {
-            Site::Whole => {
+        match scale_path.rule {
+            ScaleRule::Whole => {
                 let target = structure.model.observations[observation].values[rows[0]];
                 let factor =
                     if self.rng.random_bool(0.5) { 1.0 } else { log_uniform(self.rng, 0.1, 10.0) };
-                self.undo(route, target * factor)
+                self.invert(scale_path, target * factor)
             }
-            Site::Rate(state) => {
+            ScaleRule::Rate(state) => {
                 let core = &structure.model.core;
                 let row = structure.model.observations[observation].rows[rows[0]];
                 let elapsed = core
@@ -204,11 +216,11 @@ impl Draw<'_> {
                     .as_ref()
                     .map_or(f64::NAN, |it| core.columns[it.time].values[row] - it.start);
                 let reach = if self.rng.random_bool(0.25) { 1e3 } else { 10.0 };
-                let value = self.undo(route, hints.states[state] / elapsed).abs()
+                let value = self.invert(scale_path, hints.states[state] / elapsed).abs()
                     * log_uniform(self.rng, 2.0 / reach, 2.0 * reach);
                 value * sign(self.rng, 0.97)
             }
-            Site::Initial(state) => {
+            ScaleRule::Initial(state) => {
                 let core = &structure.model.core;
                 let own = structure
                     .model
@@ -218,7 +230,7 @@ impl Draw<'_> {
                 let earliest = own.zip(core.system.as_ref()).and_then(|(own, system)| {
                     let time = |index: &usize| core.columns[system.time].values[own.rows[*index]];
                     let is_own = |index: &usize| {
-                        core.member(structure.family_of[k], own.rows[*index]) == Some(k)
+                        core.member(structure.grouped_of[k], own.rows[*index]) == Some(k)
                     };
                     (0..own.rows.len())
                         .filter(is_own)
@@ -229,9 +241,9 @@ impl Draw<'_> {
                     Some(value) => value * log_uniform(self.rng, 0.8, 1.25),
                     None => hints.states[state] * log_uniform(self.rng, 0.01, 3.0),
                 };
-                self.undo(route, target)
+                self.invert(scale_path, target)
             }
-            Site::Beside { other, sign, position_share } => {
+            ScaleRule::Like { other, sign, position_share } => {
                 let target = if !self.rng.random_bool(position_share) || !varies(other) {
                     // As in `K + x` and `1 + b*x`; or a difference of constants, which may go either way.
                     let side = if sign < 0.0 { 1.0 } else { self::sign(self.rng, 0.7) }
@@ -243,49 +255,49 @@ impl Draw<'_> {
                         .map(|row| self.evaluate(k, observation, *row)[other])
                         .collect();
                     let [here, there] = both(self, other);
-                    sign * self.position(&edges, here, there, hints.misses[observation].len())
+                    sign * self.position(&edges, here, there, hints.residuals[observation].len())
                 };
-                self.undo(route, target)
+                self.invert(scale_path, target)
             }
-            Site::Bend if route.is_offset => {
+            ScaleRule::OrderOne if scale_path.is_offset => {
                 let size = log_uniform(self.rng, 0.05, 8.0);
-                self.undo_size(route, size)
+                self.invert_size(scale_path, size)
             }
-            Site::Bend if self.rng.random_bool(0.35) => {
+            ScaleRule::OrderOne if self.rng.random_bool(0.35) => {
                 let change = log_uniform(self.rng, 0.05, 10.0);
-                self.spread(route, observation, rows, change)
+                self.spread(scale_path, observation, rows, change)
             }
-            Site::Bend => {
+            ScaleRule::OrderOne => {
                 let most = if self.rng.random_bool(0.3) { 1e4 } else { 30.0 };
                 let size = log_uniform(self.rng, 0.1, most);
-                self.undo_size(route, size)
+                self.invert_size(scale_path, size)
             }
-            Site::Angle => match structure
+            ScaleRule::Angle => match structure
                 .waves
                 .iter()
                 .position(|(angle, _)| *angle == end)
-                .filter(|_| !route.is_offset)
+                .filter(|_| !scale_path.is_offset)
             {
-                Some(wave) => self.frequency(route, wave),
+                Some(wave) => self.frequency(scale_path, wave),
                 None => {
                     let phase = self.rng.random_range(-PI..PI);
-                    self.undo(route, phase)
+                    self.invert(scale_path, phase)
                 }
             },
-            Site::Exponent(base) => {
+            ScaleRule::Exponent(base) => {
                 let ([a, b], size) = (both(self, base), log_uniform(self.rng, 0.1, 6.0));
-                if varies(end) && !route.is_offset {
-                    self.spread(route, observation, rows, size / a.abs().ln().abs())
+                if varies(end) && !scale_path.is_offset {
+                    self.spread(scale_path, observation, rows, size / a.abs().ln().abs())
                 } else if varies(base) && self.rng.random_bool(0.25) {
-                    self.undo_size(route, size / (a / b).abs().ln().abs())
+                    self.invert_size(scale_path, size / (a / b).abs().ln().abs())
                 } else {
-                    self.undo_size(route, size)
+                    self.invert_size(scale_path, size)
                 }
             }
-            Site::Base(exponent) => {
+            ScaleRule::Base(exponent) => {
                 let ([a, b], change) =
                     (both(self, exponent), sign(self.rng, 0.5) * log_uniform(self.rng, 0.05, 10.0));
-                self.undo(route, (change / (a - b)).exp())
+                self.invert(scale_path, (change / (a - b)).exp())
             }
         }
     }
@@ -305,7 +317,7 @@ impl Draw<'_> {
         if self.rng.random_bool(0.5) { least - beyond } else { most + beyond }
     }
 
-    fn frequency(&mut self, route: &Route, wave: usize) -> f64 {
+    fn frequency(&mut self, scale_path: &ScalePath, wave: usize) -> f64 {
         let Some(Periodogram { ends, peaks, highest }) = &self.hints.periodograms[wave] else {
             return f64::NAN;
         };
@@ -318,7 +330,7 @@ impl Draw<'_> {
             }
             None => log_uniform(self.rng, 0.5, highest.max(1.0)),
         };
-        self.spread(route, self.hints.structure.waves[wave].1, *ends, angle).abs()
+        self.spread(scale_path, self.hints.structure.waves[wave].1, *ends, angle).abs()
     }
 
     fn within_bounds(&mut self, parameter: usize, value: f64) -> f64 {

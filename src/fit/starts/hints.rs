@@ -3,17 +3,17 @@
 
 use super::periodogram::Periodogram;
 use super::structure::Structure;
-use crate::fit::problem::Task;
+use crate::fit::problem::FitProblem;
 use crate::model::BoundModel;
-use crate::model::dynamics::State;
 use crate::model::graph::Id;
+use crate::model::system::StateVariable;
 
 /// What the data say, or what is left of them after the best fit so far.
 pub(super) struct Hints<'a> {
     pub structure: &'a Structure<'a>,
-    pub task: &'a Task,
+    pub task: &'a FitProblem,
     /// For each observation and row of it.
-    pub misses: Vec<Vec<f64>>,
+    pub residuals: Vec<Vec<f64>>,
     /// For each observation: the indices at which a column is least or greatest.
     pub edges: Vec<Vec<usize>>,
     /// For each of the structure's waves.
@@ -25,8 +25,8 @@ pub(super) struct Hints<'a> {
 /// A state is as large as its readings or its initial value, or failing those as the largest other.
 fn sizes_of_states(model: &BoundModel, neutral: &[f64]) -> Vec<f64> {
     let (core, rows) = (&model.core, &model.observations[0].rows[..1]);
-    let size = |state: &State| match state.measured {
-        0.0 if !core.graph.reliance[state.initial].on_parameters => {
+    let size = |state: &StateVariable| match state.measured {
+        0.0 if !core.graph.dependencies[state.initial].on_parameters => {
             core.evaluate(state.initial, rows, neutral)[0].abs()
         }
         measured => measured,
@@ -43,20 +43,21 @@ fn sizes_of_states(model: &BoundModel, neutral: &[f64]) -> Vec<f64> {
 impl<'a> Hints<'a> {
     pub fn new(
         structure: &'a Structure<'a>,
-        task: &'a Task,
+        task: &'a FitProblem,
         observed: &[f64],
         best: Option<&[f64]>,
     ) -> Self {
         let (model, core) = (structure.model, &structure.model.core);
         let (fitted, mut first) = (best.and_then(|point| model.predict(point).ok()), 0);
-        let (mut misses, mut edges) = (Vec::new(), Vec::new());
+        let (mut residuals, mut edges) = (Vec::new(), Vec::new());
         for observation in &model.observations {
             let mean = observation.values.iter().sum::<f64>() / observation.rows.len() as f64;
-            let miss = |index: usize| {
+            let residual = |index: usize| {
                 (observed[index] - fitted.as_ref().map_or(mean, |it| it[index]))
                     * f64::from(task.weighting.precisions[index] > 0.0)
             };
-            misses.push((first..first + observation.rows.len()).map(miss).collect::<Vec<f64>>());
+            residuals
+                .push((first..first + observation.rows.len()).map(residual).collect::<Vec<f64>>());
             first += observation.rows.len();
             let ends = |values: &[f64]| {
                 let by_value = |a: &usize, b: &usize| {
@@ -85,7 +86,7 @@ impl<'a> Hints<'a> {
             }
             Periodogram::new(
                 &core.evaluate(angle, &observation.rows, &neutral),
-                &misses[index],
+                &residuals[index],
                 &series,
             )
         };
@@ -93,7 +94,7 @@ impl<'a> Hints<'a> {
         Self {
             structure,
             task,
-            misses,
+            residuals,
             edges,
             periodograms,
             states: sizes_of_states(model, &neutral),

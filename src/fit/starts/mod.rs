@@ -9,7 +9,7 @@ mod draw;
 mod hints;
 mod periodogram;
 mod projection;
-mod route;
+mod scale_path;
 mod structure;
 
 use rand::rngs::StdRng;
@@ -18,7 +18,7 @@ use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
 use super::Loss;
-use super::problem::Task;
+use super::problem::FitProblem;
 use super::weighting::Weighting;
 use crate::model::BoundModel;
 use crate::model::dynamics::COARSE;
@@ -35,7 +35,7 @@ const DRAWS_PER_PARAMETER: usize = 250;
 const MOST_DRAWS: usize = 1500;
 const REDRAWS: usize = 240;
 
-/// Candidates that get a short fit, at first and in a later round. A third are picked by lot, since
+/// Candidates that get a short fit, at first and in a later round. A third are picked at random, since
 /// the best before a fit are often all in one basin.
 const FIRST_FITS: usize = 30;
 const LATER_FITS: usize = 15;
@@ -59,12 +59,12 @@ struct Candidate {
     point: Vec<f64>,
     loss: f64,
     /// Whether its fit came to an end by itself.
-    is_settled: bool,
+    has_converged: bool,
 }
 
 pub(super) struct Searcher<'a> {
     model: &'a BoundModel,
-    task: &'a Task,
+    task: &'a FitProblem,
     observed: &'a [f64],
     structure: Structure<'a>,
     /// The parameters that are drawn.
@@ -80,7 +80,7 @@ impl<'a> Searcher<'a> {
     /// evaluations than `budget`.
     pub fn new(
         model: &'a BoundModel,
-        task: &'a Task,
+        task: &'a FitProblem,
         observed: &'a [f64],
         held: &[bool],
         budget: usize,
@@ -126,8 +126,10 @@ impl<'a> Searcher<'a> {
             );
         }
         let finalists = self.finalists(&projection, pool);
-        let starts: Vec<_> =
-            finalists.iter().map(|it| self.make_feasible(self.tidy(&projection, it))).collect();
+        let starts: Vec<_> = finalists
+            .iter()
+            .map(|it| self.make_feasible(self.canonical(&projection, it)))
+            .collect();
         if starts.is_empty() { vec![given.to_vec()] } else { starts }
     }
 
@@ -204,9 +206,10 @@ impl<'a> Searcher<'a> {
             }
             self.rank(projection, &mut pool);
             if self.budget >= SHORT_FIT {
-                pool.par_iter_mut().take(3).filter(|it| !it.is_settled).for_each(|it| {
+                pool.par_iter_mut().take(3).filter(|it| !it.has_converged).for_each(|it| {
                     let further = projection.fit(&it.point, LONG_FIT.min(self.budget));
-                    *it = Candidate { is_settled: true, ..further.unwrap_or_else(|| it.clone()) };
+                    *it =
+                        Candidate { has_converged: true, ..further.unwrap_or_else(|| it.clone()) };
                 });
                 self.rank(projection, &mut pool);
             }
@@ -308,8 +311,8 @@ fn is_rearranged(a: &[f64], b: &[f64]) -> bool {
 }
 
 /// About `most` of the values in use, shared among the observations and their groups. Each is picked
-/// by lot from its own stretch, since an even stride would alias a wave.
-fn thin(model: &BoundModel, task: &Task, most: usize) -> Vec<usize> {
+/// at random from its own interval, since an even stride would alias a wave.
+fn thin(model: &BoundModel, task: &FitProblem, most: usize) -> Vec<usize> {
     let (mut strata, mut first) = (Vec::new(), 0);
     for observation in &model.observations {
         let group =

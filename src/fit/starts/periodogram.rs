@@ -78,7 +78,7 @@ fn detrended(points: &[(f64, f64)]) -> impl Iterator<Item = (f64, f64)> {
     let mean =
         |of: &dyn Fn(&(f64, f64)) -> f64| points.iter().map(of).sum::<f64>() / points.len() as f64;
     let (x, y) = (mean(&|it| it.0), mean(&|it| it.1));
-    let slope =
+    let derivative =
         mean(&|it| (it.0 - x) * (it.1 - y)) / mean(&|it| (it.0 - x).powi(2)).max(f64::MIN_POSITIVE);
-    points.iter().map(move |&(position, value)| (position, value - y - slope * (position - x)))
+    points.iter().map(move |&(position, value)| (position, value - y - derivative * (position - x)))
 }

@@ -12,9 +12,9 @@ use super::structure::Structure;
 use crate::active_set::BoxLimits;
 use crate::error::Error;
 use crate::fit::JacobianSource;
-use crate::fit::levenberg_marquardt::{Inexact, Linearization};
-use crate::fit::problem::{Linearize, Linearized, Task};
-use crate::fit::weighting::{Flaw, Weighting};
+use crate::fit::levenberg_marquardt::{InexactResiduals, Linearization};
+use crate::fit::problem::{FitProblem, Linearize, Linearized};
+use crate::fit::weighting::{NonFiniteTerm, Weighting};
 use crate::model::BoundModel;
 use crate::model::dynamics::COARSE;
 use crate::model::evaluator::Evaluator;
@@ -29,10 +29,10 @@ pub(super) struct Projection<'a> {
     is_in_equations: Vec<bool>,
     /// With the derivatives by the linear parameters, and by all with those first.
     basis: Evaluator<'a>,
-    slopes: Evaluator<'a>,
-    whole: &'a Task,
+    derivatives: Evaluator<'a>,
+    whole: &'a FitProblem,
     /// Of the nonlinear parameters.
-    task: Task,
+    task: FitProblem,
     /// Losses that differ by less are those of exact fits, and equal.
     pub floor: f64,
 }
@@ -41,7 +41,7 @@ impl<'a> Projection<'a> {
     pub fn new(
         model: &'a BoundModel,
         structure: &'a Structure<'_>,
-        whole: &'a Task,
+        whole: &'a FitProblem,
         weighting: Weighting,
     ) -> Self {
         let (linear, nonlinear) = (&structure.linear[..], &structure.nonlinear[..]);
@@ -55,20 +55,23 @@ impl<'a> Projection<'a> {
             nonlinear,
             is_in_equations: nonlinear
                 .iter()
-                .map(|k| structure.in_equations.contains(&structure.family_of[*k]))
+                .map(|k| structure.in_equations.contains(&structure.grouped_of[*k]))
                 .collect(),
             basis: Evaluator::with_tolerance(model, &wanted[..linear.len()], COARSE),
-            slopes: Evaluator::with_tolerance(model, &wanted, COARSE),
+            derivatives: Evaluator::with_tolerance(model, &wanted, COARSE),
             whole,
             floor: (10.0 * weighting.epsilon).powi(2).max(1e-17)
                 * weighting.total(&model.observed()),
-            task: Task {
+            task: FitProblem {
                 names,
                 dtype: DType::F64,
                 limits,
                 weighting,
                 deadline: whole.deadline,
-                inexact: whole.inexact.clone().map(|inexact| Inexact { is_rough: true, ..inexact }),
+                inexact: whole
+                    .inexact
+                    .clone()
+                    .map(|inexact| InexactResiduals { is_rough: true, ..inexact }),
             },
         }
     }
@@ -76,7 +79,7 @@ impl<'a> Projection<'a> {
     /// About the operations in one evaluation.
     pub fn work(&self) -> f64 {
         let count = self.linear.len() + self.nonlinear.len();
-        (self.slopes.work() + self.slopes.model.len() * count * count / 2) as f64
+        (self.derivatives.work() + self.derivatives.model.len() * count * count / 2) as f64
     }
 
     pub fn ties(&self, a: f64, b: f64) -> bool {
@@ -84,16 +87,16 @@ impl<'a> Projection<'a> {
     }
 
     /// Sets the linear parameters to their best. Returns the loss, and those that no bound holds.
-    fn project(&self, point: &mut [f64]) -> Result<(f64, Vec<usize>), Flaw> {
+    fn project(&self, point: &mut [f64]) -> Result<(f64, Vec<usize>), NonFiniteTerm> {
         self.linear.iter().for_each(|k| point[*k] = 0.0);
         let zeros = vec![0.0; self.linear.len()];
-        let mut triangle = self.basis.linearize_at(point, &zeros, &self.task.weighting)?.triangle;
+        let mut r_factor = self.basis.linearize_at(point, &zeros, &self.task.weighting)?.r_factor;
         let mut free: Vec<usize> = (0..self.linear.len()).collect();
         loop {
-            let (values, rest) = triangle.eliminate(&free, &[]).ok_or(Flaw::Overflow)?;
+            let (values, rest) = r_factor.eliminate(&free, &[]).ok_or(NonFiniteTerm::Overflow)?;
             let held = |index: usize| self.whole.clamp(self.linear[free[index]], values[index]);
             if !values.iter().all(|value| value.is_finite()) {
-                return Err(Flaw::Overflow);
+                return Err(NonFiniteTerm::Overflow);
             }
             let Some(index) = (0..free.len()).find(|&index| held(index) != values[index]) else {
                 free.iter()
@@ -102,7 +105,7 @@ impl<'a> Projection<'a> {
                 return Ok((rest.sum_of_squares(), free));
             };
             point[self.linear[free[index]]] = held(index);
-            triangle.shift(free[index], held(index));
+            r_factor.shift(free[index], held(index));
             free.remove(index);
         }
     }
@@ -110,10 +113,10 @@ impl<'a> Projection<'a> {
     pub fn score(&self, point: &[f64]) -> Option<Candidate> {
         let mut point = point.to_vec();
         let (loss, _) = self.project(&mut point).ok().filter(|_| !self.whole.is_overdue())?;
-        Some(Candidate { point, loss, is_settled: self.nonlinear.is_empty() })
+        Some(Candidate { point, loss, has_converged: self.nonlinear.is_empty() })
     }
 
-    fn in_logarithms(&self, units: &[Option<f64>]) -> Task {
+    fn in_logarithms(&self, units: &[Option<f64>]) -> FitProblem {
         let end = |side: usize| {
             let limit = |(index, unit): (usize, &Option<f64>)| {
                 let limit = self.task.range(index)[side];
@@ -126,8 +129,8 @@ impl<'a> Projection<'a> {
             units.iter().enumerate().map(limit).collect()
         };
         let logarithms = (0..units.len()).filter(|k| units[*k].is_some()).collect();
-        let inexact = Some(Inexact { is_rough: true, logarithms });
-        Task {
+        let inexact = Some(InexactResiduals { is_rough: true, logarithms });
+        FitProblem {
             limits: Some(BoxLimits { lower: end(0), upper: end(1) }),
             inexact,
             ..self.task.clone()
@@ -148,11 +151,14 @@ impl<'a> Projection<'a> {
         let values = starts.zip(&units).map(|(value, unit)| unit.map_or(value, |_| 1.0)).collect();
         let task = units.iter().any(Option::is_some).then(|| self.in_logarithms(&units));
         let mut reduced = Reduced { projection: self, point: start.to_vec(), units };
-        let descent =
-            task.as_ref().unwrap_or(&self.task).descend(&mut reduced, values, None, budget).ok()?;
-        reduced.place(&descent.point);
+        let local = task
+            .as_ref()
+            .unwrap_or(&self.task)
+            .minimize(&mut reduced, values, None, budget)
+            .ok()?;
+        reduced.place(&local.point);
         let (loss, _) = self.project(&mut reduced.point).ok()?;
-        Some(Candidate { point: reduced.point, loss, is_settled: descent.report.converged() })
+        Some(Candidate { point: reduced.point, loss, has_converged: local.report.converged() })
     }
 }
 
@@ -174,7 +180,7 @@ impl Reduced<'_> {
     }
 
     fn reduce(&mut self, values: &[f64]) -> Linearized {
-        let Projection { linear, nonlinear, slopes, task, .. } = self.projection;
+        let Projection { linear, nonlinear, derivatives, task, .. } = self.projection;
         self.place(values);
         let free = if linear.is_empty() {
             Vec::new()
@@ -182,18 +188,18 @@ impl Reduced<'_> {
             self.projection.project(&mut self.point)?.1
         };
         let all: Vec<f64> = linear.iter().chain(*nonlinear).map(|k| self.point[*k]).collect();
-        let whole = slopes.linearize_at(&self.point, &all, &task.weighting)?;
+        let whole = derivatives.linearize_at(&self.point, &all, &task.weighting)?;
         let kept: Vec<usize> = (linear.len()..all.len()).collect();
-        let mut triangle = match linear.is_empty() {
-            true => whole.triangle,
-            false => whole.triangle.eliminate(&free, &kept).ok_or(Flaw::Overflow)?.1,
+        let mut r_factor = match linear.is_empty() {
+            true => whole.r_factor,
+            false => whole.r_factor.eliminate(&free, &kept).ok_or(NonFiniteTerm::Overflow)?.1,
         };
         for (index, column) in
             kept.into_iter().enumerate().filter(|(index, _)| self.units[*index].is_some())
         {
-            triangle.scale(index, all[column]);
+            r_factor.scale(index, all[column]);
         }
-        Ok(Linearization { point: DVector::from_column_slice(values), triangle, ..whole })
+        Ok(Linearization { point: DVector::from_column_slice(values), r_factor, ..whole })
     }
 }
 
@@ -202,7 +208,7 @@ impl Linearize for Reduced<'_> {
         Some(JacobianSource::Model)
     }
 
-    fn linearize(&mut self, values: &[f64], _: &Task) -> Result<Linearized, Error> {
+    fn linearize(&mut self, values: &[f64], _: &FitProblem) -> Result<Linearized, Error> {
         Ok(self.reduce(values))
     }
 }

@@ -4,7 +4,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
-use crate::fit::problem::Task;
+use crate::fit::problem::FitProblem;
 use crate::model::BoundModel;
 use crate::model::functions::{Binary, Unary};
 use crate::model::graph::{Graph, Id, Node};
@@ -14,49 +14,53 @@ pub(super) struct Structure<'a> {
     /// Free parameters in which the model is linear, all together; and the other free ones.
     pub linear: Vec<usize>,
     pub nonlinear: Vec<usize>,
-    /// The families that differential equations or their initial values use.
+    /// The grouped parameters that differential equations or their initial values use.
     pub in_equations: Vec<usize>,
     /// For each parameter.
-    pub family_of: Vec<usize>,
-    /// For each family: its node, and the observations that use it.
+    pub grouped_of: Vec<usize>,
+    /// For each grouped parameter: its node, and the observations that use it.
     pub leaves: Vec<(Id, Vec<usize>)>,
     /// For each node of the model, those that use it.
     pub users: Vec<Vec<Id>>,
     /// For each node, whether it depends on a free parameter, and on a linear one.
     pub is_free: Vec<bool>,
     pub has_linear: Vec<bool>,
-    /// The families in each term of the sums that the right sides are.
+    /// The grouped parameters in each term of the sums that the right sides are.
     terms: Vec<Vec<usize>>,
     /// Each argument of a sine, cosine or tangent that has a free parameter and a column, and its observation.
     pub waves: Vec<(Id, usize)>,
 }
 
 /// A largest set is hard to find; this takes those with the fewest conflicts first.
-fn linear_families(model: &BoundModel, is_free: &[bool]) -> Vec<usize> {
+fn linear_grouped(model: &BoundModel, is_free: &[bool]) -> Vec<usize> {
     let graph = &model.core.graph;
     let mut conflicts = vec![Vec::new(); is_free.len()];
     for observation in &model.observations {
-        for &(leaf, slope) in &observation.slopes {
-            if let Node::Family(family) = leaf {
-                conflicts[family].extend(graph.families([slope]));
+        for &(leaf, derivative) in &observation.derivatives {
+            if let Node::GroupedParameter(grouped) = leaf {
+                conflicts[grouped].extend(graph.grouped_parameters([derivative]));
             }
         }
-        // A step has no slope to show it by.
+        // A step has no derivative to show it by.
         let is_test = |id: &Id| matches!(graph.nodes[*id], Node::Binary(function, ..) if function.is_comparison());
         let tests = graph.parts([observation.root]).into_iter().filter(is_test);
-        graph.families(tests).into_iter().for_each(|family| conflicts[family].push(family));
+        graph
+            .grouped_parameters(tests)
+            .into_iter()
+            .for_each(|grouped| conflicts[grouped].push(grouped));
     }
     let mut eligible: Vec<usize> =
         (0..is_free.len()).filter(|&it| is_free[it] && !conflicts[it].contains(&it)).collect();
-    let count =
-        |family: &usize| eligible.iter().filter(|other| conflicts[*family].contains(other)).count();
-    let counts: Vec<usize> = (0..is_free.len()).map(|family| count(&family)).collect();
-    eligible.sort_by_key(|family| counts[*family]);
-    eligible.into_iter().fold(Vec::new(), |mut chosen, family| {
+    let count = |grouped: &usize| {
+        eligible.iter().filter(|other| conflicts[*grouped].contains(other)).count()
+    };
+    let counts: Vec<usize> = (0..is_free.len()).map(|grouped| count(&grouped)).collect();
+    eligible.sort_by_key(|grouped| counts[*grouped]);
+    eligible.into_iter().fold(Vec::new(), |mut chosen, grouped| {
         if !chosen.iter().any(|other: &usize| {
-            conflicts[family].contains(other) || conflicts[*other].contains(&family)
+            conflicts[grouped].contains(other) || conflicts[*other].contains(&grouped)
         }) {
-            chosen.push(family);
+            chosen.push(grouped);
         }
         chosen
     })
@@ -72,33 +76,33 @@ fn terms(graph: &Graph, roots: &[Id]) -> Vec<Vec<usize>> {
             | Node::Unary(Unary::Negate, _)) => {
                 open.extend(node.operands());
             }
-            _ => terms.push(graph.families([id])),
+            _ => terms.push(graph.grouped_parameters([id])),
         }
     }
     terms
 }
 
 impl<'a> Structure<'a> {
-    pub fn new(model: &'a BoundModel, task: &Task) -> Self {
+    pub fn new(model: &'a BoundModel, task: &FitProblem) -> Self {
         let (core, graph) = (&model.core, &model.core.graph);
-        let families = 0..core.families.len();
-        let family_of: Vec<usize> =
-            families.clone().flat_map(|it| core.members(it).map(move |_| it)).collect();
-        let free_families: Vec<bool> =
-            families.map(|it| core.members(it).any(|k| !task.is_fixed(k))).collect();
+        let grouped_parameters = 0..core.grouped_parameters.len();
+        let grouped_of: Vec<usize> =
+            grouped_parameters.clone().flat_map(|it| core.members(it).map(move |_| it)).collect();
+        let free_grouped: Vec<bool> =
+            grouped_parameters.map(|it| core.members(it).any(|k| !task.is_fixed(k))).collect();
         let equations: Vec<Id> = core.system.iter().flat_map(|system| system.roots()).collect();
-        let in_equations = graph.families(equations.iter().copied());
-        let eligible: Vec<bool> = (0..free_families.len())
-            .map(|it| free_families[it] && !in_equations.contains(&it))
+        let in_equations = graph.grouped_parameters(equations.iter().copied());
+        let eligible: Vec<bool> = (0..free_grouped.len())
+            .map(|it| free_grouped[it] && !in_equations.contains(&it))
             .collect();
-        let linear_families = linear_families(model, &eligible);
-        let free = (0..family_of.len()).filter(|k| !task.is_fixed(*k));
-        let (linear, nonlinear) = free.partition(|k| linear_families.contains(&family_of[*k]));
+        let linear_grouped = linear_grouped(model, &eligible);
+        let free = (0..grouped_of.len()).filter(|k| !task.is_fixed(*k));
+        let (linear, nonlinear) = free.partition(|k| linear_grouped.contains(&grouped_of[*k]));
 
         let roots: Vec<Id> =
             model.observations.iter().map(|observation| observation.root).collect();
         let (mut users, mut leaves) =
-            (vec![Vec::new(); core.written], vec![(0, Vec::new()); core.families.len()]);
+            (vec![Vec::new(); core.written], vec![(0, Vec::new()); core.grouped_parameters.len()]);
         let (mut is_free, mut has_linear) = (vec![false; core.written], vec![false; core.written]);
         for id in graph.parts(roots.iter().chain(&equations).copied()) {
             for operand in graph.nodes[id].operands() {
@@ -106,22 +110,22 @@ impl<'a> Structure<'a> {
                 (is_free[id], has_linear[id]) =
                     (is_free[id] || is_free[operand], has_linear[id] || has_linear[operand]);
             }
-            if let Node::Family(family) = graph.nodes[id] {
+            if let Node::GroupedParameter(grouped) = graph.nodes[id] {
                 (is_free[id], has_linear[id]) =
-                    (free_families[family], linear_families.contains(&family));
+                    (free_grouped[grouped], linear_grouped.contains(&grouped));
             }
         }
         let mut waves = Vec::new();
         for (index, root) in roots.iter().enumerate() {
             for id in graph.parts(core.with_equations(*root)) {
                 match graph.nodes[id] {
-                    Node::Family(family) => {
-                        leaves[family].0 = id;
-                        leaves[family].1.push(index);
+                    Node::GroupedParameter(grouped) => {
+                        leaves[grouped].0 = id;
+                        leaves[grouped].1.push(index);
                     }
                     Node::Unary(Unary::Sin | Unary::Cos | Unary::Tan, angle)
                         if is_free[angle]
-                            && graph.reliance[angle].on_columns
+                            && graph.dependencies[angle].on_columns
                             && !waves.iter().any(|(known, _)| *known == angle) =>
                     {
                         waves.push((angle, index));
@@ -136,7 +140,7 @@ impl<'a> Structure<'a> {
             linear,
             nonlinear,
             in_equations,
-            family_of,
+            grouped_of,
             leaves,
             users,
             is_free,
@@ -166,16 +170,16 @@ impl<'a> Structure<'a> {
     pub fn some_terms(&self, drawn: &[usize], rng: &mut StdRng) -> Vec<usize> {
         let (core, mut chosen) = (&self.model.core, Vec::new());
         let level = |k: usize| {
-            let family = &core.families[self.family_of[k]];
-            family.group.map(|group| (group, k - family.first))
+            let grouped = &core.grouped_parameters[self.grouped_of[k]];
+            grouped.group.map(|group| (group, k - grouped.first))
         };
         for _ in 0..rng.random_range(1..=4) / 4 + 1 {
             let Some(&one) = drawn.choose(rng) else { break };
             let terms: Vec<&Vec<usize>> =
-                self.terms.iter().filter(|it| it.contains(&self.family_of[one])).collect();
+                self.terms.iter().filter(|it| it.contains(&self.grouped_of[one])).collect();
             match terms.choose(rng).filter(|_| rng.random_bool(0.75)) {
                 Some(term) => chosen.extend(drawn.iter().filter(|&&k| {
-                    term.contains(&self.family_of[k])
+                    term.contains(&self.grouped_of[k])
                         && (level(one).is_none() || level(k) == level(one))
                 })),
                 None => chosen.push(one),

@@ -1,8 +1,8 @@
 //! What stands for the solver without the feature `dynamics`. No model then has a system, so no
 //! value of these types can exist.
 
-use super::System;
 use crate::model::bound::{BoundModel, Core};
+use crate::model::system::OdeSystem;
 
 pub(in crate::model) enum Schedule {}
 
@@ -13,11 +13,11 @@ impl Schedule {
         None
     }
 
-    pub fn families(&self) -> &[usize] {
+    pub fn grouped_parameters(&self) -> &[usize] {
         match *self {}
     }
 
-    pub fn moments(&self, _: usize) -> &[usize] {
+    pub fn time_indices(&self, _: usize) -> &[usize] {
         match *self {}
     }
 
@@ -25,7 +25,7 @@ impl Schedule {
         match *self {}
     }
 
-    pub fn solve(&self, _: &Core, _: &System, _: &[f64]) -> Trajectories {
+    pub fn solve(&self, _: &Core, _: &OdeSystem, _: &[f64]) -> Trajectories {
         match *self {}
     }
 }
@@ -35,7 +35,7 @@ impl Trajectories {
         match *self {}
     }
 
-    pub fn slope(&self, _: usize, _: usize, _: usize) -> f64 {
+    pub fn derivative(&self, _: usize, _: usize, _: usize) -> f64 {
         match *self {}
     }
 }

@@ -1,4 +1,4 @@
-//! One stretch between break points, by diffsol.
+//! One interval between break points, by diffsol.
 //!
 //! It begins with Tsitouras's explicit method, on the states and their sensitivities as one wide
 //! system. As soon as the Jacobian shows that stability would set the steps, BDF takes over.
@@ -14,9 +14,9 @@ use diffsol::{
 use super::COARSE;
 use super::tape::Tape;
 
-type Matrix = NalgebraMat<f64>;
+type DenseMatrix = NalgebraMat<f64>;
 
-/// Stiff is a system whose fastest decay, times what is left of the stretch, exceeds this: an explicit
+/// Stiff is a system whose fastest decay, times what is left of the interval, exceeds this: an explicit
 /// method then needs 250 steps for stability alone.
 const STIFF: f64 = 800.0;
 
@@ -37,31 +37,31 @@ const SLACK: f64 = 300.0;
 const DRIVEN_STEPS: f64 = 64.0;
 
 #[derive(Clone, Copy)]
-pub(super) struct Stretch<'a> {
+pub(super) struct Interval<'a> {
     pub tape: &'a Tape,
     /// For each sensitivity, the change of its parameter that it is for.
     pub units: &'a [f64],
     pub tolerance: f64,
     /// The absolute tolerance of each state.
-    pub floors: &'a [f64],
+    pub absolute_tolerances: &'a [f64],
     /// Of the whole run. The solvers count the time in it, from the start of their own part.
     pub span: f64,
 }
 
 struct Equations<'a> {
-    stretch: &'a Stretch<'a>,
+    interval: &'a Interval<'a>,
     origin: f64,
     values: &'a mut [f64],
-    /// The time and the states at which `values` has the slopes.
+    /// The time and the states at which `values` has the derivatives.
     known: Vec<f64>,
 }
 
 impl Equations<'_> {
     #[inline]
-    fn evaluate(&mut self, time: f64, states: &[f64], has_slopes: bool) {
-        let Stretch { tape, floors, span, .. } = *self.stretch;
+    fn evaluate(&mut self, time: f64, states: &[f64], has_derivatives: bool) {
+        let Interval { tape, absolute_tolerances, span, .. } = *self.interval;
         let time = self.origin + time * span;
-        tape.evaluate(self.values, time, states, has_slopes);
+        tape.evaluate(self.values, time, states, has_derivatives);
         if tape.rates.iter().any(|at| self.values[*at].is_nan()) {
             // A state that decays to 0 overshoots it within its tolerance, and a root of it must not mind.
             let near = |(state, floor): (&f64, &f64)| {
@@ -70,8 +70,8 @@ impl Equations<'_> {
             tape.evaluate(
                 self.values,
                 time,
-                &states.iter().zip(floors).map(near).collect::<Vec<_>>(),
-                has_slopes,
+                &states.iter().zip(absolute_tolerances).map(near).collect::<Vec<_>>(),
+                has_derivatives,
             );
         }
     }
@@ -87,14 +87,14 @@ impl Equations<'_> {
 
     /// 0 for an infinite one, as that of a root at 0: it lasts an instant.
     #[inline]
-    fn slope(&self, at: usize) -> f64 {
-        if self.values[at].is_finite() { self.values[at] * self.stretch.span } else { 0.0 }
+    fn derivative(&self, at: usize) -> f64 {
+        if self.values[at].is_finite() { self.values[at] * self.interval.span } else { 0.0 }
     }
 
     /// Of the states, and of as many sensitivities as follow them.
     #[inline]
     fn rates(&mut self, time: f64, all: &[f64], out: &mut [f64]) {
-        let Stretch { tape, units, span, .. } = *self.stretch;
+        let Interval { tape, units, span, .. } = *self.interval;
         let count = tape.rates.len();
         self.known.clear();
         self.evaluate(time, &all[..count], all.len() > count);
@@ -103,14 +103,14 @@ impl Equations<'_> {
             return;
         }
         out[count..].fill(0.0);
-        for entry in &tape.by_family {
+        for entry in &tape.by_parameter {
             out[(1 + entry.column) * count + entry.row] =
-                self.slope(entry.at) * units[entry.column];
+                self.derivative(entry.at) * units[entry.column];
         }
         for entry in &tape.by_state {
-            let slope = self.slope(entry.at);
+            let derivative = self.derivative(entry.at);
             for first in (1..=units.len()).map(|index| index * count) {
-                out[first + entry.row] += slope * all[first + entry.column];
+                out[first + entry.row] += derivative * all[first + entry.column];
             }
         }
     }
@@ -118,36 +118,38 @@ impl Equations<'_> {
     fn by_states(&mut self, time: f64, states: &[f64], change: &[f64], out: &mut [f64]) {
         self.linearize(time, states);
         out.fill(0.0);
-        self.stretch
+        self.interval
             .tape
             .by_state
             .iter()
-            .for_each(|it| out[it.row] += self.slope(it.at) * change[it.column]);
+            .for_each(|it| out[it.row] += self.derivative(it.at) * change[it.column]);
     }
 
     fn by_parameters(&mut self, time: f64, states: &[f64], change: &[f64], out: &mut [f64]) {
         self.linearize(time, states);
         out.fill(0.0);
-        for entry in self.stretch.tape.by_family.iter().filter(|entry| change[entry.column] != 0.0)
+        for entry in
+            self.interval.tape.by_parameter.iter().filter(|entry| change[entry.column] != 0.0)
         {
-            out[entry.row] +=
-                self.slope(entry.at) * self.stretch.units[entry.column] * change[entry.column];
+            out[entry.row] += self.derivative(entry.at)
+                * self.interval.units[entry.column]
+                * change[entry.column];
         }
     }
 
     fn is_stiff(&mut self, time: f64, states: &[f64], left: f64) -> bool {
         self.linearize(time, states);
-        self.stretch
+        self.interval
             .tape
             .by_state
             .iter()
-            .any(|it| it.row == it.column && -self.slope(it.at) * left > STIFF)
+            .any(|it| it.row == it.column && -self.derivative(it.at) * left > STIFF)
     }
 }
 
-/// A part of a stretch that one solver takes.
-struct Leg<'a, 'b, O: Iterator> {
-    stretch: &'a Stretch<'a>,
+/// A part of an interval that one solver takes.
+struct Subinterval<'a, 'b, O: Iterator> {
+    interval: &'a Interval<'a>,
     time: f64,
     end: f64,
     state: &'a mut Vec<f64>,
@@ -156,8 +158,8 @@ struct Leg<'a, 'b, O: Iterator> {
     steps: usize,
 }
 
-impl Stretch<'_> {
-    /// Takes `state`, with its sensitivities, across the stretch, and fills the `outputs` that fall in it.
+impl Interval<'_> {
+    /// Takes `state`, with its sensitivities, across the interval, and fills the `outputs` that fall in it.
     pub fn integrate<'o>(
         &self,
         values: &mut [f64],
@@ -166,22 +168,22 @@ impl Stretch<'_> {
         outputs: &mut Peekable<impl Iterator<Item = (f64, &'o mut [f64])>>,
         peaks: &mut [f64],
     ) -> Result<(), String> {
-        let mut leg = Leg { stretch: self, time, end, state, outputs, peaks, steps: 0 };
+        let mut part = Subinterval { interval: self, time, end, state, outputs, peaks, steps: 0 };
         let equations =
-            RefCell::new(Equations { stretch: self, origin: time, values, known: Vec::new() });
-        let count = self.floors.len();
+            RefCell::new(Equations { interval: self, origin: time, values, known: Vec::new() });
+        let count = self.absolute_tolerances.len();
         let mut rates = vec![0.0; count];
-        equations.borrow_mut().rates(0.0, &leg.state[..count], &mut rates);
+        equations.borrow_mut().rates(0.0, &part.state[..count], &mut rates);
         if !rates.iter().all(|rate| rate.is_finite()) {
             return Err(format!("a rate is not finite at time {}", rounded(time)));
         }
-        if !equations.borrow_mut().is_stiff(0.0, &leg.state[..count], (end - time) / self.span) {
-            leg.explicit(&equations)?;
+        if !equations.borrow_mut().is_stiff(0.0, &part.state[..count], (end - time) / self.span) {
+            part.explicit(&equations)?;
         }
-        if leg.time < end {
-            equations.borrow_mut().origin = leg.time;
+        if part.time < end {
+            equations.borrow_mut().origin = part.time;
             equations.borrow_mut().known.clear();
-            leg.implicit(&equations)?;
+            part.implicit(&equations)?;
         }
         Ok(())
     }
@@ -191,17 +193,21 @@ fn rounded(time: f64) -> f64 {
     format!("{time:.5e}").parse().unwrap_or(time)
 }
 
-impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Leg<'_, '_, O> {
+impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Subinterval<'_, '_, O> {
     fn explicit(&mut self, equations: &RefCell<Equations<'_>>) -> Result<(), String> {
-        let (Stretch { floors, tolerance, span, .. }, first) = (*self.stretch, self.state.clone());
-        let slack = |index: usize| if index < floors.len() { 1.0 } else { SLACK };
-        let mut problem = OdeBuilder::<Matrix>::new()
-            .rtol(tolerance)
-            .atol((0..first.len()).map(|index| floors[index % floors.len()] * slack(index)))
-            .rhs(|all, _, time, out| equations.borrow_mut().rates(time, all, out))
-            .init(|_, _, out| out.copy_from_slice(&first), first.len())
-            .build()
-            .map_err(|fault| fault.to_string())?;
+        let (Interval { absolute_tolerances, tolerance, span, .. }, first) =
+            (*self.interval, self.state.clone());
+        let slack = |index: usize| if index < absolute_tolerances.len() { 1.0 } else { SLACK };
+        let mut problem =
+            OdeBuilder::<DenseMatrix>::new()
+                .rtol(tolerance)
+                .atol((0..first.len()).map(|index| {
+                    absolute_tolerances[index % absolute_tolerances.len()] * slack(index)
+                }))
+                .rhs(|all, _, time, out| equations.borrow_mut().rates(time, all, out))
+                .init(|_, _, out| out.copy_from_slice(&first), first.len())
+                .build()
+                .map_err(|fault| fault.to_string())?;
         let options = &mut problem.ode_options;
         (options.max_number_timesteps, options.min_timestep, options.max_timestep_growth) =
             (usize::MAX, 0.0, Some(8.0));
@@ -215,23 +221,25 @@ impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Leg<'_, '_, O> {
     }
 
     fn implicit(&mut self, equations: &RefCell<Equations<'_>>) -> Result<(), String> {
-        let (Stretch { floors, tolerance, .. }, first) = (*self.stretch, self.state.clone());
-        let (count, families) = (floors.len(), first.len() / floors.len() - 1);
-        let first_slopes = |_: &[f64], _: f64, change: &[f64], out: &mut [f64]| {
-            let slopes = |state: usize| {
-                (0..families).map(|k| change[k] * first[(1 + k) * count + state]).sum()
+        let (Interval { absolute_tolerances, tolerance, .. }, first) =
+            (*self.interval, self.state.clone());
+        let (count, grouped_parameters) =
+            (absolute_tolerances.len(), first.len() / absolute_tolerances.len() - 1);
+        let first_derivatives = |_: &[f64], _: f64, change: &[f64], out: &mut [f64]| {
+            let derivatives = |state: usize| {
+                (0..grouped_parameters).map(|k| change[k] * first[(1 + k) * count + state]).sum()
             };
-            out.iter_mut().enumerate().for_each(|(state, out)| *out = slopes(state));
+            out.iter_mut().enumerate().for_each(|(state, out)| *out = derivatives(state));
         };
-        let builder = OdeBuilder::<Matrix>::new()
-            .p(vec![0.0; families])
+        let builder = OdeBuilder::<DenseMatrix>::new()
+            .p(vec![0.0; grouped_parameters])
             .rtol(tolerance)
-            .atol(floors.iter().copied());
-        let builder = match families {
+            .atol(absolute_tolerances.iter().copied());
+        let builder = match grouped_parameters {
             0 => builder,
             _ => builder
                 .sens_rtol(SLACK * tolerance)
-                .sens_atol(floors.iter().map(|floor| SLACK * floor)),
+                .sens_atol(absolute_tolerances.iter().map(|floor| SLACK * floor)),
         };
         let mut problem = builder
             .rhs_sens_implicit(
@@ -243,7 +251,7 @@ impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Leg<'_, '_, O> {
                     equations.borrow_mut().by_parameters(time, states, change, out)
                 },
             )
-            .init_sens(|_, _, out| out.copy_from_slice(&first[..count]), first_slopes, count)
+            .init_sens(|_, _, out| out.copy_from_slice(&first[..count]), first_derivatives, count)
             .build()
             .map_err(|fault| fault.to_string())?;
         let options = &mut problem.ode_options;
@@ -252,7 +260,7 @@ impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Leg<'_, '_, O> {
             options.min_timestep,
             options.max_nonlinear_solver_failures,
         ) = (usize::MAX, 0.0, 500);
-        match families {
+        match grouped_parameters {
             0 => self.drive(
                 problem.bdf::<NalgebraLU<f64>>().map_err(|fault| fault.to_string())?,
                 false,
@@ -273,14 +281,15 @@ impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Leg<'_, '_, O> {
         is_apart: bool,
         gives_way: impl Fn(usize, f64, &[f64]) -> bool,
     ) -> Result<(), String> {
-        let (Stretch { tape, floors, span, tolerance, .. }, origin) = (*self.stretch, self.time);
-        let (length, count) = ((self.end - origin) / span, floors.len());
-        let join = |states: &NalgebraVec<f64>, slopes: &NalgebraVec<f64>, out: &mut [f64]| {
+        let (Interval { tape, absolute_tolerances, span, tolerance, .. }, origin) =
+            (*self.interval, self.time);
+        let (length, count) = ((self.end - origin) / span, absolute_tolerances.len());
+        let join = |states: &NalgebraVec<f64>, derivatives: &NalgebraVec<f64>, out: &mut [f64]| {
             let (own, rest) = out.split_at_mut(states.inner().len());
             own.copy_from_slice(states.inner().as_slice());
-            rest.copy_from_slice(&slopes.inner().as_slice()[..rest.len()]);
+            rest.copy_from_slice(&derivatives.inner().as_slice()[..rest.len()]);
         };
-        let (mut states, mut slopes, mut stop) =
+        let (mut states, mut derivatives, mut stop) =
             (solver.state().y.clone(), solver.state().s.clone(), 0.0);
         loop {
             let before = solver.state().t;
@@ -298,8 +307,10 @@ impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Leg<'_, '_, O> {
             let has_stopped =
                 matches!(solver.step().map_err(|_| blow_up())?, OdeSolverStopReason::TstopReached);
             let (now, here) = (solver.state().t, &solver.state().y.inner().as_slice()[..count]);
-            let is_bounded =
-                here.iter().zip(floors).all(|(state, floor)| state.abs() < BLOWN_UP * floor);
+            let is_bounded = here
+                .iter()
+                .zip(absolute_tolerances)
+                .all(|(state, floor)| state.abs() < BLOWN_UP * floor);
             if !is_bounded || !(has_stopped || now - before > 1e-14 * now) {
                 return Err(blow_up());
             }
@@ -310,9 +321,11 @@ impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Leg<'_, '_, O> {
                 let time = ((time - origin) / span).clamp(before, now);
                 solver.interpolate_inplace(time, &mut states).map_err(|_| blow_up())?;
                 if is_apart {
-                    solver.interpolate_sens_inplace(time, &mut slopes).map_err(|_| blow_up())?;
+                    solver
+                        .interpolate_sens_inplace(time, &mut derivatives)
+                        .map_err(|_| blow_up())?;
                 }
-                join(&states, &slopes, out);
+                join(&states, &derivatives, out);
             }
             self.steps += 1;
             if self.time >= self.end || gives_way(self.steps, now, here) {

@@ -2,12 +2,12 @@
 
 use rayon::prelude::*;
 
-use super::System;
 use super::breaks::edges;
-use super::integrate::Stretch;
+use super::integrate::Interval;
 use super::tape::Tape;
 use crate::failure_note;
 use crate::model::bound::{BoundModel, Core};
+use crate::model::system::OdeSystem;
 
 /// A state's absolute tolerance is the relative one times this share of its size.
 const SMALL_SHARE: f64 = 1e-2;
@@ -15,7 +15,7 @@ const SMALL_SHARE: f64 = 1e-2;
 /// A state that turns out this many times smaller than was thought is solved for again.
 const MISJUDGED: f64 = 1e4;
 
-struct Run {
+struct ScheduledRun {
     /// A row of the data, for the columns and the groups.
     row: usize,
     /// Rising, and each once.
@@ -27,16 +27,16 @@ struct Run {
 pub(in crate::model) struct Schedule {
     tape: Tape,
     /// Those that the sensitivities are taken by.
-    families: Vec<usize>,
-    runs: Vec<Run>,
+    grouped_parameters: Vec<usize>,
+    runs: Vec<ScheduledRun>,
     /// For each observation that reads a state, and each of its rows: the index of its time.
-    moments: Vec<Vec<usize>>,
+    time_indices: Vec<Vec<usize>>,
     /// The largest value observed.
     observed: f64,
     tolerance: f64,
 }
 
-/// For each time of each run: the states, then their derivatives by each family.
+/// For each time of each run: the states, then their derivatives by each grouped parameter.
 pub(in crate::model) struct Trajectories {
     values: Vec<f64>,
     states: usize,
@@ -45,26 +45,26 @@ pub(in crate::model) struct Trajectories {
 
 impl Trajectories {
     #[inline]
-    pub fn state(&self, moment: usize, state: usize) -> f64 {
-        self.values[moment * self.width + state]
+    pub fn state(&self, time_index: usize, state: usize) -> f64 {
+        self.values[time_index * self.width + state]
     }
 
-    /// By the family at `index` in the schedule.
+    /// By the grouped parameter at `index` in the schedule.
     #[inline]
-    pub fn slope(&self, moment: usize, state: usize, index: usize) -> f64 {
-        self.values[moment * self.width + (1 + index) * self.states + state]
+    pub fn derivative(&self, time_index: usize, state: usize, index: usize) -> f64 {
+        self.values[time_index * self.width + (1 + index) * self.states + state]
     }
 }
 
 impl Schedule {
-    /// None if nothing in `model` reads a state. Sensitivities are by the families that are `wanted`.
+    /// None if nothing in `model` reads a state. Sensitivities are by the grouped parameters that are `wanted`.
     pub fn new(
         model: &BoundModel,
         is_wanted: impl Fn(usize) -> bool,
         tolerance: f64,
     ) -> Option<Self> {
         let core = &model.core;
-        let reads_states = |root: usize| core.graph.reliance[root].on_states;
+        let reads_states = |root: usize| core.graph.dependencies[root].on_states;
         let system = core
             .system
             .as_ref()
@@ -79,8 +79,8 @@ impl Schedule {
             model.observations.iter().map(|it| rows(it.root, &it.rows)).collect();
 
         let count = group.map_or(1, |group| group.levels.len());
-        let mut runs: Vec<Run> =
-            (0..count).map(|_| Run { row: 0, times: Vec::new(), first: 0 }).collect();
+        let mut runs: Vec<ScheduledRun> =
+            (0..count).map(|_| ScheduledRun { row: 0, times: Vec::new(), first: 0 }).collect();
         for &row in rows.iter().flatten() {
             runs[run_of(row)].row = row;
             runs[run_of(row)].times.push(times[row]);
@@ -91,56 +91,61 @@ impl Schedule {
             run.times.dedup();
             (run.first, first) = (first, first + run.times.len());
         }
-        let moment = |&row: &usize| {
+        let time_index = |&row: &usize| {
             runs[run_of(row)].first + runs[run_of(row)].times.partition_point(|it| *it < times[row])
         };
-        let moments = rows.iter().map(|rows| rows.iter().map(moment).collect()).collect();
-        let families: Vec<usize> =
-            core.graph.families(system.roots()).into_iter().filter(|it| is_wanted(*it)).collect();
+        let time_indices = rows.iter().map(|rows| rows.iter().map(time_index).collect()).collect();
+        let grouped_parameters: Vec<usize> = core
+            .graph
+            .grouped_parameters(system.roots())
+            .into_iter()
+            .filter(|it| is_wanted(*it))
+            .collect();
         let observed = model
             .observations
             .iter()
             .flat_map(|it| &it.values)
             .fold(0.0, |most: f64, it| most.max(it.abs()));
         Some(Self {
-            tape: Tape::new(core, system, &families),
-            families,
+            tape: Tape::new(core, system, &grouped_parameters),
+            grouped_parameters,
             runs,
-            moments,
+            time_indices,
             observed,
             tolerance,
         })
     }
 
-    pub fn families(&self) -> &[usize] {
-        &self.families
+    pub fn grouped_parameters(&self) -> &[usize] {
+        &self.grouped_parameters
     }
 
-    pub fn moments(&self, observation: usize) -> &[usize] {
-        &self.moments[observation]
+    pub fn time_indices(&self, observation: usize) -> &[usize] {
+        &self.time_indices[observation]
     }
 
     /// About the operations in one solve.
     pub fn work(&self) -> usize {
-        300 * self.runs.len() * (self.tape.len() + self.tape.by_state.len() * self.families.len())
+        300 * self.runs.len()
+            * (self.tape.len() + self.tape.by_state.len() * self.grouped_parameters.len())
     }
 
     /// After a breakdown the states are NaN, and a remark says why.
-    pub fn solve(&self, core: &Core, system: &System, point: &[f64]) -> Trajectories {
+    pub fn solve(&self, core: &Core, system: &OdeSystem, point: &[f64]) -> Trajectories {
         let states = system.states.len();
-        let width = states * (1 + self.families.len());
+        let width = states * (1 + self.grouped_parameters.len());
         let mut values =
             vec![f64::NAN; width * self.runs.iter().map(|run| run.times.len()).sum::<usize>()];
         let mut rest = &mut values[..];
         let parts =
             self.runs.iter().map(|run| Some((run, rest.split_off_mut(..run.times.len() * width)?)));
-        let parts: Vec<(&Run, &mut [f64])> = parts.flatten().collect();
-        let solve = |(run, out): (&Run, &mut [f64])| {
-            let solver = Solver { schedule: self, core, system, run };
-            match self.tape.has_moving_jumps && !self.families.is_empty() {
+        let parts: Vec<(&ScheduledRun, &mut [f64])> = parts.flatten().collect();
+        let solve = |(run, out): (&ScheduledRun, &mut [f64])| {
+            let solver = RunSolver { schedule: self, core, system, run };
+            match self.tape.has_moving_jumps && !self.grouped_parameters.is_empty() {
                 _ if run.times.is_empty() => Ok(()),
                 true => solver.by_differences(point, out),
-                false => solver.solve(point, self.families.len(), self.tolerance, out),
+                false => solver.solve(point, self.grouped_parameters.len(), self.tolerance, out),
             }
         };
         let outcomes: Vec<Result<(), String>> = match parts.len() {
@@ -157,32 +162,34 @@ impl Schedule {
     }
 }
 
-struct Solver<'a> {
+struct RunSolver<'a> {
     schedule: &'a Schedule,
     core: &'a Core,
-    system: &'a System,
-    run: &'a Run,
+    system: &'a OdeSystem,
+    run: &'a ScheduledRun,
 }
 
-impl Solver<'_> {
-    /// The parameter of the family at `index` in this run, and a size for it.
+impl RunSolver<'_> {
+    /// The parameter of the grouped parameter at `index` in this run, and a size for it.
     fn parameter(&self, index: usize, point: &[f64]) -> (usize, f64) {
-        let parameter = self.core.member(self.schedule.families[index], self.run.row).unwrap_or(0);
+        let parameter =
+            self.core.member(self.schedule.grouped_parameters[index], self.run.row).unwrap_or(0);
         (parameter, if point[parameter].is_normal() { point[parameter].abs() } else { 1.0 })
     }
 
-    /// Fills `out` with the states and their derivatives by the first so many `families`.
+    /// Fills `out` with the states and their derivatives by the first so many `grouped_parameters`.
     fn solve(
         &self,
         point: &[f64],
-        families: usize,
+        grouped_parameters: usize,
         tolerance: f64,
         out: &mut [f64],
     ) -> Result<(), String> {
         let (Schedule { tape, observed, .. }, start) = (self.schedule, self.system.start);
         let values = tape.start(start, |leaf| self.core.leaf(leaf, self.run.row, point));
         // Derivatives are by relative changes, so that they are of the size of the states.
-        let units: Vec<f64> = (0..families).map(|index| self.parameter(index, point).1).collect();
+        let units: Vec<f64> =
+            (0..grouped_parameters).map(|index| self.parameter(index, point).1).collect();
         let count = tape.rates.len();
         let mut first: Vec<f64> = tape.initials.iter().map(|at| values[*at]).collect();
         if let Some(state) = first.iter().position(|value| !value.is_finite()) {
@@ -203,15 +210,22 @@ impl Solver<'_> {
             .iter()
             .map(|size| if size.is_normal() { *size } else { usual.unwrap_or(1.0) })
             .collect();
-        first.resize(count * (1 + families), 0.0);
-        for entry in tape.initial_by_family.iter().filter(|entry| entry.column < families) {
+        first.resize(count * (1 + grouped_parameters), 0.0);
+        for entry in
+            tape.initial_by_parameter.iter().filter(|entry| entry.column < grouped_parameters)
+        {
             first[(1 + entry.column) * count + entry.row] = values[entry.at] * units[entry.column];
         }
         for _ in 0..3 {
-            let floors: Vec<f64> =
+            let absolute_tolerances: Vec<f64> =
                 sizes.iter().map(|size| tolerance * SMALL_SHARE * size).collect();
-            let peaks =
-                self.integrate(values.clone(), first.clone(), &units, (tolerance, &floors), out)?;
+            let peaks = self.integrate(
+                values.clone(),
+                first.clone(),
+                &units,
+                (tolerance, &absolute_tolerances),
+                out,
+            )?;
             let is_misjudged = |(size, peak): (&f64, &f64)| {
                 peak.is_normal() && MISJUDGED * peak < SMALL_SHARE * size
             };
@@ -224,27 +238,27 @@ impl Solver<'_> {
                 .filter(|(_, peak)| peak.is_normal())
                 .for_each(|(size, peak)| *size = size.min(peak));
         }
-        for moment in out.chunks_exact_mut(first.len()) {
-            moment
+        for time_index in out.chunks_exact_mut(first.len()) {
+            time_index
                 .chunks_exact_mut(count)
                 .skip(1)
                 .zip(&units)
-                .for_each(|(slopes, unit)| slopes.iter_mut().for_each(|it| *it /= unit));
+                .for_each(|(derivatives, unit)| derivatives.iter_mut().for_each(|it| *it /= unit));
         }
         Ok(())
     }
 
-    /// Stretch by stretch between the break points. Returns the largest size of each state.
+    /// Interval by interval between the break points. Returns the largest size of each state.
     fn integrate(
         &self,
         mut values: Vec<f64>,
         mut state: Vec<f64>,
         units: &[f64],
-        (tolerance, floors): (f64, &[f64]),
+        (tolerance, absolute_tolerances): (f64, &[f64]),
         out: &mut [f64],
     ) -> Result<Vec<f64>, String> {
         let (tape, times, start) = (&self.schedule.tape, &self.run.times, self.system.start);
-        let (end, mut peaks) = (times[times.len() - 1], vec![0.0; floors.len()]);
+        let (end, mut peaks) = (times[times.len() - 1], vec![0.0; absolute_tolerances.len()]);
         let mut outputs = times.iter().copied().zip(out.chunks_exact_mut(state.len())).peekable();
         outputs
             .next_if(|(time, _)| *time <= start)
@@ -253,9 +267,10 @@ impl Solver<'_> {
         for edges in
             edges(tape, &mut values, start, end).windows(2).filter(|edges| edges[1] > edges[0])
         {
-            tape.settle(&mut values, edges[0].midpoint(edges[1]));
-            let stretch = Stretch { tape, units, tolerance, floors, span: end - start };
-            stretch.integrate(
+            tape.fix_switches(&mut values, edges[0].midpoint(edges[1]));
+            let interval =
+                Interval { tape, units, tolerance, absolute_tolerances, span: end - start };
+            interval.integrate(
                 &mut values,
                 [edges[0], edges[1]],
                 &mut state,
@@ -275,11 +290,12 @@ impl Solver<'_> {
             self.solve(point, 0, tolerance, &mut states).map(|()| states)
         };
         let mut place = |index: usize, values: &[f64]| {
-            let moments = out.chunks_exact_mut(width).zip(values.chunks_exact(count));
-            moments.for_each(|(out, values)| out[index * count..][..count].copy_from_slice(values));
+            let time_indices = out.chunks_exact_mut(width).zip(values.chunks_exact(count));
+            time_indices
+                .for_each(|(out, values)| out[index * count..][..count].copy_from_slice(values));
         };
         place(0, &states(point)?);
-        for index in 0..self.schedule.families.len() {
+        for index in 0..self.schedule.grouped_parameters.len() {
             let (parameter, size) = self.parameter(index, point);
             let step = 0.1 * tolerance.cbrt() * size;
             let [behind, ahead] = [-step, step].map(|step| {
@@ -287,12 +303,12 @@ impl Solver<'_> {
                 moved[parameter] += step;
                 states(&moved)
             });
-            let slopes: Vec<f64> = ahead?
+            let derivatives: Vec<f64> = ahead?
                 .iter()
                 .zip(behind?)
                 .map(|(ahead, behind)| (ahead - behind) / (2.0 * step))
                 .collect();
-            place(1 + index, &slopes);
+            place(1 + index, &derivatives);
         }
         Ok(())
     }

@@ -3,9 +3,9 @@
 use anyhow::{Result, bail, ensure};
 use csv::StringRecord;
 
-use super::column::{Column, Surroundings};
+use super::column::{NumberColumn, TableContext};
 use super::header::{Header, excerpt};
-use super::numbers::{Cell, Decimal, Kind, Readings};
+use super::numbers::{Cell, CellKind, Decimal, Interpretations};
 use super::records::{Delimiter, clean, comment};
 use super::{Request, Table, dates, some_lines};
 
@@ -36,7 +36,7 @@ const ROWS_TO_TRUST_A_SUM: usize = 5;
 struct Body<'a> {
     header: &'a Header,
     /// In the order of the header's lists.
-    columns: Vec<Column>,
+    columns: Vec<NumberColumn>,
     labels: Vec<StringRecord>,
     /// Of every column, if they are kept.
     kept: Vec<StringRecord>,
@@ -59,7 +59,7 @@ pub fn read(text: &str, header: &Header, request: &Request<'_>) -> Result<Table>
         columns: header
             .used
             .iter()
-            .map(|&(_, index)| Column { index, cells: Vec::new(), kind: None })
+            .map(|&(_, index)| NumberColumn { index, cells: Vec::new(), kind: None })
             .collect(),
         labels: vec![StringRecord::new(); header.labels.len()],
         kept: vec![StringRecord::new(); if request.keeps_cells { header.names.len() } else { 0 }],
@@ -188,10 +188,10 @@ impl Body<'_> {
         for (column, cell) in self.columns.iter_mut().zip(&self.row) {
             let index = column.index;
             match *cell {
-                Cell::Number(kind, readings) => {
-                    column.push(kind, readings, || header.place(line, index))?
+                Cell::Number(kind, interpretations) => {
+                    column.push(kind, interpretations, || header.place(line, index))?
                 }
-                _ => column.cells.push(Readings::NONE),
+                _ => column.cells.push(Interpretations::NONE),
             }
         }
         for (labels, (_, column)) in self.labels.iter_mut().zip(&header.labels) {
@@ -278,15 +278,15 @@ impl Body<'_> {
         let common = self
             .columns
             .iter()
-            .filter_map(Column::evidence)
+            .filter_map(NumberColumn::evidence)
             .map(Some)
             .reduce(|a, b| a.filter(|_| a == b));
         let around =
-            Surroundings { header, lines: &self.lines, given: decimal, common: common.flatten() };
+            TableContext { header, lines: &self.lines, given: decimal, common: common.flatten() };
         let mut plain_names = vec![None; header.names.len()];
         for ((name, index), column) in header.used.iter().zip(&self.columns) {
             plain_names[*index] =
-                column.kind.is_none_or(|kind| kind == Kind::Plain).then(|| name.clone());
+                column.kind.is_none_or(|kind| kind == CellKind::Plain).then(|| name.clone());
         }
         let columns = std::mem::take(&mut self.columns).into_iter();
         let columns = columns

@@ -3,19 +3,19 @@
 use anyhow::{Result, bail, ensure};
 
 use super::header::Header;
-use super::numbers::{Decimal, Kind, Readings};
+use super::numbers::{CellKind, Decimal, Interpretations};
 use super::records::Delimiter;
 
-pub struct Column {
+pub struct NumberColumn {
     /// Its place in the file.
     pub index: usize,
-    pub cells: Vec<Readings>,
+    pub cells: Vec<Interpretations>,
     /// Of its first value other than 0.
-    pub kind: Option<Kind>,
+    pub kind: Option<CellKind>,
 }
 
 /// The rest of the table, as far as one column needs it.
-pub struct Surroundings<'a> {
+pub struct TableContext<'a> {
     pub header: &'a Header,
     pub lines: &'a [usize],
     pub given: Option<Decimal>,
@@ -23,15 +23,15 @@ pub struct Surroundings<'a> {
     pub common: Option<Decimal>,
 }
 
-impl Column {
+impl NumberColumn {
     pub fn push(
         &mut self,
-        kind: Kind,
-        readings: Readings,
+        kind: CellKind,
+        interpretations: Interpretations,
         place: impl FnOnce() -> String,
     ) -> Result<()> {
-        let is_zero = kind == Kind::Plain && readings.0[0] == 0.0;
-        if !(is_zero && matches!(self.kind, None | Some(Kind::Percent))) {
+        let is_zero = kind == CellKind::Plain && interpretations.0[0] == 0.0;
+        if !(is_zero && matches!(self.kind, None | Some(CellKind::Percent))) {
             let known = *self.kind.get_or_insert(kind);
             ensure!(
                 known == kind,
@@ -41,7 +41,7 @@ impl Column {
                 known.names()[1]
             );
         }
-        self.cells.push(readings);
+        self.cells.push(interpretations);
         Ok(())
     }
 
@@ -50,19 +50,19 @@ impl Column {
         self.cells
             .iter()
             .find_map(|cell| cell.evidence())
-            .filter(|_| self.kind != Some(Kind::LocalDate))
+            .filter(|_| self.kind != Some(CellKind::LocalDate))
     }
 
     /// Its numbers, NaN where missing.
     pub fn resolve(
         self,
-        around: &Surroundings<'_>,
+        around: &TableContext<'_>,
         warnings: &mut Vec<String>,
         notes: &mut Vec<String>,
     ) -> Result<Vec<f64>> {
         let place = |row: usize| around.header.place(around.lines[row], self.index);
         let (reading, assumed) = match self.kind {
-            Some(Kind::LocalDate) => {
+            Some(CellKind::LocalDate) => {
                 let order = self.order(&place)?;
                 (
                     order,
@@ -72,9 +72,9 @@ impl Column {
                     ][order as usize],
                 )
             }
-            Some(Kind::Date) => (Decimal::Point, "dates, as days since 1970"),
-            Some(Kind::Time) => (Decimal::Point, "times, as seconds"),
-            Some(Kind::Percent) => (
+            Some(CellKind::Date) => (Decimal::Point, "dates, as days since 1970"),
+            Some(CellKind::Time) => (Decimal::Point, "times, as seconds"),
+            Some(CellKind::Percent) => (
                 self.decimal(around, &place, warnings)?,
                 "percentages, without their sign: 26.1% is 26.1",
             ),
@@ -116,7 +116,7 @@ impl Column {
     /// The mark that its own cells prove, or else the one that the other columns agree on.
     fn decimal(
         &self,
-        around: &Surroundings<'_>,
+        around: &TableContext<'_>,
         place: &dyn Fn(usize) -> String,
         warnings: &mut Vec<String>,
     ) -> Result<Decimal> {
@@ -128,7 +128,7 @@ impl Column {
             (Some(decimal), _) => decimal,
             (None, None) => Decimal::Point,
             (None, Some((row, plain))) => {
-                let Readings([point, comma]) = self.cells[row];
+                let Interpretations([point, comma]) = self.cells[row];
                 let doubt = format!(
                     "{}: this number is {point} with a decimal point and {comma} with a decimal comma",
                     place(row)

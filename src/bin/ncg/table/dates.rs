@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use jiff::civil::{Date, DateTime};
 
-use super::numbers::{Kind, Readings};
+use super::numbers::{CellKind, Interpretations};
 
 const DAY: f64 = 86_400.0;
 
@@ -41,16 +41,19 @@ fn days(unambiguous_date: DateTime) -> f64 {
 }
 
 /// For a date with the year last, the readings are with the month first and with the day first.
-pub fn read(text: &str) -> Option<(Kind, Readings)> {
+pub fn read(text: &str) -> Option<(CellKind, Interpretations)> {
     if let Some(seconds) = seconds(text, false) {
-        return Some((Kind::Time, Readings([seconds; 2])));
+        return Some((CellKind::Time, Interpretations([seconds; 2])));
     }
     let (date, time) =
         text.split_once([' ', 'T']).map_or((text, None), |(date, time)| (date, Some(time.trim())));
     let mark = date.chars().find(|letter| matches!(letter, '-' | '/' | '.'))?;
     let [first, second, third] = date.splitn(3, mark).collect::<Vec<_>>()[..] else { return None };
     if let (4, Ok(instant)) = (first.len(), text.parse::<Timestamp>()) {
-        return Some((Kind::Date, Readings([instant.as_duration().as_secs_f64() / DAY; 2])));
+        return Some((
+            CellKind::Date,
+            Interpretations([instant.as_duration().as_secs_f64() / DAY; 2]),
+        ));
     }
     let share = time.map_or(Some(0.0), |time| seconds(time, true))? / DAY;
     let on = |year: &str, month: &str, day: &str| {
@@ -63,17 +66,20 @@ pub fn read(text: &str) -> Option<(Kind, Readings)> {
         )
     };
     match (on(first, second, third), [on(third, first, second), on(third, second, first)]) {
-        (Some(days), _) => Some((Kind::Date, Readings([days; 2]))),
+        (Some(days), _) => Some((CellKind::Date, Interpretations([days; 2]))),
         (None, [None, None]) => None,
-        (None, either) => {
-            Some((Kind::LocalDate, Readings(either.map(|days| days.unwrap_or(f64::NAN)))))
-        }
+        (None, either) => Some((
+            CellKind::LocalDate,
+            Interpretations(either.map(|days| days.unwrap_or(f64::NAN))),
+        )),
     }
 }
 
 /// A date or a time that can only be read in one way.
 pub fn unambiguous_date(text: &str) -> Option<f64> {
-    read(text).filter(|(kind, _)| *kind != Kind::LocalDate).map(|(_, readings)| readings.0[0])
+    read(text)
+        .filter(|(kind, _)| *kind != CellKind::LocalDate)
+        .map(|(_, interpretations)| interpretations.0[0])
 }
 
 /// Why text that resembles a date or a time cannot be read.

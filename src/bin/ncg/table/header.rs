@@ -131,7 +131,7 @@ fn names_in(line: &str, delimiter: Delimiter) -> Vec<String> {
 }
 
 /// In order of weight: it has a row under it, it is no comment, it is late, it has many of the names.
-type Merit = (bool, bool, usize, usize);
+type HeaderScore = (bool, bool, usize, usize);
 
 pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
     let lines: Vec<(usize, &str)> = (1..)
@@ -173,7 +173,7 @@ fn by_positions(lines: &[(usize, &str)], request: &Request<'_>) -> Option<Header
     let mut columns: Vec<usize> =
         request.required.iter().map(|name| unnamed(name)).collect::<Option<_>>()?;
     columns.extend(request.optional.iter().filter_map(|name| position(name)));
-    let positions::Block { delimiter, first, width } = positions::find(lines, &columns)?;
+    let positions::NumericBlock { delimiter, first, width } = positions::find(lines, &columns)?;
     let as_header = |&(number, line): &(usize, &str)| {
         let names = names_in(line, delimiter);
         let is_text = |column: &usize| {
@@ -220,7 +220,7 @@ fn has_row_names(rows: &[&str], delimiter: Delimiter, width: usize) -> bool {
 fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Header)> {
     let first = request.required.iter().find(|name| position(name).is_none())?;
     let key = folded(first).split(' ').next().unwrap_or_default().to_owned();
-    let mut best: Option<(Merit, Header)> = None;
+    let mut best: Option<(HeaderScore, Header)> = None;
     // The first row, delimiter and width of each table found so far.
     let mut tables: Vec<(usize, Delimiter, usize)> = Vec::new();
     for (index, &(number, line)) in
@@ -277,14 +277,14 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
                 .iter()
                 .filter(|name| !matches(name, names, request).is_empty())
                 .count();
-            let merit = (
+            let score = (
                 row.is_some(),
                 comment(line).is_none(),
                 if row.is_some() { number } else { 0 },
                 known,
             );
-            if best.as_ref().is_none_or(|(best, ..)| merit > *best) {
-                best = Some((merit, header));
+            if best.as_ref().is_none_or(|(best, ..)| score > *best) {
+                best = Some((score, header));
             }
         }
     }

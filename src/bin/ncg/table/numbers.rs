@@ -18,10 +18,10 @@ pub enum Decimal {
 
 /// What a cell means under each convention; NaN under one that it breaks.
 #[derive(Clone, Copy)]
-pub struct Readings(pub [f64; 2]);
+pub struct Interpretations(pub [f64; 2]);
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum CellKind {
     Plain,
     Percent,
     /// With the year first.
@@ -31,7 +31,7 @@ pub enum Kind {
     Time,
 }
 
-impl Kind {
+impl CellKind {
     /// For one, and for several.
     pub fn names(self) -> [&'static str; 2] {
         match self {
@@ -46,12 +46,12 @@ impl Kind {
 
 #[derive(Clone, Copy)]
 pub enum Cell {
-    Number(Kind, Readings),
+    Number(CellKind, Interpretations),
     Missing,
     Text,
 }
 
-impl Readings {
+impl Interpretations {
     pub const NONE: Self = Self([f64::NAN; 2]);
 
     pub fn under(self, decimal: Decimal) -> f64 {
@@ -80,10 +80,13 @@ impl Readings {
 impl Cell {
     pub fn parse(text: &str) -> Self {
         if text.bytes().any(|byte| byte.is_ascii_digit()) {
-            let percent = || Some((Kind::Percent, readings(text.strip_suffix('%')?.trim_end())?));
-            let plain = readings(text).map(|readings| (Kind::Plain, readings));
+            let percent =
+                || Some((CellKind::Percent, interpretations(text.strip_suffix('%')?.trim_end())?));
+            let plain =
+                interpretations(text).map(|interpretations| (CellKind::Plain, interpretations));
             let found = plain.or_else(percent).or_else(|| dates::read(text));
-            return found.map_or(Self::Text, |(kind, readings)| Self::Number(kind, readings));
+            return found
+                .map_or(Self::Text, |(kind, interpretations)| Self::Number(kind, interpretations));
         }
         if MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(text)) || matches!(text, "–" | "—")
         {
@@ -98,17 +101,20 @@ impl Cell {
     }
 }
 
-fn readings(text: &str) -> Option<Readings> {
+fn interpretations(text: &str) -> Option<Interpretations> {
     // Most cells are plain, and a point can only group digits if exactly three follow it.
     if let Some(value) = text.parse::<f64>().ok().filter(|value| value.is_finite()) {
         match text.bytes().position(|byte| byte == b'.') {
-            None => return Some(Readings([value; 2])),
-            Some(point) if text.len() != point + 4 => return Some(Readings([value, f64::NAN])),
+            None => return Some(Interpretations([value; 2])),
+            Some(point) if text.len() != point + 4 => {
+                return Some(Interpretations([value, f64::NAN]));
+            }
             Some(_) => {}
         }
     }
-    let readings = [read(text, '.', ','), read(text, ',', '.')];
-    (readings != [None; 2]).then(|| Readings(readings.map(|reading| reading.unwrap_or(f64::NAN))))
+    let interpretations = [read(text, '.', ','), read(text, ',', '.')];
+    (interpretations != [None; 2])
+        .then(|| Interpretations(interpretations.map(|reading| reading.unwrap_or(f64::NAN))))
 }
 
 fn read(text: &str, decimal: char, grouping: char) -> Option<f64> {

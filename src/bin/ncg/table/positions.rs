@@ -8,7 +8,7 @@ pub fn position(name: &str) -> Option<usize> {
     name.strip_prefix('$')?.parse::<usize>().ok()?.checked_sub(1)
 }
 
-pub struct Block {
+pub struct NumericBlock {
     pub delimiter: Delimiter,
     /// The index of its first row among the lines.
     pub first: usize,
@@ -17,7 +17,7 @@ pub struct Block {
 
 /// The longest run of rows of one width with numbers in these `columns`. It begins at the first such
 /// row, though, so that damage after that is refused, not taken for the end of a preamble.
-pub fn find(lines: &[(usize, &str)], columns: &[usize]) -> Option<Block> {
+pub fn find(lines: &[(usize, &str)], columns: &[usize]) -> Option<NumericBlock> {
     let longest = |delimiter: Delimiter| {
         let width = |&(_, line): &(usize, &str)| {
             let cells = delimiter.split(line);
@@ -42,7 +42,7 @@ pub fn find(lines: &[(usize, &str)], columns: &[usize]) -> Option<Block> {
         {
             first -= 1;
         }
-        Some((run.len(), Block { delimiter, first, width: run[0]? }))
+        Some((run.len(), NumericBlock { delimiter, first, width: run[0]? }))
     };
     DELIMITERS
         .into_iter()

@@ -7,26 +7,26 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
 use super::structure::Structure;
-use crate::model::dynamics::State;
 use crate::model::functions::{Binary, Unary};
 use crate::model::graph::{Id, Node};
+use crate::model::system::StateVariable;
 
 /// A place in the formula whose natural size is known.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Site {
+pub(super) enum ScaleRule {
     /// The prediction itself.
     Whole,
     /// The rate of this state, which changes by about its size in the time of the readings.
     Rate(usize),
     Initial(usize),
     /// Like this other node: a position if their difference matters, a scale if their sum does.
-    Beside {
+    Like {
         other: Id,
         sign: f64,
         position_share: f64,
     },
     /// The argument of a function that bends where it is of order 1.
-    Bend,
+    OrderOne,
     Angle,
     /// Of this base.
     Exponent(Id),
@@ -34,39 +34,40 @@ pub(super) enum Site {
     Base(Id),
 }
 
-pub(super) struct Route {
+pub(super) struct ScalePath {
     pub parameter: usize,
     /// From the parameter's node to the one whose size is known.
     pub path: Vec<Id>,
-    pub site: Site,
+    pub rule: ScaleRule,
     /// Whether it is added to something that varies from row to row, and so is settled after that.
     pub is_offset: bool,
 }
 
-impl Route {
+impl ScalePath {
     pub fn choose(structure: &Structure<'_>, parameter: usize, rng: &mut StdRng) -> Self {
         let graph = &structure.model.core.graph;
-        let varies = |id: Id| graph.reliance[id].on_columns;
+        let varies = |id: Id| graph.dependencies[id].on_columns;
         let (mut path, mut passed) =
-            (vec![structure.leaves[structure.family_of[parameter]].0], None);
+            (vec![structure.leaves[structure.grouped_of[parameter]].0], None);
         let states = structure.model.core.system.as_ref().map_or(&[][..], |system| &system.states);
-        let site = loop {
+        let rule = loop {
             let own = path[path.len() - 1];
-            let ends =
-                |state: &State| [state.rate, state.initial].iter().position(|root| *root == own);
+            let ends = |state: &StateVariable| {
+                [state.rate, state.initial].iter().position(|root| *root == own)
+            };
             let root = states.iter().enumerate().find_map(|(index, state)| {
-                Some([Site::Rate(index), Site::Initial(index)][ends(state)?])
+                Some([ScaleRule::Rate(index), ScaleRule::Initial(index)][ends(state)?])
             });
-            if let Some(site) =
+            if let Some(rule) =
                 root.filter(|_| rng.random_range(0..=structure.users[own].len()) == 0)
             {
-                break site;
+                break rule;
             }
             let Some(&user) = structure.users[own].choose(rng) else {
                 // A sum that was passed says more than the size of the whole does.
-                let Some((len, site)) = passed else { break Site::Whole };
+                let Some((len, rule)) = passed else { break ScaleRule::Whole };
                 path.truncate(len);
-                break site;
+                break rule;
             };
             match graph.nodes[user] {
                 Node::Unary(
@@ -80,21 +81,21 @@ impl Route {
                 Node::Unary(Unary::Log | Unary::Log10 | Unary::Log2, _) if !varies(own) => {}
                 Node::Unary(Unary::Exp, _)
                     if rng.random_bool(if varies(own) { 0.15 } else { 0.8 }) => {}
-                Node::Unary(Unary::Sin | Unary::Cos | Unary::Tan, _) => break Site::Angle,
+                Node::Unary(Unary::Sin | Unary::Cos | Unary::Tan, _) => break ScaleRule::Angle,
                 Node::Binary(Binary::Power, base, _) if base != own => {
                     if graph.constant(base).is_none() || varies(own) || rng.random_bool(0.2) {
-                        break Site::Exponent(base);
+                        break ScaleRule::Exponent(base);
                     }
                 }
                 Node::Binary(Binary::Power, _, exponent) if varies(exponent) && !varies(own) => {
-                    break Site::Base(exponent);
+                    break ScaleRule::Base(exponent);
                 }
                 Node::Binary(Binary::Multiply | Binary::Divide | Binary::Power, ..)
                 | Node::Where(..) => {}
                 Node::Binary(function @ (Binary::Add | Binary::Subtract), a, b) => {
                     let (other, is_sum) = (if a == own { b } else { a }, function == Binary::Add);
                     let (sign, position_share) = if is_sum { (-1.0, 0.25) } else { (1.0, 0.8) };
-                    let site = Site::Beside { other, sign, position_share };
+                    let rule = ScaleRule::Like { other, sign, position_share };
                     if !structure.has_linear[other] {
                         // The terms of a rate are each like the whole, as the sums within a term are not.
                         let is_term = states.iter().any(|state| state.rate == user);
@@ -104,22 +105,22 @@ impl Route {
                             _ => 0.25,
                         };
                         if rng.random_bool(share) {
-                            break site;
+                            break rule;
                         }
-                        passed = passed.or(Some((path.len(), site)));
+                        passed = passed.or(Some((path.len(), rule)));
                     }
                 }
                 Node::Binary(function, a, b)
                     if function.is_comparison()
                         || matches!(function, Binary::Min | Binary::Max) =>
                 {
-                    break Site::Beside {
+                    break ScaleRule::Like {
                         other: if a == own { b } else { a },
                         sign: 1.0,
                         position_share: 1.0,
                     };
                 }
-                _ => break Site::Bend,
+                _ => break ScaleRule::OrderOne,
             }
             path.push(user);
         };
@@ -129,6 +130,6 @@ impl Route {
                 && varies(pair[1])
         };
         let is_offset = path.windows(2).any(is_added) || !varies(path[path.len() - 1]);
-        Self { parameter, path, site, is_offset }
+        Self { parameter, path, rule, is_offset }
     }
 }

@@ -1,0 +1,115 @@
+//! A model as it is written, before any data say which names are columns.
+
+use std::collections::HashSet;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use super::parser;
+use super::syntax::{Item, Postfix, Statement, distinct};
+use crate::error::Error;
+
+/// One or more statements, such as `y = a*exp(-k*t); half_life := log(2)/k`.
+#[derive(Clone, Debug)]
+pub struct Model {
+    pub(super) statements: Arc<[Statement]>,
+    pub(super) runs: Option<String>,
+}
+
+impl Model {
+    /// Reads a model.
+    ///
+    /// # Errors
+    /// Shows the place where the text breaks the language, or exceeds 10,000 operations or 200 levels
+    /// of nesting.
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        Ok(Self { statements: parser::statements(text)?.into(), runs: None })
+    }
+
+    /// Makes each value of this column a separate run of the differential equations.
+    #[must_use]
+    pub fn with_runs(self, column: &str) -> Self {
+        Self { runs: Some(column.to_owned()), ..self }
+    }
+
+    /// The states of its differential equations. Those that the data have as columns are observed.
+    pub fn states(&self) -> Vec<&str> {
+        let states = self.statements.iter().filter_map(|statement| match statement {
+            Statement::Rate { state, .. } => Some(state.as_str()),
+            _ => None,
+        });
+        states.collect()
+    }
+
+    /// The column of times and the starting time, if there are equations.
+    pub(super) fn clock(&self) -> Option<(&str, f64)> {
+        let statements = || self.statements.iter();
+        let time = statements().find_map(|it| {
+            if let Statement::Rate { time, .. } = it { Some(time.as_str()) } else { None }
+        });
+        time.zip(statements().find_map(|it| {
+            if let Statement::Initial { start, .. } = it { Some(*start) } else { None }
+        }))
+    }
+
+    pub(super) fn initial(&self, wanted: &str) -> Option<&Postfix> {
+        self.statements.iter().find_map(|statement| match statement {
+            Statement::Initial { state, right, .. } if state == wanted => Some(right),
+            _ => None,
+        })
+    }
+
+    pub(super) fn definition(&self, wanted: &str) -> Option<&Postfix> {
+        self.statements.iter().find_map(|statement| match statement {
+            Statement::Definition { name, right } if name == wanted => Some(right),
+            _ => None,
+        })
+    }
+
+    /// The names that the data must have as numbers: those on the left of an observation, and the time.
+    pub fn required(&self) -> Vec<&str> {
+        let mut sides: Vec<&Postfix> = (self.statements.iter())
+            .filter_map(|statement| match statement {
+                Statement::Observation { left, .. } => Some(left),
+                _ => None,
+            })
+            .rev()
+            .collect();
+        let (mut required, mut seen) = (Vec::new(), HashSet::from(["pi"]));
+        while let Some(side) = sides.pop() {
+            for name in side.iter().filter_map(Item::name).filter(|name| seen.insert(*name)) {
+                match self.definition(name) {
+                    Some(right) => sides.push(right),
+                    None => required.push(name),
+                }
+            }
+        }
+        required.extend(self.clock().map(|(time, _)| time).filter(|time| !seen.contains(time)));
+        required
+    }
+
+    /// The names that are columns of numbers if the data have them, and otherwise parameters or `pi`.
+    pub fn names(&self) -> Vec<&str> {
+        let names = self.statements.iter().flat_map(Statement::right).filter_map(Item::name);
+        let is_free = |name: &&str| self.definition(name).is_none() && self.initial(name).is_none();
+        distinct(names).into_iter().filter(is_free).collect()
+    }
+
+    /// The columns that the data must have as labels: groups, runs, and those compared with text.
+    pub fn labels(&self) -> Vec<&str> {
+        distinct(
+            self.statements
+                .iter()
+                .flat_map(Statement::right)
+                .filter_map(Item::label)
+                .chain(self.runs.as_deref()),
+        )
+    }
+}
+
+impl FromStr for Model {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        Self::parse(text)
+    }
+}
