@@ -53,7 +53,7 @@ impl ActiveSet {
 
     /// Removes from `direction` the held variables and any that would leave the box at once. The
     /// latter point uphill, so the direction only gets steeper.
-    pub fn confine(&self, vectors: &mut Vectors, point: Slot, direction: Slot) {
+    pub fn project_direction(&self, vectors: &mut Vectors, point: Slot, direction: Slot) {
         let movable = vectors.take();
         self.movable(vectors, point, direction, movable);
         vectors.map(direction, Map::Product(1.0, movable, self.free));

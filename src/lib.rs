@@ -49,12 +49,14 @@
 #![warn(missing_docs)]
 
 mod active_set;
+mod convergence;
 mod direction;
 mod error;
 mod failure_note;
 #[cfg(feature = "fit")]
 pub mod fit;
 mod flatten;
+mod iterate;
 mod line_search;
 pub mod linear;
 #[cfg(feature = "fit")]

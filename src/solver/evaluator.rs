@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use super::explain::NonFinite;
+use super::messages::NonFinite;
 use super::{Halt, Iterate, Problem, Report, Stop};
 use crate::active_set::ActiveSet;
 use crate::error::Error;
@@ -21,7 +21,7 @@ pub(super) struct BudgetedProblem<'a> {
     pub deadline: Option<Instant>,
     /// What the closure said of its last evaluation.
     pub failure_note: Option<String>,
-    /// What the audit last found not to be finite.
+    /// What the convergence check last found not to be finite.
     pub fault: Option<NonFinite>,
 }
 

@@ -50,7 +50,7 @@ impl Run<'_, '_> {
             .advance(context, state.last.take(), problem.preconditioner())?
             .ok_or(Stop::PrecisionLimit)?;
         if let Some(active_set) = state.active_set {
-            active_set.confine(vectors, state.at.point, state.direction);
+            active_set.project_direction(vectors, state.at.point, state.direction);
         }
         Ok(*state.hint.insert(hint))
     }
@@ -84,7 +84,7 @@ impl Run<'_, '_> {
         } else {
             guess
         };
-        let longest = ((monitor.furthest() - at.size) / length).min(if hint.capped {
+        let longest = ((monitor.largest_allowed() - at.size) / length).min(if hint.capped {
             guess
         } else {
             f64::MAX

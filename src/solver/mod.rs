@@ -1,17 +1,15 @@
 //! The one iteration loop, with its stop rules, bounds and report.
 
-mod audit;
 mod config;
-mod diagnosis;
-mod drift;
 mod evaluator;
-mod explain;
 mod line;
-mod monitor;
-mod opening;
+mod messages;
+mod phase;
 mod record;
 mod report;
 mod run;
+mod stall;
+mod start;
 mod step;
 
 use std::ops::ControlFlow;
@@ -21,13 +19,13 @@ pub use report::{ActiveBound, Progress, Report, Stop};
 pub(crate) use run::Call;
 
 use crate::active_set::ActiveSet;
+use crate::convergence::{Drift, Monitor};
 use crate::direction::{DirectionRule, LastStep, Method, SearchHint};
 use crate::error::Error;
+use crate::iterate::Iterate;
 use crate::preconditioner::{Location, Precondition};
 use crate::vector::{Slot, Vectors};
-use audit::Audit;
-use drift::Drift;
-use monitor::Monitor;
+use phase::Phase;
 
 /// A reason to stop, and what was seen, if there is more to say than the reason does.
 #[derive(Clone, Debug)]
@@ -132,17 +130,6 @@ pub(crate) struct Evaluated {
     pub gradient: Slot,
 }
 
-/// The best point so far.
-#[derive(Clone, Copy, Debug)]
-struct Iterate {
-    point: Slot,
-    gradient: Slot,
-    loss: f64,
-    gradient_norm: f64,
-    /// The largest variable in magnitude.
-    size: f64,
-}
-
 /// All that the solver knows, besides the contents of its vectors.
 #[derive(Clone, Debug)]
 pub(crate) struct State {
@@ -159,13 +146,8 @@ pub(crate) struct State {
     /// Set while `direction` has yet to yield a step.
     hint: Option<SearchHint>,
     monitor: Monitor,
-    /// Set while the run is stalled: how often the loss has since repeated itself.
-    repeats: Option<usize>,
-    /// The word on this point, which stands until the loss falls or the problem changes.
-    verdict: Option<Verdict>,
+    phase: Phase,
     drift: Option<Drift>,
-    /// Set while one is under way. Checkpoints leave it out, and it starts again.
-    audit: Option<Audit>,
     iterations: usize,
     evaluations: usize,
 }

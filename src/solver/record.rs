@@ -1,10 +1,9 @@
 //! The solver's state, to and from the checkpoint's schema.
 
-use super::audit::Audit;
-use super::drift::Drift;
-use super::monitor::Monitor;
+use super::phase::Phase;
 use super::{Iterate, State, Verdict};
 use crate::active_set::ActiveSet;
+use crate::convergence::{Check, Drift, Monitor};
 use crate::direction::{DirectionRule, LastStep, SearchHint};
 use crate::stored::checkpoint::schema::{self, VariantName};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer};
@@ -24,14 +23,14 @@ impl State {
             last: self.last.map(|last| last.store(out)),
             hint: self.hint.map(|hint| hint.store(out)),
             monitor: self.monitor.store(),
-            repeats: self.repeats,
-            verdict: self.verdict.as_ref().map(|verdict| VariantName::of(verdict.stop)),
-            detail: self.verdict.as_ref().and_then(|verdict| verdict.detail.clone()),
-            drift: self.drift.map(|Drift { anchor, loss, iterations }| schema::DriftRecord {
-                anchor: out.keep(anchor),
+            repeats: self.phase.repeats(),
+            verdict: self.phase.verdict().map(|verdict| VariantName::of(verdict.stop)),
+            detail: self.phase.verdict().and_then(|verdict| verdict.detail.clone()),
+            drift: self.drift.map(|Drift { origin, loss, iterations }| schema::DriftRecord {
+                origin: out.keep(origin),
                 loss,
                 iterations,
-                is_due: self.audit.is_some() && self.repeats.is_none(),
+                is_due: matches!(self.phase, Phase::TestingRays { .. }),
             }),
             iterations: self.iterations,
             evaluations: self.evaluations,
@@ -42,6 +41,16 @@ impl State {
         let schema::IterateRecord { point, gradient, loss, gradient_norm, size } = stored.at;
         let (point, gradient) = (from.slot(point)?, from.slot(gradient)?);
         let stop = stored.verdict.map(|verdict| verdict.parse()).transpose()?;
+        let verdict = stop.map(|stop| Verdict { stop, detail: stored.detail });
+        // A check that was under way is not stored, and begins again.
+        let phase = match (stored.repeats, verdict) {
+            (Some(repeats), Some(verdict)) => Phase::Confirming { verdict, repeats },
+            (Some(repeats), None) => Phase::Stalled { repeats },
+            (None, pending) if stored.drift.as_ref().is_some_and(|drift| drift.is_due) => {
+                Phase::TestingRays { check: Box::new(Check::rays_only()), pending }
+            }
+            (None, pending) => Phase::Descending { pending },
+        };
         Ok(Self {
             method: (stored.method.0.parse()?, stored.method.1),
             at: Iterate { point, gradient, loss, gradient_norm, size },
@@ -52,9 +61,7 @@ impl State {
             last: stored.last.map(|last| LastStep::restore(last, from)).transpose()?,
             hint: stored.hint.map(|hint| SearchHint::restore(hint, from)).transpose()?,
             monitor: Monitor::restore(stored.monitor),
-            repeats: stored.repeats,
-            verdict: stop.map(|stop| Verdict { stop, detail: stored.detail }),
-            audit: stored.drift.as_ref().filter(|drift| drift.is_due).map(|_| Audit::new(false)),
+            phase,
             drift: stored.drift.map(|drift| Drift::restore(drift, from)).transpose()?,
             iterations: stored.iterations,
             evaluations: stored.evaluations,
@@ -64,8 +71,8 @@ impl State {
 
 impl Drift {
     fn restore(stored: schema::DriftRecord, from: &mut Restorer) -> Result<Self, Damage> {
-        let schema::DriftRecord { anchor, loss, iterations, .. } = stored;
-        Ok(Self { anchor: from.slot(anchor)?, loss, iterations })
+        let schema::DriftRecord { origin, loss, iterations, .. } = stored;
+        Ok(Self { origin: from.slot(origin)?, loss, iterations })
     }
 }
 

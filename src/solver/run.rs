@@ -3,19 +3,18 @@
 use std::convert::Infallible;
 use std::time::Instant;
 
-use super::audit::Audit;
 use super::config::WOLFE;
-use super::drift::Drift;
 use super::evaluator::BudgetedProblem;
 use super::line::Line;
-use super::monitor::StepSize;
-use super::opening::{open, resume};
+use super::phase::Phase;
+use super::start::{evaluate_start, resume};
 use super::step::{AcceptedStep, SearchResult};
 use super::{
     ConjugateGradientConfig, Evaluated, Finish, Halt, Problem, Progress, Report, Solver, State,
     Stop, Verdict,
 };
 use crate::active_set::BoxLimits;
+use crate::convergence::{Check, Drift, StepSize};
 use crate::direction::{DirectionRule, RestartCause, SearchHint};
 use crate::line_search::LineSearch;
 use crate::preconditioner::FactorPlan;
@@ -66,7 +65,7 @@ impl Solver {
             fault: None,
         };
         let mut end = None;
-        let Err(halt) = open(&mut evaluator, call).and_then(|(at, active_set)| {
+        let Err(halt) = evaluate_start(&mut evaluator, call).and_then(|(at, active_set)| {
             let state = resume(&mut self.state, &mut evaluator, call.config, at, active_set);
             let halt = Run { call, evaluator: &mut evaluator, state, began }.drive();
             state.evaluations += evaluator.report.evaluations;
@@ -95,25 +94,35 @@ impl Run<'_, '_> {
             if config.target_loss.is_some_and(|target| at.loss <= target) {
                 return Err(Stop::TargetLoss.into());
             }
-            // A gradient of exactly zero may be one draw of a random closure, so it is checked first.
-            if at.gradient_norm == 0.0 || self.state.repeats.is_some() {
-                self.conclude()?;
-                continue;
+            match self.state.phase {
+                // A gradient of exactly zero may be one draw of a random closure, so it is checked.
+                Phase::Descending { .. } if at.gradient_norm == 0.0 => self.state.phase.stall(),
+                Phase::Descending { .. } => {
+                    self.check_limits()?;
+                    self.iterate()?;
+                }
+                Phase::Stalled { repeats } => self.begin_check(repeats),
+                Phase::TestingRays { .. } | Phase::Checking { .. } => self.run_check()?,
+                Phase::Confirming { ref verdict, repeats }
+                    if self.is_confirmed(verdict.stop, repeats) =>
+                {
+                    return Err(verdict.clone().into());
+                }
+                Phase::Confirming { .. } => self.repeat_evaluation()?,
             }
-            if self.state.audit.is_some() {
-                self.audit()?;
-                continue;
-            }
-            if at.gradient_norm <= config.tolerance_grad {
-                return Err(Stop::GradientTolerance.into());
-            }
-            if self.state.monitor.has_escaped(&at) {
-                return Err(Stop::Unbounded.into());
-            }
-            if self.evaluator.report.iterations >= self.call.most_iterations {
-                return Err(Stop::IterationLimit.into());
-            }
-            self.iterate()?;
+        }
+    }
+
+    fn check_limits(&self) -> Result<(), Stop> {
+        let at = &self.state.at;
+        if at.gradient_norm <= self.call.config.tolerance_grad {
+            Err(Stop::GradientTolerance)
+        } else if self.state.monitor.has_escaped(at) {
+            Err(Stop::Unbounded)
+        } else if self.evaluator.report.iterations >= self.call.most_iterations {
+            Err(Stop::IterationLimit)
+        } else {
+            Ok(())
         }
     }
 
@@ -153,7 +162,7 @@ impl Run<'_, '_> {
                 Err(halt)
             }
             (None, None) => {
-                if !self.state.monitor.learn_noise(self.state.at.loss, scatter) {
+                if !self.state.monitor.accept_scatter(self.state.at.loss, scatter) {
                     self.recover(hint, &line);
                 }
                 Ok(())
@@ -174,23 +183,19 @@ impl Run<'_, '_> {
         let step = StepSize {
             relative: step_length * line.relative_length,
             largest: step_length * line.length,
-            is_aimed: matches!(self.state.rule, DirectionRule::Learned(_)),
+            is_newton_like: matches!(self.state.rule, DirectionRule::Learned(_)),
         };
-        let State { at, drift, monitor, verdict, .. } = self.state;
-        verdict.take_if(|_| monitor.has_fallen_since_audit(at.loss) || at.gradient_norm == 0.0);
+        let State { at, drift, monitor, phase, .. } = self.state;
+        if monitor.has_fallen_since_check(at.loss) || at.gradient_norm == 0.0 {
+            *phase = Phase::DESCENDING;
+        }
         let has_stalled = monitor.record(at, step, line.start.noise);
-        let may_be_endless = Drift::follow(
-            drift,
-            self.evaluator.vectors,
-            at,
-            decrease,
-            monitor.slight_gain(at.loss),
-        );
+        let is_drifting = Drift::record(drift, self.evaluator.vectors, at, decrease, monitor);
         if has_stalled {
             self.stall();
-        } else if may_be_endless && at.gradient_norm > 0.0 && self.call.config.target_loss.is_none()
-        {
-            self.state.audit = Some(Audit::new(false));
+        } else if is_drifting && at.gradient_norm > 0.0 && self.call.config.target_loss.is_none() {
+            let pending = phase.verdict().cloned();
+            *phase = Phase::TestingRays { check: Box::new(Check::rays_only()), pending };
         }
         let watched = self.observe();
         halt.map_or(Ok(()), Err)?;
@@ -222,7 +227,7 @@ impl Run<'_, '_> {
         self.state.drop_hint(self.evaluator.vectors);
         if hint.is_fresh && hint.is_newton && line.start.origin.slope.abs() <= line.start.noise {
             // The problem's own model promises no more than rounding.
-            self.stop_with(Stop::PrecisionLimit.into());
+            self.state.phase.confirm(Stop::PrecisionLimit.into());
         } else if hint.is_fresh || matches!(self.state.rule, DirectionRule::Learned(_)) {
             self.stall();
         } else {

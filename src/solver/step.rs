@@ -2,8 +2,8 @@
 
 use super::evaluator::{LineEvaluator, TrialPoint};
 use super::line::Line;
-use super::opening::measure_iterate;
 use super::run::Run;
+use super::start::measure_iterate;
 use super::{Halt, Iterate};
 use crate::direction::{LastStep, RestartCause, SearchHint};
 use crate::line_search::plane::{self, PlaneSample};

@@ -7,7 +7,7 @@ use std::ops::Range;
 use burn::tensor::Element;
 
 use super::Slot;
-use super::queue::{LARGEST_REBALANCE, Map, Op, OpQueue, Reduce, SMALLEST_DIVISOR, smallest_scale};
+use super::queue::{LARGEST_RESCALING, Map, Op, OpQueue, Reduce, SMALLEST_DIVISOR, smallest_scale};
 
 /// Independent partial sums: enough to hide the latency of an addition with 256-bit registers.
 const LANES: usize = 16;
@@ -165,10 +165,10 @@ fn map<T: Real>(vectors: &[Box<[T]>], formula: Map, out: &mut [f64]) {
         Map::Sizes(factor, a, b) => {
             update(vectors, [a, b], out, |_, [a, b]| factor * (a.abs() + b.abs()))
         }
-        Map::Balance { scale, response, gradient, energy, common, largest } => {
+        Map::Equilibrate { scale, response, gradient, target, common, largest } => {
             update(vectors, [scale, response, gradient], out, |_, [u, r, g]| {
                 let root =
-                    within((energy / (u * r)).sqrt(), 1.0 / LARGEST_REBALANCE, LARGEST_REBALANCE);
+                    within((target / (u * r)).sqrt(), 1.0 / LARGEST_RESCALING, LARGEST_RESCALING);
                 within(
                     u * common * if (r == 0.0) & (g == 0.0) { 1.0 } else { root },
                     floor,

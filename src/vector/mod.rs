@@ -268,7 +268,7 @@ impl Vectors {
     }
 
     /// Fills `slot` with numbers of either sign and a size near 1, the same for the same `seed`.
-    pub fn scatter(&mut self, slot: Slot, seed: u64) {
+    pub fn fill_at_random(&mut self, slot: Slot, seed: u64) {
         let mut rng = StdRng::seed_from_u64(seed);
         let draws = (0..self.len).map(|_| rng.random_range(-1.0..1.0f32));
         let values: Vec<f32> = draws.map(|draw| draw + 0.5f32.copysign(draw)).collect();
@@ -278,6 +278,15 @@ impl Vectors {
     pub fn read_all(&mut self, slot: Slot) -> Vec<f64> {
         self.flush();
         self.data(slot).iter::<f64>().collect()
+    }
+
+    /// The index of the first element that is not finite, or else of the largest in magnitude.
+    pub fn index_of_largest(&mut self, slot: Slot) -> usize {
+        let size = |value: f64| if value.is_nan() { f64::INFINITY } else { value.abs() };
+        self.flush();
+        let data = self.data(slot);
+        let sizes = data.iter::<f64>().map(size).enumerate();
+        sizes.fold((0, 0.0), |best, next| if next.1 > best.1 { next } else { best }).0
     }
 
     /// The contents of `slot`. The queue must be empty.

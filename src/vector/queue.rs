@@ -23,13 +23,13 @@ pub(crate) enum Map {
     SquaredScale(f64, Slot),
     /// `factor · (|a| + |b|)`
     Sizes(f64, Slot, Slot),
-    /// `scale · common · √(energy / (scale · response))`, at most `largest`. The root is kept within
-    /// a factor of [`LARGEST_REBALANCE`], and is 1 where response and gradient are both 0.
-    Balance {
+    /// `scale · common · √(target / (scale · response))`, at most `largest`. The root is kept within
+    /// a factor of [`LARGEST_RESCALING`], and is 1 where response and gradient are both 0.
+    Equilibrate {
         scale: Slot,
         response: Slot,
         gradient: Slot,
-        energy: f64,
+        target: f64,
         common: f64,
         largest: f64,
     },
@@ -115,8 +115,8 @@ impl OpQueue {
 /// One update may raise an element of a diagonal by at most the inverse of this.
 pub(super) const SMALLEST_DIVISOR: f64 = 1e-6;
 
-/// How far one [`Map::Balance`] may move an element against the others.
-pub(super) const LARGEST_REBALANCE: f64 = 1e4;
+/// How far one [`Map::Equilibrate`] may move an element against the others.
+pub(super) const LARGEST_RESCALING: f64 = 1e4;
 
 /// A diagonal stays between this and its inverse, so that products with it neither overflow nor
 /// vanish.

@@ -25,10 +25,10 @@ fn every_operation(mut vectors: Vectors, inputs: &[Vec<f64>]) -> Vec<Vec<f64>> {
         Map::Diagonal { diagonal: w, step: a, change: b, step_norm: 7.0, change_norm: 3.0 },
     );
     vectors.map(outs[12], Map::Sizes(0.5, a, b));
-    let (energy, common, largest) = (2.0, 0.5, 2.1);
+    let (target, common, largest) = (2.0, 0.5, 2.1);
     vectors.map(
         outs[13],
-        Map::Balance { scale: w, response: upper, gradient: a, energy, common, largest },
+        Map::Equilibrate { scale: w, response: upper, gradient: a, target, common, largest },
     );
     let pending = [
         Reduce::Dot(a, b),

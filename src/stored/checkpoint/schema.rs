@@ -59,10 +59,11 @@ pub(crate) struct StateRecord {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct DriftRecord {
-    pub anchor: VectorId,
+    #[serde(rename = "anchor")]
+    pub origin: VectorId,
     pub loss: f64,
     pub iterations: usize,
-    /// Whether the rays through the point have yet to be followed.
+    /// Whether the rays through the point have yet to be tested.
     pub is_due: bool,
 }
 
@@ -229,8 +230,8 @@ pub(crate) struct MonitorRecord {
     pub negligible: usize,
     pub stalls: usize,
     pub saw_minus_infinity: bool,
-    #[serde(default)]
-    pub audits: Option<(f64, usize)>,
+    #[serde(default, rename = "audits")]
+    pub checks: Option<(f64, usize)>,
     #[serde(default)]
     pub rounding: NoiseRecord,
 }

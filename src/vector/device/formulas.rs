@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 
 use super::{OnDevice, scaled};
 use crate::vector::Slot;
-use crate::vector::queue::{LARGEST_REBALANCE, Map, SMALLEST_DIVISOR, smallest_scale};
+use crate::vector::queue::{LARGEST_RESCALING, Map, SMALLEST_DIVISOR, smallest_scale};
 
 impl OnDevice {
     pub(super) fn combine(&self, terms: &[(f64, Slot)]) -> Tensor<3> {
@@ -31,12 +31,12 @@ impl OnDevice {
                 scaled(of(a), factor).square().clamp(floor, floor.recip())
             }
             Map::Sizes(factor, a, b) => scaled(of(a).abs() + of(b).abs(), factor),
-            Map::Balance { scale, response, gradient, energy, common, largest } => {
+            Map::Equilibrate { scale, response, gradient, target, common, largest } => {
                 let is_idle =
                     of(response).equal_scalar(0.0).bool_and(of(gradient).equal_scalar(0.0));
-                let root = (scaled(of(response), energy.recip()) * of(scale))
+                let root = (scaled(of(response), target.recip()) * of(scale))
                     .sqrt()
-                    .clamp(LARGEST_REBALANCE.recip(), LARGEST_REBALANCE)
+                    .clamp(LARGEST_RESCALING.recip(), LARGEST_RESCALING)
                     .mask_fill(is_idle, 1.0);
                 (scaled(of(scale), common) / root).clamp_min(floor).clamp_max(largest)
             }

@@ -1,18 +1,25 @@
 //! The start of a call: the first evaluation, and what of the stored state still holds there.
 
 use super::evaluator::BudgetedProblem;
-use super::explain::{self, NonFinite};
-use super::monitor::Monitor;
+use super::messages::{self, NonFinite};
+use super::phase::Phase;
 use super::{Call, ConjugateGradientConfig, Halt, Iterate, State, Verdict};
 use crate::active_set::ActiveSet;
+use crate::convergence::Monitor;
 use crate::direction::{Conjugate, DirectionRule, Learned, Method, RestartCause};
 use crate::line_search::LineSearch;
 use crate::preconditioner::{InitialDiagonal, Lbfgs};
 use crate::vector::{Map, Reduce, Slot, Vectors};
 
+/// If the loss is finite once the variables are scaled by this, it has overflowed.
+const SHRINK_FACTOR: f64 = 1e-9;
+
+/// A gradient that is all rounding error may change its sign, and so change by twice its size.
+const GRADIENT_JITTER: f64 = 2.0;
+
 /// Evaluates the caller's point, moved into the bounds. Every call does, since the loss or the
 /// parameters may have changed since the last.
-pub(super) fn open(
+pub(super) fn evaluate_start(
     evaluator: &mut BudgetedProblem<'_>,
     call: &Call<'_>,
 ) -> Result<(Iterate, Option<ActiveSet>), Halt> {
@@ -21,7 +28,7 @@ pub(super) fn open(
     let mut attempt = || {
         evaluator.problem.start(evaluator.vectors, point);
         if !evaluator.vectors.measure(Reduce::Largest(point)).is_finite() {
-            return Err(explain::bad_parameter(evaluator, point).into());
+            return Err(messages::bad_parameter(evaluator, point).into());
         }
         if let Some(active_set) = active_set {
             evaluator.vectors.map(point, Map::Clamp(point, active_set.limits));
@@ -29,7 +36,7 @@ pub(super) fn open(
         let loss = evaluator.evaluate(point, gradient)?;
         evaluator.report.loss = loss;
         if !evaluator.problem.has_gradients() {
-            return Err(explain::no_gradients().into());
+            return Err(messages::no_gradients().into());
         }
         if !(loss.is_finite() && evaluator.vectors.measure(Reduce::Largest(gradient)).is_finite()) {
             return Err(refuse_start(evaluator, active_set, point, gradient, loss).into());
@@ -57,13 +64,13 @@ fn refuse_start(
 ) -> Verdict {
     let fault = NonFinite::of(evaluator, loss, gradient);
     let shrinking_helps = matches!(fault, NonFinite::Loss(_)) && {
-        evaluator.vectors.combine(point, [(1e-9, point)]);
+        evaluator.vectors.combine(point, [(SHRINK_FACTOR, point)]);
         if let Some(active_set) = active_set {
             evaluator.vectors.map(point, Map::Clamp(point, active_set.limits));
         }
         evaluator.evaluate(point, gradient).is_ok_and(f64::is_finite)
     };
-    explain::bad_start(fault, shrinking_helps)
+    messages::bad_start(fault, shrinking_helps)
 }
 
 /// Measures a new point, which is finite like its gradient, and says whether the active set changed.
@@ -83,7 +90,7 @@ pub(super) fn measure_iterate(
     (Iterate { point, gradient, loss, gradient_norm, size }, changed)
 }
 
-/// Carries the stored state over to the opening point: whole if nothing changed, else only what it
+/// Carries the stored state over to the first point of a call: whole if nothing changed, else only what it
 /// has learned of the curvature.
 pub(super) fn resume<'s>(
     stored: &'s mut Option<State>,
@@ -121,10 +128,8 @@ pub(super) fn resume<'s>(
             last: None,
             hint: None,
             monitor,
-            repeats: None,
-            verdict: None,
+            phase: Phase::DESCENDING,
             drift: None,
-            audit: None,
             iterations: 0,
             evaluations: 0,
         });
@@ -138,13 +143,11 @@ pub(super) fn resume<'s>(
     (state.at, state.active_set) = (at, active_set);
 
     if is_same {
-        state.repeats = state.repeats.map(|repeats| repeats + 1);
+        state.phase.count_repeat();
     } else {
         state.drop_hint(vectors);
-        vectors.release(state.drift.take().map(|drift| drift.anchor));
-        if let Some(audit) = state.audit.take() {
-            audit.release(vectors);
-        }
+        vectors.release(state.drift.take().map(|drift| drift.origin));
+        state.phase.reset(vectors);
         match &mut state.last {
             Some(last) => last.break_cause = Some(RestartCause::Changed),
             None => evaluator.report.restarts.count(RestartCause::Changed),
@@ -153,8 +156,7 @@ pub(super) fn resume<'s>(
             let rule = new_rule(vectors);
             state.replace_rule(vectors, rule);
         }
-        (state.method, state.monitor, state.rescued, state.repeats, state.verdict) =
-            (method, monitor, false, None, None);
+        (state.method, state.monitor, state.rescued) = (method, monitor, false);
     }
     stored.insert(state)
 }
@@ -173,7 +175,7 @@ fn is_unchanged(
         return false;
     }
     let gradient = active_set.map_or(at.gradient, |active_set| active_set.gradient);
-    let jitter = (2.0 * old.at.gradient_norm).max(old.monitor.rounding.gradient);
+    let jitter = (GRADIENT_JITTER * old.at.gradient_norm).max(old.monitor.rounding.gradient);
     let free_sets = old.active_set.zip(active_set).map(|(old, new)| (old.free, new.free, 0.0));
     let difference = vectors.take();
     let gaps: Vec<_> = [(old.at.point, at.point, 0.0), (old.free_gradient(), gradient, jitter)]

@@ -30,11 +30,11 @@ impl NonFinite {
 
 /// The parameter at which `vector` is largest, or first not finite.
 fn name_of_largest(evaluator: &mut BudgetedProblem<'_>, vector: Slot) -> String {
-    let size = |value: f64| if value.is_nan() { f64::INFINITY } else { value.abs() };
-    evaluator.vectors.flush();
-    let data = evaluator.vectors.data(vector);
-    let sizes = data.iter::<f64>().map(size).enumerate();
-    let (index, _) = sizes.fold((0, 0.0), |best, next| if next.1 > best.1 { next } else { best });
+    let index = evaluator.vectors.index_of_largest(vector);
+    quoted_name(evaluator, index)
+}
+
+fn quoted_name(evaluator: &BudgetedProblem<'_>, index: usize) -> String {
     format!("`{}`", evaluator.problem.name(index).escape_debug())
 }
 
@@ -87,8 +87,8 @@ pub(super) fn edge(evaluator: &mut BudgetedProblem<'_>) -> Verdict {
     Verdict { stop: Stop::DomainEdge, detail }
 }
 
-pub(super) fn floor_at_infinity(evaluator: &mut BudgetedProblem<'_>, ray: Slot) -> Verdict {
-    let name = name_of_largest(evaluator, ray);
+pub(super) fn infimum_at_infinity(evaluator: &BudgetedProblem<'_>, fastest: usize) -> Verdict {
+    let name = quoted_name(evaluator, fastest);
     verdict(
         Stop::Unbounded,
         format!(
@@ -104,15 +104,15 @@ pub(super) fn plateau() -> Verdict {
     )
 }
 
-pub(super) fn stall(epsilon: f64, loss: f64, noise: f64, gain: f64) -> Verdict {
+pub(super) fn stall(epsilon: f64, loss: f64, noise: f64, decrease: f64) -> Verdict {
     let remedy = if epsilon > f64::EPSILON { "use f64, or rescale" } else { "rescale" };
-    let detail = if noise > gain {
+    let detail = if noise > decrease {
         format!(
             "rounding moves the loss of {loss:.2e} by {noise:.1e}, which may hide a descent: {remedy} the problem so that its terms do not cancel"
         )
     } else {
         format!(
-            "the gradient promises that the loss of {loss:.2e} can fall by {gain:.1e}, but no step achieves that: smooth any kinks, such as those of abs or ReLU; else {remedy} the problem"
+            "the gradient promises that the loss of {loss:.2e} can fall by {decrease:.1e}, but no step achieves that: smooth any kinks, such as those of abs or ReLU; else {remedy} the problem"
         )
     };
     verdict(Stop::Stalled, detail)

@@ -1,55 +1,56 @@
-//! The point under audit, and evaluations around it.
+//! Evaluations around the point under test.
 
+use super::{Interrupted, Monitor, Oracle};
 use crate::active_set::ActiveSet;
-use crate::solver::evaluator::BudgetedProblem;
-use crate::solver::explain;
-use crate::solver::monitor::Monitor;
-use crate::solver::{Halt, Iterate};
+use crate::iterate::Iterate;
 use crate::vector::{Map, Reduce, Slot, Vectors};
 
-/// What one evaluation at `x + s` showed. All but `is_blocked` are 0 if it is set.
+/// A probe that leaves the domain of the loss is repeated this many times shorter.
+pub(super) const BACKTRACK_FACTOR: f64 = 32.0;
+
+/// One evaluation at `x + s`, where the gradient is `g + y`.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Sounding {
-    /// Whether the loss or its gradient is not finite there.
-    pub is_blocked: bool,
+pub(super) struct Probe {
+    /// Whether the loss or its gradient is not finite there. The other fields are then 0.
+    pub is_outside_domain: bool,
     /// `f(x + s) − f(x)`
     pub rise: f64,
-    /// `sᵀg`: the rise that the gradient at `x` predicts.
+    /// `sᵀg`
     pub linear: f64,
-    /// `sᵀy`: how much the slope grew over the step.
-    pub energy: f64,
-    /// `max |y|`
-    pub response: f64,
+    /// `sᵀy`
+    pub curvature: f64,
+    /// `‖y‖∞`
+    pub change_norm: f64,
 }
 
-impl Sounding {
-    /// The slope at the far end, per length of the step.
-    pub fn slope(&self) -> f64 {
-        self.linear + self.energy
+impl Probe {
+    /// `sᵀ(g + y)`
+    pub fn end_slope(&self) -> f64 {
+        self.linear + self.curvature
     }
 }
 
-pub(super) struct Site<'a, 'b> {
-    pub evaluator: &'a mut BudgetedProblem<'b>,
+pub(super) struct Prober<'a> {
+    pub oracle: &'a mut dyn Oracle,
     pub monitor: &'a Monitor,
     pub at: Iterate,
     pub active_set: Option<ActiveSet>,
-    /// Where the next sounding goes.
+    /// The direction `d` of the next probe.
     pub direction: Slot,
-    /// `s` and `y` of the last sounding, as rounding and the bounds left them.
+    /// `s` and `y` of the last probe, after rounding and projection onto the bounds.
     pub step: Slot,
     pub change: Slot,
-    /// The furthest that any sounding came below the point.
-    pub best_fall: f64,
+    /// The largest decrease that any probe has shown.
+    pub best_decrease: f64,
 }
 
-impl Site<'_, '_> {
+impl Prober<'_> {
     pub fn vectors(&mut self) -> &mut Vectors {
-        self.evaluator.vectors
+        self.oracle.vectors()
     }
 
     pub fn epsilon(&self) -> f64 {
-        self.evaluator.problem.epsilon()
+        self.oracle.epsilon()
     }
 
     /// The gradient of the variables that no bound holds.
@@ -57,17 +58,17 @@ impl Site<'_, '_> {
         self.active_set.map_or(self.at.gradient, |active_set| active_set.gradient)
     }
 
-    /// Sets the direction to a random multiple, near ±1, of each element of `scale`.
+    /// Sets each element of the direction to a random multiple, near ±1, of that of `scale`.
     pub fn aim_at_random(&mut self, scale: Slot, seed: usize) {
         let direction = self.direction;
-        self.vectors().scatter(direction, seed as u64);
+        self.vectors().fill_at_random(direction, seed as u64);
         self.vectors().map(direction, Map::Product(1.0, direction, scale));
     }
 
-    /// Whether a bound stands in the way of `x + t d`.
-    pub fn is_deflected(&mut self, t: f64) -> bool {
+    /// Whether `x + t d` violates a bound.
+    pub fn leaves_bounds(&mut self, t: f64) -> bool {
         let Some(active_set) = self.active_set else { return false };
-        let (vectors, free, clamped) = (&mut *self.evaluator.vectors, self.step, self.change);
+        let (vectors, free, clamped) = (self.oracle.vectors(), self.step, self.change);
         vectors.combine(free, [(1.0, self.at.point), (t, self.direction)]);
         vectors.map(clamped, Map::Clamp(free, active_set.limits));
         vectors.combine(clamped, [(1.0, clamped), (-1.0, free)]);
@@ -75,21 +76,21 @@ impl Site<'_, '_> {
     }
 
     /// Evaluates at `x + t d`, leaving the variables that a bound holds where they are.
-    pub fn sound(&mut self, t: f64) -> Result<Sounding, Halt> {
+    pub fn probe(&mut self, t: f64) -> Result<Probe, Interrupted> {
         let Self { at, active_set, direction, step, change, .. } = *self;
-        let blocked = Sounding { is_blocked: true, ..Sounding::default() };
+        let outside = Probe { is_outside_domain: true, ..Probe::default() };
         let vectors = self.vectors();
         if let Some(active_set) = active_set {
             vectors.map(direction, Map::Product(1.0, direction, active_set.free));
         }
         vectors.combine(step, [(1.0, at.point), (t, direction)]);
         if !vectors.measure(Reduce::Largest(step)).is_finite() {
-            return Ok(blocked);
+            return Ok(outside);
         }
         if let Some(active_set) = active_set {
             vectors.map(step, Map::Clamp(step, active_set.limits));
         }
-        let loss = self.evaluator.evaluate(step, change)?;
+        let loss = self.oracle.evaluate(step, change)?;
 
         let vectors = self.vectors();
         vectors.combine(step, [(1.0, step), (-1.0, at.point)]);
@@ -97,21 +98,15 @@ impl Site<'_, '_> {
         if let Some(active_set) = active_set {
             vectors.map(change, Map::Product(1.0, change, active_set.free));
         }
-        let [linear, energy, response] =
+        let [linear, curvature, change_norm] =
             [Reduce::Dot(step, at.gradient), Reduce::Dot(step, change), Reduce::Largest(change)]
                 .map(|reduction| vectors.reduce(reduction))
                 .map(|pending| vectors.get(pending));
-        if [loss, linear, energy, response].iter().all(|value| value.is_finite()) {
-            self.best_fall = self.best_fall.max(at.loss - loss);
-            return Ok(Sounding {
-                is_blocked: false,
-                rise: loss - at.loss,
-                linear,
-                energy,
-                response,
-            });
+        if ![loss, linear, curvature, change_norm].iter().all(|value| value.is_finite()) {
+            self.oracle.note_non_finite(loss, change);
+            return Ok(outside);
         }
-        self.evaluator.fault = Some(explain::NonFinite::of(self.evaluator, loss, change));
-        Ok(blocked)
+        self.best_decrease = self.best_decrease.max(at.loss - loss);
+        Ok(Probe { is_outside_domain: false, rise: loss - at.loss, linear, curvature, change_norm })
     }
 }

@@ -1,0 +1,190 @@
+//! The end of a run: the transitions between the [`Phase`]s that follow a stall.
+
+use super::evaluator::BudgetedProblem;
+use super::messages::{self, NonFinite};
+use super::phase::Phase;
+use super::run::Run;
+use super::{Halt, State, Stop};
+use crate::convergence::{Check, CheckInput, Finding, Interrupted, Oracle};
+use crate::direction::{DirectionRule, Learned, Method, RestartCause, SearchHint};
+use crate::preconditioner::{InitialDiagonal, Lbfgs};
+use crate::vector::{Reduce, Slot, Vectors};
+
+/// How often the loss must repeat itself before a stop is put down to anything but noise. A random
+/// closure with few outcomes can give a zero gradient for several draws, but hardly a whole descent.
+const REPEATS_AT_A_MINIMUM: usize = 2;
+const REPEATS_IN_DOUBT: usize = 16;
+
+/// Pairs of vectors that a check needs besides those of its quadratic model.
+const CHECK_PAIRS: usize = 2;
+
+/// The problem as a convergence check sees it. It keeps the reason for an interruption.
+struct ProblemOracle<'a, 'b> {
+    evaluator: &'a mut BudgetedProblem<'b>,
+    halt: Option<Halt>,
+}
+
+impl Oracle for ProblemOracle<'_, '_> {
+    fn vectors(&mut self) -> &mut Vectors {
+        self.evaluator.vectors
+    }
+
+    fn epsilon(&self) -> f64 {
+        self.evaluator.problem.epsilon()
+    }
+
+    fn known_noise(&self) -> f64 {
+        self.evaluator.problem.noise()
+    }
+
+    fn evaluate(&mut self, point: Slot, gradient: Slot) -> Result<f64, Interrupted> {
+        self.evaluator.evaluate(point, gradient).map_err(|halt| {
+            self.halt = Some(halt);
+            Interrupted
+        })
+    }
+
+    fn note_non_finite(&mut self, loss: f64, gradient: Slot) {
+        self.evaluator.fault = Some(NonFinite::of(self.evaluator, loss, gradient));
+    }
+}
+
+impl Run<'_, '_> {
+    /// The method gets no further. The default takes over from any other, since the stall of a weak
+    /// method is no evidence of a minimum.
+    pub fn stall(&mut self) {
+        if matches!(self.state.rule, DirectionRule::Conjugate(_)) {
+            self.state.monitor.reset_counts();
+            self.restart_from(InitialDiagonal::Relative);
+        } else if self.state.phase.verdict().is_none() || !self.retry() {
+            self.state.phase.stall();
+        }
+    }
+
+    /// Restarts from the next initial diagonal, and returns whether one was left. A diagonal that
+    /// scales each variable by its size does not move those that sit on a kink or an edge at 0.
+    fn retry(&mut self) -> bool {
+        self.state
+            .monitor
+            .next_initial_diagonal()
+            .map(|initial| self.restart_from(initial))
+            .is_some()
+    }
+
+    fn restart_from(&mut self, initial: InitialDiagonal) {
+        let preconditioner = Lbfgs::new(self.evaluator.vectors, initial, self.state.at.point);
+        self.continue_with(preconditioner);
+        self.evaluator.report.restarts.count(RestartCause::NoProgress);
+    }
+
+    /// The default method goes on with `preconditioner`, whichever method was chosen.
+    fn continue_with(&mut self, preconditioner: Lbfgs) {
+        let state = &mut *self.state;
+        state.replace_rule(
+            self.evaluator.vectors,
+            DirectionRule::Learned(Learned::new(preconditioner)),
+        );
+        state.rescued = state.method.0 != Method::LearnedBealePowell;
+    }
+
+    pub fn begin_check(&mut self, repeats: usize) {
+        if self.state.monitor.has_run_away(&self.state.at) {
+            return self.state.phase.confirm(Stop::Unbounded.into());
+        }
+        // The check needs the memory of the pairs, which have failed in any case.
+        let empty =
+            Lbfgs::new(self.evaluator.vectors, InitialDiagonal::Identity, self.state.at.point);
+        self.continue_with(empty);
+        self.state.phase = Phase::Checking { check: Box::new(Check::full()), repeats };
+    }
+
+    /// Continues the check that is under way, and acts on its finding.
+    pub fn run_check(&mut self) -> Result<(), Halt> {
+        let history_size = self.history_size().saturating_sub(CHECK_PAIRS).max(1);
+        let State { at, active_set, drift, direction, ref mut monitor, ref mut phase, .. } =
+            *self.state;
+        let has_stalled = phase.repeats().is_some();
+        let (Phase::TestingRays { check, .. } | Phase::Checking { check, .. }) = phase else {
+            return Ok(());
+        };
+        let mut oracle = ProblemOracle { evaluator: self.evaluator, halt: None };
+        let input = CheckInput { at, active_set, monitor, drift, direction, history_size };
+        let Ok(finding) = check.run(&mut oracle, input) else {
+            return oracle.halt.map_or(Ok(()), Err);
+        };
+        if has_stalled {
+            monitor.record_check(at.loss, check.rounding());
+        }
+        self.act_on(finding);
+        Ok(())
+    }
+
+    fn act_on(&mut self, finding: Finding) {
+        let verdict = match finding {
+            Finding::Bounded => {
+                let State { drift, at, monitor, phase, .. } = self.state;
+                if let Some(drift) = drift {
+                    drift.advance_origin(self.evaluator.vectors, at, monitor);
+                }
+                *phase = Phase::Descending { pending: phase.verdict().cloned() };
+                return;
+            }
+            Finding::Descent { step_length, preconditioner } => {
+                self.continue_with(preconditioner);
+                self.state.hint =
+                    Some(SearchHint { guess: Some(step_length), ..SearchHint::default() });
+                self.state.phase = Phase::DESCENDING;
+                return self.evaluator.report.restarts.count(RestartCause::NoProgress);
+            }
+            Finding::Minimum => Stop::PrecisionLimit.into(),
+            Finding::ZeroGradient => Stop::GradientTolerance.into(),
+            Finding::Diverged => Stop::Unbounded.into(),
+            Finding::GradientMismatch => Stop::GradientMismatch.into(),
+            Finding::Kink => Stop::NotSmooth.into(),
+            Finding::Plateau => messages::plateau(),
+            Finding::DomainEdge => messages::edge(self.evaluator),
+            Finding::InfimumAtInfinity { fastest } => {
+                messages::infimum_at_infinity(self.evaluator, fastest)
+            }
+            Finding::Unresolved { loss, noise, predicted_decrease } => {
+                messages::stall(self.evaluator.problem.epsilon(), loss, noise, predicted_decrease)
+            }
+        };
+        let may_be_avoidable =
+            matches!(verdict.stop, Stop::NotSmooth | Stop::DomainEdge | Stop::Stalled);
+        if may_be_avoidable && self.state.at.gradient_norm > 0.0 && self.retry() {
+            self.state.phase = Phase::Descending { pending: Some(verdict) };
+        } else {
+            self.state.phase.confirm(verdict);
+        }
+    }
+
+    /// Whether a verdict of `stop` stands, now that the loss has repeated itself `repeats` times.
+    pub fn is_confirmed(&self, stop: Stop, repeats: usize) -> bool {
+        let State { at, monitor, .. } = &*self.state;
+        let is_sure = stop == Stop::PrecisionLimit
+            && monitor.rounding.loss <= monitor.plausible_noise(at.loss);
+        repeats >= if is_sure { REPEATS_AT_A_MINIMUM } else { REPEATS_IN_DOUBT }
+    }
+
+    /// Evaluates the same point once more. Another result overrules any verdict.
+    pub fn repeat_evaluation(&mut self) -> Result<(), Halt> {
+        let (at, gradient) = (self.state.at, self.evaluator.vectors.take());
+        let loss = self.evaluator.evaluate(at.point, gradient);
+        let vectors = &mut *self.evaluator.vectors;
+        vectors.combine(gradient, [(1.0, gradient), (-1.0, at.gradient)]);
+        // Two draws may share a loss. Other gradients at a minimum are rounding error, which a device
+        // need not repeat, so only a zero one is compared.
+        let stays_zero = at.gradient_norm > 0.0
+            || self.state.active_set.is_some()
+            || vectors.measure(Reduce::Largest(gradient)) == 0.0;
+        vectors.release([gradient]);
+        if (loss? - at.loss).abs() <= self.state.monitor.plausible_noise(at.loss) && stays_zero {
+            self.state.phase.count_repeat();
+        } else {
+            self.state.phase =
+                Phase::Confirming { verdict: Stop::NoisyLoss.into(), repeats: REPEATS_IN_DOUBT };
+        }
+        Ok(())
+    }
+}
