@@ -1,7 +1,10 @@
-//! Bounds, by projection and an active set.
+//! Bounds, by gradient projection with an active set (Nocedal and Wright 2006, section 16.7).
 //!
-//! A variable is held while it sits on a bound and the gradient pushes it outward. Directions are
-//! built from the gradient of the free variables, and trial points are clamped to the box.
+//! ```text
+//! x(t) = clamp(x + t d, l, u),   active = {i : xᵢ = lᵢ and gᵢ > 0, or xᵢ = uᵢ and gᵢ < 0}
+//! ```
+//!
+//! Directions are built from the gradient of the other variables, which are free.
 
 use crate::vector::{Limits, Map, Pending, Reduce, Slot, Vectors};
 

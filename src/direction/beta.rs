@@ -1,4 +1,5 @@
-//! The classic formulas for `β` in `d = −P g + β d₋`.
+//! The classic formulas for `β` in `d = −P g + β d₋`, as in Betcke and Rullan's lectures. [`Method`] gives
+//! each one for `P = I`.
 
 use super::Method;
 

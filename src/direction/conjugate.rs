@@ -1,5 +1,10 @@
-//! The methods of the papers, in a given metric: `d = −P g + β d₋ + γ dₜ`, where only Beale–Powell
-//! has the third term.
+//! The methods of the papers, with a given preconditioner `P`:
+//!
+//! ```text
+//! d = −P g + β d₋ + γ dₜ,   γ = yₜᵀP g / dₜᵀyₜ
+//! ```
+//!
+//! Only Beale–Powell has the third term, in which `t` is the last restart (Powell 1977, section 4).
 
 use super::beta::BetaProducts;
 use super::restart::{Cycle, lost_orthogonality};
@@ -9,6 +14,11 @@ use crate::vector::{Reduce, Slot, Vectors};
 
 /// A direction whose slope is below this share of that of `−P g` is not worth a search.
 const LEAST_DESCENT: f64 = 1e-3;
+
+/// Powell's test (4.2): the slope of a three-term direction must lie between these multiples of that
+/// of `−P g`.
+const FLATTEST_SLOPE: f64 = 0.8;
+const STEEPEST_SLOPE: f64 = 1.2;
 
 /// Nash starts each search at this multiple of the last step, and at most at 1.
 const NASH_GROWTH: f64 = 1.7;
@@ -83,9 +93,8 @@ impl Conjugate {
             context.restarts.count(cause);
         }
 
-        let second_axis = last
-            .filter(|_| self.method == Method::MemoryGradient && conjugate_slope.is_some())
-            .map(|last| last.step);
+        let searches_plane = self.method == Method::MemoryGradient && conjugate_slope.is_some();
+        let second_axis = if searches_plane { last.map(|last| last.step) } else { None };
         vectors.release(
             last.iter()
                 .flat_map(|last| [last.step, last.change])
@@ -98,7 +107,7 @@ impl Conjugate {
                 Some((NASH_GROWTH * last.step_length).min(1.0))
             }
             _ if self.nash_steps => Some(1.0),
-            // Expect the same first-order fall as the last step had.
+            // Expect the same first-order decrease as the last step had.
             (_, last) => {
                 last.map(|last| last.step_length * last.slope / conjugate_slope.unwrap_or(-norm))
             }
@@ -147,8 +156,7 @@ impl Conjugate {
         if let (Some((restart, restart_change, restart_slope)), None) = (restart_products, *cause) {
             let gamma = vectors.get(restart_change) / restart.curvature;
             let three_term_slope = two_term_slope + gamma * vectors.get(restart_slope);
-            // Powell's test (4.2).
-            if (-1.2 * norm..=-0.8 * norm).contains(&three_term_slope) {
+            if (-STEEPEST_SLOPE * norm..=-FLATTEST_SLOPE * norm).contains(&three_term_slope) {
                 vectors.combine(
                     direction,
                     [(-1.0, preconditioned), (beta, direction), (gamma, restart.direction)],

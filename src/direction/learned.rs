@@ -1,16 +1,19 @@
-//! The default method: Beale–Powell restarts, with the metric learned at them.
+//! The default method: Beale–Powell restarts, with a preconditioner `P` that is updated at them.
 //!
-//! Within a cycle `P` is fixed and the direction is `−H g`, where `H` is `P` updated by the newest
-//! pair alone. After an exact search that is Powell's equation 3.11; after any step of positive
-//! curvature it is downhill. When the cycle ends, its pairs move into `P`.
+//! ```text
+//! d = −H g,   H = (I − s yᵀ/sᵀy) P (I − y sᵀ/sᵀy) + s sᵀ/sᵀy
+//! ```
+//!
+//! `P` is fixed within a cycle, and `H` is its BFGS update by the newest pair alone. After an exact line
+//! search this is preconditioned conjugate gradients (Powell 1977, equations 3.9 to 3.12); after any
+//! step with `sᵀy > 0` it is a descent direction. At a restart the cycle's pairs are applied to `P`.
+//! `docs/methods.md` has the pseudocode, and the sources of all references in this crate.
 
 use super::restart::{Cycle, lost_orthogonality};
 use super::{LastStep, RestartCause, RuleContext, SearchHint, line_reductions};
+use crate::line_search::ACCURATE_SLOPE;
 use crate::preconditioner::{Lbfgs, LineSearchFeedback};
 use crate::vector::Vectors;
-
-/// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its start.
-pub(crate) const ACCURATE_SLOPE: f64 = 0.1;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Learned {
@@ -57,7 +60,7 @@ impl Learned {
             })
             .unwrap_or_default();
 
-        // A cycle in a metric whose steps are refused would pay two evaluations for each of them.
+        // A cycle with a preconditioner whose steps are refused would pay two evaluations for each of them.
         let was_refused = context.accepts_guess && last.is_some_and(|last| last.step_length != 1.0);
         let mut cause = cause
             .or((last.is_some() && !is_accurate).then_some(RestartCause::InexactStep))

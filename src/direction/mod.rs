@@ -1,7 +1,7 @@
 //! Where to search next.
 //!
 //! Notation: `g` is the gradient, `d` the direction, `s` the last step, `y` the change of gradient
-//! over it, and `P` the metric.
+//! over it, and `P` the preconditioner.
 
 mod beta;
 mod conjugate;
@@ -12,7 +12,7 @@ mod restart;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use conjugate::Conjugate;
-pub(crate) use learned::{ACCURATE_SLOPE, Learned};
+pub(crate) use learned::Learned;
 pub(crate) use restart::RestartCause;
 pub use restart::{Restart, Restarts};
 
@@ -25,7 +25,7 @@ use crate::vector::{Reduce, Slot, Vectors};
 #[non_exhaustive]
 pub enum Method {
     /// Beale–Powell restarts, with a preconditioner that is learned at them. Given a
-    /// [`Preconditioner`](crate::Preconditioner), it is [`Self::BealePowell`] in that metric.
+    /// [`Preconditioner`](crate::Preconditioner), it is [`Self::BealePowell`] with that preconditioner.
     #[default]
     LearnedBealePowell,
     /// The three-term method of section 4 of Powell (1977), to the letter.
@@ -65,7 +65,7 @@ pub(crate) struct LastStep {
     pub has_decreased: bool,
     /// How far it fell, if rounding leaves that three digits.
     pub decrease: Option<f64>,
-    /// Why conjugacy to this step means nothing, if so.
+    /// Why the next direction cannot be conjugate to this step, if it cannot.
     pub break_cause: Option<RestartCause>,
 }
 
@@ -76,7 +76,7 @@ pub(crate) struct SearchHint {
     pub guess: Option<f64>,
     /// Whether no step should go beyond the guess.
     pub capped: bool,
-    /// Whether the guess reaches the minimum of a model that the problem itself vouches for.
+    /// Whether the guess is the Newton step of a model that the problem supplied.
     pub is_newton: bool,
     /// The memory gradient method's second axis, which the solver releases.
     pub second_axis: Option<Slot>,
@@ -98,7 +98,7 @@ pub(crate) fn line_reductions(
     ]
 }
 
-/// All that a rule works with.
+/// The inputs and outputs of a direction rule.
 pub(crate) struct RuleContext<'a> {
     pub vectors: &'a mut Vectors,
     pub location: Location,
@@ -106,7 +106,7 @@ pub(crate) struct RuleContext<'a> {
     pub direction: Slot,
     pub rules: &'a [Restart],
     pub restarts: &'a mut Restarts,
-    /// How many pairs a learned metric may keep.
+    /// How many pairs the L-BFGS matrix may keep.
     pub history_size: usize,
     /// Whether it keeps fewer when the older ones are of no use.
     pub adapts_history_size: bool,
@@ -124,7 +124,7 @@ pub(crate) enum DirectionRule {
 }
 
 impl DirectionRule {
-    /// Sets the next direction. None means that the metric finds the point to be the minimum.
+    /// Sets the next direction. None means that the preconditioner finds the point to be the minimum.
     pub fn advance(
         &mut self,
         context: RuleContext<'_>,

@@ -1,4 +1,11 @@
-//! When a cycle of conjugate directions ends.
+//! When a cycle of conjugate directions ends:
+//!
+//! ```text
+//! |g₋ᵀP g| ≥ ν gᵀP g            Powell (1977), inequality 4.1
+//! ‖x − c‖ < η ‖x₋ − c‖          Kim (2024), where c is the point at which the cycle began
+//! ```
+//!
+//! or after a number of steps, or when a line search gains nothing (Nash).
 
 use serde::{Deserialize, Serialize};
 
@@ -33,7 +40,7 @@ pub struct Restarts {
     pub cycle_length: usize,
     /// The step ended too far from the line's minimum for conjugacy to hold.
     pub inexact_step: usize,
-    /// The search refused the step that the learned metric proposed.
+    /// The search refused the step that the L-BFGS matrix proposed.
     pub refused_step: usize,
     /// The conjugate direction was not downhill enough.
     pub not_downhill: usize,
@@ -105,7 +112,7 @@ pub(super) struct Cycle {
 }
 
 impl Cycle {
-    /// Counts a step and applies every rule that does not need the metric.
+    /// Counts a step and applies every rule that does not need the preconditioner.
     pub fn after(
         &mut self,
         context: &mut RuleContext<'_>,
@@ -154,7 +161,7 @@ impl Cycle {
     }
 }
 
-/// Powell's test (4.1): on a quadratic successive gradients are orthogonal in the metric, so a
+/// Powell's test (4.1): on a quadratic successive gradients are orthogonal in `P`, so a
 /// large `overlap = g₋ᵀP g` beside `norm = gᵀP g` means that the cycle has nothing left to give.
 pub(super) fn lost_orthogonality(
     rules: &[Restart],

@@ -1,4 +1,5 @@
-//! Confidence and prediction bands, by the delta method.
+//! Confidence and prediction bands, by the delta method: a prediction with the gradient `j` has the
+//! variance `jᵀC j`, where `C` is the covariance of the parameters. A new measurement adds its own `σ²`.
 
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};

@@ -1,7 +1,8 @@
-//! Whether the fit of a model can be believed, and what to tell its reader if not.
+//! Diagnostics of a model's fit: whether to search for other starts, and what to warn of.
 
 use super::display::significant;
 use super::solve::Solved;
+use super::starts::is_rearranged;
 use super::{Fit, Loss, Search, Status};
 use crate::error::Error;
 use crate::model::BoundModel;
@@ -17,6 +18,22 @@ const SIGNIFICANT_F_RATIO: f64 = 10.0;
 /// Neighbouring residuals that agree by this many standard deviations, and this strongly, are no chance.
 const AUTOCORRELATION_Z_SCORE: f64 = 4.0;
 const LEAST_AUTOCORRELATION: f64 = 0.3;
+
+/// A fit with this R² is not warned of, however few its rows.
+const GOOD_R_SQUARED: f64 = 0.9;
+
+/// Above this R² the residuals are rounding error.
+const EXACT_R_SQUARED: f64 = 1.0 - 1e-9;
+
+/// Two losses are the same within this share, plus this multiple of their noise.
+const SAME_LOSS: f64 = 1e-9;
+const SAME_LOSS_NOISE_MULTIPLE: f64 = 10.0;
+
+/// With few rows `t²` is huge, so another minimum must also be within three standard deviations.
+const LARGEST_ALTERNATIVE_RISE: f64 = 9.0;
+
+/// It must differ by this many standard errors in some parameter.
+const DISTINCT_ERRORS: f64 = 2.0;
 
 /// Values beyond this, or below its inverse, are close to the end of f64.
 const EXTREME: f64 = 1e250;
@@ -46,7 +63,8 @@ pub(super) fn beats(new: &Solved, old: &Solved) -> bool {
     let (gain, rank) = (old.fit.report.loss - new.fit.report.loss, |fit: &Fit| {
         (fit.converged, !is_degenerate(fit))
     });
-    let margin = 1e-9 * old.fit.report.loss + 10.0 * old.noise.min(new.noise);
+    let margin =
+        SAME_LOSS * old.fit.report.loss + SAME_LOSS_NOISE_MULTIPLE * old.noise.min(new.noise);
     gain > margin || (gain >= -margin && rank(&new.fit) > rank(&old.fit))
 }
 
@@ -54,7 +72,7 @@ pub(super) fn beats(new: &Solved, old: &Solved) -> bool {
 pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
     let (core, mut end) = (&model.core, 0);
     // What is left of an exact fit is rounding, which has patterns of its own.
-    solved.fit.r_squared.is_none_or(|share| share < 1.0 - 1e-9)
+    solved.fit.r_squared.is_none_or(|share| share < EXACT_R_SQUARED)
         && model.observations.iter().any(|observation| {
             let (rows, first) = (&observation.rows, end);
             end += rows.len();
@@ -79,20 +97,16 @@ pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
 
 /// Whether `other` is about as good, and more than the same terms in another order or sign.
 fn is_alternative(best: &Solved, other: &Fit) -> bool {
-    let sizes = |fit: &Fit| {
-        let mut sizes: Vec<f64> =
-            fit.parameters.iter().map(|estimate| estimate.value.abs()).collect();
-        sizes.sort_by(f64::total_cmp);
-        sizes
-    };
     let mut pairs = best.fit.parameters.iter().zip(&other.parameters);
     other.converged
         && best.rise.is_some_and(|rise| {
-            other.report.loss - best.fit.report.loss <= best.fit.quantile().powi(2).min(9.0) * rise
+            other.report.loss - best.fit.report.loss
+                <= best.fit.quantile().powi(2).min(LARGEST_ALTERNATIVE_RISE) * rise
         })
-        && sizes(&best.fit).iter().zip(sizes(other)).any(|(a, b)| (a - b).abs() > 1e-3 * a.max(b))
+        && !is_rearranged(&best.fit.values(), &other.values())
         && pairs.any(|(own, other)| {
-            own.std_error.is_some_and(|error| (own.value - other.value).abs() > 2.0 * error)
+            own.std_error
+                .is_some_and(|error| (own.value - other.value).abs() > DISTINCT_ERRORS * error)
         })
 }
 
@@ -114,7 +128,7 @@ pub(super) fn advise(model: &BoundModel, best: &mut Solved, others: &[Solved]) {
     let Fit { rows_used, degrees_of_freedom, r_squared, .. } = best.fit;
     let terms = (rows_used - degrees_of_freedom).saturating_sub(1).max(1) as f64;
     let is_significant = |share: f64| {
-        share >= 0.9
+        share >= GOOD_R_SQUARED
             || share / terms >= SIGNIFICANT_F_RATIO * (1.0 - share) / degrees_of_freedom as f64
     };
     if varies(model) && r_squared.is_some_and(|share| !is_significant(share)) {

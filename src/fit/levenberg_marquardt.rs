@@ -1,13 +1,46 @@
-//! The damped Gauss–Newton metric, `P = (JᵀJ + λD²)⁻¹`, from a QR and an SVD of the column-scaled
-//! Jacobian. `JᵀJ` itself, which would square the condition number, is never formed.
+//! Levenberg–Marquardt in Moré's (1978) trust-region form, used as a preconditioner:
+//!
+//! ```text
+//! P g = (JᵀJ + λ D²)⁻¹ Jᵀr,   with the least λ ≥ 0 for which ‖D P g‖ ≤ Δ.
+//! ```
+//!
+//! It works from the SVD of the column-scaled R factor of `J`, so `JᵀJ`, which would square the
+//! condition number, is never formed.
 
 use nalgebra::{DMatrix, DVector};
 
 use super::qr::RFactor;
 use crate::preconditioner::StepKind;
 
-/// The trust region aims at steps whose predicted fall is off by this share.
+/// The trust region aims at steps whose predicted decrease is off by this share.
 const TOLERATED_ERROR: f64 = 0.4;
+
+/// One step changes the radius `Δ` to between these multiples of its own length.
+const LEAST_RADIUS_FACTOR: f64 = 0.5;
+const LARGEST_RADIUS_FACTOR: f64 = 4.0;
+
+/// A predicted decrease within this multiple of the noise cannot be compared with the actual one.
+const UNTESTABLE_DECREASE: f64 = 10.0;
+
+/// `λ` is solved for until the step is within this factor of the radius, which takes a few iterations.
+const RADIUS_TOLERANCE: f64 = 1.05;
+const MOST_DAMPING_ITERATIONS: usize = 50;
+
+/// Sweeps of the SVD for each column, which is far more than any finite matrix needs.
+const SVD_ITERATIONS: usize = 1000;
+
+/// With inexact residuals, a fit has converged once the part that it can remove shrinks by less than
+/// to `SLOW_RATIO` in a step, and its square is within `SLOW_NOISE_MULTIPLE` of the noise.
+const SLOW_RATIO: f64 = 0.6;
+const SLOW_NOISE_MULTIPLE: f64 = 5.0;
+
+/// A rough fit also ends once that square is below this share of the noise.
+const ROUGH_NOISE_SHARE: f64 = 0.003;
+
+/// A step is negligible if it changes each parameter by less than `ε` to this power of its value,
+const NEGLIGIBLE_STEP_POWER: f64 = 0.75;
+/// or the residuals by less than this share of what rounding the parameters does.
+const NEGLIGIBLE_ROUNDING_SHARE: f64 = 0.1;
 
 /// The singular values and vectors of some columns of a [`RFactor`], each divided by a scale.
 pub(crate) struct ScaledSvd {
@@ -36,7 +69,7 @@ impl RFactor {
         let scaled = DMatrix::from_fn(free.len(), columns.len(), |row, k| {
             self.matrix[(row, columns[k])] / scales[columns[k]]
         });
-        let svd = scaled.try_svd(true, true, f64::EPSILON, 1000 * free.len())?;
+        let svd = scaled.try_svd(true, true, f64::EPSILON, SVD_ITERATIONS * free.len())?;
         for (k, column) in svd.v_t?.column_iter().enumerate() {
             axes.set_column(columns[k], &column);
         }
@@ -69,10 +102,10 @@ impl ScaledSvd {
     /// reciprocal of the length, which is nearly linear (Moré, 1978).
     fn damping_for(&self, radius: f64) -> f64 {
         let mut damping = 0.0;
-        for _ in 0..50 {
+        for _ in 0..MOST_DAMPING_ITERATIONS {
             let coordinates = self.coordinates(damping);
             let length = coordinates.norm();
-            if length <= 1.05 * radius {
+            if length <= RADIUS_TOLERANCE * radius {
                 break;
             }
             let rate: f64 = coordinates
@@ -97,14 +130,14 @@ pub(crate) struct Linearization {
     pub r_factor: RFactor,
 }
 
-/// The terms of a descent on residuals that are only good to a tolerance, as an integrator's are.
+/// Settings for residuals that are only good to a tolerance, as an integrator's are.
 #[derive(Clone, Default)]
 pub(crate) struct InexactResiduals {
     /// Whether it only has to come near the minimum. If not, it also ends near it once its steps no
     /// longer shrink fast.
     pub is_rough: bool,
-    /// The variables that are logarithms. They are damped alike, since one that is damped by its own
-    /// faint effect leaps to where it has none.
+    /// The variables that are logarithms. They share one scale, since one that is scaled by its own small
+    /// effect would jump to where it has none.
     pub logarithms: Vec<usize>,
 }
 
@@ -147,21 +180,22 @@ impl LevenbergMarquardt {
         let mut svd = r_factor.svd(&free, &norms, self.resolution)?;
         let (newton, reducible) = (svd.correction(0.0), svd.reducible());
         let last = self.last.replace((here.clone(), reducible));
-        let is_slow = last
-            .as_ref()
-            .is_some_and(|(last, before)| last.point != here.point && reducible >= 0.6 * before);
+        let is_slow = last.as_ref().is_some_and(|(last, before)| {
+            last.point != here.point && reducible >= SLOW_RATIO * before
+        });
         let is_near_enough = self.inexact.as_ref().is_some_and(|inexact| {
             let share = reducible.powi(2) / here.noise;
-            (is_slow && share <= 5.0) || (inexact.is_rough && share <= 0.003)
+            (is_slow && share <= SLOW_NOISE_MULTIPLE)
+                || (inexact.is_rough && share <= ROUGH_NOISE_SHARE)
         });
         let has_stopped_improving = last.is_some_and(|(last, before)| {
             last.point != here.point && before.powi(2) <= here.noise && reducible >= before
         });
-        let is_tiny = newton
-            .iter()
-            .zip(&here.point)
-            .all(|(change, value)| change.abs() <= self.epsilon.powf(0.75) * value.abs());
-        let is_rounding = reducible <= 0.1 * self.epsilon * here.point.component_mul(&norms).norm();
+        let is_tiny = newton.iter().zip(&here.point).all(|(change, value)| {
+            change.abs() <= self.epsilon.powf(NEGLIGIBLE_STEP_POWER) * value.abs()
+        });
+        let is_rounding = reducible
+            <= NEGLIGIBLE_ROUNDING_SHARE * self.epsilon * here.point.component_mul(&norms).norm();
         if has_stopped_improving || is_tiny || is_rounding || is_near_enough {
             return Some((newton, StepKind::Negligible));
         }
@@ -199,14 +233,16 @@ impl LevenbergMarquardt {
         let agreement = (last.loss - here.loss) / predicted;
         self.radius = match agreement {
             _ if length == 0.0 => self.radius,
-            _ if predicted.abs() <= 10.0 * last.noise => self.radius.max(4.0 * length),
+            _ if predicted.abs() <= UNTESTABLE_DECREASE * last.noise => {
+                self.radius.max(LARGEST_RADIUS_FACTOR * length)
+            }
             // In a curved valley the model's error grows as the cube of the step.
             _ => {
                 length
                     * (TOLERATED_ERROR / (1.0 - agreement).abs())
                         .cbrt()
-                        .max(if agreement > 1.0 { 1.0 } else { 0.5 })
-                        .min(4.0)
+                        .max(if agreement > 1.0 { 1.0 } else { LEAST_RADIUS_FACTOR })
+                        .min(LARGEST_RADIUS_FACTOR)
             }
         };
     }

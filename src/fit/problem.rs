@@ -7,13 +7,12 @@ use burn::tensor::DType;
 use super::JacobianSource;
 use super::weighting::{NonFiniteTerm, Weighting};
 use crate::active_set::BoxLimits;
-use crate::direction::{Method, Restart};
+use crate::direction::Method;
 use crate::error::Error;
 use crate::fit::levenberg_marquardt::{InexactResiduals, LevenbergMarquardt, Linearization};
 use crate::fit::qr::RFactor;
-use crate::line_search::LineSearch;
 use crate::preconditioner::{Location, Precondition, StepKind};
-use crate::solver::{Call, ConjugateGradientConfig, Problem, Report, Solver};
+use crate::solver::{Call, ConjugateGradientConfig, POWELLS_RULES, Problem, Report, Solver, WOLFE};
 use crate::vector::{Slot, Vectors};
 
 /// A linear model, or why there is none at that point.
@@ -114,8 +113,8 @@ impl FitProblem {
             // Powell's equations 3.9 to 3.12, with his restart test.
             settings = settings
                 .with_method(Method::HestenesStiefel)
-                .with_restarts([Restart::Orthogonality(0.2), Restart::EveryN])
-                .with_line_search(LineSearch::Wolfe { decrease: 1e-4, curvature: 0.9 });
+                .with_restarts(POWELLS_RULES.iter().copied())
+                .with_line_search(WOLFE);
         }
         let mut solver = Solver::new(Vectors::new(start.len(), self.dtype, None));
         let mut problem =
@@ -150,7 +149,7 @@ impl LeastSquares<'_> {
         if let Some(found) = self.function.gradient(point, self.task)? {
             return Ok(found);
         }
-        // From the factors, so that it agrees with the metric however ill-conditioned they are.
+        // From the factors, so that it agrees with the preconditioner however ill-conditioned they are.
         Ok(match self.linearize(point)? {
             Some(here) => (here.loss, (2.0 * here.r_factor.gradient()).data.into()),
             None => (f64::NAN, vec![f64::NAN; point.len()]),

@@ -1,5 +1,11 @@
-//! Profile intervals, which hold where the model is not linear over the range of its errors, and the
-//! check that says when they are needed.
+//! Profile intervals: the values of a parameter `θₖ` at which
+//!
+//! ```text
+//! min over the others of loss(θ) = loss(θ̂) + t² s²,
+//! ```
+//!
+//! where `t` is the quantile and `s²` the variance. They hold where the model is not linear over the
+//! range of its standard errors. This file also has the check that says when they are needed.
 
 use super::problem::{FitProblem, FitResiduals, Linearize};
 use super::{Fit, Status};
@@ -18,8 +24,28 @@ const MOST_POINTS: usize = 80;
 /// An end is found to this share of its distance.
 const PRECISION: f64 = 1e-9;
 
-/// Warns of errors that exceed their values and that the loss does not bear out. `rise` is what it
-/// should rise by over one of them.
+/// A point with a larger [excess](ProfilePoint::excess) than this is tried from a second start.
+const CLEARLY_OUTSIDE: f64 = 0.01;
+
+/// A profile has no end if, this many first steps away, its excess has risen above `BARELY_RISEN`
+/// and then changes by less than `LEVEL_CHANGE`.
+const FAR_DISTANCE: f64 = 1e6;
+const BARELY_RISEN: f64 = -0.999;
+const LEVEL_CHANGE: f64 = 1e-6;
+
+/// Steps aim this far beyond the estimated end, so as to bracket it.
+const OVERSHOOT: f64 = 1.05;
+
+/// The distance grows by at most `GROWTH` in a step, or by `FAST_GROWTH` below the excess `LITTLE_RISEN`.
+const GROWTH: f64 = 3.0;
+const FAST_GROWTH: f64 = 5.0;
+const LITTLE_RISEN: f64 = -0.9;
+
+/// A loss that is lower by this share of the variance shows that the fit had not converged.
+const BETTER_FIT: f64 = 1e-3;
+
+/// Warns of standard errors that exceed their values, if the loss does not rise by about `rise` over
+/// one of them.
 pub(super) fn check_linearity(
     task: &FitProblem,
     function: &mut dyn FitResiduals,
@@ -93,7 +119,7 @@ struct Profile<'a> {
 }
 
 impl Profile<'_> {
-    /// Starts the others on the line through two stations, or failing that where the first has them.
+    /// Starts the others on the line through two points, or failing that where the first has them.
     fn visit(&mut self, distance: f64, near: &ProfilePoint, other: &ProfilePoint) -> ProfilePoint {
         let (k, value) = (self.parameter, self.origin + self.side * distance);
         let limits = self.task.limits.get_or_insert_with(|| BoxLimits::open(near.point.len()));
@@ -115,7 +141,7 @@ impl Profile<'_> {
                 }
             }
             // Only a point outside the interval can be there for want of a better start.
-            if best.excess < 0.01 {
+            if best.excess < CLEARLY_OUTSIDE {
                 break;
             }
         }
@@ -143,19 +169,23 @@ impl Profile<'_> {
                 None if inner.distance >= room => return None,
                 None if inner.distance == 0.0 => first_step.min(room),
                 // A level profile: the loss has reached what it will be at infinity.
-                None if inner.distance > 1e6 * first_step
-                    && inner.excess > -0.999
-                    && inner.excess - before.excess < 1e-6 =>
+                None if inner.distance > FAR_DISTANCE * first_step
+                    && inner.excess > BARELY_RISEN
+                    && inner.excess - before.excess < LEVEL_CHANGE =>
                 {
                     return None;
                 }
                 None => {
                     let aim = if inner.excess > before.excess {
-                        1.05 * secant(&inner, &before)
+                        OVERSHOOT * secant(&inner, &before)
                     } else {
                         f64::INFINITY
                     };
-                    aim.min(inner.distance * if inner.excess < -0.9 { 5.0 } else { 3.0 }).min(room)
+                    aim.min(
+                        inner.distance
+                            * if inner.excess < LITTLE_RISEN { FAST_GROWTH } else { GROWTH },
+                    )
+                    .min(room)
                 }
             };
             let mut visited = self.visit(distance, &inner, outer.as_ref().unwrap_or(&before));
@@ -218,7 +248,7 @@ pub(super) fn add_intervals(
     if task.is_overdue() {
         fit.warnings.push("the time budget ran out, so some profile intervals are left out".into());
     }
-    if lowest < loss - 1e-3 * rise {
+    if lowest < loss - BETTER_FIT * rise {
         fit.converged = false;
         fit.warnings.push(format!("a profile passed through a better fit than this one, with a loss of {lowest:.6e}: start elsewhere"));
     }

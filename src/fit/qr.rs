@@ -1,11 +1,20 @@
-//! The R factor of a QR factorization, folded from blocks of rows, so that the matrix itself need
-//! never be held.
+//! A streaming QR factorization of `[J r]`, which never holds `J`. Each block of rows `B` updates
+//!
+//! ```text
+//! R ← the R factor of [R; B]
+//! ```
+//!
+//! by Householder reflections. This is sequential TSQR (Demmel, Grigori, Hoemmen and Langou 2012), and
+//! two factors merge in the same way.
 
 use nalgebra::{DMatrix, DVector};
 
 /// The columns that [`RFactor::eliminate`] solves for are damped by this share of their length, in
 /// case two of them are the same.
 const RIDGE: f64 = 1e-10;
+
+/// [`RFactor::agree_with`] changes `Qᵀr` by at most this share of `‖r‖`.
+const LARGEST_CORRECTION: f64 = 1e-2;
 
 /// Below this, the squares of a scaled column are underflow.
 const NEGLIGIBLE: f64 = 1e-290;
@@ -21,7 +30,7 @@ pub(crate) struct RFactor {
     rest: f64,
 }
 
-/// The R factor of the rows so far. The last column is the residuals.
+/// The factorization of the rows so far. The last column is the residuals.
 pub(crate) struct StreamingQr {
     /// Each column over its scale, since the factorization squares the entries.
     matrix: DMatrix<f64>,
@@ -173,7 +182,7 @@ impl RFactor {
     /// Makes `gradient` its `Jᵀr`, if that is only a small correction: then the error of a Jacobian from
     /// differences changes the steps, but not where they end.
     pub fn agree_with(&mut self, gradient: DVector<f64>) {
-        let reach = 1e-2 * self.sum_of_squares().sqrt();
+        let reach = LARGEST_CORRECTION * self.sum_of_squares().sqrt();
         let projected = self.matrix.tr_solve_upper_triangular(&gradient);
         if let Some(projected) =
             projected.filter(|projected| (projected - &self.projected).norm() <= reach)

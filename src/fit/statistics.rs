@@ -1,4 +1,10 @@
-//! Uncertainties and measures of fit, from the Jacobian at the solution.
+//! Standard errors and measures of fit. With `J` for the weighted Jacobian at the solution, the covariance is
+//!
+//! ```text
+//! C = s² (JᵀJ)⁺,   s² = rss / (n − rank J),
+//! ```
+//!
+//! and `s² = 1` if the errors of the data are known.
 
 use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 

@@ -1,4 +1,5 @@
-//! How residuals become the loss, and blocks of a Jacobian a linear model of it.
+//! The loss `Σ ρ(rᵢ / σᵢ)`, and its linearization by iteratively reweighted least squares, in which row `i`
+//! has the weight `ρ′(z) / 2z` at `z = rᵢ / σᵢ`.
 
 use nalgebra::DVector;
 

@@ -1,8 +1,18 @@
-//! The search behind the Wolfe, Powell and exact conditions: step out until a minimum is enclosed,
-//! then close in by safeguarded interpolation.
+//! A step length that meets the strong Wolfe conditions,
+//!
+//! ```text
+//! φ(t) ≤ φ(0) + c₁ t φ′(0),   |φ′(t)| ≤ c₂ |φ′(0)|,
+//! ```
+//!
+//! by bracketing and then safeguarded interpolation (Nocedal and Wright 2006, algorithms 3.5 and 3.6;
+//! Moré and Thuente 1994). Once rounding hides the decrease, the slope alone decides, as in the
+//! approximate Wolfe conditions of Hager and Zhang (2005). Powell's search and the exact one are the
+//! same procedure with other constants.
 
 use super::interpolate::{cubic, parabola, secant};
-use super::{Acceptance, LineFunction, LineStart, Sample, SearchOutcome};
+use super::{
+    Acceptance, INTERPOLATION_NOISE_MULTIPLE, LineFunction, LineStart, Sample, SearchOutcome,
+};
 
 /// Trials allowed once a minimum is enclosed.
 const MOST_REFINEMENTS: usize = 40;
@@ -12,6 +22,52 @@ const MOST_REFINEMENTS: usize = 40;
 const CAUTIOUS_START: f64 = 0.01;
 const CAUTIOUS_GROWTH: f64 = 1.3;
 const CAUTIOUS_TRIALS: usize = 50;
+
+/// In one variable the gradient is always parallel to the line, so the condition on the angle is
+/// waived once the slope has fallen to this share.
+const NEGLIGIBLE_SLOPE: f64 = 1e-3;
+
+/// A change of value above this multiple of what the slopes allow is scatter.
+const SCATTER_MULTIPLE: f64 = 4.0;
+
+/// So is a value that has not changed at all, while the slope is still below this share of its first size.
+const STILL_FALLING: f64 = 0.5;
+
+/// If no trial meets the conditions, one whose slope has fallen to this share is still accepted.
+const FALLBACK_SLOPE: f64 = 0.9;
+
+/// The first trials may rely on interpolation. After this many, the scale of the guess is taken to
+/// be wrong, and the steps grow or shrink at least geometrically.
+const INTERPOLATED_TRIALS: usize = 2;
+
+/// Expansion `k` multiplies the step by at most this to the power `k`, so any scale is reached in a few.
+const MOST_GROWTH: f64 = 10.0;
+const LEAST_EARLY_GROWTH: f64 = 1.1;
+const LEAST_LATE_GROWTH: f64 = 2.0;
+
+/// Moré and Thuente's safeguard: bisect unless two trials have shrunk the bracket to this share.
+const REQUIRED_SHRINK: f64 = 0.66;
+
+/// A bracket whose ends differ by more than this factor is bisected geometrically.
+const WIDE_RATIO: f64 = 100.0;
+
+/// Takes the place of geometric bisection for a bracket that starts at 0.
+const BACKTRACK: f64 = 0.3;
+
+/// Refinement `k` stays this share of the width, to the power `k`, away from the ends: early
+/// estimates are rough, and late ones are not.
+const MARGIN: f64 = 0.01;
+const LEAST_MARGIN: f64 = 1e-12;
+
+/// Repeated overshoots shrink the step by a power of this that grows up to `FASTEST_SHRINK_POWER`.
+const FAST_SHRINK: f64 = 0.1;
+const FASTEST_SHRINK_POWER: i32 = 8;
+
+/// A bracket within this many units in the last place of its end cannot be divided.
+const NARROWEST_UNITS: f64 = 4.0;
+
+/// A bracket with two negative slopes is given up once the values cannot resolve this share of it.
+const UNRESOLVED_SHARE: f64 = 0.25;
 
 #[derive(Clone, Copy)]
 pub(super) struct Conditions {
@@ -120,8 +176,9 @@ impl Bracket {
         if !self.is_admissible(sample) {
             return None;
         }
-        let is_square = sample.cosine.abs() <= self.conditions.cosine || slope.abs() <= 1e-3;
-        if slope.abs() <= self.conditions.curvature && is_square {
+        let is_orthogonal =
+            sample.cosine.abs() <= self.conditions.cosine || slope.abs() <= NEGLIGIBLE_SLOPE;
+        if slope.abs() <= self.conditions.curvature && is_orthogonal {
             return Some(if self.has_sufficient_decrease(sample) {
                 Acceptance::Conditions
             } else {
@@ -137,16 +194,18 @@ impl Bracket {
         if sample.is_finite() {
             let possible = sample.step * origin.slope.abs().max(sample.slope.abs());
             let change = (sample.value - origin.value).abs();
-            if change > 4.0 * possible {
+            if change > SCATTER_MULTIPLE * possible {
                 self.scatter = self.scatter.max(change);
-            } else if change == 0.0 && sample.slope < -0.5 * origin.slope {
+            } else if change == 0.0 && sample.slope < -STILL_FALLING * origin.slope {
                 self.scatter = self.scatter.max(possible);
             }
         }
         let admissible = self.is_admissible(&sample);
         if admissible
             && sample.slope.abs()
-                < self.flattest.map_or(-0.9 * origin.slope, |flattest| flattest.slope.abs())
+                < self
+                    .flattest
+                    .map_or(-FALLBACK_SLOPE * origin.slope, |flattest| flattest.slope.abs())
         {
             self.flattest = Some(sample);
         }
@@ -159,7 +218,8 @@ impl Bracket {
 
     /// Whether the values of two samples differ by enough to interpolate them.
     fn resolves(&self, near: &Sample, far: &Sample) -> bool {
-        (far.step - near.step) * near.slope.abs().max(far.slope.abs()) > 1e3 * self.start.noise
+        (far.step - near.step) * near.slope.abs().max(far.slope.abs())
+            > INTERPOLATION_NOISE_MULTIPLE * self.start.noise
     }
 
     fn expand(&mut self, previous: &Sample) -> f64 {
@@ -169,8 +229,7 @@ impl Bracket {
         if self.expansions <= patience {
             return (low.step * CAUTIOUS_GROWTH).min(self.start.longest);
         }
-        // The allowed factor grows with each trial, so that any scale is reached in a few.
-        let furthest = low.step * 10f64.powi((self.expansions - patience) as i32);
+        let furthest = low.step * MOST_GROWTH.powi((self.expansions - patience) as i32);
         let estimate = [
             if self.resolves(previous, &low) { cubic(previous, &low) } else { f64::NAN },
             secant(previous, &low),
@@ -178,43 +237,49 @@ impl Bracket {
         .into_iter()
         .find(|estimate| *estimate > low.step)
         .unwrap_or(furthest);
-        let nearest = low.step * if self.expansions - patience > 2 { 2.0 } else { 1.1 };
+        let nearest = low.step
+            * if self.expansions - patience > INTERPOLATED_TRIALS {
+                LEAST_LATE_GROWTH
+            } else {
+                LEAST_EARLY_GROWTH
+            };
         estimate.max(nearest).min(furthest).min(self.start.longest)
     }
 
     fn is_exhausted(&self, high: &Sample) -> bool {
         let width = high.step - self.low.step;
         // With both slopes negative only the values enclose a minimum, and they have run out.
-        let unfounded =
-            high.is_finite() && high.slope < 0.0 && self.start.is_unresolved(0.25 * width);
-        unfounded
+        let is_unresolved = high.is_finite()
+            && high.slope < 0.0
+            && self.start.is_unresolved(UNRESOLVED_SHARE * width);
+        is_unresolved
             || self.refinements >= MOST_REFINEMENTS
-            || width <= self.start.finest.max(4.0 * f64::EPSILON * high.step)
+            || width <= self.start.finest.max(NARROWEST_UNITS * f64::EPSILON * high.step)
     }
 
     fn refine(&mut self, high: &Sample) -> f64 {
         let low = self.low;
         let width = high.step - low.step;
-        let is_slow = width > 0.66 * self.widths[1];
+        let is_slow = width > REQUIRED_SHRINK * self.widths[1];
         self.widths = [width, self.widths[0]];
         self.refinements += 1;
         let round = self.refinements as i32;
+        let late_round = round - INTERPOLATED_TRIALS as i32;
 
-        let middle = if low.step > 0.0 { (low.step * high.step).sqrt() } else { 0.3 * high.step };
+        let middle =
+            if low.step > 0.0 { (low.step * high.step).sqrt() } else { BACKTRACK * high.step };
         let estimate = self.estimate(high);
         let step = if estimate.is_nan()
             || is_slow
-            || (round > 2 && low.step > 0.0 && high.step > 100.0 * low.step)
+            || (late_round > 0 && low.step > 0.0 && high.step > WIDE_RATIO * low.step)
         {
             middle
         } else {
-            // The margin narrows with each trial: early estimates are rough, late ones are not.
-            let margin = width * 0.01f64.powi(round).max(1e-12);
+            let margin = width * MARGIN.powi(round).max(LEAST_MARGIN);
             estimate.max(low.step + margin).min(high.step - margin)
         };
-        // Repeated overshoots mean that the scale is wrong, not the shape: retreat ever faster.
-        let step = if low.step == 0.0 && round > 2 {
-            step.min(high.step * 0.1f64.powi((round - 2).min(8)))
+        let step = if low.step == 0.0 && late_round > 0 {
+            step.min(high.step * FAST_SHRINK.powi(late_round.min(FASTEST_SHRINK_POWER)))
         } else {
             step
         };

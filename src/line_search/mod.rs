@@ -1,5 +1,5 @@
-//! Searches along a line or over a plane. They see scalars alone: a step goes in, a value and a
-//! slope come out.
+//! Line searches on `φ(t) = f(x + t d)`, and the search over a plane. They see scalars alone: a step
+//! length goes in, and a value and a slope come out.
 
 mod bracket;
 mod interpolate;
@@ -11,6 +11,21 @@ mod tests;
 use serde::{Deserialize, Serialize};
 
 use bracket::Conditions;
+
+/// The usual `c₁` of the Wolfe conditions.
+pub(crate) const SUFFICIENT_DECREASE: f64 = 1e-4;
+
+/// Powell's condition (4.3): conjugacy needs the slope to fall to this share of its first value.
+pub(crate) const ACCURATE_SLOPE: f64 = 0.1;
+
+/// The cosine of 84°, for his condition on the angle between the direction and the new gradient.
+const POWELLS_COSINE: f64 = 0.1;
+
+/// A linear decrease within this multiple of the noise cannot be confirmed by the values.
+const UNRESOLVED_NOISE_MULTIPLE: f64 = 4.0;
+
+/// A decrease above this multiple of the noise has three digits, which is enough to interpolate.
+pub(crate) const INTERPOLATION_NOISE_MULTIPLE: f64 = 1e3;
 
 /// How far to go along each direction. Below, `φ(t)` is the loss at step `t`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -85,9 +100,9 @@ pub(crate) struct LineStart {
 }
 
 impl LineStart {
-    /// Whether even a linear fall up to `step` would be lost in rounding.
+    /// Whether even a linear decrease up to `step` would be lost in rounding.
     fn is_unresolved(&self, step: f64) -> bool {
-        -step * self.origin.slope <= 4.0 * self.noise
+        -step * self.origin.slope <= UNRESOLVED_NOISE_MULTIPLE * self.noise
     }
 
     fn has_sufficient_decrease(&self, step: f64, value: f64, decrease: f64) -> bool {
@@ -129,9 +144,12 @@ impl LineSearch {
             Self::Exact { tolerance } => {
                 Conditions { decrease: 0.0, curvature: tolerance, cosine: 1.0, cautious: true }
             }
-            Self::Powell => {
-                Conditions { decrease: 1e-4, curvature: 0.1, cosine: 0.1, cautious: false }
-            }
+            Self::Powell => Conditions {
+                decrease: SUFFICIENT_DECREASE,
+                curvature: ACCURATE_SLOPE,
+                cosine: POWELLS_COSINE,
+                cautious: false,
+            },
             Self::Nash => return nash::search(line, start),
         };
         bracket::search(line, start, conditions)

@@ -1,10 +1,10 @@
-//! Nash's search: values at trial points, and one gradient at the point chosen.
+//! Nash's line search, which needs values alone. It backtracks by `t ← 0.2 t` until
+//! `φ(t) ≤ φ(0) + c₁ t φ′(0)`, and then tries the minimum of the parabola through `φ(0)`, `φ′(0)` and `φ(t)`.
 
 use super::interpolate::parabola;
-use super::{Acceptance, LineFunction, LineStart, SearchOutcome};
+use super::{Acceptance, LineFunction, LineStart, SUFFICIENT_DECREASE, SearchOutcome};
 
 const REDUCTION: f64 = 0.2;
-const DECREASE: f64 = 1e-4;
 
 pub(super) fn search<L: LineFunction>(
     line: &mut L,
@@ -13,7 +13,7 @@ pub(super) fn search<L: LineFunction>(
     let mut step = start.guess.min(start.longest);
     while step > start.finest && !start.is_unresolved(step) {
         let value = line.value(step)?;
-        if value.is_finite() && start.has_sufficient_decrease(step, value, DECREASE) {
+        if value.is_finite() && start.has_sufficient_decrease(step, value, SUFFICIENT_DECREASE) {
             let vertex = parabola(&start.origin, step, value);
             let is_lower = vertex > 0.0
                 && vertex <= start.longest

@@ -1,10 +1,13 @@
-//! Miele and Cantrell's search over two multipliers: Newton's method with a sign safeguard and
-//! step halving (their equations 24 to 31).
+//! The search of the memory gradient method, `min f(x − α g + β s)` over `(α, β)`: Newton's method with a
+//! sign safeguard and step halving (Miele and Cantrell 1969, equations 24 to 31).
 
 /// Their equation 38.
 const TOLERANCE: f64 = 1e-6;
 const MOST_ITERATIONS: usize = 50;
 const MOST_HALVINGS: usize = 30;
+
+/// A determinant below this share of its terms is lost in the error of the differences.
+const SINGULAR: f64 = 1e-10;
 
 /// The loss and its two partial derivatives at a pair of multipliers.
 #[derive(Clone, Copy)]
@@ -14,7 +17,7 @@ pub(crate) struct PlaneSample {
     pub slopes: [f64; 2],
 }
 
-/// Returns the lowest spot reached from `origin`, or none if no step lowered the value. `spacing`
+/// Returns the lowest point reached from `origin`, or none if no step lowered the value. `spacing`
 /// is the step of the central differences along each axis.
 pub(crate) fn search<Halt>(
     mut evaluate: impl FnMut([f64; 2]) -> Result<PlaneSample, Halt>,
@@ -57,6 +60,6 @@ fn newton_step([a, b]: [f64; 2], second: [[f64; 2]; 2]) -> Option<[f64; 2]> {
     let determinant = aa * bb - ab * ab;
     let change = [(b * ab - a * bb) / determinant, (a * ab - b * aa) / determinant];
     let sign = -(a * change[0] + b * change[1]).signum();
-    (determinant.abs() > 1e-10 * ab * ab && (change[0] + change[1]).is_finite())
+    (determinant.abs() > SINGULAR * ab * ab && (change[0] + change[1]).is_finite())
         .then(|| change.map(|part| sign * part))
 }

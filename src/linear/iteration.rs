@@ -1,4 +1,11 @@
-//! The recurrence of Hestenes and Stiefel, checked against the true residual.
+//! Preconditioned conjugate gradients (Nocedal and Wright 2006, algorithm 5.3):
+//!
+//! ```text
+//! z = P r,   d ← z + (rᵀz / r₋ᵀz₋) d,   α = rᵀz / dᵀA d,   x ← x + α d,   r ← r − α A d
+//! ```
+//!
+//! The recurred `r` drifts from `b − A x`, so convergence is tested on the latter, and the iteration
+//! restarts from it if need be.
 
 use burn::tensor::{Device, Shape, Tensor};
 
@@ -7,6 +14,14 @@ use crate::error::Error;
 use crate::preconditioner::Preconditioner;
 use crate::stored::Version;
 use crate::vector::{Map, Reduce, Slot, Vectors, epsilon, is_cheaper_on};
+
+/// The recurred residual falls for ever, so it is followed only down to this multiple of `ε ‖b‖`.
+const SMALLEST_GOAL: f64 = 0.25;
+
+/// Each restart aims at this share of the true residual or less. If that then keeps `STAGNATION` of
+/// its size, it is rounding error.
+const RESTART_GOAL: f64 = 0.5;
+const STAGNATION: f64 = 0.9;
 
 pub(super) struct LinearSystem<'a> {
     operator: &'a mut dyn FnMut(Tensor<1>) -> Tensor<1>,
@@ -108,8 +123,7 @@ impl<'a> LinearSystem<'a> {
             self.vectors.combine(slot, [(self.unit.recip(), slot)]);
         }
         let size = self.vectors.measure(Reduce::Dot(self.b, self.b)).sqrt();
-        // The recurred residual falls for ever, so it is followed no further than rounding.
-        let goal = size * tolerance.max(0.25 * epsilon(self.vectors.dtype()));
+        let goal = size * tolerance.max(SMALLEST_GOAL * epsilon(self.vectors.dtype()));
 
         let (mut norm, mut last_norm, mut halt) = (self.true_residual()?, f64::INFINITY, None);
         self.report.stop = loop {
@@ -117,8 +131,8 @@ impl<'a> LinearSystem<'a> {
                 _ if norm <= tolerance * size => break LinearStop::Converged,
                 Some(stop) => break stop,
                 None if !norm.is_finite() => break LinearStop::NotFinite,
-                None if norm > 0.9 * last_norm => break LinearStop::PrecisionLimit,
-                None => halt = self.iterate(goal.min(0.5 * norm), most_iterations)?,
+                None if norm > STAGNATION * last_norm => break LinearStop::PrecisionLimit,
+                None => halt = self.iterate(goal.min(RESTART_GOAL * norm), most_iterations)?,
             }
             last_norm = std::mem::replace(&mut norm, self.true_residual()?);
         };

@@ -1,5 +1,6 @@
-//! Exact derivatives, as further nodes of the graph. They are built in reverse, so all of them
-//! together are a few times as large as the expression.
+//! Reverse-mode differentiation, with the derivatives as further nodes of the graph: the adjoint of a node
+//! `u` is `ū = Σ v̄ ∂v/∂u` over its users `v`. All derivatives together are a few times as large as the
+//! expression.
 
 use std::f64::consts::{FRAC_2_SQRT_PI, LOG2_E, LOG10_E};
 

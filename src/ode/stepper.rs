@@ -1,4 +1,5 @@
-//! Taking steps, and choosing their length.
+//! Explicit Runge–Kutta steps, `y₊ = y + h Σ bᵢ kᵢ` with `kᵢ = f(t + cᵢ h, y + h Σ aᵢⱼ kⱼ)`. An adaptive step
+//! is accepted if its error estimate `e` has `|e| ≤ absolute + relative · |y|` in every element.
 
 use burn::tensor::Tensor;
 

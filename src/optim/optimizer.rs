@@ -97,7 +97,7 @@ impl ConjugateGradient {
         Ok(Self { bounds, ..self })
     }
 
-    /// Searches in the metric of `preconditioner`, which takes the place of the learned one.
+    /// Searches with `preconditioner`, which takes the place of the learned one.
     /// Checkpoints do not store it.
     ///
     /// # Errors

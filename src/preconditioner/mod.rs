@@ -1,5 +1,5 @@
-//! Preconditioners: the matrix `P` of Powell's equations 3.9 to 3.12, an estimate of the inverse
-//! Hessian.
+//! Preconditioners: the matrix `P` of Powell's (1977) equations 3.9 to 3.12, which estimates the
+//! inverse Hessian.
 
 mod kronecker;
 mod lbfgs;
@@ -14,7 +14,7 @@ pub(crate) use user::UserPreconditioner;
 use crate::error::Error;
 use crate::vector::{Slot, Vectors};
 
-/// Where a metric is applied.
+/// Where a preconditioner is applied.
 #[derive(Clone, Copy)]
 pub(crate) struct Location {
     pub point: Slot,
@@ -24,7 +24,7 @@ pub(crate) struct Location {
     pub free: Option<Slot>,
 }
 
-/// What a metric knows about the length of `−P g`.
+/// What a preconditioner knows about the length of `−P g`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum StepKind {
     Unscaled,
@@ -36,7 +36,7 @@ pub(crate) enum StepKind {
     Negligible,
 }
 
-/// A metric that the problem supplies.
+/// A preconditioner that the problem supplies.
 pub(crate) trait Precondition {
     /// Sets `out = P g`.
     fn apply(

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::direction::{Method, Restart};
 use crate::error::{Error, require};
-use crate::line_search::LineSearch;
+use crate::line_search::{ACCURATE_SLOPE, LineSearch, SUFFICIENT_DECREASE};
 use crate::preconditioner::Factors;
 use crate::stored::{Version, write_whole};
 
@@ -41,7 +41,7 @@ pub struct ConjugateGradientConfig {
     /// Most calls of the closure in one `step`. By default only `max_iter` bounds a step, so that
     /// no search is cut short and the iterates do not depend on how the calls are split.
     pub max_eval: Option<usize>,
-    /// Most pairs of vectors in the learned metric; 100 by default, within `history_bytes`.
+    /// Most pairs of vectors in the L-BFGS matrix; 100 by default, within `history_bytes`.
     pub history_size: usize,
     /// Stop when no element of the gradient exceeds this. The default, 0, goes on to the precision
     /// of the parameters' type, whatever the scale of the loss.
@@ -50,7 +50,7 @@ pub struct ConjugateGradientConfig {
     pub tolerance_change: f64,
     /// Has no effect: conjugate gradients need a search, so `None` gets the default one too.
     pub line_search_fn: LineSearchFn,
-    /// Memory for the learned metric, factors included; 48 MiB by default. It keeps at least one pair,
+    /// Memory for the L-BFGS matrix, factors included; 48 MiB by default. It keeps at least one pair,
     /// and for a large model no more than are of use.
     pub history_bytes: Option<usize>,
     /// The rule for the direction.
@@ -69,7 +69,7 @@ pub struct ConjugateGradientConfig {
     pub target_loss: Option<f64>,
     /// Where the optimizer's own arithmetic runs.
     pub kernels: Kernels,
-    /// Whether the learned metric has factors for the weight matrices.
+    /// Whether the L-BFGS matrix has factors for the weight matrices.
     pub factors: Factors,
 }
 
@@ -159,7 +159,7 @@ impl ConjugateGradientConfig {
             Method::LearnedBealePowell => WOLFE,
             Method::BealePowell => LineSearch::Powell,
             Method::MemoryGradient => LineSearch::Exact { tolerance: 1e-6 },
-            _ => LineSearch::Wolfe { decrease: 1e-4, curvature: 0.1 },
+            _ => LineSearch::Wolfe { decrease: SUFFICIENT_DECREASE, curvature: ACCURATE_SLOPE },
         })
     }
 
@@ -175,7 +175,7 @@ impl ConjugateGradientConfig {
         })
     }
 
-    /// How many pairs of vectors of this size the learned metric may keep beside its factors.
+    /// How many pairs of vectors of this size the L-BFGS matrix may keep beside its factors.
     pub(crate) fn history_size(&self, vector_bytes: usize, factor_bytes: usize) -> usize {
         self.history_bytes
             .map_or(usize::MAX, |bytes| {
@@ -282,5 +282,8 @@ impl ConjugateGradientConfig {
     }
 }
 
-pub(crate) const WOLFE: LineSearch = LineSearch::Wolfe { decrease: 1e-4, curvature: 0.9 };
+/// The loose search of quasi-Newton methods, which usually accepts the unit step.
+pub(crate) const WOLFE: LineSearch =
+    LineSearch::Wolfe { decrease: SUFFICIENT_DECREASE, curvature: 0.9 };
+/// The restart tests of section 4 of Powell (1977).
 pub(crate) const POWELLS_RULES: &[Restart] = &[Restart::Orthogonality(0.2), Restart::EveryN];

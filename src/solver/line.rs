@@ -4,9 +4,12 @@ use super::config::POWELLS_RULES;
 use super::evaluator::BudgetedProblem;
 use super::run::Run;
 use super::{Halt, State, Stop};
-use crate::direction::{ACCURATE_SLOPE, RuleContext, SearchHint, line_reductions};
-use crate::line_search::{LineSearch, LineStart, Sample};
+use crate::direction::{RuleContext, SearchHint, line_reductions};
+use crate::line_search::{ACCURATE_SLOPE, LineSearch, LineStart, Sample};
 use crate::vector::Reduce;
+
+/// A first step moves the variables by at least this share of the largest, however large that is.
+const LEAST_FIRST_STEP: f64 = 0.01;
 
 /// The direction as a search sees it.
 pub(super) struct Line {
@@ -73,7 +76,7 @@ impl Run<'_, '_> {
                 let relative_norm = vectors.measure(Reduce::Dot(scaled, scaled)).sqrt();
                 vectors.release([scaled]);
                 let distance = if at.size > 0.0 {
-                    (at.size * relative_norm).min(1.0).max(0.01 * at.size)
+                    (at.size * relative_norm).min(1.0).max(LEAST_FIRST_STEP * at.size)
                 } else {
                     1.0
                 };

@@ -15,6 +15,8 @@ mod step;
 use std::ops::ControlFlow;
 
 pub use config::{ConjugateGradientConfig, Kernels};
+#[cfg(feature = "fit")]
+pub(crate) use config::{POWELLS_RULES, WOLFE};
 pub use report::{ActiveBound, Progress, Report, Stop};
 pub(crate) use run::Call;
 
@@ -133,7 +135,7 @@ pub(crate) struct Evaluated {
 /// All that the solver knows, besides the contents of its vectors.
 #[derive(Clone, Debug)]
 pub(crate) struct State {
-    /// The method that the run was set to use, with or without a metric from the problem.
+    /// The method that the run was set to use, with or without a preconditioner from the problem.
     method: (Method, bool),
     at: Iterate,
     active_set: Option<ActiveSet>,

@@ -130,7 +130,7 @@ impl Run<'_, '_> {
         self.state.monitor.noise(self.state.at.loss).max(self.evaluator.problem.noise())
     }
 
-    /// How many pairs of vectors a learned metric may keep.
+    /// How many pairs of vectors the L-BFGS matrix may keep.
     pub fn history_size(&self) -> usize {
         let vectors = &*self.evaluator.vectors;
         self.call
@@ -222,7 +222,7 @@ impl Run<'_, '_> {
         flow.continue_value().ok_or(Stop::Interrupted)
     }
 
-    /// After a direction that gave no step: retry along `−P g`, or if that was it, with a fresh metric.
+    /// After a direction that gave no step: retry along `−P g`, or if that was it, with a fresh preconditioner.
     fn recover(&mut self, hint: SearchHint, line: &Line) {
         self.state.drop_hint(self.evaluator.vectors);
         if hint.is_fresh && hint.is_newton && line.start.origin.slope.abs() <= line.start.noise {

@@ -7,7 +7,9 @@ use super::start::measure_iterate;
 use super::{Halt, Iterate};
 use crate::direction::{LastStep, RestartCause, SearchHint};
 use crate::line_search::plane::{self, PlaneSample};
-use crate::line_search::{Acceptance, LineSearch, LineStart, SearchOutcome};
+use crate::line_search::{
+    Acceptance, INTERPOLATION_NOISE_MULTIPLE, LineSearch, LineStart, SearchOutcome,
+};
 use crate::vector::{Map, Reduce, Slot};
 
 /// The trial that becomes the next point, with its vectors.
@@ -129,7 +131,7 @@ impl Run<'_, '_> {
         vectors.combine(step, [(1.0, point), (-1.0, step)]);
         vectors.combine(change, [(1.0, gradient), (-1.0, change)]);
         if let Some(active_set) = state.active_set {
-            // So that the metric learns the curvature among the free variables alone.
+            // So that the preconditioner learns the curvature among the free variables alone.
             vectors.map(change, Map::Product(1.0, change, active_set.free));
         }
         let (at, met_bound) =
@@ -145,7 +147,8 @@ impl Run<'_, '_> {
             step_length: trial.sample.at[0],
             slope: line.start.origin.slope,
             has_decreased: decrease > line.start.noise,
-            decrease: (decrease > 1e3 * line.start.noise).then_some(decrease),
+            decrease: (decrease > INTERPOLATION_NOISE_MULTIPLE * line.start.noise)
+                .then_some(decrease),
             break_cause: (met_bound || trial.deflected).then_some(RestartCause::Bounds),
         });
         state.iterations += 1;

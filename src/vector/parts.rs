@@ -1,5 +1,5 @@
-//! Work on a part of a vector in host memory, for the factored metric. On a device that metric
-//! works on the tensors themselves.
+//! Work on a part of a vector in host memory, for the Kronecker factors. On a device they
+//! work on the tensors themselves.
 
 use std::ops::Range;
 

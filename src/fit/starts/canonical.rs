@@ -1,5 +1,5 @@
-//! Of the many points that give one curve, the one that a reader expects: widths and frequencies
-//! above 0, and phases within ±π. Each change stands only if the loss stays as it was.
+//! Among the points that give the same curve, picks the conventional one: widths and frequencies above
+//! 0, and phases within ±π. A change is kept only if the loss stays the same.
 
 use std::f64::consts::{PI, TAU};
 

@@ -48,6 +48,12 @@ const LONG_FIT: usize = 300;
 const IDLE_ROUNDS: usize = 3;
 const MOST_ROUNDS: usize = 30;
 
+/// A round gains if it lowers the loss by this share.
+const LEAST_GAIN: f64 = 1e-4;
+
+/// Short fits find a value to about this share.
+const SAME_VALUE: f64 = 1e-3;
+
 /// Above this many operations in one evaluation, there are fewer of everything.
 const AFFORDABLE_WORK: f64 = 400_000.0;
 
@@ -214,7 +220,7 @@ impl<'a> Searcher<'a> {
                 self.rank(projection, &mut pool);
             }
             let after = pool.first().map_or(f64::INFINITY, |best| best.loss);
-            idle = if after < before * (1.0 - 1e-4) && !projection.ties(after, before) {
+            idle = if after < before * (1.0 - LEAST_GAIN) && !projection.ties(after, before) {
                 0
             } else {
                 idle + 1
@@ -241,7 +247,7 @@ impl<'a> Searcher<'a> {
         candidates
     }
 
-    /// Sorts by loss, and drops repeats. Of equal losses the earlier stays ahead, unless it waves faster:
+    /// Sorts by loss, and drops repeats. Of equal losses the earlier stays ahead, unless its frequencies are higher:
     /// evenly spaced data fit many frequencies alike.
     fn rank(&self, projection: &Projection<'_>, pool: &mut Vec<Candidate>) {
         let mut ranked: Vec<Candidate> = Vec::new();
@@ -301,13 +307,13 @@ impl<'a> Searcher<'a> {
 }
 
 /// Whether two points differ only in the order and the signs of their values.
-fn is_rearranged(a: &[f64], b: &[f64]) -> bool {
+pub(super) fn is_rearranged(a: &[f64], b: &[f64]) -> bool {
     let [a, b] = [a, b].map(|point| {
         let mut sizes: Vec<f64> = point.iter().map(|value| value.abs()).collect();
         sizes.sort_by(f64::total_cmp);
         sizes
     });
-    a.iter().zip(b).all(|(a, b)| (a - b).abs() <= 1e-3 * a.max(b))
+    a.iter().zip(b).all(|(a, b)| (a - b).abs() <= SAME_VALUE * a.max(b))
 }
 
 /// About `most` of the values in use, shared among the observations and their groups. Each is picked

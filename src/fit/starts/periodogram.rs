@@ -1,4 +1,5 @@
-//! The frequencies at which some values have power, on any spacing.
+//! The periodogram `|Σ vⱼ exp(−i ω xⱼ)|²` of detrended values `v` at any positions `x`, by an FFT of the
+//! values placed on a fine grid.
 
 use std::f64::consts::{PI, TAU};
 

@@ -1,8 +1,13 @@
-//! Variable projection: the loss as a function of the nonlinear parameters alone, with the linear ones
-//! always at their best. The Jacobian is Kaufman's, which leaves out a term of the size of the residuals.
+//! Variable projection (Golub and Pereyra 1973). For a model `Φ(θ) c + φ₀(θ)` that is linear in `c`,
 //!
-//! Positive parameters of differential equations are fitted as logarithms: rates span decades, and
-//! one that steps below 0 makes the solution grow without limit.
+//! ```text
+//! loss(θ) = min over c of ‖Φ(θ) c + φ₀(θ) − y‖².
+//! ```
+//!
+//! The Jacobian is Kaufman's (1975), which leaves out a term of the size of the residuals.
+//!
+//! Positive parameters of differential equations are fitted as logarithms: rates span decades, and one
+//! that steps below 0 makes the solution grow without limit.
 
 use burn::tensor::DType;
 use nalgebra::DVector;

@@ -1,6 +1,6 @@
-//! A walk from a parameter up the formula, to the first place whose natural size is known: the argument
-//! of `exp` is of order 1, what is subtracted from `x` is like `x`, the angle of a wave follows the
-//! periodogram, and the whole is like the data. Where the formula forks, chance decides.
+//! A path from a parameter up the formula, to the first node whose scale is known: the argument of `exp`
+//! is of order 1, what is subtracted from `x` is like `x`, the angle of a wave follows the periodogram,
+//! and the prediction is like the data. Where the formula branches, the choice is random.
 
 use rand::RngExt;
 use rand::rngs::StdRng;

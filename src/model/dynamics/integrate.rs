@@ -1,7 +1,8 @@
-//! One interval between break points, by diffsol.
+//! Integrates `y′ = f(t, y, θ)` and its forward sensitivities `S′ = (∂f/∂y) S + ∂f/∂θ` over one interval
+//! between break points, with diffsol.
 //!
-//! It begins with Tsitouras's explicit method, on the states and their sensitivities as one wide
-//! system. As soon as the Jacobian shows that stability would set the steps, BDF takes over.
+//! It begins with the explicit method Tsit45, on the states and sensitivities as one system. As soon as
+//! the Jacobian shows that stability would limit the steps, BDF takes over.
 
 use std::cell::RefCell;
 use std::iter::Peekable;

@@ -130,7 +130,7 @@ impl Schedule {
             * (self.tape.len() + self.tape.by_state.len() * self.grouped_parameters.len())
     }
 
-    /// After a breakdown the states are NaN, and a remark says why.
+    /// After a breakdown the states are NaN, and a failure note says why.
     pub fn solve(&self, core: &Core, system: &OdeSystem, point: &[f64]) -> Trajectories {
         let states = system.states.len();
         let width = states * (1 + self.grouped_parameters.len());

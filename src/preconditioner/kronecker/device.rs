@@ -36,7 +36,7 @@ pub(super) struct DevicePair {
     /// `yᵀD y` and `sᵀD⁻¹s` over each matrix and each gap between two.
     norms: Vec<(Range<usize>, [f64; 2])>,
     /// Of each matrix that is awake.
-    pub matrices: Vec<DeviceLayer>,
+    pub layers: Vec<DeviceLayer>,
 }
 
 impl DevicePair {
@@ -55,7 +55,7 @@ pub(super) struct DeviceFactors {
 impl Kronecker {
     /// The matrices and the gaps between them.
     fn parts(&self, len: usize) -> Vec<Range<usize>> {
-        let ranges = self.matrices.iter().map(|matrix| matrix.shape.range());
+        let ranges = self.layers.iter().map(|matrix| matrix.shape.range());
         let edges: Vec<usize> = [0]
             .into_iter()
             .chain(ranges.flat_map(|range| [range.start, range.end]))
@@ -78,8 +78,7 @@ impl Kronecker {
         for range in self.parts(len) {
             asked.push(part(terms.clone(), range.start, range.len()).sum_dim(ALONG));
         }
-        for Layer { shape, .. } in
-            self.matrices.iter().filter(|matrix| self.takes_next_pair(matrix))
+        for Layer { shape, .. } in self.layers.iter().filter(|matrix| self.takes_next_pair(matrix))
         {
             let (both, [rows, columns]) =
                 (part(vectors.clone(), shape.start, shape.range().len()), shape.blockings);
@@ -124,8 +123,8 @@ impl Kronecker {
                 true => halves(1).map(DeviceLayer::Whole),
                 false => Some(DeviceLayer::Grams([halves(2)?, halves(2)?])),
             };
-            let matrices = self
-                .matrices
+            let layers = self
+                .layers
                 .iter()
                 .filter(|it| self.takes_next_pair(it))
                 .map(measured)
@@ -133,7 +132,7 @@ impl Kronecker {
             Some(DevicePair {
                 sizes: [0, 1].map(|which| sizes[which] * units[which]),
                 norms,
-                matrices,
+                layers,
             })
         });
     }
@@ -151,7 +150,7 @@ impl Kronecker {
         }
         let factor = factor * self.balance();
         let mut whole = device.tensor(out);
-        for matrix in self.matrices.iter_mut().filter(|matrix| matrix.is_active()) {
+        for matrix in self.layers.iter_mut().filter(|matrix| matrix.is_active()) {
             let range = matrix.shape.range();
             let product = matrix.multiply(device, part(vector.clone(), range.start, range.len()));
             whole = whole.slice_assign([0..1, 0..1, range], scaled(product, factor * matrix.gain));

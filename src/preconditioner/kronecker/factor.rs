@@ -1,4 +1,12 @@
-//! The factor of one side of a matrix: its inputs, or its outputs.
+//! One Kronecker factor `K`: that of a matrix's rows, or of its columns. With `S` and `Y` for the
+//! matrix's part of a pair,
+//!
+//! ```text
+//! K A K = B,   A = mean of Y Yᵀ / sᵀy,   B = mean of S Sᵀ / sᵀy,
+//! ```
+//!
+//! so that `K` maps changes of the gradient to steps, which is Li's (2015) criterion. `A` and `B` are
+//! exponential moving averages, damped and shrunk towards their diagonals. `K` is block diagonal.
 
 use std::ops::Range;
 
@@ -11,11 +19,15 @@ use super::root::{self, multiply};
 const PRIOR_SAMPLES: f64 = 0.1;
 
 /// Shares of the mean that are added to the diagonal of the moments, of the changes and the steps.
-/// The steps are what the metric itself made them, so they only get a small say.
+/// The steps mostly reflect the preconditioner itself, so they are damped heavily.
 const DAMPING: [f32; 2] = [0.004, 1.5];
 
-/// Blocks that fit worse than this, against their own diagonal, give way to it.
+/// Blocks that score worse than this against their own diagonal are replaced by it.
 const WORST_BLOCK_SCORE: f64 = 0.03;
+
+/// Smaller values are set to 0, since subnormal numbers would slow every product.
+const SMALLEST_MOMENT: f32 = 1e-30;
+const SMALLEST_CORRELATION: f32 = 1e-12;
 
 /// Blocks up to this wide keep their roots fresh even while they are not in use.
 const CHEAP_WIDTH: usize = 36;
@@ -38,7 +50,7 @@ pub(super) struct Factor {
     pub roots: [Vec<f32>; 2],
     /// What `K` would be if the moments were diagonal.
     pub diagonal: Vec<f32>,
-    /// The running mean of the logarithm of how much worse the blocks fit than the diagonal.
+    /// Of the blocks against the diagonal; lower is better.
     pub score: f64,
 }
 
@@ -89,10 +101,9 @@ impl Factor {
 
     pub fn decay(&mut self, kept: [f32; 2]) {
         for (moments, kept) in self.moments.iter_mut().zip(kept) {
-            // Subnormal numbers would slow every product.
-            moments
-                .iter_mut()
-                .for_each(|value| *value = if value.abs() > 1e-30 { *value * kept } else { 0.0 });
+            moments.iter_mut().for_each(|value| {
+                *value = if value.abs() > SMALLEST_MOMENT { *value * kept } else { 0.0 }
+            });
         }
     }
 
@@ -206,7 +217,7 @@ impl Factor {
                 let value = self.moments[which][area.start + i + j * size] * scales[which];
                 if i == j {
                     value + DAMPING[which] / (1.0 + DAMPING[which])
-                } else if value.abs() > 1e-12 {
+                } else if value.abs() > SMALLEST_CORRELATION {
                     kept * value
                 } else {
                     0.0

@@ -1,4 +1,8 @@
-//! One weight matrix: what its pairs have shown, and whether its factors are worth using.
+//! The two factors of one weight matrix, and the choice between them and the diagonal.
+//!
+//! By Cauchy–Schwarz, `(yᵀP y)(sᵀP⁻¹s) ≥ (sᵀy)²`, with equality if `P y` is parallel to `s`. The score is
+//! a moving average of the logarithm of that product with the factors, over that with the diagonal. Each
+//! pair is scored before it is learned from, and a negative score favours the factors.
 
 use faer::{MatMut, MatRef};
 
@@ -8,23 +12,26 @@ use super::plan::LayerShape;
 use super::{SecantPair, Workspace};
 use crate::vector::{Slot, Vectors};
 
-/// The share of the moments that outlives a step.
+/// The decay of the second moments in each iteration.
 const MOMENT_DECAY: f64 = 0.92;
 
-/// The same for the misfits.
+/// The same for the scores.
 const SCORE_DECAY: f64 = 0.9;
 
-/// A new run uses factors on trust for this many pairs. They help most at the start, when one or two
+/// A new run uses the factors, unscored, for this many pairs. They help most at the start, when one or two
 /// pairs are no evidence either way.
 const WARM_UP_PAIRS: usize = 8;
 
-/// On networks the misfit is −0.4 to −3, and on unrelated rows about 0. Factors start at the first of
-/// these, give way above the second, and come back below the third.
+/// Networks score −0.4 to −3, and matrices of unrelated rows about 0. The factors start at the first
+/// of these scores, are turned off above the second, and are turned on again below the third.
 const INITIAL_SCORE: f64 = -0.3;
 const DISABLING_SCORE: f64 = -0.1;
 const ENABLING_SCORE: f64 = -0.25;
 
-/// Pairs between two roots, at the most.
+/// One pair can be an outlier, so its logarithm is limited to this size.
+const LARGEST_SCORE: f64 = 3.0;
+
+/// The most pairs between two computations of the roots.
 const LONGEST_INTERVAL: usize = 8;
 
 /// A matrix is thin if the work of its roots exceeds both this, and this many times its elements.
@@ -34,7 +41,7 @@ const THIN_RATIO: usize = 256;
 /// A side whose wide blocks are not in use takes their roots only once in this many pairs.
 const IDLE_INTERVAL: usize = 32;
 
-/// Each tensor's gain is the inverse of its mean `y² / sᵀy`, over this power of its size.
+/// The scale `c` of a tensor is the inverse of its mean `y² / sᵀy`, over this power of its size.
 const SIZE_POWER: f64 = 0.3;
 
 /// Elements below this share of the largest count as 0, so that no product of two underflows.
@@ -50,24 +57,24 @@ pub(super) enum PairSource<'a> {
 pub(super) struct Layer {
     pub shape: LayerShape,
     pub sides: [Factor; 2],
-    /// Pairs absorbed, all told and weighted by their age.
+    /// The number of pairs accumulated, and the sum of their decayed weights.
     pub pairs: usize,
     pub weight: f64,
     /// The true size of a 1 in the moments of the changes and the steps.
     pub units: [f64; 2],
-    /// The metric is this times the product of the sides; 0 while they have no roots.
+    /// The preconditioner is this times the product of the sides; 0 while they have no roots.
     pub gain: f64,
-    /// The running mean of the logarithm of how much worse the factors fit than the diagonal.
+    /// Of the factors against the diagonal; lower is better.
     pub score: f64,
     pub is_used: bool,
     /// The factors on a device, until they are refreshed.
     pub uploaded: Option<DeviceFactors>,
 }
 
-/// Takes the logarithm of `ratio` into a running mean, within limits, since one pair can be far out.
 fn update_score(score: &mut f64, ratio: f64) {
     if ratio.is_normal() && ratio > 0.0 {
-        *score = SCORE_DECAY * *score + (1.0 - SCORE_DECAY) * ratio.ln().clamp(-3.0, 3.0);
+        *score = SCORE_DECAY * *score
+            + (1.0 - SCORE_DECAY) * ratio.ln().clamp(-LARGEST_SCORE, LARGEST_SCORE);
     }
 }
 
@@ -98,7 +105,7 @@ impl Layer {
     }
 
     /// Roots are taken at every step while the moments are new, and then ever less often. That comes
-    /// sooner for a thin matrix, whose roots are dear beside the little that one pair tells of them.
+    /// sooner for a thin matrix, whose roots are costly beside the little that one pair tells of them.
     pub fn is_due(&self) -> bool {
         let is_thin = self.shape.root_work() > THIN_WORK.max(THIN_RATIO * self.shape.range().len());
         let pace = if is_thin { 2 } else { LONGEST_INTERVAL };
@@ -128,7 +135,7 @@ impl Layer {
     }
 
     /// Learns from a pair, and returns its `yᵀP y` and `sᵀP⁻¹s` in the factors as they were. `own`
-    /// is the same in the diagonal. Their product is least for the metric that takes `y` to `s`.
+    /// is the same in the diagonal. Their product is least for the preconditioner that takes `y` to `s`.
     pub fn update(
         &mut self,
         source: PairSource<'_>,

@@ -1,8 +1,14 @@
-//! A metric that knows the layers: on a weight matrix it takes `G` to `L G R`, with one factor for
-//! the inputs and one for the outputs, both learned from the pairs `(s, y)`.
+//! A Kronecker-factored initial matrix. On a weight matrix whose gradient is `G`,
 //!
-//! It takes the place of the diagonal under the BFGS updates, on those tensors that it fits better.
-//! The factors are f32 whatever the model is, since they only have to be roughly right.
+//! ```text
+//! P₀ G = c L G R,
+//! ```
+//!
+//! with one factor for the inputs and one for the outputs, as in K-FAC (Martens and Grosse 2015) and
+//! Shampoo (Gupta, Koren and Singer 2018). Both are estimated from the pairs `(s, y)` alone.
+//!
+//! The factors replace the diagonal on the tensors where they score better. They are f32 whatever the
+//! model is, since a preconditioner need not be accurate.
 
 mod device;
 mod factor;
@@ -27,10 +33,10 @@ const UNUSED_STRIDE: usize = 4;
 /// The summed cubes of the blocks from which their roots take longer than waking a thread.
 const PARALLEL_WORK: usize = 100_000;
 
-/// The share of [`Kronecker::norms`] that outlives a step.
+/// The share of [`Kronecker::norms`] that is kept in each iteration.
 const NORM_DECAY: f64 = 0.9;
 
-/// One pair, and what the learned metric knows of it.
+/// One pair, and what the L-BFGS matrix knows of it.
 pub(super) struct SecantPair {
     pub step: Slot,
     pub change: Slot,
@@ -49,7 +55,7 @@ struct Workspace {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Kronecker {
-    matrices: Vec<Layer>,
+    layers: Vec<Layer>,
     is_forced: bool,
     /// Pairs seen.
     age: usize,
@@ -62,24 +68,25 @@ pub(super) struct Kronecker {
 }
 
 impl Kronecker {
-    /// Starts anew unless it already follows `plan`. Only a run that `is_fresh` uses factors on trust.
+    /// Starts anew unless it already follows `plan`. Only a run that `is_fresh` uses new factors before they have a score.
     pub fn adopt_plan(&mut self, plan: &FactorPlan, is_fresh: bool) {
-        let places = || self.matrices.iter().map(|matrix| &matrix.shape);
-        if !places().eq(&plan.places) && !places().eq(&plan.alternative) {
-            let matrices = plan.places.iter().map(|shape| Layer::new(*shape, is_fresh)).collect();
-            *self = Self { matrices, ..Self::default() };
+        let layer_shapes = || self.layers.iter().map(|layer| &layer.shape);
+        if !layer_shapes().eq(&plan.layer_shapes) && !layer_shapes().eq(&plan.alternative) {
+            let layers =
+                plan.layer_shapes.iter().map(|shape| Layer::new(*shape, is_fresh)).collect();
+            *self = Self { layers, ..Self::default() };
         }
         self.is_forced = plan.is_forced;
-        let band = self.matrices.iter().map(|matrix| matrix.shape.band()).max().unwrap_or(0);
+        let band = self.layers.iter().map(|layer| layer.shape.band()).max().unwrap_or(0);
         self.workspace.bands.iter_mut().for_each(|buffer| buffer.resize(band, 0.0));
     }
 
     pub fn is_empty(&self) -> bool {
-        self.matrices.is_empty()
+        self.layers.is_empty()
     }
 
     pub fn is_active(&self) -> bool {
-        self.matrices.iter().any(Layer::is_active)
+        self.layers.iter().any(Layer::is_active)
     }
 
     /// The size of the factors against the diagonal: each would do best at `√(sᵀP⁻¹s / yᵀP y)`.
@@ -88,9 +95,9 @@ impl Kronecker {
         Some(factored / rest).filter(|balance| balance.is_normal()).unwrap_or(1.0)
     }
 
-    /// Whether `matrix` looks at the next pair.
-    fn takes_next_pair(&self, matrix: &Layer) -> bool {
-        matrix.is_used || self.is_forced || self.age.is_multiple_of(UNUSED_STRIDE)
+    /// Whether `layer` looks at the next pair.
+    fn takes_next_pair(&self, layer: &Layer) -> bool {
+        layer.is_used || self.is_forced || self.age.is_multiple_of(UNUSED_STRIDE)
     }
 
     /// The largest elements of the newest pair.
@@ -116,21 +123,21 @@ impl Kronecker {
         };
         let add = |sum: &mut [f64; 2], part: [f64; 2]| *sum = [sum[0] + part[0], sum[1] + part[1]];
         let (mut factored, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
-        let was_active: Vec<bool> = self.matrices.iter().map(Layer::is_active).collect();
+        let was_active: Vec<bool> = self.layers.iter().map(Layer::is_active).collect();
         let takes_pair: Vec<bool> =
-            self.matrices.iter().map(|matrix| self.takes_next_pair(matrix)).collect();
-        let mut matrices: Vec<&mut Layer> =
-            self.matrices.iter_mut().zip(takes_pair).filter(|it| it.1).map(|it| it.0).collect();
-        refresh(matrices.iter_mut().filter(|matrix| matrix.is_due()).map(|it| &mut **it).collect());
-        for (index, matrix) in matrices.into_iter().enumerate() {
-            let range = matrix.shape.range();
+            self.layers.iter().map(|layer| self.takes_next_pair(layer)).collect();
+        let mut layers: Vec<&mut Layer> =
+            self.layers.iter_mut().zip(takes_pair).filter(|it| it.1).map(|it| it.0).collect();
+        refresh(layers.iter_mut().filter(|layer| layer.is_due()).map(|it| &mut **it).collect());
+        for (index, layer) in layers.into_iter().enumerate() {
+            let range = layer.shape.range();
             let own = in_diagonal(vectors, range.clone());
             let source = match &device_pair {
-                Some(device_pair) => PairSource::Device(&device_pair.matrices[index]),
+                Some(device_pair) => PairSource::Device(&device_pair.layers[index]),
                 None => PairSource::Host(vectors),
             };
-            let norms = matrix.update(source, secant, own, self.is_forced, &mut self.workspace);
-            if matrix.is_active() {
+            let norms = layer.update(source, secant, own, self.is_forced, &mut self.workspace);
+            if layer.is_active() {
                 add(&mut factored, norms);
                 add(&mut rest, in_diagonal(vectors, covered..range.start));
                 covered = range.end;
@@ -142,12 +149,9 @@ impl Kronecker {
         }
         let len = vectors.len();
         add(&mut rest, in_diagonal(vectors, covered..len));
-        // The means are of other tensors once one has changed sides.
-        let kept = if self.matrices.iter().map(Layer::is_active).eq(was_active) {
-            NORM_DECAY
-        } else {
-            0.0
-        };
+        // The means are of other tensors once one has turned its factors on or off.
+        let kept =
+            if self.layers.iter().map(Layer::is_active).eq(was_active) { NORM_DECAY } else { 0.0 };
         for (means, norms) in self.norms.iter_mut().zip([factored, rest]) {
             *means = [0, 1].map(|which| kept * means[which] + norms[which] / secant.curvature);
         }
@@ -158,10 +162,10 @@ impl Kronecker {
     pub fn apply(&mut self, vectors: &mut Vectors, vector: Slot, diagonal: Slot, factor: f64) {
         let size = vectors.measure(Reduce::Largest(vector));
         let (balance, mut covered) = (self.balance(), 0);
-        for matrix in self.matrices.iter().filter(|matrix| matrix.is_active() && size.is_normal()) {
-            let range = matrix.shape.range();
+        for layer in self.layers.iter().filter(|layer| layer.is_active() && size.is_normal()) {
+            let range = layer.shape.range();
             vectors.multiply_over(covered..range.start, vector, factor, diagonal);
-            matrix.apply(vectors, vector, size, factor * balance, &mut self.workspace);
+            layer.apply(vectors, vector, size, factor * balance, &mut self.workspace);
             covered = range.end;
         }
         vectors.multiply_over(covered..vectors.len(), vector, factor, diagonal);
@@ -169,10 +173,10 @@ impl Kronecker {
 }
 
 /// Takes the roots anew. Each side's result is its own, so the threads change no bit.
-fn refresh(mut matrices: Vec<&mut Layer>) {
-    if matrices.iter().map(|matrix| matrix.shape.root_work()).sum::<usize>() > PARALLEL_WORK {
-        matrices.par_iter_mut().for_each(|matrix| matrix.refresh(true));
+fn refresh(mut layers: Vec<&mut Layer>) {
+    if layers.iter().map(|layer| layer.shape.root_work()).sum::<usize>() > PARALLEL_WORK {
+        layers.par_iter_mut().for_each(|layer| layer.refresh(true));
     } else {
-        matrices.iter_mut().for_each(|matrix| matrix.refresh(false));
+        layers.iter_mut().for_each(|layer| layer.refresh(false));
     }
 }

@@ -48,7 +48,7 @@ pub(super) struct LayerShape {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct FactorPlan {
-    pub(super) places: Vec<LayerShape>,
+    pub(super) layer_shapes: Vec<LayerShape>,
     /// The places that the other kind of kernels would have. A run that has moved keeps those.
     pub(super) alternative: Vec<LayerShape>,
     pub(super) is_forced: bool,
@@ -89,7 +89,7 @@ impl LayerShape {
 }
 
 impl FactorPlan {
-    /// For tensors of these `shapes`, laid end to end, within `budget` bytes for the whole metric.
+    /// For tensors of these `shapes`, laid end to end, within `budget` bytes for the whole preconditioner.
     pub fn new(
         shapes: &[Vec<usize>],
         factors: Factors,
@@ -109,33 +109,33 @@ impl FactorPlan {
             };
             matrices.iter().map(shape).collect()
         };
-        let [places, alternative] = [is_on_device, !is_on_device].map(|is_on_device| {
+        let [layer_shapes, alternative] = [is_on_device, !is_on_device].map(|is_on_device| {
             let widest = if is_on_device { WIDEST_BLOCK_ON_DEVICE } else { WIDEST_BLOCK };
             let widths = std::iter::successors(Some(widest), |widest| {
                 Some(widest / 2).filter(|half| *half > 0)
             });
-            let is_affordable = |places: &Vec<LayerShape>| {
-                budget.is_none_or(|budget| bytes(places) <= budget / BUDGET_SHARE)
+            let is_affordable = |layer_shapes: &Vec<LayerShape>| {
+                budget.is_none_or(|budget| bytes(layer_shapes) <= budget / BUDGET_SHARE)
             };
             widths.map(blocking).find(is_affordable).unwrap_or_default()
         });
-        let alternative = if alternative.is_empty() { places.clone() } else { alternative };
-        Self { places, alternative, is_forced: factors == Factors::Always }
+        let alternative = if alternative.is_empty() { layer_shapes.clone() } else { alternative };
+        Self { layer_shapes, alternative, is_forced: factors == Factors::Always }
     }
 
     pub fn bytes(&self) -> usize {
-        bytes(&self.places)
+        bytes(&self.layer_shapes)
     }
 }
 
 /// Of the factors and their workspace.
-fn bytes(places: &[LayerShape]) -> usize {
-    let factors: usize = places
+fn bytes(layer_shapes: &[LayerShape]) -> usize {
+    let factors: usize = layer_shapes
         .iter()
         .flat_map(|shape| shape.blockings)
         .map(|blocking| 4 * blocking.area() + blocking.len)
         .sum();
-    (factors + 3 * places.iter().map(LayerShape::band).max().unwrap_or(0)) * size_of::<f32>()
+    (factors + 3 * layer_shapes.iter().map(LayerShape::band).max().unwrap_or(0)) * size_of::<f32>()
 }
 
 /// The start and the sides of each tensor of two or more dimensions, as its first against the rest.

@@ -15,21 +15,20 @@ impl Kronecker {
             diagonal: side.diagonal.clone(),
             score: side.score,
         };
-        let matrix = |matrix: &Layer| {
-            let Layer { shape, ref sides, pairs, weight, units, gain, score, is_used, .. } =
-                *matrix;
+        let layer = |layer: &Layer| {
+            let Layer { shape, ref sides, pairs, weight, units, gain, score, is_used, .. } = *layer;
             let (start, sides) = (shape.start, sides.each_ref().map(side));
             schema::LayerRecord { start, sides, pairs, weight, units, gain, score, is_used }
         };
         schema::KroneckerRecord {
-            matrices: self.matrices.iter().map(matrix).collect(),
+            layers: self.layers.iter().map(layer).collect(),
             age: self.age,
             norms: self.norms,
         }
     }
 
     pub fn restore(stored: schema::KroneckerRecord) -> Result<Self, Damage> {
-        let matrix = |stored: schema::LayerRecord| {
+        let layer = |stored: schema::LayerRecord| {
             let schema::LayerRecord {
                 start,
                 sides: [rows, columns],
@@ -44,8 +43,8 @@ impl Kronecker {
             let shape = LayerShape { start, blockings: [sides[0].blocking, sides[1].blocking] };
             Ok(Layer { shape, sides, pairs, weight, units, gain, score, is_used, uploaded: None })
         };
-        let matrices = stored.matrices.into_iter().map(matrix).collect::<Result<_, _>>()?;
-        Ok(Self { matrices, age: stored.age, norms: stored.norms, ..Self::default() })
+        let layers = stored.layers.into_iter().map(layer).collect::<Result<_, _>>()?;
+        Ok(Self { layers, age: stored.age, norms: stored.norms, ..Self::default() })
     }
 }
 

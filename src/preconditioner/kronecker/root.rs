@@ -1,5 +1,10 @@
-//! The matrix `K` that takes the changes of the gradient to the steps: `K A K = B`, where `A` and `B`
-//! are their second moments. With `B = I` it is `A^−½`.
+//! The positive definite solution of `K A K = B`, which is the geometric mean of `A⁻¹` and `B`:
+//!
+//! ```text
+//! K = A^−½ (A^½ B A^½)^½ A^−½
+//! ```
+//!
+//! With `B = I` it is `A^−½`.
 
 use faer::diag::Diag;
 use faer::dyn_stack::{MemBuffer, MemStack};

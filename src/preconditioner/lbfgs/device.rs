@@ -1,4 +1,4 @@
-//! The learned metric's sweeps on a device: one read-back for the first, and one after the last.
+//! The L-BFGS matrix's sweeps on a device: one read-back for the first, and one after the last.
 //!
 //! The second triangular solve would need another. So it is done beforehand, with the products
 //! `yᵢᵀz` as unknowns, and the device gets the result as a small matrix.

@@ -1,16 +1,24 @@
-//! How many pairs are worth their three passes over memory in every iteration.
+//! How many pairs to keep, given that each costs three passes over memory in every iteration.
 //!
-//! On a quadratic, `sᵢᵀyⱼ = sⱼᵀyᵢ` for any two pairs, and every pair saves evaluations. Where the
-//! curvature changes, the two products drift apart, and the oldest pairs describe a loss that is gone.
+//! On a quadratic `sᵢᵀyⱼ = sⱼᵀyᵢ` for any two pairs, and every pair saves evaluations. Where the Hessian
+//! changes, the two products differ, and the oldest pairs are stale. With `a` and `b` for those products
+//! between the oldest pair and each new one, the history shrinks by one pair while
+//!
+//! ```text
+//! Σ (a − b)² > 0.3 Σ (a² + b²),
+//! ```
+//!
+//! and otherwise grows by one. The sums are exponential moving ones.
 
 /// Up to this many elements in all steps together, even stale pairs are worth their time: over a
 /// diagonal, and over factors, which hold most of what old pairs could tell.
 const FREE_ELEMENTS: usize = 1 << 20;
 const FREE_ELEMENTS_WITH_FACTORS: usize = 1 << 17;
 
+/// Fewer pairs than this save little time, and cost evaluations.
 const FEWEST_PAIRS: usize = 8;
 
-/// The share of the evidence that outlives a step.
+/// The decay of the sums in each iteration.
 const DECAY: f64 = 0.8;
 
 /// `Σ (a − b)² / Σ (a² + b²)` is 0 for products that agree, and 1 for unrelated ones.
@@ -28,7 +36,7 @@ impl HistorySize {
         Self { pairs: pairs.max(FEWEST_PAIRS), asymmetry: [0.0; 2] }
     }
 
-    /// Takes note of the two products of a new pair with the oldest of `held`, each over the
+    /// Records the two products of a new pair with the oldest of `held`, each over the
     /// geometric mean of their curvatures.
     pub fn adapt(&mut self, held: usize, [a, b]: [f64; 2]) {
         let fresh = [(a - b).powi(2), a * a + b * b];

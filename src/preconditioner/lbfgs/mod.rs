@@ -1,8 +1,15 @@
-//! The metric learned at restarts: a scaled diagonal, or on weight matrices their factors, under BFGS
-//! updates by recent pairs `(s, y)` of a step and the change of gradient over it.
+//! The L-BFGS matrix of the last `m` pairs `(sᵢ, yᵢ)`, with a learned initial matrix `P₀`:
 //!
-//! The products `sᵢᵀyⱼ` are kept, so applying it takes three sweeps over the pairs (`S`, `Y`, `S`)
-//! with two small triangular solves between them, not the usual chain of `4m` dependent passes.
+//! ```text
+//! Pᵢ = Vᵢᵀ Pᵢ₋₁ Vᵢ + tᵢ sᵢ sᵢᵀ / sᵢᵀyᵢ,   Vᵢ = I − yᵢ sᵢᵀ / sᵢᵀyᵢ
+//! ```
+//!
+//! `tᵢ` is Biggs's (1971) factor. `P₀` is a scaled diagonal, updated as by Gilbert and Lemaréchal (1989,
+//! equation 4.9), except on the weight matrices that use [Kronecker factors](super::kronecker).
+//!
+//! `P g` is the two-loop recursion (Nocedal and Wright 2006, algorithm 7.4) in the compact form of Byrd,
+//! Nocedal and Schnabel (1994). The products `sᵢᵀyⱼ` are stored, so the two loops become two small
+//! triangular solves between three sweeps over the pairs, in place of `4m` dependent passes.
 
 mod device;
 mod history_size;
@@ -14,16 +21,19 @@ use super::kronecker::{FactorPlan, Kronecker, SecantPair};
 use crate::vector::{Map, Reduce, Slot, Vectors};
 use history_size::HistorySize;
 
-/// BFGS corrects a metric that is too large much sooner than one that is too small. So the
-/// diagonal carries a boost, which follows the ratio of the best step to the unit step, damped
-/// by this power.
+/// BFGS corrects a matrix that is too large much sooner than one that is too small. So `P₀` is
+/// multiplied by a factor of at least 1, which follows the ratio of the best step to the unit step,
+/// damped by this power.
 const OVERSCALING_RATE: f64 = 0.5;
 const LARGEST_OVERSCALING: f64 = 100.0;
+
+/// One line search is weak evidence, so its ratio is limited to this factor either way.
+const LARGEST_STEP_RATIO: f64 = 4.0;
 
 /// Beyond this factor a cubic says little about the curvature.
 const LARGEST_BIGGS_FACTOR: f64 = 2.0;
 
-/// The diagonal that learning starts from.
+/// The diagonal before any update.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum InitialDiagonal {
     Identity,
@@ -139,7 +149,7 @@ impl Lbfgs {
     }
 
     /// Gives the matrices of `plan` factors, unless they have them. Those of a run that `is_fresh` are
-    /// used on trust. A device makes room for `most_pairs`.
+    /// used from the first pair. A device makes room for `most_pairs`.
     pub fn adopt_plan(&mut self, plan: &FactorPlan, is_fresh: bool, most_pairs: usize) {
         self.most_pairs = most_pairs;
         self.kronecker.adopt_plan(plan, is_fresh);
@@ -222,7 +232,7 @@ impl Lbfgs {
         Some(PairNorms { norms, transposed: transposed.map(|transposed| vectors.get(transposed)) })
     }
 
-    /// A restart: the waiting pairs become part of `P`, and the newest reshapes the diagonal.
+    /// A restart: applies the waiting pairs to `P`, and updates `P₀` by the newest.
     pub fn update(
         &mut self,
         vectors: &mut Vectors,
@@ -262,7 +272,9 @@ impl Lbfgs {
         }
         if let Some(best_step) = feedback.best_step {
             self.overscaling = (self.overscaling
-                * best_step.clamp(0.25, 4.0).powf(OVERSCALING_RATE))
+                * best_step
+                    .clamp(LARGEST_STEP_RATIO.recip(), LARGEST_STEP_RATIO)
+                    .powf(OVERSCALING_RATE))
             .clamp(1.0, LARGEST_OVERSCALING);
         }
     }

@@ -1,4 +1,4 @@
-//! The learned metric, to and from the checkpoint's schema.
+//! The L-BFGS matrix, to and from the checkpoint's schema.
 
 use super::{HistorySize, Kronecker, Lbfgs, StoredPair};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer, schema};

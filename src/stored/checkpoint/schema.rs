@@ -34,7 +34,7 @@ pub(super) struct CheckpointHeader {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StateRecord {
-    /// The `Method`, and whether the problem supplied a metric.
+    /// The `Method`, and whether the problem supplied a preconditioner.
     pub method: (VariantName, bool),
     pub at: IterateRecord,
     #[serde(rename = "confinement")]
@@ -135,7 +135,8 @@ pub(crate) struct HistorySizeRecord {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct KroneckerRecord {
-    pub matrices: Vec<LayerRecord>,
+    #[serde(rename = "matrices")]
+    pub layers: Vec<LayerRecord>,
     pub age: usize,
     pub norms: [[f64; 2]; 2],
 }

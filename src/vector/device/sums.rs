@@ -56,7 +56,7 @@ impl Sums {
         self.asked.push(PendingSum { place, reduction, operands, is_current: true });
     }
 
-    /// Takes note that `slot` has been written.
+    /// Records that `slot` has been written.
     pub fn forget(&mut self, slot: Slot) {
         self.product.take_if(|(of, _)| of.contains(&slot));
         for asked in &mut self.asked {
