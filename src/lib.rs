@@ -49,6 +49,9 @@
 #![warn(missing_docs)]
 
 mod active_set;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod command;
 mod convergence;
 mod direction;
 mod error;
@@ -68,6 +71,8 @@ mod optim;
 #[cfg(feature = "plot")]
 mod plot;
 mod preconditioner;
+#[cfg(feature = "fit")]
+mod setting;
 mod solver;
 mod stored;
 mod vector;

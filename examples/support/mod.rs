@@ -14,7 +14,7 @@ pub mod peer;
 #[path = "../../src/plot/mod.rs"]
 pub mod plot;
 pub mod point;
-#[path = "../../src/bin/ncg/table/mod.rs"]
+#[path = "../../src/command/table/mod.rs"]
 mod table;
 #[cfg(feature = "wgpu")]
 pub mod tally;

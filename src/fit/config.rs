@@ -10,6 +10,7 @@ use super::{Fit, Loss, closure};
 use crate::error::Error;
 use crate::flatten::{Bounds, FlatModule, Layout};
 use crate::multistart::{Minima, MultiStart};
+use crate::setting::SettingNames;
 
 /// The standard deviation of each row. Residuals are divided by it.
 #[derive(Clone, Debug, PartialEq)]
@@ -51,6 +52,7 @@ pub struct FitConfig {
     pub(super) evaluation_budget: usize,
     pub(super) time_budget: Option<Duration>,
     pub(super) jacobian_bytes: usize,
+    pub(super) setting_names: SettingNames,
 }
 
 impl Default for FitConfig {
@@ -69,6 +71,7 @@ impl Default for FitConfig {
             evaluation_budget: 10_000,
             time_budget: None,
             jacobian_bytes: 1 << 30,
+            setting_names: SettingNames::default(),
         }
     }
 }
@@ -251,6 +254,11 @@ impl MultiStart {
 }
 
 impl FitConfig {
+    #[cfg(feature = "cli")]
+    pub(crate) fn with_setting_names(self, setting_names: SettingNames) -> Self {
+        Self { setting_names, ..self }
+    }
+
     pub(super) fn fixed_flags(&self, layout: &Layout) -> Result<Vec<bool>, Error> {
         let mut flags = vec![false; layout.len()];
         for name in &self.fixed {

@@ -3,9 +3,10 @@
 use super::display::significant;
 use super::solve::Solved;
 use super::starts::is_rearranged;
-use super::{Fit, Loss, Search, Status};
+use super::{Fit, FitConfig, Loss, Search, Status};
 use crate::error::Error;
 use crate::model::BoundModel;
+use crate::setting::{Setting, SettingNames};
 use crate::solver::Stop;
 
 /// Below this R², other starts are worth a search.
@@ -111,7 +112,12 @@ fn is_alternative(best: &Solved, other: &Fit) -> bool {
 }
 
 /// Adds the warnings, and says why the solver stopped in the words of a fit.
-pub(super) fn advise(model: &BoundModel, best: &mut Solved, others: &[Solved]) {
+pub(super) fn advise(
+    model: &BoundModel,
+    best: &mut Solved,
+    others: &[Solved],
+    names: SettingNames,
+) {
     let mut warnings = Vec::new();
     if let Some(other) =
         others.iter().map(|other| &other.fit).find(|other| is_alternative(best, other))
@@ -132,7 +138,7 @@ pub(super) fn advise(model: &BoundModel, best: &mut Solved, others: &[Solved]) {
             || share / terms >= SIGNIFICANT_F_RATIO * (1.0 - share) / degrees_of_freedom as f64
     };
     if varies(model) && r_squared.is_some_and(|share| !is_significant(share)) {
-        warnings.push("the fit is hardly better than a constant: either the data do not follow the model, or it needs other starts (`with_start`)".into());
+        warnings.push(format!("the fit is hardly better than a constant: either the data do not follow the model, or it needs other starts ({})", names.of(Setting::Start)));
     } else if is_autocorrelated(model, best) {
         warnings.push("neighbouring residuals follow a pattern, so the errors are too small: the model may lack a term, or a better fit may exist".into());
     }
@@ -149,38 +155,41 @@ pub(super) fn advise(model: &BoundModel, best: &mut Solved, others: &[Solved]) {
     }
     fit.warnings.extend(warnings);
     if !fit.report.converged() && fit.report.error.is_none() {
-        fit.report.detail = Some(cause(fit.report.stop, fit.loss).into());
+        fit.report.detail = Some(cause(fit.report.stop, fit.loss, names));
     }
 }
 
-fn cause(stop: Stop, loss: Loss) -> &'static str {
+fn cause(stop: Stop, loss: Loss, names: SettingNames) -> String {
     match stop {
         Stop::DomainEdge if loss == Loss::Poisson => {
-            "an expected count falls below 0 just beyond the best fit: give the background a lower bound of 0"
+            "an expected count falls below 0 just beyond the best fit: give the background a lower bound of 0".into()
         }
-        Stop::EvaluationLimit => {
-            "the evaluations ran out: raise `with_evaluation_budget`, or if a parameter is running away, bound or fix it"
-        }
-        Stop::TimeLimit => "the time ran out: raise `with_time_budget`",
+        Stop::EvaluationLimit => format!(
+            "the evaluations ran out: raise {}, or if a parameter is running away, bound or fix it",
+            names.of(Setting::EvaluationBudget)
+        ),
+        Stop::TimeLimit => "the time ran out: raise `with_time_budget`".into(),
         Stop::Unbounded => {
-            "the fit keeps improving as a parameter grows without limit: the data do not settle it, so bound or fix it"
+            "the fit keeps improving as a parameter grows without limit: the data do not settle it, so bound or fix it".into()
         }
         Stop::NotSmooth => {
-            "the best fit lies on a corner, as abs, min, max and where make them: it may well be the minimum, but its errors do not hold"
+            "the best fit lies on a corner, as abs, min, max and where make them: it may well be the minimum, but its errors do not hold".into()
         }
         Stop::DomainEdge => {
-            "the model is not finite just beyond the best fit: bound the parameters so that it is, or rescale it"
+            "the model is not finite just beyond the best fit: bound the parameters so that it is, or rescale it".into()
         }
-        _ => {
-            "no step improves the fit, yet this is no minimum: rescale the model, or try other starts (`with_start`)"
-        }
+        _ => format!(
+            "no step improves the fit, yet this is no minimum: rescale the model, or try other starts ({})",
+            names.of(Setting::Start)
+        ),
     }
 }
 
-pub(super) fn no_finite_start(refusal: Option<Error>, search: Search) -> Error {
-    let advice = match search {
-        Search::Never => "see `with_start` and `with_search`",
-        _ => "nor did the search find values at which the model is finite; see `with_start`",
+pub(super) fn no_finite_start(refusal: Option<Error>, config: &FitConfig) -> Error {
+    let [start, search] = [Setting::Start, Setting::Search].map(|it| config.setting_names.of(it));
+    let advice = match config.search {
+        Search::Never => format!("see {start} and {search}"),
+        _ => format!("nor did the search find values at which the model is finite; see {start}"),
     };
     match refusal {
         Some(Error::Row { row, fault }) => Error::Row { row, fault: format!("{fault} ({advice})") },

@@ -14,6 +14,7 @@ use crate::flatten::Layout;
 use crate::model::BoundModel;
 use crate::model::dynamics::FINE;
 use crate::model::evaluator::{Evaluator, RowBlock};
+use crate::setting::Setting;
 
 /// For each minimum but the most promising. One that takes longer is hardly a rival.
 const RUNNER_UP_EVALUATIONS: usize = 100;
@@ -221,8 +222,9 @@ impl FitConfig {
             .position(|(fixed, given)| fixed > given)
         {
             return Err(Error::Input(format!(
-                "{:?} is fixed, so it needs a value: see `with_start`",
-                names[k]
+                "{:?} is fixed, so it needs a value: see {}",
+                names[k],
+                self.setting_names.of(Setting::Start)
             )));
         }
         let (limits, observed) = (solve::confine(self, &mut layout, &mut start)?, model.observed());
@@ -252,10 +254,10 @@ impl FitConfig {
         let notes = fitter.run(&is_given);
         let Fitter { task, mut function, mut found, refusal, .. } = fitter;
         let Some((best, others)) = found.split_first_mut() else {
-            return Err(diagnostics::no_finite_start(refusal, self.search));
+            return Err(diagnostics::no_finite_start(refusal, self));
         };
         solve::complete(self, &task, &mut function, &layout, best)?;
-        diagnostics::advise(model, best, others);
+        diagnostics::advise(model, best, others, self.setting_names);
         let mut fit = found.swap_remove(0).fit;
         (fit.derived, fit.notes) = (derive(model, &fit)?, notes);
         Ok(fit)

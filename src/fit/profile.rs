@@ -8,9 +8,10 @@
 //! range of its standard errors. This file also has the check that says when they are needed.
 
 use super::problem::{FitProblem, FitResiduals, Linearize};
-use super::{Fit, Status};
+use super::{Fit, FitConfig, Status};
 use crate::active_set::BoxLimits;
 use crate::error::Error;
+use crate::setting::Setting;
 
 /// One standard error away, the loss may rise this many times more or less than the errors assume.
 const TOLERATED_RISE: f64 = 10.0;
@@ -51,7 +52,7 @@ pub(super) fn check_linearity(
     function: &mut dyn FitResiduals,
     fit: &mut Fit,
     rise: f64,
-    has_profiles: bool,
+    config: &FitConfig,
 ) -> Result<(), Error> {
     let (point, mut doubted) = (fit.values(), Vec::new());
     for (k, estimate) in
@@ -72,10 +73,10 @@ pub(super) fn check_linearity(
         doubted.extend((!is_linear).then_some(estimate.name.as_str()));
     }
     if !doubted.is_empty() {
-        let advice = if has_profiles {
-            "go by the profile interval"
+        let advice = if config.profiles {
+            "go by the profile interval".into()
         } else {
-            "`with_profiles` gives an interval that holds"
+            format!("{} gives an interval that holds", config.setting_names.of(Setting::Profiles))
         };
         fit.warnings.push(format!(
             "{}: the standard error means little, since the model is far from linear over its range; {advice}",

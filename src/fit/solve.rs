@@ -87,7 +87,7 @@ pub(super) fn complete(
     }
     let Some(rise) = solved.rise.filter(|rise| *rise > 0.0) else { return Ok(()) };
     if rise > 100.0 * solved.noise {
-        profile::check_linearity(task, function, &mut solved.fit, rise, config.profiles)?;
+        profile::check_linearity(task, function, &mut solved.fit, rise, config)?;
     }
     if config.profiles {
         profile::add_intervals(task, function, &mut solved.fit, rise);

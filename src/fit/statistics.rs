@@ -12,6 +12,7 @@ use super::problem::FitProblem;
 use super::weighting::Weighting;
 use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Sigma, Status};
 use crate::fit::qr::RFactor;
+use crate::setting::Setting;
 use crate::solver::Report;
 use crate::stored::Version;
 
@@ -166,7 +167,7 @@ pub(super) fn summarize(
     let mut warnings = warnings(&task.names, &statuses, &has_no_effect);
     match (&information, variance) {
         (None, _) => warnings.push("there are no error bars, since the Jacobian is too large to form or is not finite".into()),
-        (_, None) if degrees_of_freedom == 0 => warnings.push("there are no error bars, since no row is left over to estimate the noise: add rows, or give absolute σ (`with_sigma`)".into()),
+        (_, None) if degrees_of_freedom == 0 => warnings.push(format!("there are no error bars, since no row is left over to estimate the noise: add rows, or give absolute σ ({})", config.setting_names.of(Setting::Sigma))),
         (_, None) => warnings.push("there are no error bars, since the loss takes nearly every row for an outlier: raise its scale".into()),
         _ => {}
     }

@@ -7,6 +7,7 @@ use super::{FitConfig, Loss, Sigma};
 use crate::error::Error;
 use crate::fit::levenberg_marquardt::Linearization;
 use crate::fit::qr::{StreamingQr, dot};
+use crate::setting::Setting;
 
 /// An empty bin's variance is at least this, lest a mean of 0 give it an infinite weight.
 const LEAST_VARIANCE: f64 = 1e-10;
@@ -76,9 +77,10 @@ impl Weighting {
         }
         let counts = match (config.loss, observations) {
             (Loss::Poisson, _) if sigma.is_some() => {
-                return Err(Error::Combination(
-                    "counts have their own errors, so Poisson's loss takes no `with_sigma`".into(),
-                ));
+                return Err(Error::Combination(format!(
+                    "counts have their own errors, so Poisson's loss takes no {}",
+                    config.setting_names.of(Setting::Sigma)
+                )));
             }
             (Loss::Poisson, None) => {
                 return Err(Error::Combination(

@@ -6,6 +6,7 @@ use super::graph::{Id, Node};
 use super::syntax::Statement;
 use super::system::{OdeSystem, StateVariable};
 use crate::error::Error;
+use crate::setting::Setting;
 
 impl Binder<'_> {
     /// None for a model without equations. The derivatives come later.
@@ -13,9 +14,10 @@ impl Binder<'_> {
         let model = self.model;
         let Some((time, start)) = model.clock() else {
             return match model.runs {
-                Some(_) => Err(Error::Combination(
-                    "`with_runs` needs differential equations; for a parameter for each group, write it as in A[group]".into(),
-                )),
+                Some(_) => Err(Error::Combination(format!(
+                    "{} needs differential equations; for a parameter for each group, write it as in A[group]",
+                    model.setting_names.of(Setting::Runs)
+                ))),
                 None => Ok(None),
             };
         };
@@ -109,7 +111,8 @@ impl Core {
                 .next()
             {
                 let fault = format!(
-                    "the column {name:?} changes within a run of the equations: name a column that tells the runs apart (`with_runs`), or write the change as a formula of the time"
+                    "the column {name:?} changes within a run of the equations: name a column that tells the runs apart ({}), or write the change as a formula of the time",
+                    self.model.setting_names.of(Setting::Runs)
                 );
                 return Err(Error::Row { row, fault });
             }

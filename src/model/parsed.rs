@@ -7,12 +7,14 @@ use std::sync::Arc;
 use super::parser;
 use super::syntax::{Item, Postfix, Statement, distinct};
 use crate::error::Error;
+use crate::setting::SettingNames;
 
 /// One or more statements, such as `y = a*exp(-k*t); half_life := log(2)/k`.
 #[derive(Clone, Debug)]
 pub struct Model {
     pub(super) statements: Arc<[Statement]>,
     pub(super) runs: Option<String>,
+    pub(super) setting_names: SettingNames,
 }
 
 impl Model {
@@ -22,7 +24,16 @@ impl Model {
     /// Shows the place where the text breaks the language, or exceeds 10,000 operations or 200 levels
     /// of nesting.
     pub fn parse(text: &str) -> Result<Self, Error> {
-        Ok(Self { statements: parser::statements(text)?.into(), runs: None })
+        Ok(Self::of(parser::statements(text)?))
+    }
+
+    pub(super) fn of(statements: Vec<Statement>) -> Self {
+        Self { statements: statements.into(), runs: None, setting_names: SettingNames::default() }
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn with_setting_names(self, setting_names: SettingNames) -> Self {
+        Self { setting_names, ..self }
     }
 
     /// Makes each value of this column a separate run of the differential equations.

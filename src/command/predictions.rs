@@ -2,16 +2,16 @@
 
 use std::path::Path;
 
+use crate::fit::{Fit, Loss};
+use crate::model::{BoundModel, Data};
 use anyhow::{Context, Result};
-use burn_ncg::fit::{Fit, Loss};
-use burn_ncg::model::{BoundModel, Data};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use crate::arguments::FitArguments;
-use crate::job::{Job, locate, take_data};
-use crate::table::{self, Request, Table};
-use crate::terminal::sanitized;
+use super::arguments::FitArguments;
+use super::job::{Job, locate, take_data};
+use super::table::{self, Request, Table};
+use super::terminal::sanitized;
 
 #[derive(Serialize)]
 pub struct Prediction {

@@ -1,9 +1,9 @@
 //! `--output`: the rows that were fitted, with fitted values and residuals.
 
+use crate::fit::Fit;
 use anyhow::Result;
-use burn_ncg::fit::Fit;
 
-use crate::job::Job;
+use super::job::Job;
 
 /// A spreadsheet takes text that begins like a formula for one, unless an apostrophe comes first.
 fn as_text(cell: &str) -> String {

@@ -10,20 +10,6 @@ use indicatif::ProgressBar;
 /// Work that ends sooner shows no progress.
 const PATIENCE: Duration = Duration::from_millis(700);
 
-/// The library's messages name its settings; these are the flags that set them.
-const FLAGS: [(&str, &str); 6] = [
-    ("`with_runs`", "--by"),
-    ("`with_start`", "--start"),
-    ("`with_search`", "--search"),
-    ("`with_sigma`", "--sigma"),
-    ("`with_profiles`", "--profile"),
-    ("`with_evaluation_budget`", "--max-evaluations"),
-];
-
-pub fn in_flags(message: &str) -> String {
-    FLAGS.iter().fold(message.to_owned(), |message, (setting, flag)| message.replace(setting, flag))
-}
-
 /// Text from a file or a formula must not steer the terminal.
 pub fn sanitized(text: &str) -> String {
     text.replace(|letter: char| letter.is_control() && letter != '\n', "\u{fffd}")

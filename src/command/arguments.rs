@@ -2,11 +2,22 @@
 
 use std::path::PathBuf;
 
+use crate::model::{Data, Expression};
 use anyhow::{Context, Result, ensure};
-use burn_ncg::model::{Data, Expression};
 use clap::{Args, Parser, ValueEnum};
 
-use crate::table::Decimal;
+use super::table::Decimal;
+use crate::setting::{Setting, SettingNames};
+
+/// Messages name settings by these flags.
+pub const FLAGS: SettingNames = SettingNames(|setting| match setting {
+    Setting::Start => "--start",
+    Setting::Search => "--search",
+    Setting::Sigma => "--sigma",
+    Setting::Profiles => "--profile",
+    Setting::EvaluationBudget => "--max-evaluations",
+    Setting::Runs => "--by",
+});
 
 /// Fit formulas to tables, with error bars.
 #[derive(Parser)]

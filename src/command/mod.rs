@@ -1,15 +1,13 @@
-//! `ncg`: fit a formula to a table.
+//! The `ncg` command: its flags and its output. It is public only so that the binary can call it, and is
+//! no part of the API.
 
 mod arguments;
 mod figure;
-#[path = "../../stored/file.rs"]
-mod file;
 mod job;
 mod output;
-#[path = "../../plot/mod.rs"]
-mod plot;
 mod predictions;
 mod settings;
+mod sigma;
 mod table;
 mod terminal;
 
@@ -17,15 +15,15 @@ use std::io::{ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
+use crate::fit::Fit;
 use anyhow::{Context, Result};
-use burn_ncg::fit::Fit;
 use clap::Parser;
 use serde::Serialize;
 
 use arguments::{Command, FitArguments};
 use job::Job;
 use predictions::{NewRows, Prediction};
-use terminal::{Spinner, in_flags, tell};
+use terminal::{Spinner, tell};
 
 #[derive(Serialize)]
 struct Json<'a> {
@@ -37,13 +35,14 @@ struct Json<'a> {
     predictions: Option<&'a [Prediction]>,
 }
 
-fn main() -> ExitCode {
+/// Runs the command on the arguments of the process.
+pub fn run() -> ExitCode {
     let Command::Fit(arguments) = Command::parse();
     match fit(&arguments) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::from(1),
         Err(error) => {
-            tell("error", &in_flags(&format!("{error:#}")));
+            tell("error", &format!("{error:#}"));
             ExitCode::from(2)
         }
     }
@@ -64,9 +63,7 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
     let progress = Spinner::new(&format!("fitting {} parameters", job.model.parameters().len()));
     let mut fit = config.fit_model(&job.model).map_err(|error| job.locate(error))?;
     drop(progress);
-    for text in fit.warnings.iter_mut().chain(&mut fit.report.detail) {
-        *text = in_flags(text);
-    }
+
     let predictions = new_rows.map(|rows| rows.predict(&fit)).transpose()?;
 
     let text = if arguments.json {
@@ -101,5 +98,6 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
 }
 
 fn write(path: &Path, what: &str, contents: &[u8]) -> Result<()> {
-    file::write_whole(path, contents).with_context(|| format!("cannot write {what} to {path:?}"))
+    crate::stored::write_whole(path, contents)
+        .with_context(|| format!("cannot write {what} to {path:?}"))
 }

@@ -3,14 +3,14 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
+use crate::Error;
+use crate::model::{BoundModel, Data, Expression, Model};
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use burn_ncg::Error;
-use burn_ncg::model::{BoundModel, Data, Expression, Model};
 use csv::StringRecord;
 
-use crate::arguments::FitArguments;
-use crate::settings::SigmaFlags;
-use crate::table::{self, Request, Table};
+use super::arguments::{FLAGS, FitArguments};
+use super::sigma::SigmaFlags;
+use super::table::{self, Request, Table};
 
 pub struct Job {
     pub formula: String,
@@ -48,7 +48,10 @@ impl Job {
         let model_file = arguments.formula.strip_prefix('@').map(Path::new);
         protect_inputs(arguments, model_file)?;
         let formula = model_file.map_or(Ok(arguments.formula.clone()), table::read_text)?;
-        let (model, errors) = (Model::parse(&formula)?, SigmaFlags::parse(&arguments.sigma));
+        let (model, errors) = (
+            Model::parse(&formula)?.with_setting_names(FLAGS),
+            SigmaFlags::parse(&arguments.sigma),
+        );
         let model = arguments.by.iter().fold(model, |model, column| model.with_runs(column));
         let tests =
             arguments.tests.iter().map(|test| parse_test(test)).collect::<Result<Vec<_>>>()?;

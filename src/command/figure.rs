@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 
+use crate::fit::{Band, Fit, Loss};
+use crate::model::{Data, Observation};
 use anyhow::Result;
-use burn_ncg::fit::{Band, Fit, Loss};
-use burn_ncg::model::{Data, Observation};
 
-use crate::job::Job;
+use super::job::Job;
 use crate::plot::{Panel, captioned};
 
 const CURVE_POINTS: usize = 800;
@@ -62,7 +62,7 @@ pub fn draw(job: &Job, fit: &Fit) -> Result<String> {
 /// A value to the digits that its error leaves it.
 fn measured(value: f64, error: Option<f64>) -> String {
     let short = |value: f64, digits: usize| {
-        crate::predictions::number(format!("{value:.*e}", digits - 1).parse().unwrap_or(value))
+        super::predictions::number(format!("{value:.*e}", digits - 1).parse().unwrap_or(value))
     };
     match error.filter(|error| error.is_normal() && value.is_normal()) {
         Some(error) => {
