@@ -37,7 +37,8 @@
 //! |---|---|
 //! | `fit` (default) | the modules `fit` and `model` |
 //! | `dynamics` | differential equations in models |
-//! | `plot` | `History::plot` |
+//! | `table` | the module `table`, which reads text tables |
+//! | `plot` | `History::plot` and `FitConfig::plot` |
 //! | `progress` | `ProgressBar` |
 //! | `train` | Burn's `Learner` |
 //! | `remote` | Burn's remote devices, over WebSocket |
@@ -75,6 +76,8 @@ mod preconditioner;
 mod setting;
 mod solver;
 mod stored;
+#[cfg(feature = "table")]
+pub mod table;
 mod vector;
 mod watch;
 

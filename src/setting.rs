@@ -9,6 +9,14 @@ pub(crate) enum Setting {
     Profiles,
     EvaluationBudget,
     Runs,
+    #[cfg(feature = "table")]
+    Filter,
+    #[cfg(feature = "table")]
+    Decimal,
+    #[cfg(feature = "table")]
+    DecimalPoint,
+    #[cfg(feature = "table")]
+    DecimalComma,
 }
 
 /// What the reader of a message calls each setting.
@@ -30,6 +38,14 @@ impl Default for SettingNames {
             Setting::Profiles => "`with_profiles`",
             Setting::EvaluationBudget => "`with_evaluation_budget`",
             Setting::Runs => "`with_runs`",
+            #[cfg(feature = "table")]
+            Setting::Filter => "`with_filter`",
+            #[cfg(feature = "table")]
+            Setting::Decimal => "`with_decimal`",
+            #[cfg(feature = "table")]
+            Setting::DecimalPoint => "`with_decimal(Decimal::Point)`",
+            #[cfg(feature = "table")]
+            Setting::DecimalComma => "`with_decimal(Decimal::Comma)`",
         })
     }
 }

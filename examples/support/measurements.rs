@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use burn::tensor::{DType, Device, Tensor};
 use burn_ncg::fit::Fit;
+use burn_ncg::table::TableConfig;
 use clap::Parser;
 
 use super::plot::{Panel, stacked};
 pub use super::point::with_noise;
-use super::table::{self, Request};
 
 #[derive(Parser)]
 pub struct Options {
@@ -29,26 +29,21 @@ impl Options {
     /// The named columns of the file, if one was given.
     pub fn columns<const N: usize>(&self, names: [&str; N]) -> Result<Option<[Vec<f64>; N]>> {
         let Some(path) = &self.data else { return Ok(None) };
-        let mut table =
-            table::read(path, &Request { required: names.to_vec(), ..Request::default() })?;
-        let is_complete =
-            |row: usize| table.columns.iter().all(|(_, values)| !values[row].is_nan());
-        let complete: Vec<bool> = (0..table.lines.len()).map(is_complete).collect();
-        ensure!(complete.contains(&true), "every row has a missing value");
-        if complete.contains(&false) {
-            eprintln!("warning: rows with a missing value are dropped");
-        }
-        table.retain(|row| complete[row]);
+        let table = TableConfig::new().read_columns(path, &names)?;
         table.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-        println!("{} rows from {path:?}", table.lines.len());
-        Ok(Some(names.map(|name| table.column(name).unwrap_or_default().to_vec())))
+        let columns = names.map(|name| table.data.numbers(name).unwrap_or_default());
+        let is_complete = |row: &usize| columns.iter().all(|values| !values[*row].is_nan());
+        let rows: Vec<usize> = (0..table.lines.len()).filter(is_complete).collect();
+        ensure!(!rows.is_empty(), "every row has a missing value");
+        println!("{} complete rows from {path:?}", rows.len());
+        Ok(Some(columns.map(|values| rows.iter().map(|row| values[*row]).collect())))
     }
 
     /// The least value in a column of the file, if one was given.
     pub fn first(&self, name: &str) -> Result<Option<f64>> {
-        let request = Request { required: vec![name], ..Request::default() };
-        let table = self.data.as_ref().map(|path| table::read(path, &request)).transpose()?;
-        Ok(table.and_then(|table| table.column(name)?.iter().copied().reduce(f64::min)))
+        let Some(path) = &self.data else { return Ok(None) };
+        let table = TableConfig::new().read_columns(path, &[name])?;
+        Ok(table.data.numbers(name).unwrap_or_default().iter().copied().reduce(f64::min))
     }
 
     pub fn save(&self, svg: &str) -> Result<()> {

@@ -7,15 +7,13 @@ pub mod equations;
 #[path = "../../src/stored/file.rs"]
 mod file;
 pub mod functions;
-#[cfg(feature = "fit")]
+#[cfg(feature = "table")]
 pub mod measurements;
 pub mod network;
 pub mod peer;
 #[path = "../../src/plot/mod.rs"]
 pub mod plot;
 pub mod point;
-#[path = "../../src/command/table/mod.rs"]
-mod table;
 #[cfg(feature = "wgpu")]
 pub mod tally;
 

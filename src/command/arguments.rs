@@ -6,8 +6,8 @@ use crate::model::{Data, Expression};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, ValueEnum};
 
-use super::table::Decimal;
 use crate::setting::{Setting, SettingNames};
+use crate::table::Decimal;
 
 /// Messages name settings by these flags.
 pub const FLAGS: SettingNames = SettingNames(|setting| match setting {
@@ -17,6 +17,10 @@ pub const FLAGS: SettingNames = SettingNames(|setting| match setting {
     Setting::Profiles => "--profile",
     Setting::EvaluationBudget => "--max-evaluations",
     Setting::Runs => "--by",
+    Setting::Filter => "--where",
+    Setting::Decimal => "--decimal",
+    Setting::DecimalPoint => "--decimal point",
+    Setting::DecimalComma => "--decimal comma",
 });
 
 /// Fit formulas to tables, with error bars.
@@ -84,7 +88,7 @@ pub struct FitArguments {
     pub max_evaluations: usize,
     /// The decimal mark, where a file leaves it open
     #[arg(long, value_enum)]
-    pub decimal: Option<Decimal>,
+    decimal: Option<DecimalMark>,
     /// Print one JSON object in place of the table
     #[arg(long)]
     pub json: bool,
@@ -117,10 +121,25 @@ pub enum SearchKind {
     Never,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum DecimalMark {
+    /// 1,234.5
+    Point,
+    /// 1.234,5
+    Comma,
+}
+
 #[derive(Clone)]
 pub struct Assignments(Vec<(String, f64)>);
 
 impl FitArguments {
+    pub fn decimal(&self) -> Option<Decimal> {
+        self.decimal.map(|mark| match mark {
+            DecimalMark::Point => Decimal::Point,
+            DecimalMark::Comma => Decimal::Comma,
+        })
+    }
+
     /// Each flag that gives parameters values, with all that it gives.
     pub fn assignments(&self) -> [(&'static str, Vec<(&str, f64)>); 4] {
         [

@@ -1,21 +1,20 @@
 //! From a formula and a file to a model on its data.
 
-use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use crate::Error;
 use crate::model::{BoundModel, Data, Expression, Model};
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use csv::StringRecord;
+use anyhow::{Result, anyhow, bail, ensure};
 
 use super::arguments::{FLAGS, FitArguments};
 use super::sigma::SigmaFlags;
-use super::table::{self, Request, Table};
+use crate::table::parsed::{ParsedTable, Request, some_lines};
+use crate::table::{TableConfig, text};
 
 pub struct Job {
     pub formula: String,
     /// Without its numbers, which are in `data`.
-    pub table: Table,
+    pub table: ParsedTable,
     pub data: Data,
     /// The columns of numbers that were read.
     pub columns: Vec<String>,
@@ -28,15 +27,8 @@ pub struct Job {
     pub warnings: Vec<String>,
 }
 
-/// Moves the table's numbers into a data set.
-pub fn take_data(table: &mut Table) -> Data {
-    let numbers = std::mem::take(&mut table.columns).into_iter();
-    let data = numbers.fold(Data::new(), |data, (name, values)| data.with_numbers(&name, values));
-    table.labels.iter().fold(data, |data, (name, labels)| data.with_labels(name, labels))
-}
-
 /// Names the line of the file, where the library names a row.
-pub fn locate(error: Error, table: &Table) -> anyhow::Error {
+pub fn locate(error: Error, table: &ParsedTable) -> anyhow::Error {
     match error {
         Error::Row { row, fault, .. } => anyhow!("line {}: {fault}", table.lines[row]),
         error => error.into(),
@@ -47,69 +39,30 @@ impl Job {
     pub fn prepare(arguments: &FitArguments) -> Result<Self> {
         let model_file = arguments.formula.strip_prefix('@').map(Path::new);
         protect_inputs(arguments, model_file)?;
-        let formula = model_file.map_or(Ok(arguments.formula.clone()), table::read_text)?;
+        let formula = model_file.map_or(Ok(arguments.formula.clone()), text::read)?;
         let (model, errors) = (
             Model::parse(&formula)?.with_setting_names(FLAGS),
             SigmaFlags::parse(&arguments.sigma),
         );
         let model = arguments.by.iter().fold(model, |model, column| model.with_runs(column));
-        let tests =
-            arguments.tests.iter().map(|test| parse_test(test)).collect::<Result<Vec<_>>>()?;
         let assignments = arguments.assignments();
         let declared: Vec<&str> =
             assignments.iter().flat_map(|(_, given)| given).map(|(name, _)| *name).collect();
-
-        let (required, names) = (model.required(), model.names());
-        ensure!(!required.is_empty(), "the left side of the formula must name a column");
-        let expressions = || tests.iter().chain(errors.expressions());
-        let request = Request {
-            required,
-            optional: names
-                .iter()
-                .copied()
-                .chain(model.states())
-                .chain(errors.texts())
-                .chain(expressions().flat_map(Expression::names))
+        let extra = Request {
+            optional: errors
+                .texts()
+                .chain(errors.expressions().flat_map(Expression::names))
                 .collect(),
-            labels: model
-                .labels()
-                .into_iter()
-                .chain(expressions().flat_map(Expression::labels))
-                .collect(),
-            declared: declared.clone(),
-            decimal: arguments.decimal,
+            labels: errors.expressions().flat_map(Expression::labels).collect(),
+            declared,
             keeps_cells: arguments.output.is_some(),
+            setting_names: FLAGS,
+            ..Request::default()
         };
-        let is_rate = |pair: &[&str]| {
-            pair.iter().all(|name| name.starts_with('d'))
-                && formula.replace(' ', "").contains(&pair.join("/"))
-        };
-        let mut table = table::read(&arguments.file, &request).map_err(|error| match request.required.windows(2).find(|pair| is_rate(pair)) {
-            Some(pair) => anyhow!("{error:#}. If {} is a differential equation, add its initial value, as in {}(0) = 1", pair.join("/"), &pair[0][1..]),
-            None => error,
-        })?;
-        let positions =
-            names.iter().filter(|name| name.starts_with('$') && table.column(name).is_none());
-        if let Some(name) =
-            positions.chain(request.labels.iter().filter(|name| table.label(name).is_none())).next()
-        {
-            return Err(table.lacks(name));
-        }
-        let mut dropped = Vec::new();
-        for test in &tests {
-            dropped.extend(select(&mut table, test)?);
-        }
+        let config = TableConfig { decimal: arguments.decimal(), filters: arguments.tests.clone() };
+        let (mut table, dropped) = config.read_for_model(&arguments.file, &model, extra)?;
         let columns: Vec<String> = table.columns.iter().map(|(name, _)| name.clone()).collect();
-        let mut warnings = std::mem::take(&mut table.warnings);
-        warnings.extend(misspelling_warnings(
-            &names,
-            &declared,
-            &table,
-            !model.states().is_empty(),
-        ));
-        warnings
-            .extend(table.labels.iter().filter_map(|(name, labels)| similar_labels(name, labels)));
-        let data = take_data(&mut table);
+        let (warnings, data) = (std::mem::take(&mut table.warnings), table.take_data());
         let model = model.bind(&data).map_err(|error| locate(error, &table))?;
         let sigma = errors.evaluate(&model, &data, &table)?;
         let sigma_column = arguments.sigma.first().filter(|text| columns.contains(text)).cloned();
@@ -162,7 +115,7 @@ impl Job {
                 .map(|(line, _)| *line),
         );
         lines.sort_unstable();
-        let (count, which) = (lines.len(), table::some_lines(&lines));
+        let (count, which) = (lines.len(), some_lines(&lines));
         ensure!(
             is_used.contains(&true),
             "every row has a missing value in a column that the fit uses ({which})"
@@ -207,87 +160,4 @@ fn protect_inputs(arguments: &FitArguments, model_file: Option<&Path>) -> Result
         "--plot and --output name the same file"
     );
     Ok(())
-}
-
-fn parse_test(text: &str) -> Result<Expression> {
-    let mut words = text.split(|letter: char| letter.is_whitespace() || "<>=()".contains(letter));
-    if let Some(date) =
-        words.find(|word| word.len() == 10 && table::unambiguous_date(word).is_some())
-    {
-        bail!("in --where, {date} would be arithmetic: put a date in quotes");
-    }
-    Expression::parse(text).context("in --where")
-}
-
-/// Keeps the rows that pass `test`, and returns the lines of those that lack a value for it.
-fn select(table: &mut Table, test: &Expression) -> Result<Vec<usize>> {
-    let mut data = table
-        .labels
-        .iter()
-        .fold(Data::new(), |data, (name, labels)| data.with_labels(name, labels));
-    for name in test.names() {
-        let moment = || Some(vec![table::unambiguous_date(name)?; table.lines.len()]);
-        let values = table.column(name).map(<[f64]>::to_vec).or_else(moment);
-        data = data.with_numbers(
-            name,
-            values.ok_or_else(|| table.lacks(name)).context("in --where (text goes in quotes)")?,
-        );
-    }
-    let passed = test.evaluate(&data).context("in --where")?;
-    let is_test = passed.len() == table.lines.len()
-        && passed.iter().all(|it| it.is_nan() || [0.0, 1.0].contains(it));
-    ensure!(is_test, "--where must be a test of the columns, such as \"x > 2\"");
-    ensure!(passed.contains(&1.0), "no row passes --where");
-    let lacking = table
-        .lines
-        .iter()
-        .zip(&passed)
-        .filter(|(_, it)| it.is_nan())
-        .map(|(line, _)| *line)
-        .collect();
-    table.retain(|row| passed[row] == 1.0);
-    Ok(lacking)
-}
-
-/// Signs that a name on a right side was meant as a column.
-fn misspelling_warnings(
-    names: &[&str],
-    declared: &[&str],
-    table: &Table,
-    has_states: bool,
-) -> Vec<String> {
-    let unknowns = names
-        .iter()
-        .filter(|name| table.column(name).is_none() && **name != "pi" && !declared.contains(name));
-    let doubt = |name: &&str| {
-        let column = table::likeliest(name, &table.unused)?;
-        Some(format!(
-            "{name:?} is no column, so it is fitted as a parameter; did you mean the column {column:?}?"
-        ))
-    };
-    let mut misspelling_warnings: Vec<String> = unknowns.filter_map(doubt).collect();
-    if !has_states
-        && names.iter().all(|name| table.column(name).is_none())
-        && table.labels.is_empty()
-        && !table.unused.is_empty()
-    {
-        let others = table::listed(&table.unused);
-        misspelling_warnings.push(format!(
-            "the right side uses no column, so it is a constant; the file also has: {others}"
-        ));
-    }
-    misspelling_warnings
-}
-
-/// Two labels that may be one, mistyped.
-fn similar_labels(column: &str, labels: &StringRecord) -> Option<String> {
-    let (mut seen, mut by_letters) = (HashSet::new(), HashMap::new());
-    labels.iter().filter(|label| seen.insert(*label)).find_map(|label| {
-        let letters = || label.trim_end_matches('.').to_lowercase().replace([' ', '_'], "");
-        let other = by_letters
-            .insert(label.parse::<f64>().map_or_else(|_| letters(), |it| it.to_string()), label)?;
-        Some(format!(
-            "the column {column:?} has both {other:?} and {label:?}, which count as different"
-        ))
-    })
 }

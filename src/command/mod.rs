@@ -8,7 +8,6 @@ mod output;
 mod predictions;
 mod settings;
 mod sigma;
-mod table;
 mod terminal;
 
 use std::io::{ErrorKind, Write};

@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::arguments::FitArguments;
-use super::job::{Job, locate, take_data};
-use super::table::{self, Request, Table};
+use super::arguments::{FLAGS, FitArguments};
+use super::job::{Job, locate};
 use super::terminal::sanitized;
+use crate::table::parsed::{self, ParsedTable, Request};
 
 #[derive(Serialize)]
 pub struct Prediction {
@@ -28,7 +28,7 @@ pub struct Prediction {
 }
 
 pub struct NewRows {
-    table: Table,
+    table: ParsedTable,
     data: Data,
     model: BoundModel,
     is_weighted: bool,
@@ -41,14 +41,15 @@ impl NewRows {
         let mut request = Request {
             required: observations.iter().flat_map(|it| &it.columns).map(String::as_str).collect(),
             labels: observations.iter().flat_map(|it| &it.labels).map(String::as_str).collect(),
-            decimal: arguments.decimal,
+            decimal: arguments.decimal(),
+            setting_names: FLAGS,
             ..Request::default()
         };
         let mut read = || {
             anyhow::ensure!(!request.required.is_empty(), "the model uses no column of numbers");
             request.optional.clone_from(&request.required);
-            let mut table = table::read(path, &request)?;
-            let data = take_data(&mut table);
+            let mut table = parsed::read(path, &request)?;
+            let data = table.take_data();
             let model = job.model.at(&data).map_err(|error| locate(error, &table))?;
             let mut warnings = [&table.warnings[..], &table.notes].concat();
             let is_used = |row: &usize| {
@@ -60,7 +61,7 @@ impl NewRows {
                 .collect();
             warnings.extend(
                 (!lacking.is_empty())
-                    .then(|| format!("a value is missing ({})", table::some_lines(&lacking))),
+                    .then(|| format!("a value is missing ({})", parsed::some_lines(&lacking))),
             );
             let warnings =
                 warnings.iter().map(|warning| format!("in --predict: {warning}")).collect();

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::table::Table;
 use crate::model::{BoundModel, Data, Expression, Observation};
+use crate::table::parsed::ParsedTable;
 
 /// One `--sigma`.
 struct SigmaFlag<'a> {
@@ -45,7 +45,7 @@ impl<'a> SigmaFlags<'a> {
         &self,
         model: &BoundModel,
         data: &Data,
-        table: &Table,
+        table: &ParsedTable,
     ) -> Result<Option<Vec<f64>>> {
         if self.0.is_empty() {
             return Ok(None);
@@ -61,7 +61,7 @@ impl<'a> SigmaFlags<'a> {
                 (Some(values), _) => (None, values.to_vec()),
                 (None, Ok(expression)) => {
                     match expression.names().into_iter().find(|name| data.numbers(name).is_none()) {
-                        Some(name) => return Err(table.lacks(name).context("in --sigma")),
+                        Some(name) => return Err(table.lacks(name)).context("in --sigma"),
                         None => (*target, expression.evaluate(data).context("in --sigma")?),
                     }
                 }

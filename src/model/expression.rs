@@ -36,7 +36,7 @@ impl Expression {
     /// # Errors
     /// If a name is no column, or text is compared with a column that never has it.
     pub fn evaluate(&self, data: &Data) -> Result<Vec<f64>, Error> {
-        let (model, count) = (Model::of(Vec::new()), data.rows()?);
+        let (model, count) = (Model::of("", Vec::new()), data.rows()?);
         let mut binder = Binder::new(&model, data, None);
         let root = binder.build(&self.0)?;
         if let Some(grouped) = binder.core.grouped_parameters.first() {

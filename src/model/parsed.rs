@@ -13,6 +13,8 @@ use crate::setting::SettingNames;
 #[derive(Clone, Debug)]
 pub struct Model {
     pub(super) statements: Arc<[Statement]>,
+    #[cfg_attr(not(any(feature = "table", feature = "plot")), allow(dead_code))]
+    pub(crate) text: Arc<str>,
     pub(super) runs: Option<String>,
     pub(super) setting_names: SettingNames,
 }
@@ -24,11 +26,16 @@ impl Model {
     /// Shows the place where the text breaks the language, or exceeds 10,000 operations or 200 levels
     /// of nesting.
     pub fn parse(text: &str) -> Result<Self, Error> {
-        Ok(Self::of(parser::statements(text)?))
+        Ok(Self::of(text, parser::statements(text)?))
     }
 
-    pub(super) fn of(statements: Vec<Statement>) -> Self {
-        Self { statements: statements.into(), runs: None, setting_names: SettingNames::default() }
+    pub(super) fn of(text: &str, statements: Vec<Statement>) -> Self {
+        Self {
+            statements: statements.into(),
+            text: text.into(),
+            runs: None,
+            setting_names: SettingNames::default(),
+        }
     }
 
     #[cfg(feature = "cli")]

@@ -11,6 +11,7 @@ fn example(name: &str, folder: &Path) -> Command {
     let features = [
         ("fit", cfg!(feature = "fit")),
         ("dynamics", cfg!(feature = "dynamics")),
+        ("table", cfg!(feature = "table")),
         ("plot", cfg!(feature = "plot")),
         ("progress", cfg!(feature = "progress")),
         ("train", cfg!(feature = "train")),

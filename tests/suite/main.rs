@@ -43,5 +43,7 @@ mod optimizer_trait;
 mod papers;
 mod solver;
 mod statistics;
+#[cfg(all(feature = "table", feature = "plot"))]
+mod tables;
 mod tools;
 mod verdicts;

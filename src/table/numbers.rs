@@ -1,14 +1,14 @@
 //! Cells as numbers, under both conventions for the decimal mark.
 
-use clap::ValueEnum;
-
 use super::dates;
 
 const MISSING: [&str; 14] = [
     "", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "-", "--", "?", ".",
 ];
 
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+/// The mark between the whole part of a number and its fraction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Decimal {
     /// 1,234.5
     Point,

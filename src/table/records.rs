@@ -1,6 +1,6 @@
 //! From text to rows of cells.
 
-use anyhow::{Result, ensure};
+use crate::error::Error;
 use csv::StringRecord;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -57,8 +57,8 @@ impl Delimiter {
         self,
         text: &str,
         first_line: usize,
-        mut visit: impl FnMut(usize, &StringRecord) -> Result<()>,
-    ) -> Result<()> {
+        mut visit: impl FnMut(usize, &StringRecord) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let mut record = StringRecord::new();
         let mut visit = |line: usize, record: &StringRecord| {
             if record.iter().all(|cell| clean(cell).is_empty()) {
@@ -80,7 +80,7 @@ impl Delimiter {
             .flexible(true)
             .from_reader(text.as_bytes());
         let (mut start, mut line) = (0, first_line);
-        while reader.read_record(&mut record)? {
+        while reader.read_record(&mut record).map_err(|fault| input_error!("{fault}"))? {
             let end = reader.position().byte() as usize;
             let raw = &text.as_bytes()[start..end];
             // The reader passes over empty lines, and its own count then lags.
@@ -93,7 +93,7 @@ impl Delimiter {
             };
             if let Some(column) = record.iter().position(|cell| cell.contains('\n')) {
                 let is_closed = raw.iter().filter(|byte| **byte == b'"').count() % 2 == 0;
-                ensure!(
+                refuse_unless!(
                     is_closed && !record.iter().any(holds_a_row),
                     "line {own_line}, column {}: a quote opens here and swallows the lines after it",
                     column + 1

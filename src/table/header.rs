@@ -1,12 +1,11 @@
 //! Finding the header row, and with it the delimiter: the row that has the names of the formula's
 //! left side, with numbers under them.
 
-use anyhow::{Result, anyhow, bail};
-
-use super::Request;
 use super::numbers::Cell;
+use super::parsed::Request;
 use super::positions::{self, position};
 use super::records::{DELIMITERS, Delimiter, comment};
+use crate::error::Error;
 
 /// Lines with content that may come before the header.
 const MOST_TITLE_LINES: usize = 500;
@@ -40,7 +39,7 @@ impl Header {
     }
 
     /// The column that `name` stands for, if any.
-    fn locate(&mut self, name: &str, request: &Request<'_>) -> Result<Option<usize>> {
+    fn locate(&mut self, name: &str, request: &Request<'_>) -> Result<Option<usize>, Error> {
         if let (false, Some(column)) =
             (self.is_written, unnamed(name).filter(|it| *it < self.names.len()))
         {
@@ -62,7 +61,7 @@ impl Header {
                 }
                 Ok(Some(column))
             }
-            [first, second, ..] => bail!(
+            [first, second, ..] => refuse!(
                 "line {}: columns {} and {} could both be {name:?}: rename one",
                 self.line,
                 first + 1,
@@ -133,7 +132,7 @@ fn names_in(line: &str, delimiter: Delimiter) -> Vec<String> {
 /// In order of weight: it has a row under it, it is no comment, it is late, it has many of the names.
 type HeaderScore = (bool, bool, usize, usize);
 
-pub fn find(text: &str, request: &Request<'_>) -> Result<Header> {
+pub fn find(text: &str, request: &Request<'_>) -> Result<Header, Error> {
     let lines: Vec<(usize, &str)> = (1..)
         .zip(text.lines())
         .filter(|(_, line)| !line.trim().is_empty())
@@ -293,7 +292,7 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
 
 /// Explains a missing header by the line that looks most like one: of the lines of
 /// text before the first numbers, the one nearest in width to the rows.
-fn not_found(lines: &[(usize, &str)], request: &Request<'_>) -> anyhow::Error {
+fn not_found(lines: &[(usize, &str)], request: &Request<'_>) -> Error {
     let cells = |line: &str| {
         DELIMITERS
             .iter()
@@ -317,7 +316,7 @@ fn not_found(lines: &[(usize, &str)], request: &Request<'_>) -> anyhow::Error {
             });
             no_such_column(absent.unwrap_or(&request.required[0]), Some(line), &names)
         }
-        None => anyhow!(
+        None => input_error!(
             "line {}: the file has no header, and {width} column{}: call them $1, $2 and so on (in a shell, within single quotes), or add a line of names",
             lines[0].0,
             if width == 1 { "" } else { "s" }
@@ -326,11 +325,11 @@ fn not_found(lines: &[(usize, &str)], request: &Request<'_>) -> anyhow::Error {
 }
 
 /// `line` is that of the header, if there is one.
-pub fn no_such_column(name: &str, line: Option<usize>, names: &[String]) -> anyhow::Error {
+pub fn no_such_column(name: &str, line: Option<usize>, names: &[String]) -> Error {
     let hint = likeliest(name, names).filter(|_| position(name).is_none());
     let hint = hint.map_or(String::new(), |column| format!(" (did you mean {column:?}?)"));
     let place = line.map_or("the file has no header, and".into(), |line| format!("line {line}"));
-    anyhow!(
+    input_error!(
         "there is no column {name:?}{hint}; {place} has: {}; $1, $2 and so on take columns by position",
         listed(names)
     )

@@ -4,27 +4,27 @@ use std::borrow::Cow;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use crate::error::Error;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 const MOST_BYTES: u64 = 512 << 20;
 const TOO_LARGE: &str = "it is larger than the limit of 512 MiB";
 
-pub fn read(path: &Path) -> Result<String> {
-    let read = || {
+pub fn read(path: &Path) -> Result<String, Error> {
+    let read = || -> Result<String, Box<dyn std::error::Error>> {
         let source: Box<dyn Read> = if path == Path::new("-") {
             Box::new(std::io::stdin())
         } else {
             let file = std::fs::File::open(path)?;
-            ensure!(file.metadata()?.len() <= MOST_BYTES, TOO_LARGE);
+            refuse_unless!(file.metadata()?.len() <= MOST_BYTES, TOO_LARGE);
             Box::new(file)
         };
         let mut bytes = Vec::new();
         source.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= MOST_BYTES, TOO_LARGE);
-        decode(bytes)
+        refuse_unless!(bytes.len() as u64 <= MOST_BYTES, TOO_LARGE);
+        Ok(decode(bytes)?)
     };
-    read().with_context(|| format!("cannot read {path:?}"))
+    read().map_err(|fault| input_error!("cannot read {path:?}: {fault}"))
 }
 
 /// For a file without a byte-order mark. In UTF-16, most of a table has a zero in every other byte.
@@ -43,7 +43,7 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     }
 }
 
-fn decode(bytes: Vec<u8>) -> Result<String> {
+fn decode(bytes: Vec<u8>) -> Result<String, Error> {
     // A byte-order mark overrides the guess.
     let recoded = match guess_encoding(&bytes).decode(&bytes).0 {
         Cow::Borrowed(text) if text.len() == bytes.len() => None,
@@ -54,7 +54,7 @@ fn decode(bytes: Vec<u8>) -> Result<String> {
     while bytes.pop_if(|byte| matches!(byte, 0 | 0x1a)).is_some() {}
     if bytes.contains(&0) {
         let strange = bytes.iter().filter(|byte| matches!(byte, 1..=8 | 14..=26 | 28..=31)).count();
-        ensure!(
+        refuse_unless!(
             1000 * strange <= bytes.len(),
             "it is not text: save a spreadsheet as CSV, and unpack an archive"
         );
@@ -69,10 +69,10 @@ fn decode(bytes: Vec<u8>) -> Result<String> {
             !is_second_half
         });
     }
-    let mut text = String::from_utf8(bytes)?;
+    let mut text = String::from_utf8(bytes).map_err(|fault| input_error!("{fault}"))?;
     if !text.is_ascii() {
         text = text.trim_start_matches('\u{feff}').replace(['\u{85}', '\u{2028}'], "\n");
     }
-    ensure!(!text.trim().is_empty(), "it is empty");
+    refuse_unless!(!text.trim().is_empty(), "it is empty");
     Ok(text)
 }

@@ -1,23 +1,14 @@
-//! Tables as people save them. What can be read in two ways is refused, with its line and column.
-
-mod body;
-mod column;
-mod dates;
-mod header;
-mod numbers;
-mod positions;
-mod records;
-mod text;
+//! The columns that were asked for, as they are read from a file.
 
 use std::path::Path;
 
-use anyhow::Result;
 use csv::StringRecord;
 
-pub use dates::unambiguous_date;
-pub use header::{likeliest, listed};
-pub use numbers::Decimal;
-pub use text::read as read_text;
+use super::numbers::Decimal;
+use super::{body, header, text};
+use crate::error::Error;
+use crate::model::Data;
+use crate::setting::SettingNames;
 
 /// The names to look for in the header. `$3` is the third column.
 #[derive(Default)]
@@ -33,10 +24,11 @@ pub struct Request<'a> {
     pub decimal: Option<Decimal>,
     /// Whether to keep every cell as it is written.
     pub keeps_cells: bool,
+    pub setting_names: SettingNames,
 }
 
 /// The columns asked for. A missing number is NaN, and a missing label empty.
-pub struct Table {
+pub struct ParsedTable {
     pub columns: Vec<(String, Vec<f64>)>,
     pub labels: Vec<(String, StringRecord)>,
     /// The line of the file that each row came from.
@@ -44,16 +36,17 @@ pub struct Table {
     /// Of all columns: their names, their cells if kept, and what those of plain numbers were asked for as.
     pub names: Vec<String>,
     pub cells: Vec<StringRecord>,
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub plain_names: Vec<Option<String>>,
     /// The names that were not asked for.
     pub unused: Vec<String>,
     pub warnings: Vec<String>,
     /// What was assumed.
     pub notes: Vec<String>,
-    header_line: Option<usize>,
+    pub(super) header_line: Option<usize>,
 }
 
-impl Table {
+impl ParsedTable {
     pub fn column(&self, name: &str) -> Option<&[f64]> {
         self.columns.iter().find(|(known, _)| known == name).map(|(_, values)| &values[..])
     }
@@ -62,7 +55,15 @@ impl Table {
         self.labels.iter().find(|(known, _)| known == name).map(|(_, labels)| labels)
     }
 
-    pub fn lacks(&self, name: &str) -> anyhow::Error {
+    /// Moves its numbers into a data set, and copies its labels.
+    pub fn take_data(&mut self) -> Data {
+        let numbers = std::mem::take(&mut self.columns).into_iter();
+        let data =
+            numbers.fold(Data::new(), |data, (name, values)| data.with_numbers(&name, values));
+        self.labels.iter().fold(data, |data, (name, labels)| data.with_labels(name, labels))
+    }
+
+    pub fn lacks(&self, name: &str) -> Error {
         header::no_such_column(name, self.header_line, &self.names)
     }
 
@@ -78,7 +79,7 @@ impl Table {
     }
 }
 
-pub fn read(path: &Path, request: &Request<'_>) -> Result<Table> {
+pub fn read(path: &Path, request: &Request<'_>) -> Result<ParsedTable, Error> {
     let text = text::read(path)?;
     body::read(&text, &header::find(&text, request)?, request)
 }

@@ -1,10 +1,10 @@
 //! One column of numbers, and the choice among the ways to read it.
 
-use anyhow::{Result, bail, ensure};
-
 use super::header::Header;
 use super::numbers::{CellKind, Decimal, Interpretations};
 use super::records::Delimiter;
+use crate::error::Error;
+use crate::setting::{Setting, SettingNames};
 
 pub struct NumberColumn {
     /// Its place in the file.
@@ -19,6 +19,7 @@ pub struct TableContext<'a> {
     pub header: &'a Header,
     pub lines: &'a [usize],
     pub given: Option<Decimal>,
+    pub setting_names: SettingNames,
     /// The decimal mark that all columns agree on.
     pub common: Option<Decimal>,
 }
@@ -29,11 +30,11 @@ impl NumberColumn {
         kind: CellKind,
         interpretations: Interpretations,
         place: impl FnOnce() -> String,
-    ) -> Result<()> {
+    ) -> Result<(), Error> {
         let is_zero = kind == CellKind::Plain && interpretations.0[0] == 0.0;
         if !(is_zero && matches!(self.kind, None | Some(CellKind::Percent))) {
             let known = *self.kind.get_or_insert(kind);
-            ensure!(
+            refuse_unless!(
                 known == kind,
                 "{}: this is {}, but those above it are {}",
                 place(),
@@ -59,7 +60,7 @@ impl NumberColumn {
         around: &TableContext<'_>,
         warnings: &mut Vec<String>,
         notes: &mut Vec<String>,
-    ) -> Result<Vec<f64>> {
+    ) -> Result<Vec<f64>, Error> {
         let place = |row: usize| around.header.place(around.lines[row], self.index);
         let (reading, assumed) = match self.kind {
             Some(CellKind::LocalDate) => {
@@ -90,10 +91,10 @@ impl NumberColumn {
     }
 
     /// Which reading of its dates holds: the first has the month first.
-    fn order(&self, place: &dyn Fn(usize) -> String) -> Result<Decimal> {
+    fn order(&self, place: &dyn Fn(usize) -> String) -> Result<Decimal, Error> {
         let Some(order) = self.cells.iter().find_map(|cell| cell.evidence()) else {
             match self.cells.iter().position(|cell| cell.ambiguity().is_some()) {
-                Some(row) => bail!(
+                Some(row) => refuse!(
                     "{}: the day or the month could come first in this date, and no other settles it: write it as 2024-03-31",
                     place(row)
                 ),
@@ -101,7 +102,7 @@ impl NumberColumn {
             }
         };
         match self.contradiction(order) {
-            Some(row) => bail!(
+            Some(row) => refuse!(
                 "{}: this date has its day and month in another order than those above it",
                 place(row)
             ),
@@ -119,7 +120,7 @@ impl NumberColumn {
         around: &TableContext<'_>,
         place: &dyn Fn(usize) -> String,
         warnings: &mut Vec<String>,
-    ) -> Result<Decimal> {
+    ) -> Result<Decimal, Error> {
         let ambiguous =
             self.cells.iter().enumerate().find_map(|(row, cell)| Some((row, cell.ambiguity()?)));
         let has_semicolons = around.header.delimiter == Delimiter::Byte(b';');
@@ -133,14 +134,17 @@ impl NumberColumn {
                     "{}: this number is {point} with a decimal point and {comma} with a decimal comma",
                     place(row)
                 );
-                ensure!(
+                refuse_unless!(
                     plain == Decimal::Point || has_semicolons,
-                    "{doubt}: pass --decimal point or --decimal comma"
+                    "{doubt}: pass {} or {}",
+                    around.setting_names.of(Setting::DecimalPoint),
+                    around.setting_names.of(Setting::DecimalComma)
                 );
                 if has_semicolons {
                     let value = self.cells[row].under(plain);
                     warnings.push(format!(
-                        "{doubt}; it is read as {value}, unless --decimal says otherwise"
+                        "{doubt}; it is read as {value}, unless {} says otherwise",
+                        around.setting_names.of(Setting::Decimal)
                     ));
                 }
                 plain
@@ -148,7 +152,7 @@ impl NumberColumn {
         };
         if let Some(row) = self.contradiction(decimal) {
             let mark = format!("{decimal:?}").to_lowercase();
-            bail!("{}: this number does not go with the decimal {mark} of the rest", place(row));
+            refuse!("{}: this number does not go with the decimal {mark} of the rest", place(row));
         }
         Ok(decimal)
     }

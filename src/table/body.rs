@@ -1,13 +1,14 @@
 //! The rows under the header.
 
-use anyhow::{Result, bail, ensure};
 use csv::StringRecord;
 
 use super::column::{NumberColumn, TableContext};
+use super::dates;
 use super::header::{Header, excerpt};
-use super::numbers::{Cell, CellKind, Decimal, Interpretations};
+use super::numbers::{Cell, CellKind, Interpretations};
+use super::parsed::{ParsedTable, Request, some_lines};
 use super::records::{Delimiter, clean, comment};
-use super::{Request, Table, dates, some_lines};
+use crate::error::Error;
 
 const SUMMARY_WORDS: [&str; 15] = [
     "total",
@@ -53,7 +54,7 @@ struct Body<'a> {
     summaries: Vec<(usize, usize, String)>,
 }
 
-pub fn read(text: &str, header: &Header, request: &Request<'_>) -> Result<Table> {
+pub fn read(text: &str, header: &Header, request: &Request<'_>) -> Result<ParsedTable, Error> {
     let mut body = Body {
         header,
         columns: header
@@ -72,7 +73,7 @@ pub fn read(text: &str, header: &Header, request: &Request<'_>) -> Result<Table>
     };
     let rest = text.splitn(header.line + 1, '\n').nth(header.line).unwrap_or_default();
     header.delimiter.each_record(rest, header.line + 1, |line, record| body.add(line, record))?;
-    body.finish(request.decimal)
+    body.finish(request)
 }
 
 fn is_summary(cell: &str) -> bool {
@@ -89,7 +90,7 @@ fn is_summary(cell: &str) -> bool {
 }
 
 impl Body<'_> {
-    fn add(&mut self, line: usize, record: &StringRecord) -> Result<()> {
+    fn add(&mut self, line: usize, record: &StringRecord) -> Result<(), Error> {
         let (header, text) = (self.header, |column: usize| record.get(column).map_or("", clean));
         self.row.clear();
         self.row.extend(header.used.iter().map(|(_, column)| Cell::parse(text(*column))));
@@ -103,7 +104,7 @@ impl Body<'_> {
         {
             let could_be_a_row =
                 record.len() == header.names.len() && cells.iter().all(|cell| cell.is_number());
-            ensure!(
+            refuse_unless!(
                 !could_be_a_row,
                 "{}: {} may begin a comment or a row: remove the mark, or the line",
                 self.header.place(line, 0),
@@ -144,7 +145,7 @@ impl Body<'_> {
         if (first_text.is_some() || is_note) && !has_number || is_footer {
             let fault = not_a_number(first_text.unwrap_or(0));
             // A lone column has no other cell to tell a note from a damaged number by.
-            ensure!(
+            refuse_unless!(
                 header.used.len() > 1
                     || !text(first_text.unwrap_or(0))
                         .contains(|letter: char| letter.is_ascii_digit())
@@ -153,7 +154,7 @@ impl Body<'_> {
                 fault
             );
             // What only looks like a date or a time is no footer either.
-            ensure!(
+            refuse_unless!(
                 first_text.is_none_or(|column| self.lines.is_empty()
                     || is_footer
                     || is_note
@@ -167,13 +168,13 @@ impl Body<'_> {
             return Ok(());
         }
         match self.interruption.clone() {
-            Some(fault) if has_number => bail!(fault),
+            Some(fault) if has_number => refuse!(fault),
             Some(_) => return Ok(()),
             None => {}
         }
         self.check_width(line, record)?;
         if let Some(column) = first_text {
-            bail!(not_a_number(column));
+            refuse!(not_a_number(column));
         }
 
         if self.lines.is_empty() {
@@ -205,7 +206,7 @@ impl Body<'_> {
     }
 
     /// A row of another width may have its cells under the wrong names.
-    fn check_width(&self, line: usize, record: &StringRecord) -> Result<()> {
+    fn check_width(&self, line: usize, record: &StringRecord) -> Result<(), Error> {
         let (width, found) = (self.header.names.len(), record.len());
         let has_extra = record.iter().skip(width).any(|cell| !clean(cell).is_empty());
         // Programs do leave off empty cells at the end, which is safe if a used one is among them,
@@ -220,7 +221,7 @@ impl Body<'_> {
             Delimiter::Blanks => "write NA for a missing value, and quote text that has spaces",
             Delimiter::Byte(_) => "give every row a cell for each column",
         };
-        ensure!(
+        refuse_unless!(
             !has_extra && (found >= width || is_safely_short),
             "line {line}, column {}: the row has {found} cells, but the {} has {width}: {advice}",
             found.min(width) + 1,
@@ -233,14 +234,14 @@ impl Body<'_> {
         Ok(())
     }
 
-    fn check_totals(&self, columns: &[Vec<f64>]) -> Result<()> {
+    fn check_totals(&self, columns: &[Vec<f64>]) -> Result<(), Error> {
         // A label on many rows is a category, not a summary.
         if let Some((line, column, label)) = self
             .summaries
             .first()
             .filter(|_| self.summaries.len() == 1 || 3 * self.summaries.len() < self.lines.len())
         {
-            bail!(
+            refuse!(
                 "{}: {label} marks a totals row, which is no measurement: remove the row, or the label if it is one",
                 self.header.place(*line, *column)
             );
@@ -258,7 +259,7 @@ impl Body<'_> {
         if let Some(&index) =
             present.first().filter(|_| last >= ROWS_TO_TRUST_A_SUM && present.iter().all(is_sum))
         {
-            bail!(
+            refuse!(
                 "{}: the last row is the sum of those above it: remove it if it is a totals row, or move it up if not",
                 self.header.place(self.lines[last], self.header.used[index].1)
             );
@@ -266,10 +267,10 @@ impl Body<'_> {
         Ok(())
     }
 
-    fn finish(mut self, decimal: Option<Decimal>) -> Result<Table> {
+    fn finish(mut self, request: &Request<'_>) -> Result<ParsedTable, Error> {
         let header = self.header;
         if self.lines.is_empty() {
-            bail!(self.interruption.unwrap_or_else(|| format!(
+            refuse!(self.interruption.unwrap_or_else(|| format!(
                 "there are no rows of numbers under the header on line {}",
                 header.line
             )));
@@ -281,8 +282,13 @@ impl Body<'_> {
             .filter_map(NumberColumn::evidence)
             .map(Some)
             .reduce(|a, b| a.filter(|_| a == b));
-        let around =
-            TableContext { header, lines: &self.lines, given: decimal, common: common.flatten() };
+        let around = TableContext {
+            header,
+            lines: &self.lines,
+            given: request.decimal,
+            setting_names: request.setting_names,
+            common: common.flatten(),
+        };
         let mut plain_names = vec![None; header.names.len()];
         for ((name, index), column) in header.used.iter().zip(&self.columns) {
             plain_names[*index] =
@@ -291,7 +297,7 @@ impl Body<'_> {
         let columns = std::mem::take(&mut self.columns).into_iter();
         let columns = columns
             .map(|it| it.resolve(&around, &mut warnings, &mut notes))
-            .collect::<Result<Vec<_>>>()?;
+            .collect::<Result<Vec<_>, _>>()?;
         self.check_totals(&columns)?;
         if !self.skipped.is_empty() {
             warnings
@@ -302,7 +308,7 @@ impl Body<'_> {
         };
         let unused =
             (0..header.names.len()).filter(is_unused).map(|column| header.names[column].clone());
-        Ok(Table {
+        Ok(ParsedTable {
             columns: header.used.iter().map(|(name, _)| name.clone()).zip(columns).collect(),
             labels: header.labels.iter().map(|(name, _)| name.clone()).zip(self.labels).collect(),
             lines: self.lines,

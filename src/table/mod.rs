@@ -1,0 +1,209 @@
+//! Reads text tables as people and instruments save them. What can be read in two ways is refused,
+//! with its line and column. `docs/fitting.md` lists the forms that are accepted.
+//!
+//! ```
+//! use burn_ncg::fit::FitConfig;
+//! use burn_ncg::model::Model;
+//! use burn_ncg::table::TableConfig;
+//!
+//! # let path = tempfile::NamedTempFile::new()?;
+//! std::fs::write(&path, "Run 7\nt (s);y\n0;8,1\n1;3,9\n2;2,1\n3;0,9\n")?;
+//!
+//! let model = Model::parse("y = a*exp(-k*t)")?;
+//! let table = TableConfig::new().read(&path, &model)?;
+//! table.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+//!
+//! let fit = FitConfig::new().fit_model(&model.bind(&table.data)?)?;
+//! assert!((fit.parameters[1].value - 0.71).abs() < 0.01);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+/// An [`Error::Input`], from a format string or from text.
+macro_rules! input_error {
+    ($format:literal $($rest:tt)*) => { $crate::error::Error::Input(format!($format $($rest)*)) };
+    ($text:expr) => { $crate::error::Error::Input(String::from($text)) };
+}
+
+macro_rules! refuse {
+    ($($message:tt)+) => { return Err(input_error!($($message)+).into()) };
+}
+
+macro_rules! refuse_unless {
+    ($holds:expr, $($message:tt)+) => { if !$holds { refuse!($($message)+) } };
+}
+
+mod body;
+mod column;
+mod dates;
+mod filter;
+mod header;
+mod numbers;
+pub(crate) mod parsed;
+mod positions;
+mod records;
+mod spelling;
+pub(crate) mod text;
+
+use std::path::Path;
+
+use crate::error::Error;
+use crate::model::{Data, Model};
+use filter::Filter;
+pub use numbers::Decimal;
+use parsed::{ParsedTable, Request, some_lines};
+
+/// Settings for reading a table. The defaults suit any file that has only one interpretation.
+#[derive(Clone, Debug, Default)]
+pub struct TableConfig {
+    pub(crate) decimal: Option<Decimal>,
+    pub(crate) filters: Vec<String>,
+}
+
+/// The columns that were read, and what was assumed in reading them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Table {
+    /// A missing number is NaN, and a missing label is empty.
+    pub data: Data,
+    /// The line of the file that each row came from, counted from 1. Use it to place an [`Error::Row`].
+    pub lines: Vec<usize>,
+    /// What may be wrong: a guessed decimal mark, text that was skipped, a missing value, or a name
+    /// that looks mistyped. Show these to the user.
+    pub warnings: Vec<String>,
+    /// How dates, times, percentages and a missing header were interpreted.
+    pub notes: Vec<String>,
+}
+
+impl TableConfig {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The decimal mark, for a file that leaves it open.
+    #[must_use]
+    pub fn with_decimal(self, decimal: Decimal) -> Self {
+        Self { decimal: Some(decimal), ..self }
+    }
+
+    /// Keeps only the rows that pass a test, such as `x > 2 and state == "treated"`. A date goes in
+    /// quotes. Several tests must all hold.
+    #[must_use]
+    pub fn with_filter(mut self, test: &str) -> Self {
+        self.filters.push(test.to_owned());
+        self
+    }
+
+    /// Reads the columns that `model` names, ready for [`Model::bind`]. The path `-` is standard input.
+    ///
+    /// # Errors
+    /// If the file cannot be read, exceeds 512 MiB, is ambiguous or lacks a column, or if a filter is
+    /// wrong or leaves no row. The message names the line and the column.
+    pub fn read(&self, path: impl AsRef<Path>, model: &Model) -> Result<Table, Error> {
+        self.read_for_model(path.as_ref(), model, Request::default()).map(Table::of)
+    }
+
+    /// Reads these columns of numbers, all of which the file must have.
+    ///
+    /// # Errors
+    /// As for [`Self::read`], and if there are no names.
+    pub fn read_columns(&self, path: impl AsRef<Path>, names: &[&str]) -> Result<Table, Error> {
+        refuse_unless!(!names.is_empty(), "no column was asked for");
+        let request = Request { required: names.to_vec(), ..Request::default() };
+        let filters = self.parse_filters(&request)?;
+        let mut table = parsed::read(path.as_ref(), &self.complete(request, &filters))?;
+        if let Some(name) = names.iter().find(|name| table.column(name).is_none()) {
+            return Err(table.lacks(name));
+        }
+        let dropped = apply(&filters, &mut table)?;
+        Ok(Table::of((table, dropped)))
+    }
+
+    /// The columns of `model` and those of `extra`, and the lines that lack a value for a filter.
+    pub(crate) fn read_for_model(
+        &self,
+        path: &Path,
+        model: &Model,
+        extra: Request<'_>,
+    ) -> Result<(ParsedTable, Vec<usize>), Error> {
+        let filters = self.parse_filters(&extra)?;
+        let (required, names) = (model.required(), model.names());
+        refuse_unless!(!required.is_empty(), "the left side of the formula must name a column");
+        let request = Request {
+            required,
+            optional: [names.clone(), model.states(), extra.optional].concat(),
+            labels: [model.labels(), extra.labels].concat(),
+            ..extra
+        };
+        let request = self.complete(request, &filters);
+        let mut table =
+            parsed::read(path, &request).map_err(|error| hint_at_equation(error, model))?;
+        let positions =
+            names.iter().filter(|name| name.starts_with('$') && table.column(name).is_none());
+        let labels = request.labels.iter().filter(|name| table.label(name).is_none());
+        if let Some(name) = positions.chain(labels).next() {
+            return Err(table.lacks(name));
+        }
+        let dropped = apply(&filters, &mut table)?;
+        let has_states = !model.states().is_empty();
+        let mut warnings =
+            spelling::misspelling_warnings(&names, &request.declared, &table, has_states);
+        warnings.extend(
+            table.labels.iter().filter_map(|(name, it)| spelling::similar_labels(name, it)),
+        );
+        table.warnings.extend(warnings);
+        Ok((table, dropped))
+    }
+
+    fn parse_filters(&self, request: &Request<'_>) -> Result<Vec<Filter>, Error> {
+        self.filters.iter().map(|text| Filter::parse(text, request.setting_names)).collect()
+    }
+
+    /// Adds the decimal mark, and the columns that the filters read.
+    fn complete<'a>(&self, mut request: Request<'a>, filters: &'a [Filter]) -> Request<'a> {
+        request.optional.extend(filters.iter().flat_map(|filter| filter.test.names()));
+        request.labels.extend(filters.iter().flat_map(|filter| filter.test.labels()));
+        Request { decimal: self.decimal, ..request }
+    }
+}
+
+fn apply(filters: &[Filter], table: &mut ParsedTable) -> Result<Vec<usize>, Error> {
+    let dropped: Result<Vec<_>, _> = filters.iter().map(|filter| filter.apply(table)).collect();
+    Ok(dropped?.concat())
+}
+
+/// Without an initial value, `dA/dt` asks for two columns, which is rarely what was meant.
+fn hint_at_equation(error: Error, model: &Model) -> Error {
+    let (text, required) = (model.text.replace(' ', ""), model.required());
+    let is_rate = |pair: &&[&str]| {
+        pair.iter().all(|name| name.starts_with('d')) && text.contains(&pair.join("/"))
+    };
+    match required.windows(2).find(is_rate) {
+        Some(pair) => input_error!(
+            "{error}. If {} is a differential equation, add its initial value, as in {}(0) = 1",
+            pair.join("/"),
+            &pair[0][1..]
+        ),
+        None => error,
+    }
+}
+
+impl Table {
+    fn of((mut table, mut incomplete): (ParsedTable, Vec<usize>)) -> Self {
+        let is_incomplete = |row: &usize| {
+            table.columns.iter().any(|(_, values)| values[*row].is_nan())
+                || table.labels.iter().any(|(_, labels)| labels[*row].is_empty())
+        };
+        incomplete.extend((0..table.lines.len()).filter(is_incomplete).map(|row| table.lines[row]));
+        if !incomplete.is_empty() {
+            incomplete.sort_unstable();
+            table.warnings.push(format!("a value is missing ({})", some_lines(&incomplete)));
+        }
+        Self {
+            data: table.take_data(),
+            lines: table.lines,
+            warnings: table.warnings,
+            notes: table.notes,
+        }
+    }
+}
