@@ -16,8 +16,6 @@ pub struct Job {
     /// Without its numbers, which are in `data`.
     pub table: ParsedTable,
     pub data: Data,
-    /// The columns of numbers that were read.
-    pub columns: Vec<String>,
     pub model: BoundModel,
     /// For each of the model's values; NaN where it is missing.
     pub sigma: Option<Vec<f64>>,
@@ -67,17 +65,8 @@ impl Job {
         let sigma = errors.evaluate(&model, &data, &table)?;
         let sigma_column = arguments.sigma.first().filter(|text| columns.contains(text)).cloned();
 
-        let mut job = Self {
-            formula,
-            table,
-            data,
-            columns,
-            model,
-            sigma,
-            sigma_column,
-            dropped: 0,
-            warnings,
-        };
+        let mut job =
+            Self { formula, table, data, model, sigma, sigma_column, dropped: 0, warnings };
         job.count_dropped(dropped)?;
         Ok(job)
     }

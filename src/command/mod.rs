@@ -2,7 +2,6 @@
 //! no part of the API.
 
 mod arguments;
-mod figure;
 mod job;
 mod output;
 mod predictions;
@@ -91,7 +90,7 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
         write(path, "the rows", &output::rows(&job, &fit)?)?;
     }
     if let Some(path) = &arguments.plot {
-        write(path, "the plot", figure::draw(&job, &fit)?.as_bytes())?;
+        write(path, "the plot", config.svg(&job.model, &fit, Some(&job.table.lines))?.as_bytes())?;
     }
     Ok(fit.converged())
 }

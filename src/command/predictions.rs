@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::fit::display::seven_digits;
 use crate::fit::{Fit, Loss};
 use crate::model::{BoundModel, Data};
 use anyhow::{Context, Result};
@@ -103,21 +104,11 @@ impl NewRows {
     }
 }
 
-/// To 7 digits.
-pub fn number(value: f64) -> String {
-    let rounded: f64 = format!("{value:.6e}").parse().unwrap_or(value);
-    match rounded.abs() {
-        size if !size.is_finite() => "-".into(),
-        0.0 | 1e-3..1e7 => rounded.to_string(),
-        _ => format!("{rounded:e}"),
-    }
-}
-
 pub fn as_text(predictions: &[Prediction], level: f64) -> String {
     let percent = (level * 1e6).round() / 1e4;
     let span = |[lower, upper]: [f64; 2]| {
         if lower.is_finite() {
-            format!("{} to {}", number(lower), number(upper))
+            format!("{} to {}", seven_digits(lower), seven_digits(upper))
         } else {
             "-".into()
         }
@@ -128,8 +119,8 @@ pub fn as_text(predictions: &[Prediction], level: f64) -> String {
         let place = sanitized(&format!("{} at {}", it.observation, at.join(", ")));
         [
             place,
-            number(it.value),
-            number(it.std_error),
+            seven_digits(it.value),
+            seven_digits(it.std_error),
             span(it.confidence),
             it.prediction.map_or("-".into(), span),
         ]

@@ -18,6 +18,17 @@ pub(super) fn significant(value: f64, digits: usize) -> String {
     }
 }
 
+/// `value` to at most 7 significant digits.
+#[cfg(feature = "plot")]
+pub(crate) fn seven_digits(value: f64) -> String {
+    let rounded: f64 = format!("{value:.6e}").parse().unwrap_or(value);
+    match rounded.abs() {
+        size if !size.is_finite() => "-".into(),
+        0.0 | 1e-3..1e7 => rounded.to_string(),
+        _ => format!("{rounded:e}"),
+    }
+}
+
 fn measure(value: f64, std_error: Option<f64>) -> String {
     format!(
         "{:>17}  {:>12}",

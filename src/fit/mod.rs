@@ -24,10 +24,12 @@ mod band;
 mod closure;
 mod config;
 mod diagnostics;
-mod display;
+pub(crate) mod display;
 mod levenberg_marquardt;
 mod loss;
 mod model_fit;
+#[cfg(feature = "plot")]
+mod plot;
 mod problem;
 mod profile;
 mod qr;

@@ -62,7 +62,7 @@ impl<'a> Binder<'a> {
             model,
             data,
             fitted,
-            core: Core::new(model.clone()),
+            core: Core::new(model.clone(), data.clone()),
             definitions: HashMap::new(),
             depth: 0,
             states: model.states(),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::data::MISSING;
+use super::data::{Data, MISSING};
 use super::graph::{Dependencies, Graph, Id, Node};
 use super::parsed::Model;
 use super::syntax::distinct;
@@ -38,7 +38,9 @@ pub(crate) struct GroupedParameter {
 /// All that does not depend on the choice of rows.
 #[derive(Debug)]
 pub(crate) struct Core {
-    pub(super) model: Model,
+    pub model: Model,
+    #[cfg_attr(not(feature = "plot"), allow(dead_code))]
+    pub data: Data,
     pub graph: Graph,
     /// The nodes before this are the model as written; the rest are derivatives.
     pub written: usize,
@@ -150,9 +152,10 @@ impl BoundModel {
 }
 
 impl Core {
-    pub(super) fn new(model: Model) -> Self {
+    pub(super) fn new(model: Model, data: Data) -> Self {
         Self {
             model,
+            data,
             graph: Graph::default(),
             written: 0,
             columns: Vec::new(),

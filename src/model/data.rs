@@ -10,12 +10,18 @@ pub(super) const MISSING: u32 = u32::MAX;
 
 /// Each row's label, as an index into the distinct ones.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Labels {
+pub(crate) struct Labels {
     pub codes: Vec<u32>,
     pub names: Vec<String>,
 }
 
 impl Labels {
+    /// Empty if it is missing.
+    #[cfg(feature = "plot")]
+    pub fn get(&self, row: usize) -> &str {
+        self.names.get(self.codes[row] as usize).map_or("", String::as_str)
+    }
+
     fn of<S: AsRef<str>>(labels: impl IntoIterator<Item = S>) -> Self {
         let (mut index, mut names) = (HashMap::<String, u32>::new(), Vec::new());
         let code = |label: S| match (label.as_ref(), index.get(label.as_ref())) {
@@ -73,13 +79,23 @@ impl Data {
     }
 
     /// A column of numbers serves too.
-    pub(super) fn labels(&self, name: &str) -> Result<Arc<Labels>, Error> {
+    pub(crate) fn labels(&self, name: &str) -> Result<Arc<Labels>, Error> {
         let as_text =
             |value: &f64| if value.is_nan() { String::new() } else { (value + 0.0).to_string() };
         let given = self.labels.iter().find(|(known, _)| known == name).map(|(_, it)| it.clone());
         given
             .or_else(|| Some(Arc::new(Labels::of(self.numbers(name)?.iter().map(as_text)))))
             .ok_or_else(|| self.lacks(name))
+    }
+
+    /// `count` copies of one row.
+    #[cfg(feature = "plot")]
+    pub(crate) fn repeat_row(&self, row: usize, count: usize) -> Self {
+        let data = (self.numbers.iter()).fold(Self::new(), |data, (name, values)| {
+            data.with_numbers(name, vec![values[row]; count])
+        });
+        (self.labels.iter())
+            .fold(data, |data, (name, labels)| data.with_labels(name, vec![labels.get(row); count]))
     }
 
     pub(super) fn has_labels(&self, name: &str) -> bool {

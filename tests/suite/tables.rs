@@ -1,6 +1,6 @@
 //! Reading a table and plotting its fit, from Rust.
 
-use burn_ncg::fit::FitConfig;
+use burn_ncg::fit::{FitConfig, Sigma};
 use burn_ncg::model::Model;
 use burn_ncg::table::{Decimal, Table, TableConfig};
 
@@ -41,4 +41,18 @@ fn the_errors_of_a_table_name_methods_and_not_flags() {
     let error = read(comma.with_filter("x > 5"), text, &model).unwrap_err().to_string();
     assert_eq!(error, "no row passes `with_filter`");
     assert!(TableConfig::new().read_columns("no such file", &[]).is_err());
+}
+
+#[test]
+fn a_plot_shows_each_group_and_refuses_the_fit_of_other_settings() {
+    let model = Model::parse("y = a[batch] + b*t").unwrap();
+    let model = model.bind(&read(TableConfig::new(), RUNS, &model).unwrap().data).unwrap();
+    let config = FitConfig::new().with_sigma(Sigma::Absolute(vec![0.1; 5]));
+    let (fit, file) = (config.fit_model(&model).unwrap(), tempfile::NamedTempFile::new().unwrap());
+    config.plot(&model, &fit, &file).unwrap();
+    let svg = std::fs::read_to_string(&file).unwrap();
+    assert!(["y = a[batch] + b*t", "b = 2 ±", "blue", "/ σ"].iter().all(|it| svg.contains(it)));
+
+    assert!(matches!(FitConfig::new().plot(&model, &fit, &file), Err(Error::Input(_))));
+    assert_eq!(std::fs::read_to_string(&file).unwrap(), svg);
 }

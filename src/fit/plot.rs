@@ -1,13 +1,14 @@
-//! The picture of a fit.
+//! The plot of a model's fit: for each observation, the data with the curve and its bands, and the residuals.
 
 use std::collections::HashMap;
+use std::path::Path;
 
-use crate::fit::{Band, Fit, Loss};
-use crate::model::{Data, Observation};
-use anyhow::Result;
-
-use super::job::Job;
+use super::display::seven_digits;
+use super::{Band, Fit, FitConfig, Loss, Sigma};
+use crate::error::Error;
+use crate::model::{BoundModel, Data, Observation};
 use crate::plot::{Panel, captioned};
+use crate::stored::write_whole;
 
 const CURVE_POINTS: usize = 800;
 
@@ -18,6 +19,12 @@ const MOST_CURVES: usize = 12;
 const MOST_BANDS: usize = 4;
 
 const MOST_OBSERVATIONS: usize = 12;
+
+/// An axis is logarithmic if its values span this ratio, and their median is below
+/// `CROWDED_MEDIAN` of the largest.
+const LOG_X_RATIO: f64 = 100.0;
+const LOG_Y_RATIO: f64 = 300.0;
+const CROWDED_MEDIAN: f64 = 0.12;
 
 /// Values in the caption.
 const MOST_VALUES: usize = 18;
@@ -39,30 +46,80 @@ struct Abscissa<'a> {
 }
 
 struct Figure<'a> {
-    job: &'a Job,
+    model: &'a BoundModel,
+    data: &'a Data,
     fit: &'a Fit,
+    sigma: Option<&'a [f64]>,
+    /// The line of a file that each row came from, if that is known.
+    lines: Option<&'a [usize]>,
     observed: Vec<f64>,
     fitted: Vec<f64>,
-    /// The names of the series so far: each keeps its colour.
+    /// The names of the curves so far: each keeps its colour.
     names: Vec<String>,
 }
 
-pub fn draw(job: &Job, fit: &Fit) -> Result<String> {
-    let fitted = job.model.predict(&fit.values())?;
-    let mut figure = Figure { job, fit, observed: job.model.observed(), fitted, names: Vec::new() };
-    let mut panels = Vec::new();
-    for (index, used) in job.used().iter().enumerate().take(MOST_OBSERVATIONS) {
-        panels.extend(figure.panels(index, used)?);
+impl FitConfig {
+    /// Writes an SVG of the `fit` that [`Self::fit_model`] gave for `model`: the data with their σ, a
+    /// curve for each group, bands, residuals and the estimates.
+    ///
+    /// # Errors
+    /// If the fit is of another model or other settings, or the file cannot be written. An earlier
+    /// file is then left as it was.
+    pub fn plot(&self, model: &BoundModel, fit: &Fit, path: impl AsRef<Path>) -> Result<(), Error> {
+        let path = path.as_ref();
+        write_whole(path, self.svg(model, fit, None)?.as_bytes())
+            .map_err(|fault| Error::Output(format!("cannot write {path:?}: {fault}")))
     }
-    let lines = job.formula.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
-    let title = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ");
-    Ok(captioned(&title, &caption(fit), &panels)?)
+
+    pub(crate) fn svg(
+        &self,
+        model: &BoundModel,
+        fit: &Fit,
+        lines: Option<&[usize]>,
+    ) -> Result<String, Error> {
+        let sigma = self.sigma.as_ref().map(|(Sigma::Absolute(it) | Sigma::Relative(it))| &it[..]);
+        let (observed, is_used) = (model.observed(), self.used_values(model, fit)?);
+        let (data, fitted) = (&model.core.data, model.predict(&fit.values())?);
+        let mut figure =
+            Figure { model, data, fit, sigma, lines, observed, fitted, names: Vec::new() };
+        let (mut panels, mut indices) = (Vec::new(), 0..);
+        for (index, observation) in model.observations().iter().enumerate().take(MOST_OBSERVATIONS)
+        {
+            let values =
+                observation.rows.iter().zip(&mut indices).map(|(row, index)| (index, *row));
+            let used: Vec<_> = values.filter(|(index, _)| is_used[*index]).collect();
+            panels.extend(figure.panels(index, &used)?);
+        }
+        let lines =
+            model.core.model.text.lines().map(|it| it.split('#').next().unwrap_or_default().trim());
+        let title = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ");
+        captioned(&title, &caption(fit), &panels).map_err(|fault| Error::Output(fault.to_string()))
+    }
+
+    /// Which of the model's values count. Bands from another model or other weights would mislead,
+    /// so a fit that cannot be theirs is refused.
+    fn used_values(&self, model: &BoundModel, fit: &Fit) -> Result<Vec<bool>, Error> {
+        let observed = model.observed();
+        let weighting =
+            super::weighting::Weighting::new(self, Some(&observed), observed.len(), f64::EPSILON)?;
+        let is_own = model.parameters().iter().eq(fit.parameters.iter().map(|it| &it.name))
+            && fit.rows_used == weighting.rows_used()
+            && fit.loss == self.loss
+            && fit.absolute_sigma == matches!(self.sigma, Some(Sigma::Absolute(_)))
+            && !observed.iter().any(|value| value.is_nan());
+        if !is_own {
+            return Err(Error::Input(
+                "the fit was not made from this model with these settings".into(),
+            ));
+        }
+        Ok(weighting.precisions.iter().map(|precision| *precision > 0.0).collect())
+    }
 }
 
 /// A value to the digits that its error leaves it.
 fn measured(value: f64, error: Option<f64>) -> String {
     let short = |value: f64, digits: usize| {
-        super::predictions::number(format!("{value:.*e}", digits - 1).parse().unwrap_or(value))
+        seven_digits(format!("{value:.*e}", digits - 1).parse().unwrap_or(value))
     };
     match error.filter(|error| error.is_normal() && value.is_normal()) {
         Some(error) => {
@@ -95,12 +152,12 @@ fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
 /// Whether rising values span at least this ratio, and crowd at the low end of an even axis.
 fn calls_for_log(values: &[f64], ratio: f64) -> bool {
     let [least, .., most] = *values else { return false };
-    least > 0.0 && most >= ratio * least && values[(values.len() - 1) / 2] < 0.12 * most
+    least > 0.0 && most >= ratio * least && values[(values.len() - 1) / 2] < CROWDED_MEDIAN * most
 }
 
 impl<'a> Figure<'a> {
     fn column(&self, name: &str) -> &'a [f64] {
-        self.job.data.numbers(name).unwrap_or_default()
+        self.data.numbers(name).unwrap_or_default()
     }
 
     /// The rows by their labels and by their values in the `columns`, unless there are more than `most` kinds.
@@ -112,11 +169,11 @@ impl<'a> Figure<'a> {
         most: usize,
     ) -> Option<Vec<Curve>> {
         let (mut places, mut series) = (HashMap::new(), Vec::<Curve>::new());
+        let names = observation.labels.iter();
+        let label_columns: Vec<_> =
+            names.filter_map(|name| Some((name, self.data.labels(name).ok()?))).collect();
         for &(index, row) in used {
-            let labels = observation
-                .labels
-                .iter()
-                .filter_map(|name| Some((name, &self.job.table.label(name)?[row])));
+            let labels = label_columns.iter().map(|(name, labels)| (name, labels.get(row)));
             let key = (
                 labels.clone().map(|it| it.1).collect::<Vec<_>>(),
                 columns.iter().map(|name| self.column(name)[row].to_bits()).collect::<Vec<_>>(),
@@ -179,13 +236,17 @@ impl<'a> Figure<'a> {
         used: &[(usize, usize)],
     ) -> Abscissa<'a> {
         let Some(name) = column else {
-            let label = if observation.columns.is_empty() { "line" } else { "fitted value" };
+            let label = match self.lines {
+                _ if !observation.columns.is_empty() => "fitted value",
+                Some(_) => "line",
+                None => "row",
+            };
             return Abscissa { label: label.into(), column, is_log: false, zero: 0.0 };
         };
         let mut values = sorted(used.iter().map(|(_, row)| self.column(name)[*row]));
         values.dedup();
         let others: Vec<f64> = values.iter().copied().filter(|value| *value != 0.0).collect();
-        let is_log = calls_for_log(&others, 100.0);
+        let is_log = calls_for_log(&others, LOG_X_RATIO);
         let zero = if is_log { others[0] / 10.0 } else { 0.0 };
         let remark = if is_log && others.len() < values.len() {
             format!(" (0 is drawn at {})", measured(zero, None))
@@ -196,19 +257,15 @@ impl<'a> Figure<'a> {
     }
 
     /// The model of observation `index` on a `grid` along `axis`, with all else as in `row`.
-    fn curve(&self, index: usize, axis: &str, grid: &[f64], row: usize) -> Result<(Band, usize)> {
-        let along = |name: &String| {
-            if name == axis { grid.to_vec() } else { vec![self.column(name)[row]; grid.len()] }
-        };
-        let data = self
-            .job
-            .columns
-            .iter()
-            .fold(Data::new(), |data, name| data.with_numbers(name, along(name)));
-        let labels = self.job.table.labels.iter();
-        let model = self.job.model.at(&labels.fold(data, |data, (name, labels)| {
-            data.with_labels(name, vec![&labels[row]; grid.len()])
-        }))?;
+    fn curve(
+        &self,
+        index: usize,
+        axis: &str,
+        grid: &[f64],
+        row: usize,
+    ) -> Result<(Band, usize), Error> {
+        let model =
+            self.model.at(&self.data.repeat_row(row, grid.len()).with_numbers(axis, grid))?;
         Ok((
             self.fit.band_model(&model)?,
             model.observations()[..index].iter().map(|it| it.rows.len()).sum(),
@@ -223,7 +280,7 @@ impl<'a> Figure<'a> {
         series: &Curve,
         count: usize,
         colour: usize,
-    ) -> Result<Panel> {
+    ) -> Result<Panel, Error> {
         let Some(axis) = x.column else { return Ok(panel) };
         let values = sorted(series.values.iter().map(|(_, row)| self.column(axis)[*row]));
         let (least, most) =
@@ -241,7 +298,7 @@ impl<'a> Figure<'a> {
         let (along, percent) = (|| grid.iter().copied(), (self.fit.level * 1e6).round() / 1e4);
         let name = |alone: String| if count == 1 { alone } else { series.name.clone() };
         // Between the rows there is no σ to predict a measurement with.
-        if count == 1 && self.job.sigma.is_none() && self.fit.loss != Loss::Poisson {
+        if count == 1 && self.sigma.is_none() && self.fit.loss != Loss::Poisson {
             let ends = along().zip(band.prediction(|_| 1.0).split_off(first));
             panel = panel.band(&format!("{percent}% prediction"), ends).coloured(colour).faint();
         }
@@ -255,9 +312,9 @@ impl<'a> Figure<'a> {
     }
 
     /// The data with the fit, and the residuals.
-    fn panels(&mut self, index: usize, used: &[(usize, usize)]) -> Result<[Panel; 2]> {
-        let (job, fit) = (self.job, self.fit);
-        let observation = &job.model.observations()[index];
+    fn panels(&mut self, index: usize, used: &[(usize, usize)]) -> Result<[Panel; 2], Error> {
+        let fit = self.fit;
+        let observation = &self.model.observations()[index];
         let (column, series) = self.arrange(observation, used);
         let x = self.abscissa(observation, column, used);
         let mut colours = Vec::new();
@@ -271,18 +328,23 @@ impl<'a> Figure<'a> {
         {
             Some(0.0) => x.zero,
             Some(value) => value,
-            None if observation.columns.is_empty() => job.table.lines[row] as f64,
+            None if observation.columns.is_empty() => {
+                self.lines.map_or(row, |lines| lines[row]) as f64
+            }
             None => self.fitted[index],
         };
-        let (unit, label): (&dyn Fn(usize) -> f64, _) = match &job.sigma {
-            Some(sigma) => (&|index| sigma[index], "(data − fit) / σ"),
+        let (unit, label): (&dyn Fn(usize) -> f64, _) = match self.sigma {
+            Some(sigma) => (&move |index| sigma[index], "(data − fit) / σ"),
             None if fit.loss == Loss::Poisson => {
                 (&|index| self.fitted[index].sqrt(), "(data − fit) / √fit")
             }
             None => (&|_| 1.0, "data − fit"),
         };
         let is_y_log = column.is_some()
-            && calls_for_log(&sorted(used.iter().map(|(index, _)| self.observed[*index])), 300.0);
+            && calls_for_log(
+                &sorted(used.iter().map(|(index, _)| self.observed[*index])),
+                LOG_Y_RATIO,
+            );
         let mut top = Panel::new(&x.label, &observation.label)
             .logarithmic([x.is_log, is_y_log])
             .framed_by_dots();
