@@ -61,9 +61,10 @@ fn main() -> Result<()> {
         y: &intensity,
         sigma: &sigma,
     };
-    options.save(&curve.plot(
+    curve.plot(
+        options.plot_path(),
         &format!("A blackbody at {:.6} K", fit.parameters[0].value),
         &fit,
         blackbody,
-    )?)
+    )
 }

@@ -65,9 +65,10 @@ fn main() -> Result<()> {
         y: &mu,
         sigma: &sigma,
     };
-    options.save(&curve.plot(
+    curve.plot(
+        options.plot_path(),
         &format!("Flat ΛCDM with Ωm = {:.3}", fit.parameters[0].value),
         &fit,
         modulus,
-    )?)
+    )
 }

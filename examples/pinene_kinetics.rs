@@ -9,7 +9,7 @@ mod support;
 use burn_ncg::Bounds;
 use burn_ncg::fit::FitConfig;
 
-use support::equations::{Simulation, bind, plot};
+use support::equations::{Simulation, bind};
 use support::measurements::{Options, print};
 
 const EQUATIONS: &str = "
@@ -24,12 +24,14 @@ fn main() -> anyhow::Result<()> {
     let options = Options::from_command_line();
     let columns = ["time", "alpha_pinene", "dipentene", "allo_ocimene", "pyronene", "dimer"];
     let (times, truth) = (support::span(&[1500.0, 36_000.0], 12), &[6e-5, 3e-5, 2e-5, 27e-5, 4e-5]);
-    let (model, times) =
-        bind(EQUATIONS, columns, &options, Simulation { times, truth, noise: 0.7 })?;
+    let model = bind(EQUATIONS, columns, &options, Simulation { times, truth, noise: 0.7 })?;
 
-    let fit = FitConfig::new().with_bounds(Bounds::all(0.0..)).fit_model(&model)?;
+    let config = FitConfig::new().with_bounds(Bounds::all(0.0..));
+    let fit = config.fit_model(&model)?;
     print(&fit, &["per minute"; 5])?;
 
-    let title = "Isomerization of α-pinene, with 95% confidence bands";
-    options.save(&plot(title, ["time (minutes)", "concentration (%)"], &model, &fit, &times, 0.0)?)
+    let path = options.plot_path();
+    config.plot(&model, &fit, &path)?;
+    println!("plot written to {path:?}");
+    Ok(())
 }

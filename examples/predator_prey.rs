@@ -10,7 +10,7 @@ mod support;
 use burn_ncg::Bounds;
 use burn_ncg::fit::FitConfig;
 
-use support::equations::{Simulation, bind, plot};
+use support::equations::{Simulation, bind};
 use support::measurements::{Options, print};
 
 fn main() -> anyhow::Result<()> {
@@ -23,14 +23,15 @@ fn main() -> anyhow::Result<()> {
     );
     let (times, truth) =
         (support::span(&[1900.0, 1920.0], 21), &[0.55, 0.028, 0.8, 0.024, 34.0, 6.0]);
-    let (model, years) = bind(
+    let model = bind(
         &equations,
         ["year", "hare", "lynx"],
         &options,
         Simulation { times, truth, noise: 3.0 },
     )?;
 
-    let fit = FitConfig::new().with_bounds(Bounds::all(0.0..)).fit_model(&model)?;
+    let config = FitConfig::new().with_bounds(Bounds::all(0.0..));
+    let fit = config.fit_model(&model)?;
     let units = [
         "per year",
         "per thousand lynx per year",
@@ -41,6 +42,8 @@ fn main() -> anyhow::Result<()> {
     ];
     print(&fit, &units)?;
 
-    let title = "Lotka–Volterra fit, with 95% confidence bands";
-    options.save(&plot(title, ["year", "thousands"], &model, &fit, &years, first)?)
+    let path = options.plot_path();
+    config.plot(&model, &fit, &path)?;
+    println!("plot written to {path:?}");
+    Ok(())
 }

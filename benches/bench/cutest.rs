@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::geometric_mean;
 use crate::peers::{Claim, Recorder};
 use crate::pipe::Pipe;
-use crate::support::plot::{Panel, grid};
+use crate::support::chart::{self, Chart};
 
 const SOLVERS: [&str; 7] =
     ["burn-ncg", "Burn L-BFGS", "argmin L-BFGS", "argmin CG", "L-BFGS-B", "CG", "CG_DESCENT"];
@@ -91,7 +91,7 @@ fn compare(pipe: &mut Pipe, start: &[f64], is_held_out: bool) -> Result<Outcome>
 }
 
 /// Prints one part's table, and returns its performance profile.
-fn summarize(part: &str, outcomes: &[&Outcome]) -> Panel {
+fn summarize(part: &str, outcomes: &[&Outcome]) -> Chart {
     println!(
         "\n{:30}{:>8}{:>28}{:>18}",
         format!("{part}: {} problems", outcomes.len()),
@@ -99,8 +99,11 @@ fn summarize(part: &str, outcomes: &[&Outcome]) -> Panel {
         "our evaluations over its",
         "false converged"
     );
-    let mut panel =
-        Panel::new(&format!("log2 of evaluations over the fewest ({part})"), "share solved");
+    let mut panel = Chart::new(
+        &format!("CUTEst, {part}"),
+        "log2 of evaluations over the fewest",
+        "share solved",
+    );
     for (solver, name) in SOLVERS.iter().enumerate() {
         let name =
             if (4..6).contains(&solver) { format!("SciPy {name}") } else { (*name).to_owned() };
@@ -183,8 +186,5 @@ pub fn run(filters: &[String]) -> Result<()> {
                 .collect::<Vec<_>>(),
         )
     });
-    crate::support::save(
-        "cutest.svg".as_ref(),
-        &grid("Performance profiles on CUTEst", &panels, 2)?,
-    )
+    chart::save("cutest.svg", &panels, 2)
 }

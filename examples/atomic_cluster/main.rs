@@ -13,7 +13,7 @@ use burn::tensor::{DType, Device};
 use burn_ncg::{Bounds, ConjugateGradientConfig, History, Method, MultiStart, Objective, Restart};
 
 use model::{energy, shaken_icosahedron};
-use support::plot::{Panel, stacked};
+use support::chart::{self, Chart};
 use support::point::{Point, closure, point};
 
 /// The largest force left on any atom, in ε per unit length.
@@ -77,17 +77,11 @@ fn main() -> Result<()> {
         histories.push((name, history));
     }
 
-    let panel =
-        histories.iter().fold(
-            Panel::new("evaluations", "log10 of the largest force"),
-            |panel, (name, history)| {
-                panel.line(
-                    name,
-                    history.iterations.iter().filter(|progress| progress.evaluations <= 600).map(
-                        |progress| (progress.evaluations as f64, progress.gradient_norm.log10()),
-                    ),
-                )
-            },
-        );
-    support::save("atomic_cluster.svg".as_ref(), &stacked("55 Lennard-Jones atoms", &[panel])?)
+    let mut chart =
+        Chart::new("55 Lennard-Jones atoms", "evaluations", "largest force (log scale)").log_y();
+    for (name, history) in histories {
+        let early = history.iterations.iter().filter(|progress| progress.evaluations <= 600);
+        chart = chart.line(name, early.map(|it| (it.evaluations as f64, it.gradient_norm)));
+    }
+    chart::save("atomic_cluster.svg", &[chart], 1)
 }

@@ -12,7 +12,7 @@ use burn::tensor::{DType, Device};
 use burn_ncg::{Bounds, ConjugateGradientConfig};
 
 use model::{LARGEST_DIFFUSIVITY, NOISE, Plate};
-use support::plot::{Panel, grid};
+use support::chart::{self, Chart};
 use support::point::{closure, numbers, point};
 
 /// The noise alone gives a misfit of 1 ± 0.008 over this many measurements, and the coarser grid adds a little.
@@ -66,13 +66,10 @@ fn main() -> Result<()> {
     );
     println!("error = {:.2} % of the diffusivity, root mean square", 100.0 * error);
 
-    let panel = |name: &str, values: Vec<f64>| {
-        Panel::new(name, "").field(values, true_range[0]..true_range[1])
-    };
-    let title =
-        format!("Diffusivity, from {:.2} (dark) to {:.2} (light)", true_range[0], true_range[1]);
-    support::save(
-        "heat_inverse.svg".as_ref(),
-        &grid(&title, &[panel("truth", truth), panel("recovered", recovered)], 2)?,
-    )
+    let [least, most] = [true_range[0], true_range[1]];
+    let charts = [("True", truth), ("Recovered", recovered)].map(|(name, values)| Chart {
+        field: values.iter().map(|value| (value - least) / (most - least)).collect(),
+        ..Chart::new(&format!("{name} diffusivity, {least:.2} (dark) to {most:.2}"), "x", "y")
+    });
+    chart::save("heat_inverse.svg", &charts, 2)
 }

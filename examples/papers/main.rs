@@ -11,7 +11,7 @@ use burn::tensor::{DType, Device};
 use burn_ncg::Method;
 
 use figures::{KIM_STARTS, Path};
-use support::plot::{Panel, grid};
+use support::chart::{self, Chart};
 
 fn counts(counts: &[Option<usize>]) -> String {
     counts
@@ -109,10 +109,9 @@ fn kim() -> Result<()> {
             format!("{}/{}", paths[0].len(), paths[1].len()),
             paths[2].len()
         );
-        let panel = contours
-            .iter()
-            .fold(Panel::new("x₁", "x₂"), |panel, contour| panel.guide(contour.clone()));
-        let trace = |panel: Panel, (name, path): (&str, Path)| {
+        let title = format!("Kim's function, from {start:?}");
+        let panel = Chart { guides: contours.clone(), ..Chart::new(&title, "x₁", "x₂") };
+        let trace = |panel: Chart, (name, path): (&str, Path)| {
             panel.line(
                 name,
                 [(start[0], start[1])].into_iter().chain(path.iter().map(|(x, _)| (x[0], x[1]))),
@@ -128,10 +127,7 @@ fn kim() -> Result<()> {
     println!(
         "  The counts differ because the paper does not fully state its search, and unrestarted\n  Fletcher–Reeves is sensitive to it; its own tables disagree too. The ordering is the same.\n"
     );
-    support::save(
-        "papers.svg".as_ref(),
-        &grid("Paths over the contours of Kim's function", &panels, 3)?,
-    )
+    chart::save("papers.svg", &panels, 3)
 }
 
 /// Pieces of contour lines, by marching squares.

@@ -11,7 +11,7 @@ mod support;
 use burn_ncg::Bounds;
 use burn_ncg::fit::{FitConfig, Sigma};
 
-use support::equations::{Simulation, bind, plot};
+use support::equations::{Simulation, bind};
 use support::measurements::{Options, print};
 
 /// The published estimates, in the order of the model.
@@ -24,10 +24,10 @@ fn main() -> anyhow::Result<()> {
     let options = Options::from_command_line();
     let simulation =
         Simulation { times: support::span(&[0.0, 240.0], 25), truth: &RATES, noise: 3.0 };
-    let (model, times) =
-        bind(include_str!("model.txt"), ["time", "pA", "pB", "rA"], &options, simulation)?;
+    let model = bind(include_str!("model.txt"), ["time", "pA", "pB", "rA"], &options, simulation)?;
 
-    let sigma = ERRORS.iter().flat_map(|error| vec![*error; times.len()]).collect();
+    let observations = model.observations().iter().zip(ERRORS);
+    let sigma = observations.flat_map(|(it, error)| vec![error; it.rows.len()]).collect();
     let config =
         FitConfig::new().with_sigma(Sigma::Absolute(sigma)).with_bounds(Bounds::all(1e-5..=1e5));
     // Each starts ten times off, up and down in turn.
@@ -47,12 +47,8 @@ fn main() -> anyhow::Result<()> {
         ],
     )?;
 
-    options.save(&plot(
-        "STAT5 after a dose of Epo, with 95% confidence bands",
-        ["time (minutes)", "percent"],
-        &model,
-        &fit,
-        &times,
-        0.0,
-    )?)
+    let path = options.plot_path();
+    config.plot(&model, &fit, &path)?;
+    println!("plot written to {path:?}");
+    Ok(())
 }

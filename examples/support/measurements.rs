@@ -8,7 +8,7 @@ use burn_ncg::fit::Fit;
 use burn_ncg::table::TableConfig;
 use clap::Parser;
 
-use super::plot::{Panel, stacked};
+use super::chart::{self, Chart};
 pub use super::point::with_noise;
 
 #[derive(Parser)]
@@ -46,11 +46,8 @@ impl Options {
         Ok(table.data.numbers(name).unwrap_or_default().iter().copied().reduce(f64::min))
     }
 
-    pub fn save(&self, svg: &str) -> Result<()> {
-        super::save(
-            &self.plot.clone().unwrap_or_else(|| concat!(env!("CARGO_CRATE_NAME"), ".svg").into()),
-            svg,
-        )
+    pub fn plot_path(&self) -> PathBuf {
+        self.plot.clone().unwrap_or_else(|| concat!(env!("CARGO_CRATE_NAME"), ".svg").into())
     }
 }
 
@@ -93,10 +90,11 @@ impl Curve<'_> {
     /// The data with the fitted `model(parameters, x)`, and under them the residuals with its band.
     pub fn plot(
         &self,
+        path: PathBuf,
         title: &str,
         fit: &Fit,
         model: impl Fn(&[Tensor<1>], Tensor<1>) -> Tensor<1>,
-    ) -> Result<String> {
+    ) -> Result<()> {
         let grid = super::span(self.x, 300);
         let [band, fitted] = [&grid[..], self.x]
             .map(|x| fit.band_rows(x.len(), &device(), |parameters| model(parameters, column(x))));
@@ -106,12 +104,18 @@ impl Curve<'_> {
             .into_iter()
             .zip(&band.values)
             .map(|(ends, value)| ends.map(|end| end - value));
-        let top = Panel::new(self.labels[0], self.labels[1])
-            .dots("data", rows.clone().map(|row| (self.x[row], self.y[row], self.sigma[row])))
-            .line("fit", grid.iter().copied().zip(band.values.clone()));
-        let bottom = Panel::new(self.labels[0], "data − fit")
-            .dots("data", rows.map(|row| (self.x[row], self.y[row] - fitted[row], self.sigma[row])))
-            .band("95% confidence", grid.iter().copied().zip(about_zero));
-        Ok(stacked(title, &[top, bottom])?)
+        let [x_label, y_label] = self.labels;
+        let top = Chart {
+            dots: rows.clone().map(|row| [self.x[row], self.y[row], self.sigma[row]]).collect(),
+            ..Chart::new(title, x_label, y_label)
+        };
+        let bottom = Chart {
+            dots: rows
+                .map(|row| [self.x[row], self.y[row] - fitted[row], self.sigma[row]])
+                .collect(),
+            band: grid.iter().copied().zip(about_zero).collect(),
+            ..Chart::new("Residuals, with the fit's 95% confidence band", x_label, "data − fit")
+        };
+        chart::save(path, &[top.line("fit", grid.into_iter().zip(band.values.clone())), bottom], 1)
     }
 }

@@ -1,6 +1,5 @@
-//! SVG charts. The command and the examples include this folder too, so that it need not be public;
-//! each uses a part of it.
-#![allow(dead_code)]
+//! SVG charts, for the plots of a history and of a fit.
+#![cfg_attr(not(feature = "fit"), allow(dead_code))]
 
 mod axis;
 mod panel;
@@ -83,13 +82,5 @@ pub(crate) fn captioned(title: &str, caption: &[String], panels: &[Panel]) -> io
     let breaks: Vec<u32> = (1..rows).map(|index| 300 * index).collect();
     render(title, caption, panels, (1100, 35 + 300 * rows), |area| {
         area.split_by_breakpoints([660u32], &breaks)
-    })
-}
-
-/// Square panels in rows of `columns`.
-pub(crate) fn grid(title: &str, panels: &[Panel], columns: usize) -> io::Result<String> {
-    let rows = panels.len().div_ceil(columns);
-    render(title, &[], panels, (480 * columns as u32, 35 + 452 * rows as u32), |area| {
-        area.split_evenly((rows, columns))
     })
 }

@@ -1,7 +1,5 @@
 //! One pair of axes, and what is drawn between them.
 
-use std::ops::Range;
-
 use plotters::coord::ranged1d::ValueFormatter;
 use plotters::prelude::*;
 
@@ -51,12 +49,6 @@ struct Series {
     points: Vec<[f64; 4]>,
 }
 
-/// A square grid of values, drawn in colour over the unit square.
-struct Field {
-    values: Vec<f64>,
-    range: Range<f64>,
-}
-
 /// Series with the same label share a colour, and an entry in the legend.
 #[derive(Default)]
 pub(crate) struct Panel {
@@ -64,7 +56,6 @@ pub(crate) struct Panel {
     is_log: [bool; 2],
     is_framed_by_dots: bool,
     series: Vec<Series>,
-    field: Option<Field>,
 }
 
 impl Panel {
@@ -134,16 +125,8 @@ impl Panel {
         )
     }
 
-    /// `values` is a square grid, row by row from the bottom; `range` spans the colour scale.
-    pub fn field(self, values: Vec<f64>, range: Range<f64>) -> Self {
-        Self { field: Some(Field { values, range }), ..self }
-    }
-
     /// Bands do not count, since a wide one would squeeze the data flat.
     fn axis(&self, which: usize) -> Axis {
-        if self.field.is_some() {
-            return Axis { range: 0.0..1.0, is_log: false };
-        }
         let values = |is_wanted: fn(Mark) -> bool| {
             let points = self
                 .series
@@ -183,7 +166,6 @@ impl Panel {
             .bold_line_style(BLACK.mix(0.07))
             .label_style(("sans-serif", 16))
             .draw()?;
-        self.field.iter().try_for_each(|field| field.draw(&mut chart))?;
 
         let dots: usize =
             self.series.iter().filter(|it| it.mark == Mark::Dots).map(|it| it.points.len()).sum();
@@ -256,20 +238,6 @@ impl Panel {
             .into_iter()
             .min_by_key(|(_, crowd)| *crowd)
             .map_or(SeriesLabelPosition::UpperRight, |(corner, _)| corner)
-    }
-}
-
-impl Field {
-    fn draw(&self, chart: &mut Chart<'_, '_>) -> Drawn {
-        let (side, Range { start, end }) = (self.values.len().isqrt(), self.range.clone());
-        let corner =
-            |column: usize, row: usize| (column as f64 / side as f64, row as f64 / side as f64);
-        let cells = self.values.iter().enumerate().map(|(index, value)| {
-            let colour = ViridisRGB::get_color(((value - start) / (end - start)).clamp(0.0, 1.0));
-            let (column, row) = (index % side, index / side);
-            Rectangle::new([corner(column, row), corner(column + 1, row + 1)], colour.filled())
-        });
-        chart.draw_series(cells).map(drop)
     }
 }
 

@@ -98,12 +98,14 @@ fn train_reaches_the_loss_of_lbfgs() {
         let folder = tempfile::tempdir().unwrap();
         let text = output_of(example("train", folder.path()).args(["--backend", backend]));
         let plot = std::fs::read_to_string(folder.path().join("train.svg")).unwrap();
-        assert!(["L-BFGS", "burn-ncg", "no factors"].iter().all(|name| plot.contains(name)));
-        // From the last line up: three rows of the autoencoder, then two of the classifier.
-        let rows: Vec<Vec<f64>> = text.lines().rev().take(5).map(numbers_in).collect();
-        assert!(rows[..3].iter().all(|row| row[1] > 60.0), "{text}");
-        assert!(rows[3..].iter().all(|row| row[1] > 90.0), "{text}");
-        assert!(!text.contains("short of the target") && rows[1][2] < 0.5 * rows[2][2], "{text}");
+        assert!(["L-BFGS", "burn-ncg", "seconds"].iter().all(|name| plot.contains(name)));
+        assert!(!text.contains("never") && text.lines().count() < 12, "{text}");
+        for model in ["Logistic", "Autoencoder"] {
+            let mut rows = text.lines().filter(|line| line.starts_with(model)).map(numbers_in);
+            let (ours, theirs) = (rows.next().unwrap(), rows.next().unwrap());
+            let share = if model == "Logistic" { 1.0 } else { 0.5 };
+            assert!(ours[1] < share * theirs[1], "{text}");
+        }
     }
 }
 
