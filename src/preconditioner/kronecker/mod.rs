@@ -16,6 +16,8 @@ mod layer;
 mod plan;
 mod record;
 mod root;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 

@@ -7,6 +7,9 @@
 //! by Householder reflections. This is sequential TSQR (Demmel, Grigori, Hoemmen and Langou 2012), and
 //! two factors merge in the same way.
 
+#[cfg(test)]
+mod tests;
+
 use nalgebra::{DMatrix, DVector};
 
 /// The columns that [`RFactor::eliminate`] solves for are damped by this share of their length, in
