@@ -6,7 +6,7 @@ use super::*;
 
 type Formula = fn(&[f64]) -> (f64, Vec<f64>);
 
-struct Function {
+struct ClosedForm {
     vectors: Vectors,
     formula: Formula,
     evaluations: usize,
@@ -15,7 +15,7 @@ struct Function {
     is_due: bool,
 }
 
-impl Oracle for Function {
+impl Oracle for ClosedForm {
     fn vectors(&mut self) -> &mut Vectors {
         &mut self.vectors
     }
@@ -63,7 +63,7 @@ fn check(formula: Formula, start: &[f64], x: &[f64], interrupts: bool) -> Checke
     let mut vectors = Vectors::new(x.len(), DType::F64, None);
     let monitor = Monitor::new(&iterate(&mut vectors, formula, start), f64::EPSILON);
     let (at, direction) = (iterate(&mut vectors, formula, x), vectors.take());
-    let mut function = Function { vectors, formula, evaluations: 0, interrupts, is_due: false };
+    let mut function = ClosedForm { vectors, formula, evaluations: 0, interrupts, is_due: false };
     let input = CheckInput {
         at,
         active_set: None,

@@ -30,7 +30,7 @@ const CROWDED_MEDIAN: f64 = 0.12;
 const MOST_VALUES: usize = 18;
 
 /// The rows of one curve, each as its index among all values and its row in the data.
-struct Curve {
+struct CurveRows {
     name: String,
     values: Vec<(usize, usize)>,
 }
@@ -167,8 +167,8 @@ impl<'a> Figure<'a> {
         used: &[(usize, usize)],
         columns: &[&String],
         most: usize,
-    ) -> Option<Vec<Curve>> {
-        let (mut places, mut series) = (HashMap::new(), Vec::<Curve>::new());
+    ) -> Option<Vec<CurveRows>> {
+        let (mut places, mut series) = (HashMap::new(), Vec::<CurveRows>::new());
         let names = observation.labels.iter();
         let label_columns: Vec<_> =
             names.filter_map(|name| Some((name, self.data.labels(name).ok()?))).collect();
@@ -188,7 +188,7 @@ impl<'a> Figure<'a> {
                 });
                 let numbers =
                     columns.iter().map(|name| format!("{name} = {}", self.column(name)[row]));
-                series.push(Curve {
+                series.push(CurveRows {
                     name: labels.chain(numbers).collect::<Vec<_>>().join(", "),
                     values: Vec::new(),
                 });
@@ -204,7 +204,7 @@ impl<'a> Figure<'a> {
         &self,
         observation: &'a Observation,
         used: &[(usize, usize)],
-    ) -> (Option<&'a str>, Vec<Curve>) {
+    ) -> (Option<&'a str>, Vec<CurveRows>) {
         let groups = self.split(observation, used, &[], usize::MAX).unwrap_or_default();
         let varies = |name: &&String| {
             let column = self.column(name);
@@ -277,7 +277,7 @@ impl<'a> Figure<'a> {
         mut panel: Panel,
         index: usize,
         x: &Abscissa<'_>,
-        series: &Curve,
+        series: &CurveRows,
         count: usize,
         colour: usize,
     ) -> Result<Panel, Error> {
@@ -318,7 +318,7 @@ impl<'a> Figure<'a> {
         let (column, series) = self.arrange(observation, used);
         let x = self.abscissa(observation, column, used);
         let mut colours = Vec::new();
-        for Curve { name, .. } in &series {
+        for CurveRows { name, .. } in &series {
             colours.push(
                 self.names.iter().position(|known| known == name).unwrap_or(self.names.len()),
             );

@@ -26,7 +26,8 @@ pub(crate) struct Group {
     pub codes: Vec<u32>,
 }
 
-/// A name that stands for one parameter, or for one for each level of a group.
+/// A parameter as it is written. It has one member for each level of its group, or just one if it
+/// has no group.
 #[derive(Debug)]
 pub(crate) struct GroupedParameter {
     pub name: String,
@@ -35,7 +36,7 @@ pub(crate) struct GroupedParameter {
     pub first: usize,
 }
 
-/// All that does not depend on the choice of rows.
+/// The parts of a bound model that do not depend on the choice of rows.
 #[derive(Debug)]
 pub(crate) struct Core {
     pub model: Model,
@@ -178,13 +179,13 @@ impl Core {
             .leaf(Node::Column(index), Dependencies { on_columns: true, ..Dependencies::default() })
     }
 
-    /// The parameters of a grouped parameter.
+    /// The indices of a grouped parameter's members.
     pub fn members(&self, grouped: usize) -> Range<usize> {
         let GroupedParameter { first, group, .. } = self.grouped_parameters[grouped];
         first..first + group.map_or(1, |group| self.groups[group].levels.len())
     }
 
-    /// The parameter that a grouped parameter stands for in `row`, unless its label is missing there.
+    /// Its member for `row`, unless its label is missing there.
     #[inline]
     pub fn member(&self, grouped: usize, row: usize) -> Option<usize> {
         let GroupedParameter { first, group, .. } = self.grouped_parameters[grouped];

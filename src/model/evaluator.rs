@@ -223,7 +223,7 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    /// Adds each row's term to the column of the grouped parameter's parameter in that row, if it has one.
+    /// Adds each row's term to the column of that row's member of `grouped`, if it has one.
     fn add_to_member(
         &self,
         grouped: usize,

@@ -37,7 +37,7 @@ impl Run<'_, '_> {
         let BudgetedProblem { vectors, problem, report, .. } = self.evaluator;
         let context = RuleContext {
             history_size,
-            // On a device every depth costs the same.
+            // On a device every history size costs the same.
             adapts_history_size: config.history_bytes.is_some() && vectors.device().is_none(),
             plan: &self.call.plan,
             is_fresh: state.iterations == 0,

@@ -83,7 +83,7 @@ impl Draw<'_> {
         own.max_by(|a, b| residuals[*a].abs().total_cmp(&residuals[*b].abs())).unwrap_or(0)
     }
 
-    /// Evaluates the model in a row, with every member of `parameter`'s grouped parameter taken to be it.
+    /// Evaluates the model in a row, with `parameter` in place of every other member of its group.
     fn evaluate(&mut self, parameter: usize, observation: usize, index: usize) -> &[f64] {
         let structure = self.hints.structure;
         let (core, row) =

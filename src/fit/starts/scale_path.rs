@@ -39,7 +39,7 @@ pub(super) struct ScalePath {
     /// From the parameter's node to the one whose size is known.
     pub path: Vec<Id>,
     pub rule: ScaleRule,
-    /// Whether it is added to something that varies from row to row, and so is settled after that.
+    /// Whether it is added to something that varies from row to row, and so is drawn after that.
     pub is_offset: bool,
 }
 

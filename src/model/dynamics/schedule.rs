@@ -170,7 +170,7 @@ struct RunSolver<'a> {
 }
 
 impl RunSolver<'_> {
-    /// The parameter of the grouped parameter at `index` in this run, and a size for it.
+    /// The member, in this run, of the grouped parameter at `index`, and a size for it.
     fn parameter(&self, index: usize, point: &[f64]) -> (usize, f64) {
         let parameter =
             self.core.member(self.schedule.grouped_parameters[index], self.run.row).unwrap_or(0);

@@ -130,7 +130,7 @@ impl Tape {
             };
             is_timed[id] =
                 shapes[id] != TimeDependence::Constant && !graph.dependencies[id].on_states;
-            // A test on the time is settled once for each interval, so that it holds at both ends.
+            // A test on the time is evaluated once for each interval, so that it holds at both ends.
             let is_switch = is_timed[id]
                 && matches!(node, Node::Binary(function, ..) if function.is_comparison());
             is_live[id] = place[id] <= count
@@ -209,7 +209,7 @@ impl Tape {
         values
     }
 
-    /// Settles the tests on the time, and all that follows from them, as they are at `time`.
+    /// Fixes the tests on the time, and all that follows from them, as they are at `time`.
     pub fn fix_switches(&self, values: &mut [f64], time: f64) {
         values[self.rates.len()] = time;
         for at in self.rates.len() + 1..values.len() {

@@ -1,5 +1,5 @@
 //! The pairs `(s, y)` as the rows of two matrices of fixed shape, so that the work on all of them
-//! is the same few kernels at any depth.
+//! is the same few kernels for any number of them.
 //!
 //! Each row is scaled to about 1 by a power of two, which keeps its products within the range of
 //! f32. They are sums of broadcast products: a matmul may round to TF32, or leave a long row to
