@@ -157,37 +157,29 @@ fn half_precision_and_misshapen_gradients_are_refused() {
     );
 }
 
+/// In f32, ten iterations amplify rounding by a factor that differs between processors. So wherever
+/// f32 takes part, the two paths are compared over two iterations at a time, from the same state.
 #[test]
 fn the_tensor_path_agrees_with_the_host_kernels() {
-    let run = |config: &ConjugateGradientConfig, kernels, setup: &Setup| {
-        let config = config.clone().with_max_iter(10).with_kernels(kernels);
-        config.init().step(1.0, Net::new(setup), Net::objective).0.numbers()
-    };
-    let gap =
-        |a: Vec<f64>, b: Vec<f64>| a.iter().zip(b).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
     let plain = METHODS[..10]
         .iter()
         .map(|method| defaults().with_method(*method).with_factors(Factors::Never));
     for config in plain.chain([defaults()]) {
         for setup in Setup::all() {
-            // The paths round to f32 in different places: an f32 model's arithmetic, and any model's
-            // factors. What that can do shows in the host's own two float types.
-            let [single, double] =
-                [DType::F32, DType::F64].map(|dtype| Setup { dtype, ..setup.clone() });
-            let tolerance = match (setup.dtype, config.factors) {
-                (DType::F64, Factors::Never) => double.tolerance(),
-                _ => {
-                    single.tolerance()
-                        + 2.0
-                            * gap(
-                                run(&config, Kernels::Host, &single),
-                                run(&config, Kernels::Host, &double),
-                            )
-                }
-            };
-            let found =
-                gap(run(&config, Kernels::Host, &setup), run(&config, Kernels::Tensor, &setup));
-            assert!(found < tolerance, "{:?}, {setup:?}: {found}, {tolerance}", config.method);
+            let is_all_f64 = setup.dtype == DType::F64 && config.factors == Factors::Never;
+            let (iterations, dtype) = if is_all_f64 { (10, DType::F64) } else { (2, DType::F32) };
+            let tolerance = Setup { dtype, ..setup.clone() }.tolerance();
+            let with =
+                |kernels| config.clone().with_max_iter(iterations).with_kernels(kernels).init();
+            let (mut tensor, mut model) = (with(Kernels::Tensor), Net::new(&setup));
+            for _ in 0..10 / iterations {
+                let mut host = with(Kernels::Host).load_record(tensor.to_record());
+                let expected = host.step(1.0, model.clone(), Net::objective).0.numbers();
+                model = tensor.step(1.0, model, Net::objective).0;
+                let gaps = model.numbers().into_iter().zip(expected).map(|(a, b)| (a - b).abs());
+                let gap = gaps.fold(0.0, f64::max);
+                assert!(gap < tolerance, "{:?}, {setup:?}: {gap}", config.method);
+            }
         }
     }
 }
