@@ -212,3 +212,12 @@ fn a_device_sums_f32_products_beyond_the_range_of_f32() {
         );
     }
 }
+
+#[cfg(debug_assertions)]
+#[test]
+#[should_panic(expected = "released twice")]
+fn a_second_release_of_a_vector_is_caught() {
+    let mut vectors = Vectors::new(1, DType::F64, None);
+    let slot = vectors.take();
+    vectors.release([slot, slot]);
+}
