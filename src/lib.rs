@@ -29,7 +29,7 @@
 //! | watch or stop a run | [`Objective::watch`], [`History`] |
 //! | use a `Learner` | [`ClosureOptimizer`] |
 //! | split the data | [`Chunked`], [`Sharded`] |
-//! | fit with error bars | the modules `fit` and `model` |
+//! | fit with error bars | the modules `fit`, `model` and `table` |
 //! | estimate physical parameters | the module `model`, [`ode`], [`MultiStart`], [`check_gradient`] |
 //! | solve `A x = b` | [`linear`] |
 //!
