@@ -69,10 +69,26 @@ impl Chart {
         })
     }
 
+    fn emptiest_corner(&self) -> SeriesLabelPosition {
+        use SeriesLabelPosition::{LowerRight, UpperLeft, UpperRight};
+        let [x, y] = self.ranges();
+        let even = |value: f64| if self.is_y_log { value.ln() } else { value };
+        let middle = (x.start.midpoint(x.end), even(y.start).midpoint(even(y.end)));
+        let points = || self.lines.iter().flat_map(|(_, points)| points);
+        let crowd =
+            |side| points().filter(|(x, y)| (*x > middle.0, even(*y) > middle.1) == side).count();
+        let corners =
+            [(UpperRight, (true, true)), (LowerRight, (true, false)), (UpperLeft, (false, true))];
+        corners.into_iter().min_by_key(|(_, side)| crowd(*side)).map_or(UpperRight, |it| it.0)
+    }
+
     fn draw<Y>(&self, area: &DrawingArea<SVGBackend<'_>, Shift>, x: Range<f64>, y: Y) -> Result<()>
     where
         Y: AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,
     {
+        let [_, Range { start, end }] = self.ranges();
+        // Within two decades, powers of ten alone would be too few.
+        let y_labels = if self.is_y_log && end < 100.0 * start { 24 } else { 8 };
         let mut chart = ChartBuilder::on(area)
             .caption(&self.title, ("sans-serif", 19))
             .margin(14)
@@ -86,7 +102,7 @@ impl Chart {
             .x_desc(&self.labels[0])
             .y_desc(&self.labels[1])
             .x_labels(7)
-            .y_labels(8)
+            .y_labels(y_labels)
             .x_label_formatter(&plain)
             .y_label_formatter(if self.is_y_log { &scientific } else { &plain })
             .max_light_lines(0)
@@ -121,15 +137,9 @@ impl Chart {
             line.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
         }
         if self.lines.len() > 1 {
-            let rises =
-                self.lines[0].1.first().zip(self.lines[0].1.last()).is_some_and(|(a, b)| b.1 > a.1);
             chart
                 .configure_series_labels()
-                .position(if rises {
-                    SeriesLabelPosition::LowerRight
-                } else {
-                    SeriesLabelPosition::UpperRight
-                })
+                .position(self.emptiest_corner())
                 .label_font(FONT)
                 .background_style(WHITE.mix(0.85))
                 .border_style(BLACK.mix(0.2))
