@@ -68,13 +68,22 @@ impl<T: Real> OnHost<T> {
         }
     }
 
-    pub fn grow(&mut self) {
-        let grow =
-            |block: &mut HostBlock<T>| block.vectors.push(vec![T::default(); block.len].into());
+    /// `slot` is the next new one, or one that was freed.
+    pub fn allocate(&mut self, slot: Slot) {
+        let allocate = |block: &mut HostBlock<T>| {
+            block.vectors.resize_with(block.vectors.len().max(slot.0 + 1), Box::default);
+            block.vectors[slot.0] = vec![T::default(); block.len].into();
+        };
         if self.len < PARALLEL_WORK {
-            self.blocks.iter_mut().for_each(grow);
+            self.blocks.iter_mut().for_each(allocate);
         } else {
-            self.blocks.par_iter_mut().for_each(grow);
+            self.blocks.par_iter_mut().for_each(allocate);
+        }
+    }
+
+    pub fn free(&mut self, slots: &[Slot]) {
+        for block in &mut self.blocks {
+            slots.iter().for_each(|slot| block.vectors[slot.0] = Box::default());
         }
     }
 

@@ -65,6 +65,8 @@ pub(crate) struct Vectors {
     dtype: DType,
     in_use: Vec<bool>,
     spare: Vec<Slot>,
+    /// Spare slots that hold no memory.
+    freed: Vec<Slot>,
     queue: OpQueue,
     results: Vec<f64>,
     sweeps: u64,
@@ -85,6 +87,7 @@ impl Vectors {
             dtype,
             in_use: Vec::new(),
             spare: Vec::new(),
+            freed: Vec::new(),
             queue: OpQueue::default(),
             results: Vec::new(),
             sweeps: 0,
@@ -110,9 +113,12 @@ impl Vectors {
     /// A vector whose contents are unspecified.
     pub fn take(&mut self) -> Slot {
         let slot = self.spare.pop().unwrap_or_else(|| {
-            with_storage!(&mut self.storage, storage => storage.grow());
-            self.in_use.push(false);
-            Slot(self.in_use.len() - 1)
+            let slot = self.freed.pop().unwrap_or_else(|| {
+                self.in_use.push(false);
+                Slot(self.in_use.len() - 1)
+            });
+            with_storage!(&mut self.storage, storage => storage.allocate(slot));
+            slot
         });
         self.in_use[slot.0] = true;
         slot
@@ -124,6 +130,17 @@ impl Vectors {
             self.in_use[slot.0] = false;
             self.spare.push(slot);
         }
+    }
+
+    /// Returns the memory of the released vectors to the host.
+    pub fn free_spare(&mut self) {
+        self.flush();
+        match &mut self.storage {
+            Storage::Single(storage) => storage.free(&self.spare),
+            Storage::Double(storage) => storage.free(&self.spare),
+            Storage::Device(_) => return,
+        }
+        self.freed.append(&mut self.spare);
     }
 
     /// Queues `out = Σ factor · vector`. `out` may be among the terms.

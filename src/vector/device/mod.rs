@@ -72,7 +72,8 @@ impl OnDevice {
         &self.device
     }
 
-    pub(super) fn grow(&mut self) {
+    pub(super) fn allocate(&mut self, slot: Slot) {
+        debug_assert_eq!(slot.0, self.vectors.len(), "a device frees no slot");
         self.vectors.push(DeviceVector { contents: Residence::Unset, size: None });
     }
 
