@@ -1,6 +1,7 @@
 //! Preconditioners: the matrix `P` of Powell's (1977) equations 3.9 to 3.12, which estimates the
 //! inverse Hessian.
 
+mod initial;
 mod kronecker;
 mod lbfgs;
 mod user;

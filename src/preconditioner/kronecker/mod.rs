@@ -23,6 +23,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use super::initial::{BlockRoot, LayerRoot};
 use crate::vector::{Reduce, Slot, Vectors};
 use device::DevicePair;
 use layer::{Layer, PairSource};
@@ -158,6 +159,24 @@ impl Kronecker {
             *means = [0, 1].map(|which| kept * means[which] + norms[which] / secant.curvature);
         }
         Some(self.balance() * factored[0] + rest[0])
+    }
+
+    /// Square roots of `factor` times the factors in use. One that has none leaves its layer to the diagonal.
+    pub fn roots(&self, factor: f64) -> Vec<LayerRoot> {
+        let root = |layer: &Layer| {
+            let scales = [factor * self.balance() * layer.gain, 1.0];
+            let [rows, columns] = [0, 1].map(|side| {
+                let (own, scale) = (&layer.sides[side], scales[side]);
+                BlockRoot::cholesky(
+                    own.blocking.len,
+                    own.blocking.width,
+                    &own.padded_blocks(),
+                    scale,
+                )
+            });
+            Some(LayerRoot { start: layer.shape.start, rows: rows?, columns: columns? })
+        };
+        self.layers.iter().filter(|layer| layer.is_active()).filter_map(root).collect()
     }
 
     /// Multiplies `vector` by `factor · P`, where `P` is `diagonal` outside the factors in use.

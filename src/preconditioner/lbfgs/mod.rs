@@ -17,6 +17,7 @@ mod record;
 
 use std::collections::VecDeque;
 
+use super::initial::InitialRoot;
 use super::kronecker::{FactorPlan, Kronecker, SecantPair};
 use crate::vector::{Map, Reduce, Slot, Vectors};
 use history_size::HistorySize;
@@ -262,11 +263,7 @@ impl Lbfgs {
                 },
             );
             if let Some(decrease) = feedback.decrease {
-                // Biggs's correction: `sᵀy` is the mean curvature over the step, and the cubic through both
-                // values and slopes gives this multiple of it at the end, where the next step starts.
-                let at_end = 6.0 * (decrease + slope) / curvature - 2.0;
-                pair.biggs_factor =
-                    at_end.clamp(LARGEST_BIGGS_FACTOR.recip(), LARGEST_BIGGS_FACTOR).recip();
+                pair.biggs_factor = biggs_factor(decrease, slope, curvature);
             }
             self.scale = Some(pair.biggs_factor * curvature / norm);
         }
@@ -334,6 +331,25 @@ impl Lbfgs {
         weights.last().copied().unwrap_or(0.0)
     }
 
+    /// A copy of `P₀`, once it has a scale.
+    pub fn initial_root(&self, vectors: &mut Vectors) -> Option<InitialRoot> {
+        let factor = self.scale? * self.overscaling;
+        let diagonal =
+            vectors.read_all(self.diagonal).iter().map(|it| (factor * it).sqrt()).collect();
+        Some(InitialRoot { diagonal, layers: self.kronecker.roots(factor) })
+    }
+
+    /// Each pair's `s`, `y` and Biggs factor, the oldest first.
+    pub fn pairs<'a>(
+        &'a self,
+        vectors: &'a mut Vectors,
+    ) -> impl Iterator<Item = (Vec<f64>, Vec<f64>, f64)> + 'a {
+        let read = |pair: &StoredPair| {
+            (vectors.read_all(pair.step), vectors.read_all(pair.change), pair.biggs_factor)
+        };
+        self.pairs.iter().map(read)
+    }
+
     /// The pairs that make up `H`.
     fn used(&self) -> impl DoubleEndedIterator<Item = usize> + Clone + use<> {
         let count = self.pairs.len();
@@ -345,8 +361,9 @@ impl Lbfgs {
         self.history_size.wanted(len, self.kronecker.is_active())
     }
 
-    /// Drops the oldest pairs beyond `history_size`.
-    pub fn trim(&mut self, vectors: &mut Vectors, history_size: usize) {
+    /// Drops the oldest pairs beyond `history_size`, and returns whether there were any.
+    pub fn trim(&mut self, vectors: &mut Vectors, history_size: usize) -> bool {
+        let held = self.pairs.len();
         while self.pairs.len() > history_size
             && let Some(pair) = self.pairs.pop_front()
         {
@@ -354,12 +371,20 @@ impl Lbfgs {
             (self.next_products, self.dropped) = (pair.products, self.dropped.wrapping_add(1));
             self.applied = self.applied.saturating_sub(1);
         }
+        held > history_size
     }
+}
+
+/// Biggs's correction, from the `slope` at the end of a step. `sᵀy` is the mean curvature over the step, and
+/// the cubic through both values and slopes gives that at its end, where the next step starts.
+pub(super) fn biggs_factor(decrease: f64, slope: f64, curvature: f64) -> f64 {
+    let at_end = 6.0 * (decrease + slope) / curvature - 2.0;
+    at_end.clamp(LARGEST_BIGGS_FACTOR.recip(), LARGEST_BIGGS_FACTOR).recip()
 }
 
 /// The dot product over the length of `a`, in four lanes: a single chain of additions would
 /// dominate an iteration on a small problem.
-fn short_dot(a: &[f64], b: &[f64]) -> f64 {
+pub(super) fn short_dot(a: &[f64], b: &[f64]) -> f64 {
     let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<4>(), b[..a.len()].as_chunks::<4>());
     let lanes =
         a.iter().zip(b).fold([0.0; 4], |sum, (a, b)| std::array::from_fn(|k| sum[k] + a[k] * b[k]));
