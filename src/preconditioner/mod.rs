@@ -1,11 +1,13 @@
 //! Preconditioners: the matrix `P` of Powell's (1977) equations 3.9 to 3.12, which estimates the
 //! inverse Hessian.
 
+mod broyden;
 mod initial;
 mod kronecker;
 mod lbfgs;
 mod user;
 
+pub(crate) use broyden::{Broyden, BroydenForm, Secant};
 pub(crate) use kronecker::FactorPlan;
 pub use kronecker::Factors;
 pub(crate) use lbfgs::{InitialDiagonal, Lbfgs, LineSearchFeedback};
