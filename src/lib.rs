@@ -81,7 +81,7 @@ pub mod table;
 mod vector;
 mod watch;
 
-pub use direction::{Method, Restart, Restarts};
+pub use direction::{LongMemory, Method, Restart, Restarts};
 pub use error::Error;
 pub use flatten::Bounds;
 pub use line_search::LineSearch;

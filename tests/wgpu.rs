@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard};
 use burn::module::Module;
 use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Tensor};
-use burn_ncg::{Bounds, ConjugateGradientConfig, Factors, Kernels};
+use burn_ncg::{Bounds, ConjugateGradientConfig, Factors, Kernels, LongMemory};
 
 use support::network::Network;
 use support::point::{closure, numbers, point, tensor, with_gradients};
@@ -78,6 +78,21 @@ fn steps_agree_with_flex() {
         assert!(gap(&found, &expected) < 1e-3, "{kernels:?}: {}", gap(&found, &expected));
         assert!((loss / expected_loss - 1.0).abs() < 1e-2, "{kernels:?}: {loss}, {expected_loss}");
     }
+}
+
+#[test]
+fn a_long_run_hands_over_on_the_host_kernels() {
+    let (_turn, device) = wgpu();
+    let config = config(Kernels::Auto).with_long_memory(LongMemory::Always).with_max_iter(20);
+    let objective = regression(3, &device);
+    let (mut model, mut optimizer) = (Network::new(&[3, 6, 1], &device, DType::F32), config.init());
+    let mut losses = [0.0; 3];
+    for loss in &mut losses {
+        optimizer = config.init().load_record(optimizer.to_record());
+        (model, *loss) = optimizer.step(1.0, model, &objective);
+    }
+    let report = optimizer.report().unwrap();
+    assert!(losses[2] < losses[1] && report.restarts.cycle_length >= 15, "{losses:?}, {report}");
 }
 
 #[test]

@@ -163,6 +163,11 @@ impl Monitor {
         decrease > relative_tolerance(self.epsilon) * loss.abs().min(self.total_decrease(loss))
     }
 
+    /// Whether the noise is a significant part of the loss, but not yet all of it.
+    pub fn has_few_digits(&self, loss: f64) -> bool {
+        self.is_significant(loss, self.measured_noise) && loss.abs() > self.measured_noise
+    }
+
     /// How many checks in a row have led to a negligible decrease, now that the run is at `loss`.
     pub fn fruitless_checks(&self, loss: f64) -> usize {
         match self.checks {

@@ -7,10 +7,11 @@
 //! `P` is fixed within a cycle, and `H` is its BFGS update by the newest pair alone. After an exact line
 //! search this is preconditioned conjugate gradients (Powell 1977, equations 3.9 to 3.12); after any
 //! step with `sᵀy > 0` it is a descent direction. At a restart the cycle's pairs are applied to `P`.
+//! In a [long run](super::long_run) every cycle is one step long.
 //! `docs/methods.md` has the pseudocode, and the sources of all references in this crate.
 
 use super::restart::{Cycle, lost_orthogonality};
-use super::{LastStep, RestartCause, RuleContext, SearchHint, line_reductions};
+use super::{LastStep, LongRun, RestartCause, RuleContext, SearchHint, line_reductions};
 use crate::line_search::ACCURATE_SLOPE;
 use crate::preconditioner::{Lbfgs, LineSearchFeedback};
 use crate::vector::Vectors;
@@ -19,11 +20,12 @@ use crate::vector::Vectors;
 pub(crate) struct Learned {
     pub(super) preconditioner: Lbfgs,
     pub(super) cycle: Cycle,
+    pub(super) long_run: LongRun,
 }
 
 impl Learned {
-    pub fn new(preconditioner: Lbfgs) -> Self {
-        Self { preconditioner, cycle: Cycle::default() }
+    pub fn new(preconditioner: Lbfgs, long_run: LongRun) -> Self {
+        Self { preconditioner, cycle: Cycle::default(), long_run }
     }
 
     pub(super) fn release(self, vectors: &mut Vectors) {
@@ -36,10 +38,15 @@ impl Learned {
         mut context: RuleContext<'_>,
         last: Option<LastStep>,
     ) -> SearchHint {
+        self.long_run.count(context.long_plan, last.as_ref());
+        if let Some(hint) = self.long_run.advance(&mut context, &mut self.preconditioner, last) {
+            return hint;
+        }
+        let drops_stale_pairs = context.adapts_history_size && !self.long_run.is_due(&context);
         let cause = self.cycle.after(&mut context, last.as_ref());
         let (vectors, gradient, direction) =
             (context.vectors, context.location.gradient, context.direction);
-        self.preconditioner.adopt_plan(context.plan, context.is_fresh, context.history_size);
+        self.preconditioner.adopt_plan(context.plan, context.iterations == 0, context.history_size);
         let had_scale = self.preconditioner.has_scale();
         let newest = self.preconditioner.push_pair(
             vectors,
@@ -96,7 +103,7 @@ impl Learned {
             context.restarts.count(cause);
             self.cycle.length = 0;
         }
-        let useful = if context.adapts_history_size {
+        let useful = if drops_stale_pairs {
             self.preconditioner.useful_history_size(vectors.len())
         } else {
             usize::MAX

@@ -6,6 +6,7 @@
 mod beta;
 mod conjugate;
 mod learned;
+mod long_run;
 mod record;
 mod restart;
 
@@ -13,6 +14,8 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use conjugate::Conjugate;
 pub(crate) use learned::Learned;
+pub use long_run::LongMemory;
+pub(crate) use long_run::{LongPlan, LongRun};
 pub(crate) use restart::RestartCause;
 pub use restart::{Restart, Restarts};
 
@@ -24,7 +27,8 @@ use crate::vector::{Reduce, Slot, Vectors};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Method {
-    /// Beale–Powell restarts, with a preconditioner that is learned at them. Given a
+    /// Beale–Powell restarts, with a preconditioner that is learned at them: an L-BFGS matrix, and in a
+    /// [long run](LongMemory) a self-scaled Broyden matrix. Given a
     /// [`Preconditioner`](crate::Preconditioner), it is [`Self::BealePowell`] with that preconditioner.
     #[default]
     LearnedBealePowell,
@@ -111,8 +115,9 @@ pub(crate) struct RuleContext<'a> {
     /// Whether it keeps fewer when the older ones are of no use.
     pub adapts_history_size: bool,
     pub plan: &'a FactorPlan,
-    /// Whether the run has yet to take a step.
-    pub is_fresh: bool,
+    pub long_plan: LongPlan,
+    /// Steps taken in the whole run.
+    pub iterations: usize,
     /// Whether the search takes its first trial when that is good enough.
     pub accepts_guess: bool,
 }
@@ -155,6 +160,14 @@ impl DirectionRule {
         };
         vectors.release([preconditioned]);
         hint
+    }
+
+    /// The default method's state for a long run.
+    pub fn long_run(&mut self) -> Option<&mut LongRun> {
+        match self {
+            Self::Learned(rule) => Some(&mut rule.long_run),
+            Self::Conjugate(_) => None,
+        }
     }
 
     pub fn release(self, vectors: &mut Vectors) {

@@ -1,9 +1,10 @@
 //! The direction rules, to and from the checkpoint's schema.
 
 use super::conjugate::RestartDirection;
+use super::long_run::HANDOVER;
 use super::restart::Cycle;
-use super::{Conjugate, DirectionRule, LastStep, Learned, RestartCause, SearchHint};
-use crate::preconditioner::Lbfgs;
+use super::{Conjugate, DirectionRule, LastStep, Learned, LongRun, RestartCause, SearchHint};
+use crate::preconditioner::{Broyden, Lbfgs};
 use crate::stored::checkpoint::schema::{self, BreakRecord, VariantName};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer};
 
@@ -13,6 +14,7 @@ impl DirectionRule {
             Self::Learned(rule) => schema::RuleRecord::Learned {
                 preconditioner: rule.preconditioner.store(out),
                 cycle: rule.cycle.store(out),
+                long_run: Some(rule.long_run.store(out)),
             },
             Self::Conjugate(rule) => schema::RuleRecord::Conjugate {
                 method: VariantName::of(rule.method),
@@ -26,10 +28,16 @@ impl DirectionRule {
 
     pub fn restore(stored: schema::RuleRecord, from: &mut Restorer) -> Result<Self, Damage> {
         Ok(match stored {
-            schema::RuleRecord::Learned { preconditioner, cycle } => Self::Learned(Learned {
-                preconditioner: Lbfgs::restore(preconditioner, from)?,
-                cycle: Cycle::restore(cycle, from)?,
-            }),
+            schema::RuleRecord::Learned { preconditioner, cycle, long_run } => {
+                Self::Learned(Learned {
+                    preconditioner: Lbfgs::restore(preconditioner, from)?,
+                    cycle: Cycle::restore(cycle, from)?,
+                    long_run: long_run
+                        .map(|it| LongRun::restore(it, from))
+                        .transpose()?
+                        .unwrap_or_default(),
+                })
+            }
             schema::RuleRecord::Conjugate { method, nash_steps, cycle, last_norm, restart } => {
                 Self::Conjugate(Conjugate {
                     method: method.parse()?,
@@ -41,6 +49,22 @@ impl DirectionRule {
                         .transpose()?,
                 })
             }
+        })
+    }
+}
+
+impl LongRun {
+    fn store(&self, out: &mut Recorder<'_>) -> schema::LongRunRecord {
+        let matrix = self.matrix.as_ref().map(|matrix| Box::new(matrix.store(out)));
+        schema::LongRunRecord { countdown: self.countdown, decreases: self.decreases, matrix }
+    }
+
+    fn restore(stored: schema::LongRunRecord, from: &mut Restorer) -> Result<Self, Damage> {
+        let matrix = stored.matrix.map(|matrix| Broyden::restore(*matrix, from).map(Box::new));
+        Ok(Self {
+            countdown: stored.countdown.min(HANDOVER),
+            decreases: stored.decreases,
+            matrix: matrix.transpose()?,
         })
     }
 }

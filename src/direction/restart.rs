@@ -36,7 +36,7 @@ pub enum Restart {
 pub struct Restarts {
     /// [`Restart::Orthogonality`].
     pub orthogonality: usize,
-    /// [`Restart::Every`] or [`Restart::EveryN`].
+    /// [`Restart::Every`] or [`Restart::EveryN`], or an update of a [long run's](crate::LongMemory) matrix.
     pub cycle_length: usize,
     /// The step ended too far from the line's minimum for conjugacy to hold.
     pub inexact_step: usize,

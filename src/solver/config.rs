@@ -7,11 +7,14 @@ use burn::config::{Config, config_to_json};
 use burn::optim::LineSearchFn;
 use serde::{Deserialize, Serialize};
 
-use crate::direction::{Method, Restart};
+use crate::direction::{LongMemory, LongPlan, Method, Restart};
 use crate::error::{Error, require};
 use crate::line_search::{ACCURATE_SLOPE, LineSearch, SUFFICIENT_DECREASE};
-use crate::preconditioner::Factors;
+use crate::preconditioner::{BroydenForm, Factors};
 use crate::stored::{Version, write_whole};
+use crate::vector::Vectors;
+
+const HISTORY_BYTES: usize = 48 << 20;
 
 /// Where the optimizer keeps its vectors and does its own arithmetic.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,8 +53,8 @@ pub struct ConjugateGradientConfig {
     pub tolerance_change: f64,
     /// Has no effect: conjugate gradients need a search, so `None` gets the default one too.
     pub line_search_fn: LineSearchFn,
-    /// Memory for the L-BFGS matrix, factors included; 48 MiB by default. It keeps at least one pair,
-    /// and for a large model no more than are of use.
+    /// Memory for the preconditioner, factors included; 48 MiB by default. The L-BFGS matrix keeps at least
+    /// one pair. With `None`, a long run may take 48 MiB or the memory of `history_size` pairs, whichever is more.
     pub history_bytes: Option<usize>,
     /// The rule for the direction.
     pub method: Method,
@@ -71,6 +74,8 @@ pub struct ConjugateGradientConfig {
     pub kernels: Kernels,
     /// Whether the L-BFGS matrix has factors for the weight matrices.
     pub factors: Factors,
+    /// Whether a long run changes to a self-scaled Broyden matrix.
+    pub long_memory: LongMemory,
 }
 
 impl Default for ConjugateGradientConfig {
@@ -83,7 +88,7 @@ impl Default for ConjugateGradientConfig {
             tolerance_grad: 0.0,
             tolerance_change: 0.0,
             line_search_fn: LineSearchFn::StrongWolfe,
-            history_bytes: Some(48 << 20),
+            history_bytes: Some(HISTORY_BYTES),
             method: Method::default(),
             restarts: None,
             line_search: None,
@@ -93,6 +98,7 @@ impl Default for ConjugateGradientConfig {
             target_loss: None,
             kernels: Kernels::default(),
             factors: Factors::default(),
+            long_memory: LongMemory::default(),
         }
     }
 }
@@ -146,6 +152,7 @@ impl ConjugateGradientConfig {
         with_target_loss(target_loss: f64) = Some(target_loss);
         with_kernels(kernels: Kernels) = kernels;
         with_factors(factors: Factors) = factors;
+        with_long_memory(long_memory: LongMemory) = long_memory;
     }
 
     /// Sets [`history_size`](Self::history_size), and lifts [`history_bytes`](Self::history_bytes).
@@ -183,6 +190,29 @@ impl ConjugateGradientConfig {
             })
             .min(self.history_size)
             .max(1)
+    }
+
+    /// What a long run over these vectors may use beside the factors.
+    pub(crate) fn long_plan(
+        &self,
+        vectors: &Vectors,
+        factor_bytes: usize,
+    ) -> Result<LongPlan, Error> {
+        let (mode, len) = (self.long_memory, vectors.len());
+        let pair_bytes = self.history_size.saturating_mul(2 * len * vectors.dtype().size());
+        let bytes = self.history_bytes.unwrap_or(pair_bytes.max(HISTORY_BYTES));
+        let form = match mode {
+            LongMemory::Never => None,
+            // The matrix lives on the host, and the tensor kernels are there to keep vectors off it.
+            LongMemory::Auto if vectors.device().is_some() => None,
+            _ => BroydenForm::within(len, bytes.saturating_sub(factor_bytes)),
+        };
+        if mode == LongMemory::Always && form.is_none() {
+            return Err(Error::Combination(format!(
+                "LongMemory::Always needs more than {bytes} bytes for {len} parameters: raise `history_bytes`"
+            )));
+        }
+        Ok(LongPlan { mode, form })
     }
 
     pub(crate) fn validate(&self) -> Result<(), Error> {

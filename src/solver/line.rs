@@ -40,7 +40,8 @@ impl Run<'_, '_> {
             // On a device every history size costs the same.
             adapts_history_size: config.history_bytes.is_some() && vectors.device().is_none(),
             plan: &self.call.plan,
-            is_fresh: state.iterations == 0,
+            long_plan: self.long_plan,
+            iterations: state.iterations,
             vectors,
             location: state.location(),
             direction: state.direction,

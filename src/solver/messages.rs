@@ -2,6 +2,7 @@
 
 use super::evaluator::BudgetedProblem;
 use super::{Stop, Verdict};
+use crate::convergence::Monitor;
 use crate::vector::Slot;
 
 const USE_LOGITS: &str =
@@ -102,6 +103,26 @@ pub(super) fn plateau() -> Verdict {
         Stop::Stalled,
         "the loss is flat all around, with a gradient of exactly 0, as when a function has saturated: scale the inputs, or start elsewhere".into(),
     )
+}
+
+/// A check sees few directions, and rounding hides the gradient in the flat ones. So with many variables
+/// in f32, a loss that is near its noise, but still has digits, may be far above the minimum.
+pub(super) fn precision_limit(
+    evaluator: &BudgetedProblem<'_>,
+    monitor: &Monitor,
+    loss: f64,
+) -> Verdict {
+    const MANY_VARIABLES: usize = 100;
+    const TWO_DIGITS: f64 = 100.0;
+    let multiple = loss.abs() / monitor.noise(loss);
+    let is_in_doubt = evaluator.problem.epsilon() > f64::EPSILON
+        && evaluator.vectors.len() >= MANY_VARIABLES
+        && monitor.has_few_digits(loss)
+        && multiple > TWO_DIGITS;
+    let detail = is_in_doubt.then(|| format!(
+        "precision limit: rounding hides the gradient, but the loss is still {multiple:.0} times its rounding error, so a lower one may exist: use f64 to look for it"
+    ));
+    Verdict { stop: Stop::PrecisionLimit, detail }
 }
 
 pub(super) fn stall(epsilon: f64, loss: f64, noise: f64, decrease: f64) -> Verdict {

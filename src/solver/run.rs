@@ -15,7 +15,7 @@ use super::{
 };
 use crate::active_set::BoxLimits;
 use crate::convergence::{Check, Drift, StepSize};
-use crate::direction::{DirectionRule, RestartCause, SearchHint};
+use crate::direction::{DirectionRule, LongPlan, RestartCause, SearchHint};
 use crate::line_search::LineSearch;
 use crate::preconditioner::FactorPlan;
 
@@ -49,6 +49,7 @@ pub(super) struct Run<'a, 'b> {
     pub call: &'a Call<'a>,
     pub evaluator: &'a mut BudgetedProblem<'b>,
     pub state: &'a mut State,
+    pub long_plan: LongPlan,
     began: Instant,
 }
 
@@ -65,9 +66,11 @@ impl Solver {
             fault: None,
         };
         let mut end = None;
-        let Err(halt) = evaluate_start(&mut evaluator, call).and_then(|(at, active_set)| {
+        let long_plan = call.config.long_plan(evaluator.vectors, call.plan.bytes());
+        let Err(halt) = long_plan.map_err(Halt::from).and_then(|long_plan| {
+            let (at, active_set) = evaluate_start(&mut evaluator, call)?;
             let state = resume(&mut self.state, &mut evaluator, call.config, at, active_set);
-            let halt = Run { call, evaluator: &mut evaluator, state, began }.drive();
+            let halt = Run { call, evaluator: &mut evaluator, state, long_plan, began }.drive();
             state.evaluations += evaluator.report.evaluations;
             (evaluator.report.loss, evaluator.report.gradient_norm) =
                 (state.at.loss, state.at.gradient_norm);
@@ -183,7 +186,8 @@ impl Run<'_, '_> {
         let step = StepSize {
             relative: step_length * line.relative_length,
             largest: step_length * line.length,
-            is_newton_like: matches!(self.state.rule, DirectionRule::Learned(_)),
+            is_newton_like: matches!(self.state.rule, DirectionRule::Learned(_))
+                && !self.is_descending_in_noise(),
         };
         let State { at, drift, monitor, phase, .. } = self.state;
         if monitor.has_fallen_since_check(at.loss) || at.gradient_norm == 0.0 {

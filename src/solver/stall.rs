@@ -6,7 +6,7 @@ use super::phase::Phase;
 use super::run::Run;
 use super::{Halt, State, Stop};
 use crate::convergence::{Check, CheckInput, Finding, Interrupted, Oracle};
-use crate::direction::{DirectionRule, Learned, Method, RestartCause, SearchHint};
+use crate::direction::{DirectionRule, Learned, LongRun, Method, RestartCause, SearchHint};
 use crate::preconditioner::{InitialDiagonal, Lbfgs};
 use crate::vector::{Reduce, Slot, Vectors};
 
@@ -14,6 +14,9 @@ use crate::vector::{Reduce, Slot, Vectors};
 /// closure with few outcomes can give a zero gradient for several draws, but hardly a whole descent.
 const REPEATS_AT_A_MINIMUM: usize = 2;
 const REPEATS_IN_DOUBT: usize = 16;
+
+/// How often in a row a long run may fail to descend through rounding error before it ends.
+const ATTEMPTS_IN_NOISE: usize = 3;
 
 /// Pairs of vectors that a check needs besides those of its quadratic model.
 const CHECK_PAIRS: usize = 2;
@@ -74,15 +77,18 @@ impl Run<'_, '_> {
     fn restart_from(&mut self, initial: InitialDiagonal) {
         let preconditioner = Lbfgs::new(self.evaluator.vectors, initial, self.state.at.point);
         self.continue_with(preconditioner);
+        self.state.rule.long_run().map(std::mem::take);
         self.evaluator.report.restarts.count(RestartCause::NoProgress);
     }
 
-    /// The default method goes on with `preconditioner`, whichever method was chosen.
+    /// The default method goes on with `preconditioner`, whichever method was chosen. A long run
+    /// keeps its matrix.
     fn continue_with(&mut self, preconditioner: Lbfgs) {
         let state = &mut *self.state;
+        let long_run = state.rule.long_run().map(std::mem::take).unwrap_or_default();
         state.replace_rule(
             self.evaluator.vectors,
-            DirectionRule::Learned(Learned::new(preconditioner)),
+            DirectionRule::Learned(Learned::new(preconditioner, long_run)),
         );
         state.rescued = state.method.0 != Method::LearnedBealePowell;
     }
@@ -119,6 +125,13 @@ impl Run<'_, '_> {
         Ok(())
     }
 
+    /// Whether a long run has reached a loss with few digits. One step's decrease is then lost in rounding
+    /// error, and so is the gradient to a check, while many steps together may still gain a factor of ten.
+    pub fn is_descending_in_noise(&mut self) -> bool {
+        self.state.rule.long_run().is_some_and(|long_run| long_run.has_matrix())
+            && self.state.monitor.has_few_digits(self.state.at.loss)
+    }
+
     fn act_on(&mut self, finding: Finding) {
         let verdict = match finding {
             Finding::Bounded => {
@@ -131,12 +144,24 @@ impl Run<'_, '_> {
             }
             Finding::Descent { step_length, preconditioner } => {
                 self.continue_with(preconditioner);
+                self.state.rule.long_run().map(LongRun::note_missed_descent);
                 self.state.hint =
                     Some(SearchHint { guess: Some(step_length), ..SearchHint::default() });
                 self.state.phase = Phase::DESCENDING;
                 return self.evaluator.report.restarts.count(RestartCause::NoProgress);
             }
-            Finding::Minimum => Stop::PrecisionLimit.into(),
+            Finding::Minimum
+                if self.is_descending_in_noise()
+                    && self.state.monitor.fruitless_checks(self.state.at.loss)
+                        <= ATTEMPTS_IN_NOISE =>
+            {
+                self.state.rule.long_run().map(LongRun::note_noise);
+                self.state.phase = Phase::DESCENDING;
+                return self.evaluator.report.restarts.count(RestartCause::NoProgress);
+            }
+            Finding::Minimum => {
+                messages::precision_limit(self.evaluator, &self.state.monitor, self.state.at.loss)
+            }
             Finding::ZeroGradient => Stop::GradientTolerance.into(),
             Finding::Diverged => Stop::Unbounded.into(),
             Finding::GradientMismatch => Stop::GradientMismatch.into(),

@@ -6,7 +6,7 @@ use super::phase::Phase;
 use super::{Call, ConjugateGradientConfig, Halt, Iterate, State, Verdict};
 use crate::active_set::ActiveSet;
 use crate::convergence::Monitor;
-use crate::direction::{Conjugate, DirectionRule, Learned, Method, RestartCause};
+use crate::direction::{Conjugate, DirectionRule, Learned, LongRun, Method, RestartCause};
 use crate::line_search::LineSearch;
 use crate::preconditioner::{InitialDiagonal, Lbfgs};
 use crate::vector::{Map, Reduce, Slot, Vectors};
@@ -106,11 +106,10 @@ pub(super) fn resume<'s>(
     let monitor = Monitor::new(&at, evaluator.problem.epsilon());
     let vectors = &mut *evaluator.vectors;
     let new_rule = |vectors: &mut Vectors| match method.0 {
-        Method::LearnedBealePowell => DirectionRule::Learned(Learned::new(Lbfgs::new(
-            vectors,
-            InitialDiagonal::Identity,
-            at.point,
-        ))),
+        Method::LearnedBealePowell => DirectionRule::Learned(Learned::new(
+            Lbfgs::new(vectors, InitialDiagonal::Identity, at.point),
+            LongRun::default(),
+        )),
         method => DirectionRule::Conjugate(Conjugate::new(
             method,
             config.line_search == Some(LineSearch::Nash),

@@ -31,6 +31,7 @@ mod families;
 mod fit;
 mod full_batch;
 mod linear;
+mod long_runs;
 mod memory;
 mod methods;
 #[cfg(feature = "fit")]

@@ -101,6 +101,27 @@ fn factors_stay_within_the_budget() {
 }
 
 #[test]
+fn a_long_run_fills_its_budget_and_frees_its_pairs() {
+    alone("memory::a_long_run_fills_its_budget_and_frees_its_pairs", || {
+        let (setup, budget) = (Setup::double(), 6 << 20);
+        // Dense, reduced, and too large for either.
+        for len in [1200, 5000, 20_000] {
+            let config = defaults().with_history_bytes(budget).with_iteration_budget(300);
+            let (mut optimizer, before) = (config.init(), HEAP.current_usage());
+            optimizer.minimize(
+                setup.point(&vec![1.0; len]),
+                closure(|x| {
+                    let slopes = x.clone().narrow(0, 1, len - 1) - x.clone().narrow(0, 0, len - 1);
+                    slopes.square().sum() + (x.narrow(0, 0, 1) - 5.0).square().sum()
+                }),
+            );
+            let used = HEAP.current_usage() - before;
+            assert!((budget * 9 / 10..budget + 24 * 8 * len).contains(&used), "{len}: {used}");
+        }
+    });
+}
+
+#[test]
 fn stale_pairs_are_dropped_and_those_of_a_quadratic_are_kept() {
     let setup = Setup { dtype: DType::F32, ..Setup::double() };
     let curvatures = setup.tensor(&crate::support::span(&[0.0, 9.0], 100_000)).exp();

@@ -4,6 +4,7 @@
 //! product, since `s = −α P g₋` and `P y = P g − P g₋`.
 
 mod basis;
+mod record;
 mod subspace;
 #[cfg(test)]
 mod tests;

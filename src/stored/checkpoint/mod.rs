@@ -3,9 +3,10 @@
 //! It is a burnpack of these tensors:
 //! - `burn_ncg.header`, bytes: the version and a CRC-32 of all that follows (each a little-endian
 //!   u32), then in CBOR the [`schema::CheckpointHeader`], or null for an optimizer that has not run;
-//! - `burn_ncg.vector.{number}`, f32 or f64: each vector.
+//! - `burn_ncg.vector.{number}`, f32 or f64: each vector, and since version 3 each array of a
+//!   long run's matrix.
 //!
-//! Version 2 adds fields to version 1, whose files are read with the defaults of the schema.
+//! Each version adds fields to the last, whose files are read with the defaults of the schema.
 
 mod numbering;
 pub(crate) mod schema;
@@ -17,7 +18,7 @@ use crate::vector::Vectors;
 pub(crate) use numbering::{Recorder, Restorer};
 use schema::CheckpointHeader;
 
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const HEADER: &str = "burn_ncg.header";
 
 /// What is wrong with a checkpoint.

@@ -9,6 +9,10 @@ use super::Damage;
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct VectorId(pub(super) usize);
 
+/// The same, for one of any length and float type. None stands for an empty one.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct ArrayId(pub(super) Option<usize>);
+
 /// A variant of a public enum, by the name that configs and reports store.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct VariantName(ciborium::Value);
@@ -95,6 +99,9 @@ pub(crate) enum RuleRecord {
         #[serde(rename = "metric")]
         preconditioner: LbfgsRecord,
         cycle: CycleRecord,
+        /// Since version 3. An older run counts its steps to the handover from where it is resumed.
+        #[serde(default)]
+        long_run: Option<LongRunRecord>,
     },
     Conjugate {
         method: VariantName,
@@ -171,6 +178,67 @@ pub(crate) struct PairRecord {
     pub products: Vec<f64>,
     #[serde(rename = "stretch")]
     pub biggs_factor: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LongRunRecord {
+    pub countdown: usize,
+    pub decreases: [f64; 2],
+    pub matrix: Option<Box<BroydenRecord>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct BroydenRecord {
+    pub matrix: TriangleRecord,
+    pub subspace: Option<SubspaceRecord>,
+    pub previous: Option<ProductRecord>,
+    pub log_step: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct TriangleRecord {
+    pub len: usize,
+    /// The lower triangle, row by row.
+    pub rows: ArrayId,
+    pub pending: Option<RankTwoRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RankTwoRecord {
+    pub scale: f64,
+    pub left: [ArrayId; 2],
+    pub right: [ArrayId; 2],
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ProductRecord {
+    pub gradient: ArrayId,
+    pub product: ArrayId,
+    pub expanded: ArrayId,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SubspaceRecord {
+    pub diagonal: ArrayId,
+    pub layers: Vec<LayerRootRecord>,
+    /// In f32, one vector after another.
+    pub basis: ArrayId,
+    pub overlaps: TriangleRecord,
+    pub capacity: usize,
+    pub outside: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LayerRootRecord {
+    pub start: usize,
+    pub sides: [BlockRootRecord; 2],
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct BlockRootRecord {
+    pub len: usize,
+    pub width: usize,
+    pub entries: ArrayId,
 }
 
 #[derive(Serialize, Deserialize)]
