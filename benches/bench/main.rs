@@ -1,6 +1,6 @@
 //! The benchmarks. `docs/benchmarks.md` has their methods and results.
 //!
-//! `cargo bench --features cli -- race|overhead|fit|starts|equations|cutest [FILTER]`, and with the feature
+//! `cargo bench --features cli -- race|long|overhead|fit|starts|equations|cutest [FILTER]`, and with the feature
 //! `wgpu` also `device`.
 // Burn has deprecated ndarray, which is still supported here.
 #![allow(deprecated)]
@@ -17,6 +17,7 @@ mod heap;
 #[path = "../../examples/heat_inverse/model.rs"]
 mod heat;
 mod kinetics;
+mod long;
 mod networks;
 #[allow(dead_code)]
 mod nist;
@@ -51,6 +52,7 @@ fn main() -> Result<()> {
     let filters = arguments.get(1..).unwrap_or_default();
     match arguments.first().map_or("race", String::as_str) {
         "race" => race::run(filters),
+        "long" => long::run(filters)?,
         "overhead" => overhead::run(filters),
         "fit" => fit::run(filters)?,
         "equations" => equations::run(filters)?,
@@ -61,7 +63,7 @@ fn main() -> Result<()> {
         #[cfg(feature = "wgpu")]
         "contest" => device::contest(filters)?,
         other => bail!(
-            "there is no benchmark {other:?}; there are race, overhead, fit, starts, equations, cutest and, with the feature wgpu, device"
+            "there is no benchmark {other:?}; there are race, long, overhead, fit, starts, equations, cutest and, with the feature wgpu, device"
         ),
     }
     Ok(())
