@@ -60,11 +60,12 @@ pub(crate) struct LongRun {
     /// `−Σ sᵀg` over the last window, and over this one so far.
     pub(super) decreases: [f64; 2],
     pub(super) matrix: Option<Box<Broyden>>,
+    pub(super) handover_loss: Option<f64>,
 }
 
 impl Default for LongRun {
     fn default() -> Self {
-        Self { countdown: HANDOVER, decreases: [0.0; 2], matrix: None }
+        Self { countdown: HANDOVER, decreases: [0.0; 2], matrix: None, handover_loss: None }
     }
 }
 
@@ -84,6 +85,14 @@ impl LongRun {
 
     pub fn has_matrix(&self) -> bool {
         self.matrix.is_some()
+    }
+
+    /// The loss has changed between calls. If by more than the matrix has gained, it is another problem,
+    /// for which `P` would be far too large.
+    pub fn note_new_loss(&mut self, old: f64, new: f64) {
+        if self.handover_loss.is_some_and(|start| (new - old).abs() > start - old) {
+            *self = Self::default();
+        }
     }
 
     /// The next step will follow a direction of the convergence check's.
@@ -125,7 +134,9 @@ impl LongRun {
             _ => {}
         }
         let is_unfit = before.max(self.countdown) == HANDOVER && plan.mode != LongMemory::Always;
-        self.matrix.take_if(|matrix| is_unfit || Some(matrix.form()) != plan.form);
+        if self.matrix.take_if(|matrix| is_unfit || Some(matrix.form()) != plan.form).is_some() {
+            self.handover_loss = None;
+        }
     }
 
     /// Sets the direction `−P g` and releases `last`, unless the direction is left to `lbfgs`.
@@ -138,6 +149,7 @@ impl LongRun {
         if self.matrix.is_none() {
             let form = context.long_plan.form.filter(|_| self.is_due(context))?;
             let root = lbfgs.initial_root(context.vectors)?;
+            self.handover_loss = Some(context.loss);
             self.matrix = Some(Box::new(Broyden::new(form, root, lbfgs.pairs(context.vectors))));
         }
         let matrix = self.matrix.as_mut()?;

@@ -106,6 +106,7 @@ pub(crate) fn line_reductions(
 pub(crate) struct RuleContext<'a> {
     pub vectors: &'a mut Vectors,
     pub location: Location,
+    pub loss: f64,
     /// Holds the last direction, and receives the next.
     pub direction: Slot,
     pub rules: &'a [Restart],

@@ -56,7 +56,12 @@ impl DirectionRule {
 impl LongRun {
     fn store(&self, out: &mut Recorder<'_>) -> schema::LongRunRecord {
         let matrix = self.matrix.as_ref().map(|matrix| Box::new(matrix.store(out)));
-        schema::LongRunRecord { countdown: self.countdown, decreases: self.decreases, matrix }
+        schema::LongRunRecord {
+            countdown: self.countdown,
+            decreases: self.decreases,
+            handover_loss: self.handover_loss,
+            matrix,
+        }
     }
 
     fn restore(stored: schema::LongRunRecord, from: &mut Restorer) -> Result<Self, Damage> {
@@ -64,6 +69,7 @@ impl LongRun {
         Ok(Self {
             countdown: stored.countdown.min(HANDOVER),
             decreases: stored.decreases,
+            handover_loss: stored.handover_loss,
             matrix: matrix.transpose()?,
         })
     }

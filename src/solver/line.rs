@@ -44,6 +44,7 @@ impl Run<'_, '_> {
             iterations: state.iterations,
             vectors,
             location: state.location(),
+            loss: state.at.loss,
             direction: state.direction,
             rules: if state.rescued { POWELLS_RULES } else { config.rules(state.method.0) },
             restarts: &mut report.restarts,

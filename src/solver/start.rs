@@ -135,6 +135,7 @@ pub(super) fn resume<'s>(
     };
 
     let is_same = state.method == method && is_unchanged(vectors, &state, &at, active_set);
+    let old_loss = state.at.loss;
     vectors.release([state.at.point, state.at.gradient]);
     if let Some(old) = state.active_set {
         old.release(vectors);
@@ -147,6 +148,9 @@ pub(super) fn resume<'s>(
         state.drop_hint(vectors);
         vectors.release(state.drift.take().map(|drift| drift.origin));
         state.phase.reset(vectors);
+        if let Some(long_run) = state.rule.long_run() {
+            long_run.note_new_loss(old_loss, at.loss);
+        }
         match &mut state.last {
             Some(last) => last.break_cause = Some(RestartCause::Changed),
             None => evaluator.report.restarts.count(RestartCause::Changed),

@@ -275,6 +275,22 @@ fn redrawn_points_keep_the_matrix_and_mini_batches_never_get_one() {
 }
 
 #[test]
+fn another_problem_does_not_inherit_the_matrix() {
+    let surface = Surface::wide(&Setup::double());
+    let targets =
+        surface.targets.clone() + (surface.inputs.clone().narrow(1, 0, 1) * 3.0).cos() * 0.1;
+    let other = Surface { targets, ..surface.clone() };
+    for config in both_forms() {
+        let config = config.with_max_iter(400);
+        let mut used = config.init();
+        let model = surface.step(&mut used, surface.start.clone()).0;
+        let [reused, fresh] =
+            [used, config.init()].map(|mut it| other.step(&mut it, model.clone()).1);
+        assert!(reused < 10.0 * fresh, "{reused:e}, {fresh:e}");
+    }
+}
+
+#[test]
 fn a_network_in_f32_ends_at_its_rounding_error_or_says_that_it_may_not_have() {
     let surface = Surface::wide(&Setup::all()[0]);
     let [long, short] = [defaults(), never()].map(|config| surface.minimize(config));

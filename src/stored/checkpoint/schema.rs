@@ -185,6 +185,8 @@ pub(crate) struct LongRunRecord {
     pub countdown: usize,
     pub decreases: [f64; 2],
     pub matrix: Option<Box<BroydenRecord>>,
+    #[serde(default)]
+    pub handover_loss: Option<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
