@@ -223,12 +223,7 @@ impl ConjugateGradient {
             (layout.shapes(), placement(self.config.kernels, &device, layout.len()));
         self.work
             .take_if(|work| work.shapes != shapes || work.solver.vectors.dtype() != layout.dtype());
-        let plan = FactorPlan::new(
-            &shapes,
-            self.config.factors,
-            self.config.history_bytes,
-            place.is_some(),
-        );
+        let plan = FactorPlan::new(&shapes, self.config.factors, self.config.history_bytes);
         let solver = &mut self
             .work
             .get_or_insert_with(|| SolverWithShapes {

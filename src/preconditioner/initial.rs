@@ -1,12 +1,12 @@
 //! A frozen f64 copy of the initial matrix, as a square root: `P₀ = C Cᵀ`.
 //!
 //! `C` is diagonal, except on weight matrices with Kronecker factors. There `C V = U V Wᵀ`, where `U`
-//! and `W` are the block-diagonal Cholesky factors of `c L` and `R`.
+//! and `W` are square roots of `c L` and `R`.
 
 use std::ops::Range;
 
 use faer::linalg::matmul::matmul;
-use faer::{Accum, MatMut, MatRef, Par};
+use faer::{Accum, Mat, MatMut, MatRef, Par};
 
 /// A block-diagonal lower triangular matrix. Its blocks lie one after another, each as a square in
 /// row-major order, and the last may be narrower.
@@ -17,11 +17,20 @@ pub(crate) struct BlockRoot {
     pub entries: Vec<f64>,
 }
 
+/// `T · blocks`, where `T` multiplies each of some orthonormal vectors by its shrink factor.
+#[derive(Clone, Debug)]
+pub(crate) struct SideRoot {
+    pub blocks: BlockRoot,
+    /// One vector after another.
+    pub basis: Vec<f64>,
+    pub shrinks: Vec<f64>,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct LayerRoot {
     pub start: usize,
-    pub rows: BlockRoot,
-    pub columns: BlockRoot,
+    pub rows: SideRoot,
+    pub columns: SideRoot,
 }
 
 #[derive(Clone, Debug)]
@@ -59,6 +68,16 @@ impl BlockRoot {
 
     /// `out = U matrix`, or `Uᵀ matrix`.
     fn multiply(&self, is_transposed: bool, matrix: MatRef<'_, f64>, mut out: MatMut<'_, f64>) {
+        if self.width == 1 {
+            let roots = MatRef::from_column_major_slice_with_stride(
+                &self.entries,
+                self.len,
+                out.ncols(),
+                0,
+            );
+            return faer::zip!(out, matrix, roots)
+                .for_each(|faer::unzip!(out, value, root)| *out = *value * *root);
+        }
         for (rows, block) in self.blocks() {
             let block = if is_transposed { block.transpose() } else { block };
             let (out, matrix) = (
@@ -68,17 +87,56 @@ impl BlockRoot {
             matmul(out, Accum::Replace, block, matrix, 1.0, Par::Seq);
         }
     }
+}
 
-    /// Each entry of `U Uᵀ` within its blocks.
-    fn squared(&self) -> Vec<(usize, usize, f64)> {
-        let mut entries = Vec::new();
-        for (rows, block) in self.blocks() {
-            for (i, j) in (0..rows.len()).flat_map(|i| (0..rows.len()).map(move |j| (i, j))) {
-                let entry = (0..=i.min(j)).map(|k| block[(i, k)] * block[(j, k)]).sum();
-                entries.push((rows.start + i, rows.start + j, entry));
-            }
+impl From<BlockRoot> for SideRoot {
+    fn from(blocks: BlockRoot) -> Self {
+        Self { blocks, basis: Vec::new(), shrinks: Vec::new() }
+    }
+}
+
+impl SideRoot {
+    /// The root of `scale · I`.
+    pub fn scalar(len: usize, scale: f64) -> Option<Self> {
+        BlockRoot::cholesky(len, 1, &vec![1.0; len], scale).map(Self::from)
+    }
+
+    pub fn len(&self) -> usize {
+        self.blocks.len
+    }
+
+    /// `matrix = T matrix`
+    fn shrink(&self, matrix: MatMut<'_, f64>) {
+        let basis = MatRef::from_column_major_slice(&self.basis, self.len(), self.shrinks.len());
+        let mut inner = Mat::zeros(basis.ncols(), matrix.ncols());
+        matmul(inner.as_mut(), Accum::Replace, basis.transpose(), matrix.as_ref(), 1.0, Par::Seq);
+        for (row, shrink) in inner.row_iter_mut().zip(&self.shrinks) {
+            row.iter_mut().for_each(|value| *value *= shrink - 1.0);
         }
-        entries
+        matmul(matrix, Accum::Add, basis, inner.as_ref(), 1.0, Par::Seq);
+    }
+
+    /// `out = U matrix`, or `Uᵀ matrix`.
+    fn multiply(&self, is_transposed: bool, matrix: MatRef<'_, f64>, mut out: MatMut<'_, f64>) {
+        if self.shrinks.is_empty() {
+            self.blocks.multiply(is_transposed, matrix, out);
+        } else if is_transposed {
+            let mut shrunk = matrix.to_owned();
+            self.shrink(shrunk.as_mut());
+            self.blocks.multiply(true, shrunk.as_ref(), out);
+        } else {
+            self.blocks.multiply(false, matrix, out.as_mut());
+            self.shrink(out);
+        }
+    }
+
+    /// `U Uᵀ`
+    fn squared(&self) -> Mat<f64> {
+        let (mut whole, mut half) =
+            (Mat::identity(self.len(), self.len()), Mat::zeros(self.len(), self.len()));
+        self.multiply(true, whole.as_ref(), half.as_mut());
+        self.multiply(false, half.as_ref(), whole.as_mut());
+        whole
     }
 }
 
@@ -88,7 +146,8 @@ impl InitialRoot {
         let mut out: Vec<f64> =
             vector.iter().zip(&self.diagonal).map(|(v, root)| v * root).collect();
         for LayerRoot { start, rows, columns } in &self.layers {
-            let (range, (m, n)) = (*start..start + rows.len * columns.len, (rows.len, columns.len));
+            let (range, (m, n)) =
+                (*start..start + rows.len() * columns.len(), (rows.len(), columns.len()));
             let mut half = vec![0.0; m * n];
             let given = MatRef::from_row_major_slice(&vector[range.clone()], m, n);
             rows.multiply(is_transposed, given, MatMut::from_row_major_slice_mut(&mut half, m, n));
@@ -107,11 +166,12 @@ impl InitialRoot {
     pub fn for_each_entry(&self, mut set: impl FnMut(usize, usize, f64)) {
         self.diagonal.iter().enumerate().for_each(|(i, root)| set(i, i, root * root));
         for LayerRoot { start, rows, columns } in &self.layers {
-            let (right, index) =
-                (columns.squared(), |i: usize, j: usize| start + i * columns.len + j);
-            for (i, k, left) in rows.squared().into_iter().filter(|(i, k, _)| k <= i) {
-                for &(j, l, right) in right.iter().filter(|(j, l, _)| k < i || l <= j) {
-                    set(index(i, j), index(k, l), left * right);
+            let ([left, right], width) = ([rows, columns].map(SideRoot::squared), columns.len());
+            for row in 0..rows.len() * width {
+                for column in 0..=row {
+                    let entry =
+                        left[(column / width, row / width)] * right[(column % width, row % width)];
+                    set(start + row, start + column, entry);
                 }
             }
         }

@@ -204,8 +204,13 @@ impl<T: Real> OnHost<T> {
         }
     }
 
-    pub fn multiply_over(&mut self, range: Range<usize>, out: Slot, factor: f64, by: Slot) {
+    pub fn multiply_over(&mut self, range: Range<usize>, out: Slot, factor: f64, by: Option<Slot>) {
         for (index, part) in parts(range) {
+            let Some(by) = by else {
+                let out = self.blocks[index].vectors[out.0][part].iter_mut();
+                out.for_each(|out| *out = T::narrow(factor * (*out).into()));
+                continue;
+            };
             let [out, by] = self.blocks[index]
                 .vectors
                 .get_disjoint_mut([out.0, by.0])

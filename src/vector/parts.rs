@@ -38,8 +38,8 @@ impl Vectors {
         on_host!(self, storage => storage.write_with(slot, start, values, scale));
     }
 
-    /// Multiplies a part of `out` by `factor` and the same part of `by`.
-    pub fn multiply_over(&mut self, range: Range<usize>, out: Slot, factor: f64, by: Slot) {
+    /// Multiplies a part of `out` by `factor` and the same part of `by`, if any.
+    pub fn multiply_over(&mut self, range: Range<usize>, out: Slot, factor: f64, by: Option<Slot>) {
         if !range.is_empty() {
             on_host!(self, storage => storage.multiply_over(range, out, factor, by));
         }

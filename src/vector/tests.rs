@@ -173,7 +173,7 @@ fn parts_are_read_written_and_summed_across_blocks() {
         vectors.write_scaled(slot, part.start, 0.5, &copy);
         let fours = vectors.take();
         vectors.map(fours, Map::Fill(4.0));
-        vectors.multiply_over(part.clone(), slot, 0.5, fours);
+        vectors.multiply_over(part.clone(), slot, 0.5, Some(fours));
         let expected = |(index, x): (usize, &f64)| match part.contains(&index) {
             true if x.abs() < 0.25 => 0.0,
             true => 4.0 * x,

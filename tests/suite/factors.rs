@@ -66,7 +66,7 @@ fn factors_save_a_third_of_the_evaluations_of_a_deep_network() {
 }
 
 #[test]
-fn factors_serve_convolutions_embeddings_and_sides_in_blocks() {
+fn factors_serve_convolutions_embeddings_and_long_sides() {
     let setup = Setup { dtype: DType::F32, ..Setup::double() };
 
     let images = correlated(&setup, 100, 6).reshape([4, 5, 5, 6]).permute([0, 3, 1, 2]);
@@ -77,7 +77,7 @@ fn factors_serve_convolutions_embeddings_and_sides_in_blocks() {
         conv.forward(images.clone()).square().mean()
     });
 
-    // More rows than any block could hold.
+    // Far more rows than a dense factor could hold.
     let (table, mixing) = (
         Embedding { weight: Param::from_tensor(uniform(&setup, [5000, 12], 4)) },
         correlated(&setup, 12, 12),
@@ -232,4 +232,90 @@ fn a_version_2_checkpoint_opens_whole() {
     assert_eq!((first_iteration, optimizer.report().unwrap().restarts.changed), (Some(13), 0));
     assert!(loss < 0.5 * model.clone().objective().0);
     assert_ne!(train(&mut without_factors, model, 1).numbers(), end.numbers());
+}
+
+/// Each fixture holds twelve iterations on this loss. The factor of 80 rows is low-rank, or in two blocks as version 2 has it.
+#[test]
+fn checkpoints_with_a_long_side_open_whole() {
+    let setup = Setup { dtype: DType::F32, ..Setup::double() };
+    let waves: Vec<f64> = (0..2400).map(|k| (f64::from(k * k) * 0.37).sin()).collect();
+    let inputs = setup.tensor(&waves).reshape([30, 80]) + 1.0;
+    let closure = |w: Matrix| with_gradients(&w, inputs.clone().matmul(w.val()).square().mean());
+    for name in ["blocks", "low-rank"] {
+        let model = Param::from_tensor(uniform(&setup, [80, 3], 0))
+            .load_file(fixture(&format!("{name}-model.bpk")));
+        let [with, without] = [Factors::Auto, Factors::Never].map(|factors| {
+            let config = defaults().with_max_iter(6).with_history_size(2).with_factors(factors);
+            let mut optimizer = config.init().load(fixture(&format!("{name}-v3.bpk"))).unwrap();
+            let loss = optimizer.step(1.0, model.clone(), closure).1;
+            assert_eq!(optimizer.report().unwrap().restarts.changed, 0);
+            loss
+        });
+        assert!(
+            with < without && with < 0.1 * closure(model).0,
+            "{name}: {with} against {without}"
+        );
+    }
+}
+
+fn wide_regression(
+    setup: &Setup,
+    rows: usize,
+    decay: f64,
+) -> (Network, impl Fn(Network) -> (f64, GradientsParams) + use<>) {
+    let inputs = uniform(setup, [rows, 120], 1) * 1.7;
+    let targets = inputs.clone().matmul(uniform(setup, [120, 3], 2) * 0.1).sin();
+    let closure = move |model: Network| {
+        let error = (model.forward(inputs.clone()) - targets.clone()).square().mean();
+        with_gradients(&model, error + model.penalty(decay))
+    };
+    (Network::new(&[120, 160, 3], &setup.device, setup.dtype), closure)
+}
+
+#[test]
+fn a_wide_network_keeps_up_with_lbfgs_on_few_rows_and_beats_it_on_many() {
+    let setup = Setup::double();
+    // The first measures 1.10.
+    for (rows, decay, most) in [(24, 1e-3, 1.15), (24, 1e-5, 1.1), (240, 1e-3, 0.7)] {
+        let (_, closure) = wide_regression(&setup, rows, decay);
+        let share = |seed| {
+            let start = Network::seeded(&[120, 160, 3], &setup.device, setup.dtype, seed);
+            let (peer, mut losses) = (crate::support::peer::lbfgs_at_its_best(), Vec::new());
+            peer.with_max_iter(50).with_max_eval(Some(50)).init().step(
+                1.0,
+                start.clone(),
+                |model| {
+                    let (loss, gradients) = closure(model);
+                    losses.push(loss);
+                    (loss, gradients)
+                },
+            );
+            // The target of the race.
+            let lowest = losses.iter().copied().fold(f64::INFINITY, f64::min);
+            let target = lowest + 1e-6 * (losses[0] - lowest);
+            let config = defaults().with_target_loss(target).with_evaluation_budget(200);
+            let count = config.init().minimize(start, &closure).1.evaluations;
+            count as f64 / (losses.iter().position(|loss| *loss <= target).unwrap() + 1) as f64
+        };
+        let mut shares: Vec<f64> = (0..5).map(share).collect();
+        shares.sort_by(f64::total_cmp);
+        assert!(shares[2] <= most, "{rows}, {decay}: {shares:?}");
+    }
+}
+
+#[test]
+fn low_rank_factors_resume_bit_for_bit_and_agree_across_kernels() {
+    let (start, closure) = wide_regression(&Setup::double(), 60, 1e-3);
+    let [host, tensor] = [Kernels::Host, Kernels::Tensor].map(|kernels| {
+        let config = defaults().with_kernels(kernels).with_max_iter(7);
+        let mut optimizer = config.init();
+        let (halfway, loss) = optimizer.step(1.0, start.clone(), &closure);
+        let mut resumed = config.init().load_record(optimizer.to_record());
+        assert_eq!(
+            resumed.step(1.0, halfway.clone(), &closure).1,
+            optimizer.step(1.0, halfway, &closure).1
+        );
+        loss
+    });
+    assert_close(&[tensor], &[host], 1e-3);
 }

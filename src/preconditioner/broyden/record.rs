@@ -4,7 +4,7 @@ use super::basis::Basis;
 use super::subspace::{CAPACITIES, Subspace};
 use super::triangle::{RankTwo, Triangle};
 use super::{Broyden, InitialRoot, Product};
-use crate::preconditioner::initial::{BlockRoot, LayerRoot};
+use crate::preconditioner::initial::{BlockRoot, LayerRoot, SideRoot};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer, schema};
 
 fn require(holds: bool) -> Result<(), Damage> {
@@ -80,11 +80,13 @@ impl Subspace {
         let layers = self.root.layers.iter().map(|LayerRoot { start, rows, columns }| {
             schema::LayerRootRecord {
                 start: *start,
-                sides: [rows, columns].map(|BlockRoot { len, width, entries }| {
-                    schema::BlockRootRecord {
-                        len: *len,
-                        width: *width,
-                        entries: out.keep_array(entries.clone()),
+                sides: [rows, columns].map(|SideRoot { blocks, basis, shrinks }| {
+                    schema::SideRootRecord {
+                        len: blocks.len,
+                        width: blocks.width,
+                        entries: out.keep_array(blocks.entries.clone()),
+                        basis: (!shrinks.is_empty()).then(|| out.keep_array(basis.clone())),
+                        shrinks: shrinks.clone(),
                     }
                 }),
             }
@@ -113,15 +115,22 @@ impl Subspace {
         require(CAPACITIES.contains(&capacity) && count <= capacity && capacity <= len)?;
         let diagonal = from.array(diagonal, len)?;
         let layers = layers.into_iter().map(|schema::LayerRootRecord { start, sides }| {
-            let [rows, columns] =
-                sides.map(|schema::BlockRootRecord { len: side, width, entries }| {
-                    require(width > 0 && side.max(width) <= len)?;
+            let [rows, columns] = sides.map(
+                |schema::SideRootRecord { len: side, width, entries, basis, shrinks }| {
+                    require(
+                        width > 0
+                            && side.max(width) <= len
+                            && basis.is_none() == shrinks.is_empty(),
+                    )?;
                     let entries =
                         from.array(entries, side / width * width * width + (side % width).pow(2))?;
-                    Ok(BlockRoot { len: side, width, entries })
-                });
+                    let basis =
+                        basis.map_or(Ok(Vec::new()), |it| from.array(it, side * shrinks.len()))?;
+                    Ok(SideRoot { blocks: BlockRoot { len: side, width, entries }, basis, shrinks })
+                },
+            );
             let (rows, columns) = (rows?, columns?);
-            require(start.saturating_add(rows.len * columns.len) <= len)?;
+            require(start.saturating_add(rows.len() * columns.len()) <= len)?;
             Ok(LayerRoot { start, rows, columns })
         });
         let root = InitialRoot { diagonal, layers: layers.collect::<Result<_, _>>()? };

@@ -20,7 +20,7 @@ fn root(len: usize) -> InitialRoot {
     let side = |len: usize, width: usize| {
         let entry = |k: usize| 0.6f32.powi((k / width % width).abs_diff(k % width) as i32);
         let blocks: Vec<f32> = (0..len.div_ceil(width) * width * width).map(entry).collect();
-        BlockRoot::cholesky(len, width, &blocks, 0.8).unwrap()
+        BlockRoot::cholesky(len, width, &blocks, 0.8).unwrap().into()
     };
     let layers = vec![LayerRoot { start: 2, rows: side(5, 3), columns: side(4, 4) }];
     InitialRoot { diagonal: random(len, 0).iter().map(|it| 1.0 + 0.5 * it).collect(), layers }

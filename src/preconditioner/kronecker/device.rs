@@ -1,15 +1,15 @@
-//! The factors' products on a device. It multiplies, and the host keeps the moments and takes their
-//! roots, so only the blocks travel, or a matrix that is smaller than they are.
+//! A layer's products on a device. It multiplies, and the host keeps the moments and takes their
+//! roots, so only the sketches travel, or a matrix that is smaller than they are.
 
 use std::ops::Range;
 
-use burn::tensor::ops::PadMode;
 use burn::tensor::{Tensor, TensorData};
 
-use super::Kronecker;
-use super::factor::Factor;
-use super::layer::Layer;
-use super::plan::{Blocking, LayerShape};
+use super::layer::{Layer, LayerForm, Sketches};
+use super::linalg::product;
+use super::plan::LayerShape;
+use super::side::Side;
+use super::{Kronecker, PartNorms, add};
 use crate::vector::Slot;
 use crate::vector::device::{ALONG, OnDevice, ScaledPair, part, scaled};
 
@@ -25,31 +25,39 @@ const SMALL_PRODUCT: usize = 1 << 18;
 pub(super) enum DeviceLayer {
     /// `Y` and `S`
     Whole([Vec<f32>; 2]),
-    /// For each side, the padded blocks of `Y Yᵀ` and of `S Sᵀ`.
-    Grams([[Vec<f32>; 2]; 2]),
+    Sketched(Sketches),
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct DevicePair {
     /// The largest element of `y`, and of `s`.
     pub sizes: [f64; 2],
-    /// `yᵀD y` and `sᵀD⁻¹s` over each matrix and each gap between two.
-    norms: Vec<(Range<usize>, [f64; 2])>,
-    /// Of each matrix that is awake.
+    /// Over each matrix and each gap between two.
+    norms: Vec<(Range<usize>, PartNorms)>,
+    /// Of each matrix that takes the pair.
     pub layers: Vec<DeviceLayer>,
 }
 
 impl DevicePair {
-    pub fn norms_over(&self, range: Range<usize>) -> [f64; 2] {
-        let within = self.norms.iter().filter(|(part, _)| range.contains(&part.start));
-        within.fold([0.0; 2], |sum, (_, norms)| [sum[0] + norms[0], sum[1] + norms[1]])
+    pub fn norms_over(&self, range: Range<usize>) -> PartNorms {
+        let mut sum = PartNorms::default();
+        for (_, norms) in self.norms.iter().filter(|(part, _)| range.contains(&part.start)) {
+            add(&mut sum.diagonal, norms.diagonal);
+            add(&mut sum.plain, norms.plain);
+        }
+        sum
     }
 }
 
+/// A factor on a device.
 #[derive(Clone, Debug)]
-pub(super) struct DeviceFactors {
-    factors: [Tensor<3>; 2],
-    uses_blocks: [bool; 2],
+pub(super) enum DeviceSide {
+    Dense {
+        matrix: Tensor<3>,
+        uses_roots: bool,
+    },
+    /// The rows of `Wᵀ`, those of `C Wᵀ`, and the diagonal.
+    LowRank(Tensor<3>),
 }
 
 impl Kronecker {
@@ -64,8 +72,12 @@ impl Kronecker {
         edges.windows(2).map(|edges| edges[0]..edges[1]).filter(|part| !part.is_empty()).collect()
     }
 
+    fn layers_that_take_pair(&self) -> impl Iterator<Item = &Layer> {
+        self.layers.iter().zip(self.takes_next_pair()).filter(|it| it.1).map(|it| it.0)
+    }
+
     /// What is to be read back of a new pair, for [`Self::receive`].
-    pub fn request(&self, pair: &ScaledPair) -> Vec<Tensor<3>> {
+    pub fn request(&self, device: &OnDevice, pair: &ScaledPair) -> Vec<Tensor<3>> {
         if self.is_empty() {
             return Vec::new();
         }
@@ -75,22 +87,20 @@ impl Kronecker {
             Tensor::cat(both.clone().map(|it| it.reshape([len])).into(), 0).reshape([2, 1, len])
         });
         let mut asked = vec![vectors.clone().max_abs_dim(ALONG)];
+        let terms = Tensor::cat(vec![terms, vectors.clone() * vectors.clone()], 0);
         for range in self.parts(len) {
             asked.push(part(terms.clone(), range.start, range.len()).sum_dim(ALONG));
         }
-        for Layer { shape, .. } in self.layers.iter().filter(|matrix| self.takes_next_pair(matrix))
-        {
-            let (both, [rows, columns]) =
-                (part(vectors.clone(), shape.start, shape.range().len()), shape.blockings);
+        for Layer { shape, sides, .. } in self.layers_that_take_pair() {
+            let both = part(vectors.clone(), shape.start, shape.range().len());
             if shape.travels_whole() {
                 asked.push(both);
                 continue;
             }
-            let both = both.reshape([2, rows.len, columns.len]);
-            let transposed = both.clone().transpose();
+            let both = both.reshape([2, shape.sides[0].len, shape.sides[1].len]);
             asked.extend([
-                grams(both.clone(), rows, &transposed),
-                grams(transposed, columns, &both),
+                sides[0].sketch(device, both.clone()),
+                sides[1].sketch(device, both.transpose()),
             ]);
         }
         asked
@@ -98,16 +108,19 @@ impl Kronecker {
 
     /// Takes the answers to [`Self::request`], for vectors of `len` elements that were over these `units`.
     pub fn receive(&mut self, answers: &[TensorData], units: [f64; 2], len: usize) {
-        let both = |data: &TensorData| {
-            let mut values = data.iter::<f64>();
+        let both = |data: &TensorData, skipped: usize| {
+            let mut values = data.iter::<f64>().skip(skipped);
             [(); 2].map(|()| values.next().unwrap_or(f64::NAN))
         };
+        let part_norms = |data: &TensorData| {
+            let [diagonal, plain] = [0, 2]
+                .map(|skipped| both(data, skipped))
+                .map(|norms| [0, 1].map(|k| norms[k] * units[k].powi(2)));
+            PartNorms { diagonal, plain }
+        };
         self.device_pair = answers.split_first().and_then(|(sizes, answers)| {
-            let (sizes, parts, mut answers) = (both(sizes), self.parts(len), answers.iter());
-            let norms = parts.into_iter().zip(answers.by_ref().map(both));
-            let norms = norms
-                .map(|(part, norms)| (part, [0, 1].map(|k| norms[k] * units[k].powi(2))))
-                .collect();
+            let (sizes, parts, mut answers) = (both(sizes, 0), self.parts(len), answers.iter());
+            let norms = parts.into_iter().zip(answers.by_ref().map(part_norms)).collect();
             let mut halves = |degree: i32| {
                 let data = answers.next()?;
                 let (mut values, count) = (data.iter::<f64>(), data.num_elements() / 2);
@@ -121,14 +134,9 @@ impl Kronecker {
             };
             let measured = |matrix: &Layer| match matrix.shape.travels_whole() {
                 true => halves(1).map(DeviceLayer::Whole),
-                false => Some(DeviceLayer::Grams([halves(2)?, halves(2)?])),
+                false => Some(DeviceLayer::Sketched([halves(2)?, halves(2)?])),
             };
-            let layers = self
-                .layers
-                .iter()
-                .filter(|it| self.takes_next_pair(it))
-                .map(measured)
-                .collect::<Option<_>>()?;
+            let layers = self.layers_that_take_pair().map(measured).collect::<Option<_>>()?;
             Some(DevicePair {
                 sizes: [0, 1].map(|which| sizes[which] * units[which]),
                 norms,
@@ -137,7 +145,7 @@ impl Kronecker {
         });
     }
 
-    /// Sets the part of `out` that each matrix in use covers to `factor · P` times that of `vector`.
+    /// Sets the part of `out` that each active layer covers to `factor · P` times that of `vector`.
     pub fn apply_on_device(
         &mut self,
         device: &mut OnDevice,
@@ -150,10 +158,16 @@ impl Kronecker {
         }
         let factor = factor * self.balance();
         let mut whole = device.tensor(out);
-        for matrix in self.layers.iter_mut().filter(|matrix| matrix.is_active()) {
-            let range = matrix.shape.range();
-            let product = matrix.multiply(device, part(vector.clone(), range.start, range.len()));
-            whole = whole.slice_assign([0..1, 0..1, range], scaled(product, factor * matrix.gain));
+        for layer in &mut self.layers {
+            let range = layer.shape.range();
+            let own = || part(vector.clone(), range.start, range.len());
+            let product = match layer.form() {
+                LayerForm::Diagonal => continue,
+                LayerForm::Scalar => own(),
+                LayerForm::Factored => layer.multiply(device, own()),
+            };
+            whole =
+                whole.slice_assign([0..1, 0..1, range], scaled(product, factor * layer.scale()));
         }
         device.end_sweep()?;
         // An element that has never had a gradient, such as a masked weight, stays where it is.
@@ -162,79 +176,90 @@ impl Kronecker {
     }
 }
 
+impl Side {
+    /// The sketch of each of `matrices`, whose rows lie along this side.
+    fn sketch(&self, device: &OnDevice, matrices: Tensor<3>) -> Tensor<3> {
+        let transposed = matrices.clone().transpose();
+        let Self::LowRank(factor) = self else { return matrices.matmul(transposed) };
+        let basis =
+            device.upload(TensorData::new(factor.basis.clone(), [1, factor.rank(), factor.len()]));
+        let squares = (matrices.clone() * matrices.clone()).sum_dim(2).transpose();
+        Tensor::cat(vec![basis.matmul(matrices).matmul(transposed), squares], 1)
+    }
+
+    fn upload(&self, device: &OnDevice, shape: [usize; 3]) -> DeviceSide {
+        match self {
+            Self::Dense(factor) => DeviceSide::Dense {
+                matrix: device.upload(TensorData::new(factor.matrix(), shape)),
+                uses_roots: factor.uses_roots(),
+            },
+            Self::LowRank(factor) => {
+                let (applied, mut rows) = (&factor.applied, factor.applied.vectors.clone());
+                let mixed = product(applied.vectors(), applied.core().as_ref());
+                (0..mixed.ncols()).for_each(|j| rows.extend(mixed.col_as_slice(j)));
+                rows.extend(&applied.diagonal);
+                let shape = [1, 4 * factor.rank() + 1, factor.len()];
+                DeviceSide::LowRank(device.upload(TensorData::new(rows, shape)))
+            }
+        }
+    }
+}
+
+impl DeviceSide {
+    fn is_copy_of(&self, side: &Side, device: &OnDevice) -> bool {
+        let (Self::Dense { matrix, .. } | Self::LowRank(matrix)) = self;
+        let has_switched = matches!((self, side),
+            (Self::Dense { uses_roots, .. }, Side::Dense(factor)) if *uses_roots != factor.uses_roots());
+        !has_switched && matrix.device() == *device.device()
+    }
+
+    /// `G K`
+    fn after(self, matrix: Tensor<3>) -> Tensor<3> {
+        match self {
+            Self::Dense { matrix: factor, .. } => matrix.matmul(factor),
+            Self::LowRank(rows) => {
+                let count = rows.dims()[1] / 2;
+                let [vectors, mixed, diagonal] = [(0, count), (count, count), (2 * count, 1)]
+                    .map(|(first, count)| rows.clone().narrow(1, first, count));
+                matrix.clone().matmul(vectors.transpose()).matmul(mixed) + matrix * diagonal
+            }
+        }
+    }
+}
+
 impl Layer {
     /// `L G R` for a flat `G`.
     fn multiply(&mut self, device: &OnDevice, flat: Tensor<3>) -> Tensor<3> {
-        let uses_blocks = self.sides.each_ref().map(Factor::uses_blocks);
-        self.uploaded.take_if(|uploaded| {
-            uploaded.uses_blocks != uses_blocks || uploaded.factors[0].device() != *device.device()
+        let ([rows, columns], is_small) =
+            (self.shape.sides.map(|side| side.len), self.shape.is_small());
+        let shapes =
+            [if is_small { [rows, rows, 1] } else { [1, rows, rows] }, [1, columns, columns]];
+        let [left, right] = [0, 1].map(|which| {
+            let (side, uploaded) = (&self.sides[which], &mut self.uploaded[which]);
+            uploaded.take_if(|uploaded| !uploaded.is_copy_of(side, device));
+            uploaded.get_or_insert_with(|| side.upload(device, shapes[which])).clone()
         });
-        let ([rows, columns], is_small) = (self.shape.blockings, self.shape.is_small());
-        let upload = |(which, side): (usize, &Factor)| {
-            let Blocking { len, width } = side.blocking;
-            let shape = match which {
-                0 if is_small || width == 1 => [len.min(width), len, 1],
-                1 if width == 1 => [1, 1, len],
-                _ => [len.div_ceil(width), width, width],
-            };
-            device.upload(TensorData::new(side.padded_blocks(), shape))
+        let matrix = flat.reshape([1, rows, columns]);
+        let whole = match (left, right) {
+            (DeviceSide::Dense { matrix: left, .. }, DeviceSide::Dense { matrix: right, .. })
+                if is_small =>
+            {
+                ((left * matrix).sum_dim(1) * right).sum_dim(2)
+            }
+            (left, right) => right.after(left.after(matrix.transpose()).transpose()),
         };
-        let factors = || [0, 1].map(|which| upload((which, &self.sides[which])));
-        let uploaded =
-            self.uploaded.get_or_insert_with(|| DeviceFactors { factors: factors(), uses_blocks });
-        let ([left, right], matrix) =
-            (uploaded.factors.clone(), flat.reshape([1, rows.len, columns.len]));
-        let whole = match columns.width {
-            _ if is_small => ((left * matrix).sum_dim(1) * right).sum_dim(2),
-            1 => times(left, matrix, rows) * right,
-            width if width == columns.len => times(left, matrix, rows).matmul(right),
-            _ => times(right, times(left, matrix, rows).transpose(), columns).transpose(),
-        };
-        whole.reshape([1, 1, rows.len * columns.len])
+        whole.reshape([1, 1, rows * columns])
     }
 }
 
 impl LayerShape {
     fn travels_whole(&self) -> bool {
-        self.range().len() <= self.blockings[0].area() + self.blockings[1].area()
+        self.range().len() <= self.sides[0].sketch_len() + self.sides[1].sketch_len()
     }
 
     fn is_small(&self) -> bool {
-        let [rows, columns] = self.blockings;
-        self.blockings.iter().all(|blocking| blocking.width == blocking.len)
+        let [rows, columns] = self.sides;
+        self.sides.iter().all(|side| side.rank.is_none())
             && self.range().len() * (rows.len + columns.len) <= SMALL_PRODUCT
     }
-}
-
-/// The rows of each matrix, padded and cut into blocks that lie along the first axis.
-fn blocks(matrices: Tensor<3>, blocking: Blocking) -> Tensor<3> {
-    let ([count, _, columns], padded) =
-        (matrices.dims(), blocking.len.next_multiple_of(blocking.width));
-    let matrices = match padded - blocking.len {
-        0 => matrices,
-        missing => matrices.pad([(0, 0), (0, missing), (0, 0)], PadMode::Constant(0.0)),
-    };
-    matrices.reshape([count * padded / blocking.width, blocking.width, columns])
-}
-
-/// The product of each block of rows with itself.
-fn grams(matrices: Tensor<3>, blocking: Blocking, transposed: &Tensor<3>) -> Tensor<3> {
-    if blocking.width == 1 {
-        (matrices.clone() * matrices).sum_dim(2)
-    } else if blocking.width == blocking.len {
-        matrices.matmul(transposed.clone())
-    } else {
-        let blocks = blocks(matrices, blocking);
-        blocks.clone().matmul(blocks.transpose())
-    }
-}
-
-/// The block-diagonal `factor` times `matrix`.
-fn times(factor: Tensor<3>, matrix: Tensor<3>, blocking: Blocking) -> Tensor<3> {
-    if blocking.width == 1 {
-        return factor * matrix;
-    }
-    let (columns, padded) = (matrix.dims()[2], blocking.len.next_multiple_of(blocking.width));
-    let product = factor.matmul(blocks(matrix, blocking)).reshape([1, padded, columns]);
-    if padded == blocking.len { product } else { product.narrow(1, 0, blocking.len) }
 }

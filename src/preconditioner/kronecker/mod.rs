@@ -1,21 +1,26 @@
-//! A Kronecker-factored initial matrix. On a weight matrix whose gradient is `G`,
+//! The initial matrix of each weight matrix. Where the evidence supports it, and the gradient is `G`,
 //!
 //! ```text
 //! P₀ G = c L G R,
 //! ```
 //!
 //! with one factor for the inputs and one for the outputs, as in K-FAC (Martens and Grosse 2015) and
-//! Shampoo (Gupta, Koren and Singer 2018). Both are estimated from the pairs `(s, y)` alone.
+//! Shampoo (Gupta, Koren and Singer 2018). Both are estimated from the pairs `(s, y)` alone. Otherwise
+//! a layer has the diagonal, or as in L-BFGS a scalar.
 //!
-//! The factors replace the diagonal on the tensors where they score better. They are f32 whatever the
-//! model is, since a preconditioner need not be accurate.
+//! The factors are f32 whatever the model is, since a preconditioner need not be accurate.
 
+mod dense;
 mod device;
-mod factor;
+mod host;
 mod layer;
+mod linalg;
+mod low_rank;
 mod plan;
 mod record;
 mod root;
+mod scale;
+mod side;
 #[cfg(test)]
 mod tests;
 
@@ -23,21 +28,39 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::initial::{BlockRoot, LayerRoot};
+use super::initial::{LayerRoot, SideRoot};
 use crate::vector::{Reduce, Slot, Vectors};
-use device::DevicePair;
-use layer::{Layer, PairSource};
+use device::{DeviceLayer, DevicePair};
+use host::{Bands, NEGLIGIBLE};
+use layer::{Layer, LayerForm, Sketches};
 pub(crate) use plan::FactorPlan;
 pub use plan::Factors;
+use plan::LayerShape;
 
-/// A matrix whose factors are not in use looks at one pair in this many, to see whether that changes.
+/// After the first pairs, a matrix whose factors are not in use looks at one pair in this many, to see
+/// whether that changes.
 const UNUSED_STRIDE: usize = 4;
+const FIRST_PAIRS: usize = 12;
 
-/// The summed cubes of the blocks from which their roots take longer than waking a thread.
+/// The summed cubes of the dense sides from which their roots take longer than waking a thread.
 const PARALLEL_WORK: usize = 100_000;
 
 /// The share of [`Kronecker::norms`] that is kept in each iteration.
 const NORM_DECAY: f64 = 0.9;
+
+/// `yᵀP y` and `sᵀP⁻¹s`
+type PairNorms = [f64; 2];
+
+/// Those norms over a part of the vector.
+#[derive(Clone, Copy, Debug, Default)]
+struct PartNorms {
+    diagonal: PairNorms,
+    plain: PairNorms,
+}
+
+fn add(sum: &mut PairNorms, part: PairNorms) {
+    *sum = [sum[0] + part[0], sum[1] + part[1]];
+}
 
 /// One pair, and what the L-BFGS matrix knows of it.
 pub(super) struct SecantPair {
@@ -51,21 +74,15 @@ pub(super) struct SecantPair {
 }
 
 #[derive(Clone, Debug, Default)]
-struct Workspace {
-    bands: [Vec<f32>; 3],
-    gram: Vec<f32>,
-}
-
-#[derive(Clone, Debug, Default)]
 pub(super) struct Kronecker {
     layers: Vec<Layer>,
     is_forced: bool,
     /// Pairs seen.
     age: usize,
-    /// Running means of `yᵀP y / sᵀy` and `sᵀP⁻¹s / sᵀy`: in the factors, and in the diagonal over
+    /// Running means of the norms over `sᵀy`: in the layers' own matrices, and in the diagonal over
     /// the rest. They put the two on one scale.
-    norms: [[f64; 2]; 2],
-    workspace: Workspace,
+    norms: [PairNorms; 2],
+    bands: Bands,
     /// What a device measured of the newest pair.
     device_pair: Option<DevicePair>,
 }
@@ -73,34 +90,49 @@ pub(super) struct Kronecker {
 impl Kronecker {
     /// Starts anew unless it already follows `plan`. Only a run that `is_fresh` uses new factors before they have a score.
     pub fn adopt_plan(&mut self, plan: &FactorPlan, is_fresh: bool) {
-        let layer_shapes = || self.layers.iter().map(|layer| &layer.shape);
-        if !layer_shapes().eq(&plan.layer_shapes) && !layer_shapes().eq(&plan.alternative) {
-            let layers =
-                plan.layer_shapes.iter().map(|shape| Layer::new(*shape, is_fresh)).collect();
+        // A run from a checkpoint keeps the kinds of factor that it has.
+        let places = self.layers.iter().map(|layer| layer.shape.place());
+        if !places.eq(plan.layer_shapes.iter().map(LayerShape::place)) {
+            let choice = if is_fresh { LayerForm::Factored } else { LayerForm::Diagonal };
+            let layers = plan.layer_shapes.iter().map(|shape| Layer::new(*shape, choice)).collect();
             *self = Self { layers, ..Self::default() };
+        }
+        for (layer, shape) in self.layers.iter_mut().zip(&plan.layer_shapes) {
+            layer.shape.is_kernel = shape.is_kernel;
         }
         self.is_forced = plan.is_forced;
         let band = self.layers.iter().map(|layer| layer.shape.band()).max().unwrap_or(0);
-        self.workspace.bands.iter_mut().for_each(|buffer| buffer.resize(band, 0.0));
+        self.bands.iter_mut().for_each(|buffer| buffer.resize(band, 0.0));
     }
 
     pub fn is_empty(&self) -> bool {
         self.layers.is_empty()
     }
 
+    /// The layers that do not use the diagonal.
+    fn active(&self) -> impl Iterator<Item = &Layer> {
+        self.layers.iter().filter(|layer| layer.form() != LayerForm::Diagonal)
+    }
+
     pub fn is_active(&self) -> bool {
-        self.layers.iter().any(Layer::is_active)
+        self.active().next().is_some()
     }
 
-    /// The size of the factors against the diagonal: each would do best at `√(sᵀP⁻¹s / yᵀP y)`.
+    pub fn uses_factors(&self) -> bool {
+        self.layers.iter().any(|layer| layer.form() == LayerForm::Factored)
+    }
+
+    /// The size of the layers' matrices against the diagonal: each would do best at `√(sᵀP⁻¹s / yᵀP y)`.
     fn balance(&self) -> f64 {
-        let [factored, rest] = self.norms.map(|[change, step]| step.sqrt() / change.sqrt());
-        Some(factored / rest).filter(|balance| balance.is_normal()).unwrap_or(1.0)
+        let [layers, rest] = self.norms.map(|[change, step]| step.sqrt() / change.sqrt());
+        Some(layers / rest).filter(|balance| balance.is_normal()).unwrap_or(1.0)
     }
 
-    /// Whether `layer` looks at the next pair.
-    fn takes_next_pair(&self, layer: &Layer) -> bool {
-        layer.is_used || self.is_forced || self.age.is_multiple_of(UNUSED_STRIDE)
+    /// Whether each layer looks at the next pair.
+    fn takes_next_pair(&self) -> Vec<bool> {
+        let all =
+            self.is_forced || self.age < FIRST_PAIRS || self.age.is_multiple_of(UNUSED_STRIDE);
+        self.layers.iter().map(|layer| all || layer.choice == LayerForm::Factored).collect()
     }
 
     /// The largest elements of the newest pair.
@@ -113,36 +145,38 @@ impl Kronecker {
         }
     }
 
-    /// Learns from a pair, and returns its `yᵀP y` if any factors are in use.
+    /// Learns from a pair, and returns its `yᵀP y` unless all layers use the diagonal.
     pub fn update(&mut self, vectors: &mut Vectors, secant: &SecantPair) -> Option<f64> {
-        let SecantPair { step, change, diagonal, .. } = *secant;
-        let device_pair = self.device_pair.take().filter(|_| vectors.device().is_some());
-        let in_diagonal = |vectors: &mut Vectors, range: Range<usize>| match &device_pair {
+        let mut device_pair = self.device_pair.take().filter(|_| vectors.device().is_some());
+        let mut measured =
+            device_pair.as_mut().map(|pair| std::mem::take(&mut pair.layers).into_iter());
+        let norms_over = |vectors: &mut Vectors, range: Range<usize>| match &device_pair {
             Some(device_pair) => device_pair.norms_over(range),
-            None => vectors.sums_over(
-                range,
-                [Reduce::SquaresTimes(change, diagonal), Reduce::SquaresOver(step, diagonal)],
-            ),
+            None => secant.norms_over(vectors, range),
         };
-        let add = |sum: &mut [f64; 2], part: [f64; 2]| *sum = [sum[0] + part[0], sum[1] + part[1]];
-        let (mut factored, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
-        let was_active: Vec<bool> = self.layers.iter().map(Layer::is_active).collect();
-        let takes_pair: Vec<bool> =
-            self.layers.iter().map(|layer| self.takes_next_pair(layer)).collect();
-        let mut layers: Vec<&mut Layer> =
-            self.layers.iter_mut().zip(takes_pair).filter(|it| it.1).map(|it| it.0).collect();
-        refresh(layers.iter_mut().filter(|layer| layer.is_due()).map(|it| &mut **it).collect());
-        for (index, layer) in layers.into_iter().enumerate() {
+        let was_active: Vec<usize> = self.active().map(|layer| layer.shape.start).collect();
+        let takes_pair = self.takes_next_pair();
+        self.refresh(&takes_pair);
+        let common = scale::common_scale(&self.layers);
+
+        let (mut active, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
+        for (layer, takes_pair) in self.layers.iter_mut().zip(takes_pair) {
             let range = layer.shape.range();
-            let own = in_diagonal(vectors, range.clone());
-            let source = match &device_pair {
-                Some(device_pair) => PairSource::Device(&device_pair.layers[index]),
-                None => PairSource::Host(vectors),
-            };
-            let norms = layer.update(source, secant, own, self.is_forced, &mut self.workspace);
-            if layer.is_active() {
-                add(&mut factored, norms);
-                add(&mut rest, in_diagonal(vectors, covered..range.start));
+            let own = norms_over(vectors, range.clone());
+            let mut norms = own.plain;
+            if takes_pair {
+                let measured = measured.as_mut().and_then(Iterator::next);
+                let sketches = secant.sketches(vectors, layer, measured, &mut self.bands[0]);
+                let factored = layer.update(&sketches, secant, own, self.is_forced);
+                if layer.form() == LayerForm::Factored {
+                    norms = factored;
+                }
+            }
+            if layer.form() != LayerForm::Diagonal {
+                layer.shrink_towards(common);
+                let norms = [norms[0] * layer.scale(), norms[1] / layer.scale()];
+                add(&mut active, norms);
+                add(&mut rest, norms_over(vectors, covered..range.start).diagonal);
                 covered = range.end;
             }
         }
@@ -151,53 +185,106 @@ impl Kronecker {
             return None;
         }
         let len = vectors.len();
-        add(&mut rest, in_diagonal(vectors, covered..len));
-        // The means are of other tensors once one has turned its factors on or off.
-        let kept =
-            if self.layers.iter().map(Layer::is_active).eq(was_active) { NORM_DECAY } else { 0.0 };
-        for (means, norms) in self.norms.iter_mut().zip([factored, rest]) {
+        add(&mut rest, norms_over(vectors, covered..len).diagonal);
+        // The means are of other tensors once one has taken up or left the diagonal.
+        let is_same = self.active().map(|layer| layer.shape.start).eq(was_active);
+        let kept = if is_same { NORM_DECAY } else { 0.0 };
+        for (means, norms) in self.norms.iter_mut().zip([active, rest]) {
             *means = [0, 1].map(|which| kept * means[which] + norms[which] / secant.curvature);
         }
-        Some(self.balance() * factored[0] + rest[0])
+        Some(self.balance() * active[0] + rest[0])
     }
 
-    /// Square roots of `factor` times the factors in use. One that has none leaves its layer to the diagonal.
+    /// Takes the roots anew. Each side's result is its own, so the threads change no bit.
+    fn refresh(&mut self, takes_pair: &[bool]) {
+        let layers = self
+            .layers
+            .iter_mut()
+            .zip(takes_pair)
+            .filter(|(layer, takes)| **takes && layer.pairs > 0);
+        let mut layers: Vec<_> = layers.map(|(layer, _)| (layer.is_due(), layer)).collect();
+        let due = layers.iter().filter(|(is_due, _)| *is_due);
+        if due.map(|(_, layer)| layer.shape.root_work()).sum::<usize>() > PARALLEL_WORK {
+            layers.par_iter_mut().for_each(|(is_due, layer)| layer.refresh(*is_due, true));
+        } else {
+            layers.iter_mut().for_each(|(is_due, layer)| layer.refresh(*is_due, false));
+        }
+    }
+
+    /// Square roots of `factor` times the layers' matrices. One that has none is left to the diagonal.
     pub fn roots(&self, factor: f64) -> Vec<LayerRoot> {
         let root = |layer: &Layer| {
-            let scales = [factor * self.balance() * layer.gain, 1.0];
-            let [rows, columns] = [0, 1].map(|side| {
-                let (own, scale) = (&layer.sides[side], scales[side]);
-                BlockRoot::cholesky(
-                    own.blocking.len,
-                    own.blocking.width,
-                    &own.padded_blocks(),
-                    scale,
-                )
+            let scales = [factor * self.balance() * layer.scale(), 1.0];
+            let [rows, columns] = [0, 1].map(|side| match layer.form() {
+                LayerForm::Factored => layer.sides[side].root(scales[side]),
+                _ => SideRoot::scalar(layer.shape.sides[side].len, scales[side]),
             });
             Some(LayerRoot { start: layer.shape.start, rows: rows?, columns: columns? })
         };
-        self.layers.iter().filter(|layer| layer.is_active()).filter_map(root).collect()
+        self.active().filter_map(root).collect()
     }
 
-    /// Multiplies `vector` by `factor · P`, where `P` is `diagonal` outside the factors in use.
+    /// Multiplies `vector` by `factor · P`, where `P` is `diagonal` outside the active layers.
     pub fn apply(&mut self, vectors: &mut Vectors, vector: Slot, diagonal: Slot, factor: f64) {
         let size = vectors.measure(Reduce::Largest(vector));
-        let (balance, mut covered) = (self.balance(), 0);
-        for layer in self.layers.iter().filter(|layer| layer.is_active() && size.is_normal()) {
-            let range = layer.shape.range();
-            vectors.multiply_over(covered..range.start, vector, factor, diagonal);
-            layer.apply(vectors, vector, size, factor * balance, &mut self.workspace);
+        let (balance, mut covered, mut bands) =
+            (self.balance(), 0, std::mem::take(&mut self.bands));
+        for layer in self.active().filter(|_| size.is_normal()) {
+            let (range, scale) = (layer.shape.range(), factor * balance * layer.scale());
+            vectors.multiply_over(covered..range.start, vector, factor, Some(diagonal));
             covered = range.end;
+            match layer.form() {
+                LayerForm::Factored => layer.apply(vectors, vector, size, scale, &mut bands),
+                _ => vectors.multiply_over(range, vector, scale, None),
+            }
         }
-        vectors.multiply_over(covered..vectors.len(), vector, factor, diagonal);
+        vectors.multiply_over(covered..vectors.len(), vector, factor, Some(diagonal));
+        self.bands = bands;
     }
 }
 
-/// Takes the roots anew. Each side's result is its own, so the threads change no bit.
-fn refresh(mut layers: Vec<&mut Layer>) {
-    if layers.iter().map(|layer| layer.shape.root_work()).sum::<usize>() > PARALLEL_WORK {
-        layers.par_iter_mut().for_each(|layer| layer.refresh(true));
-    } else {
-        layers.iter_mut().for_each(|layer| layer.refresh(false));
+impl SecantPair {
+    fn norms_over(&self, vectors: &mut Vectors, range: Range<usize>) -> PartNorms {
+        let Self { step, change, diagonal, .. } = *self;
+        let sums = [
+            Reduce::SquaresTimes(change, diagonal),
+            Reduce::SquaresOver(step, diagonal),
+            Reduce::Dot(change, change),
+            Reduce::Dot(step, step),
+        ];
+        let [a, b, c, d] = vectors.sums_over(range, sums);
+        PartNorms { diagonal: [a, b], plain: [c, d] }
+    }
+
+    /// From what a device has `measured`, or else from the vectors on the host.
+    fn sketches(
+        &self,
+        vectors: &mut Vectors,
+        layer: &Layer,
+        measured: Option<DeviceLayer>,
+        band: &mut [f32],
+    ) -> Sketches {
+        let [[a, b], [c, d]] = match measured {
+            Some(DeviceLayer::Sketched(sketches)) => return sketches,
+            Some(DeviceLayer::Whole(pair)) => pair.map(|matrix| {
+                layer
+                    .sketch(|offset, out| out.copy_from_slice(&matrix[offset..][..out.len()]), band)
+            }),
+            None => {
+                [(self.change, self.sizes[0]), (self.step, self.sizes[1])].map(|(slot, size)| {
+                    let read = |offset: usize, out: &mut [f32]| {
+                        vectors.read_scaled(
+                            slot,
+                            layer.shape.start + offset,
+                            size.recip(),
+                            NEGLIGIBLE,
+                            out,
+                        )
+                    };
+                    layer.sketch(read, band)
+                })
+            }
+        };
+        [[a, c], [b, d]]
     }
 }

@@ -1,4 +1,4 @@
-//! Which parts of the flat vector are matrices, and how large their factors may be.
+//! Which parts of the flat vector are matrices, and what form their factors take.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Factors {
-    /// For each tensor, as long as they describe its curvature better than a diagonal does.
+    /// For each tensor, as long as they describe its curvature clearly better than a scalar or a diagonal.
     #[default]
     Auto,
     /// For every tensor of two or more dimensions, as far as the memory budget allows.
@@ -16,26 +16,32 @@ pub enum Factors {
     Never,
 }
 
-/// A side longer than this is cut into blocks: the cost of a root grows with the cube of its width.
-const WIDEST_BLOCK: usize = 72;
+/// A longer side gets a low-rank factor. The cost of a dense root grows with the cube of its size,
+/// and most of its small eigenvalues would be noise.
+const LONGEST_DENSE_SIDE: usize = 72;
 
-/// The same on a device, whose products come in tiles of this size: one row more costs as much again.
-const WIDEST_BLOCK_ON_DEVICE: usize = 64;
+/// The same for a kernel's output channels and for its patches, up to 3 × 3 in colour. Beyond these
+/// the thresholds of a low-rank factor do better than a dense one.
+const LONGEST_DENSE_SIDES_OF_KERNEL: [usize; 2] = [2 * RANK, 27];
 
-/// A side longer than this, such as a vocabulary, gets a diagonal: its neighbours are unrelated.
-const LONGEST_BLOCKED_SIDE: usize = 4096;
+/// The rank of the other factors. A higher one fits more noise, and saves no evaluations.
+const RANK: usize = 4;
 
-/// Elements that are worked on at a time along a side with a diagonal.
+/// The longest dense side and the rank, from the best choice to the one that takes least memory.
+const CHOICES: [(usize, usize); 4] = [(LONGEST_DENSE_SIDE, RANK), (16, RANK), (16, 1), (2, 1)];
+
+/// Elements that are worked on at a time, if the rows have a low-rank factor.
 const BAND_ELEMENTS: usize = 1 << 14;
 
 /// The share of the memory budget that the factors may take.
 const BUDGET_SHARE: usize = 4;
 
-/// One side of a matrix, in blocks of `width`; the last may be narrower.
+/// One side of a matrix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Blocking {
+pub(super) struct SideShape {
     pub len: usize,
-    pub width: usize,
+    /// None for a dense factor.
+    pub rank: Option<usize>,
 }
 
 /// A weight and, as one more row, the bias that follows it.
@@ -43,103 +49,110 @@ pub(super) struct Blocking {
 pub(super) struct LayerShape {
     pub start: usize,
     /// Rows, then columns.
-    pub blockings: [Blocking; 2],
+    pub sides: [SideShape; 2],
+    /// Whether it has more than two dimensions, as the filters of a convolution do.
+    pub is_kernel: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct FactorPlan {
     pub(super) layer_shapes: Vec<LayerShape>,
-    /// The places that the other kind of kernels would have. A run that has moved keeps those.
-    pub(super) alternative: Vec<LayerShape>,
     pub(super) is_forced: bool,
 }
 
-impl Blocking {
-    fn new(len: usize, widest: usize) -> Self {
-        let width = if len > LONGEST_BLOCKED_SIDE { 1 } else { len.div_ceil(len.div_ceil(widest)) };
-        Self { len, width }
+impl SideShape {
+    fn new(len: usize, (longest_dense, rank): (usize, usize)) -> Self {
+        Self { len, rank: (len > longest_dense).then_some(rank) }
     }
 
-    /// Numbers in one matrix of this side's blocks.
-    pub fn area(self) -> usize {
-        self.len / self.width * self.width.pow(2) + (self.len % self.width).pow(2)
+    /// Where memory is no constraint.
+    pub fn preferred(len: usize) -> Self {
+        Self::new(len, CHOICES[0])
+    }
+
+    /// The numbers in a sketch of `A Aᵀ`: all of it, or its product with the basis and then its diagonal.
+    pub fn sketch_len(self) -> usize {
+        self.len * self.rank.map_or(self.len, |rank| rank + 1)
+    }
+
+    /// The numbers that the factor keeps, and those of two sketches.
+    fn numbers(self) -> usize {
+        2 * self.sketch_len() + self.len * self.rank.map_or(4 * self.len + 1, |rank| 3 * rank + 3)
     }
 }
 
 impl LayerShape {
-    pub fn range(&self) -> std::ops::Range<usize> {
-        self.start..self.start + self.blockings[0].len * self.blockings[1].len
+    /// Its start and the lengths of its sides.
+    pub fn place(&self) -> (usize, [usize; 2]) {
+        (self.start, self.sides.map(|side| side.len))
     }
 
-    /// The summed cubes of its blocks, which the time of their roots follows.
+    pub fn range(&self) -> std::ops::Range<usize> {
+        self.start..self.start + self.sides[0].len * self.sides[1].len
+    }
+
+    /// The summed cubes of its dense sides, which the time of their roots follows.
     pub fn root_work(&self) -> usize {
-        self.blockings.iter().map(|blocking| blocking.area() * blocking.width).sum()
+        self.sides.iter().filter(|side| side.rank.is_none()).map(|side| side.len.pow(3)).sum()
     }
 
     /// Elements that are worked on at a time.
     pub fn band(&self) -> usize {
-        self.band_rows() * self.blockings[1].len
+        self.band_rows() * self.sides[1].len
     }
 
     /// How many rows are worked on at a time.
     pub fn band_rows(&self) -> usize {
-        let [rows, columns] = self.blockings;
-        if rows.width > 1 { rows.width } else { (BAND_ELEMENTS / columns.len).clamp(1, rows.len) }
+        let [rows, columns] = self.sides;
+        if rows.rank.is_none() {
+            rows.len
+        } else {
+            (BAND_ELEMENTS / columns.len).clamp(1, rows.len)
+        }
     }
 }
 
 impl FactorPlan {
     /// For tensors of these `shapes`, laid end to end, within `budget` bytes for the whole preconditioner.
-    pub fn new(
-        shapes: &[Vec<usize>],
-        factors: Factors,
-        budget: Option<usize>,
-        is_on_device: bool,
-    ) -> Self {
+    pub fn new(shapes: &[Vec<usize>], factors: Factors, budget: Option<usize>) -> Self {
         let matrices = matrices(shapes);
         // The pairs of a model that is one column already hold all that its factor could.
-        let is_pointless = matrices.iter().all(|(_, sides)| sides.contains(&1));
+        let is_pointless = matrices.iter().all(|matrix| matrix.lens.contains(&1));
         if factors == Factors::Never || (factors == Factors::Auto && is_pointless) {
             return Self::default();
         }
-        let blocking = |widest: usize| -> Vec<LayerShape> {
-            let shape = |&(start, sides): &(usize, [usize; 2])| LayerShape {
-                start,
-                blockings: sides.map(|len| Blocking::new(len, widest)),
+        let plans = CHOICES.into_iter().map(|(longest_dense, rank)| {
+            let shape = |&Matrix { start, lens, is_kernel }: &Matrix| {
+                let limits =
+                    if is_kernel { LONGEST_DENSE_SIDES_OF_KERNEL } else { [usize::MAX; 2] };
+                let sides =
+                    [0, 1].map(|k| SideShape::new(lens[k], (longest_dense.min(limits[k]), rank)));
+                LayerShape { start, sides, is_kernel }
             };
-            matrices.iter().map(shape).collect()
-        };
-        let [layer_shapes, alternative] = [is_on_device, !is_on_device].map(|is_on_device| {
-            let widest = if is_on_device { WIDEST_BLOCK_ON_DEVICE } else { WIDEST_BLOCK };
-            let widths = std::iter::successors(Some(widest), |widest| {
-                Some(widest / 2).filter(|half| *half > 0)
-            });
-            let is_affordable = |layer_shapes: &Vec<LayerShape>| {
-                budget.is_none_or(|budget| bytes(layer_shapes) <= budget / BUDGET_SHARE)
-            };
-            widths.map(blocking).find(is_affordable).unwrap_or_default()
+            let layer_shapes = matrices.iter().map(shape).collect();
+            Self { layer_shapes, is_forced: factors == Factors::Always }
         });
-        let alternative = if alternative.is_empty() { layer_shapes.clone() } else { alternative };
-        Self { layer_shapes, alternative, is_forced: factors == Factors::Always }
+        let is_affordable =
+            |plan: &Self| budget.is_none_or(|all| plan.bytes() <= all / BUDGET_SHARE);
+        plans.into_iter().find(is_affordable).unwrap_or_default()
     }
 
+    /// Of the factors and their workspace.
     pub fn bytes(&self) -> usize {
-        bytes(&self.layer_shapes)
+        let shapes = || self.layer_shapes.iter();
+        let factors: usize = shapes().flat_map(|shape| shape.sides).map(SideShape::numbers).sum();
+        (factors + 3 * shapes().map(LayerShape::band).max().unwrap_or(0)) * size_of::<f32>()
     }
 }
 
-/// Of the factors and their workspace.
-fn bytes(layer_shapes: &[LayerShape]) -> usize {
-    let factors: usize = layer_shapes
-        .iter()
-        .flat_map(|shape| shape.blockings)
-        .map(|blocking| 4 * blocking.area() + blocking.len)
-        .sum();
-    (factors + 3 * layer_shapes.iter().map(LayerShape::band).max().unwrap_or(0)) * size_of::<f32>()
+struct Matrix {
+    start: usize,
+    lens: [usize; 2],
+    is_kernel: bool,
 }
 
-/// The start and the sides of each tensor of two or more dimensions, as its first against the rest.
-fn matrices(shapes: &[Vec<usize>]) -> Vec<(usize, [usize; 2])> {
+/// Each tensor of two or more dimensions, as its first against the rest.
+fn matrices(shapes: &[Vec<usize>]) -> Vec<Matrix> {
     let (mut found, mut start) = (Vec::new(), 0);
     for (index, shape) in shapes.iter().enumerate() {
         let count: usize = shape.iter().product();
@@ -149,7 +162,8 @@ fn matrices(shapes: &[Vec<usize>]) -> Vec<(usize, [usize; 2])> {
             let (rows, columns) = (shape[leading], count / shape[leading]);
             let has_bias =
                 shape.len() == 2 && shapes.get(index + 1).is_some_and(|next| *next == [columns]);
-            found.push((start, [rows + usize::from(has_bias), columns]));
+            let lens = [rows + usize::from(has_bias), columns];
+            found.push(Matrix { start, lens, is_kernel: shape.len() > 2 });
         }
         start += count;
     }

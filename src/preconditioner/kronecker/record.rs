@@ -1,24 +1,27 @@
 //! The factors, to and from the checkpoint's schema.
 
 use super::Kronecker;
-use super::factor::Factor;
-use super::layer::Layer;
-use super::plan::{Blocking, LayerShape};
+use super::dense::DenseFactor;
+use super::layer::{Layer, LayerForm};
+use super::low_rank::{LowRankFactor, LowRankMatrix};
+use super::plan::{LayerShape, SideShape};
+use super::side::Side;
 use crate::stored::checkpoint::{Damage, schema};
 
 impl Kronecker {
     pub fn store(&self) -> schema::KroneckerRecord {
-        let side = |side: &Factor| schema::FactorRecord {
-            width: side.blocking.width,
-            moments: side.moments.clone(),
-            roots: side.roots.clone(),
-            diagonal: side.diagonal.clone(),
-            score: side.score,
-        };
-        let layer = |layer: &Layer| {
-            let Layer { shape, ref sides, pairs, weight, units, gain, score, is_used, .. } = *layer;
-            let (start, sides) = (shape.start, sides.each_ref().map(side));
-            schema::LayerRecord { start, sides, pairs, weight, units, gain, score, is_used }
+        let layer = |layer: &Layer| schema::LayerRecord {
+            start: layer.shape.start,
+            sides: layer.sides.each_ref().map(store_side),
+            pairs: layer.pairs,
+            weight: layer.weight,
+            units: layer.units,
+            gain: layer.gain,
+            shrinkage: Some(layer.shrinkage),
+            score: layer.factor_score,
+            diagonal_score: layer.diagonal_score,
+            is_used: layer.choice == LayerForm::Factored,
+            is_scalar: layer.choice == LayerForm::Scalar,
         };
         schema::KroneckerRecord {
             layers: self.layers.iter().map(layer).collect(),
@@ -29,33 +32,129 @@ impl Kronecker {
 
     pub fn restore(stored: schema::KroneckerRecord) -> Result<Self, Damage> {
         let layer = |stored: schema::LayerRecord| {
-            let schema::LayerRecord {
-                start,
-                sides: [rows, columns],
-                pairs,
-                weight,
-                units,
-                gain,
-                score,
-                is_used,
-            } = stored;
-            let sides = [restore_side(rows)?, restore_side(columns)?];
-            let shape = LayerShape { start, blockings: [sides[0].blocking, sides[1].blocking] };
-            Ok(Layer { shape, sides, pairs, weight, units, gain, score, is_used, uploaded: None })
+            let [rows, columns] = stored.sides.map(|side| restore_side(side, stored.weight));
+            let damage = || Damage("the parts of a factor do not fit together".into());
+            let sides = [rows.ok_or_else(damage)?, columns.ok_or_else(damage)?];
+            Ok(Layer {
+                // The next call's plan says which are kernels.
+                shape: LayerShape {
+                    start: stored.start,
+                    sides: sides.each_ref().map(Side::shape),
+                    is_kernel: false,
+                },
+                sides,
+                pairs: stored.pairs,
+                weight: stored.weight,
+                units: stored.units,
+                gain: stored.gain,
+                shrinkage: stored.shrinkage.unwrap_or(1.0),
+                factor_score: stored.score,
+                diagonal_score: stored.diagonal_score,
+                choice: match (stored.is_used, stored.is_scalar) {
+                    (true, _) => LayerForm::Factored,
+                    (false, true) => LayerForm::Scalar,
+                    (false, false) => LayerForm::Diagonal,
+                },
+                uploaded: [None, None],
+            })
         };
         let layers = stored.layers.into_iter().map(layer).collect::<Result<_, _>>()?;
         Ok(Self { layers, age: stored.age, norms: stored.norms, ..Self::default() })
     }
 }
 
-fn restore_side(stored: schema::FactorRecord) -> Result<Factor, Damage> {
-    let schema::FactorRecord { width, moments, roots, diagonal, score } = stored;
-    let blocking = Blocking { len: diagonal.len(), width };
-    let fits = (1..=blocking.len).contains(&width)
-        && moments.iter().all(|moments| moments.len() == blocking.area())
-        && roots.iter().all(|root| root.len() == if width > 1 { blocking.area() } else { 0 });
-    if !fits {
-        return Err(Damage("the parts of a factor do not fit together".into()));
+fn store_side(side: &Side) -> schema::FactorRecord {
+    match side.clone() {
+        Side::Dense(DenseFactor { moments, roots, diagonal, score }) => schema::FactorRecord {
+            width: diagonal.len(),
+            moments,
+            roots,
+            diagonal,
+            score,
+            low_rank: None,
+        },
+        Side::LowRank(LowRankFactor { basis, moments, diagonals, applied }) => {
+            let LowRankMatrix { diagonal, vectors, shrinks, typical } = applied;
+            schema::FactorRecord {
+                width: 1,
+                moments: diagonals,
+                roots: Default::default(),
+                diagonal,
+                score: 0.0,
+                low_rank: Some(schema::LowRankRecord { basis, moments, vectors, shrinks, typical }),
+            }
+        }
     }
-    Ok(Factor { blocking, moments, roots, diagonal, score })
+}
+
+/// `samples` is the summed weight of the pairs in the moments.
+fn restore_side(stored: schema::FactorRecord, samples: f64) -> Option<Side> {
+    let schema::FactorRecord { width, moments, roots, diagonal, score, low_rank } = stored;
+    let len = diagonal.len();
+    if !(1..=len).contains(&width) {
+        return None;
+    }
+    let area = len / width * width * width + (len % width).pow(2);
+    let have = |both: &[Vec<f32>; 2], count: usize| both.iter().all(|values| values.len() == count);
+    if !(have(&moments, area) && have(&roots, if width > 1 { area } else { 0 })) {
+        return None;
+    }
+    match low_rank {
+        Some(schema::LowRankRecord { basis, moments: inner, vectors, shrinks, typical }) => {
+            let rank = shrinks.len();
+            let fits = width == 1
+                && (1..len).contains(&rank)
+                && have(&inner, rank * rank)
+                && [basis.len(), vectors.len()] == [len * rank, 2 * len * rank];
+            let applied = LowRankMatrix { diagonal, vectors, shrinks, typical };
+            fits.then_some(Side::LowRank(LowRankFactor {
+                basis,
+                moments: inner,
+                diagonals: moments,
+                applied,
+            }))
+        }
+        None if width == len => Some(Side::Dense(DenseFactor { moments, roots, diagonal, score })),
+        None => Some(from_blocks(len, width, &moments, samples)),
+    }
+}
+
+/// Version 2 has block-diagonal moments for a long side. The side takes them as it would a pair.
+fn from_blocks(len: usize, width: usize, moments: &[Vec<f32>; 2], samples: f64) -> Side {
+    /// Each is one step of subspace iteration for a low-rank side.
+    const ROUNDS: usize = 8;
+    let mut side = Side::new(SideShape::preferred(len));
+    for _ in 0..ROUNDS {
+        let sketches = moments.each_ref().map(|blocks| sketch_blocks(&side, width, blocks));
+        side.accumulate(sketches.each_ref().map(Vec::as_slice), [1.0; 2]);
+    }
+    // Moments of 0 leave the identity, and their layer has no gain.
+    _ = match &mut side {
+        Side::Dense(factor) => factor.refresh(samples, true),
+        Side::LowRank(factor) => factor.refresh(),
+    };
+    side
+}
+
+/// The blocks lie one after another, each as a square, and the last may be narrower.
+fn sketch_blocks(side: &Side, width: usize, blocks: &[f32]) -> Vec<f32> {
+    let shape = side.shape();
+    let (len, mut sketch) = (shape.len, vec![0.0; shape.sketch_len()]);
+    for (first, block) in (0..len).step_by(width).zip(blocks.chunks(width * width)) {
+        let size = width.min(len - first);
+        for (index, entry) in block.iter().enumerate() {
+            let (i, j) = (first + index % size, first + index / size);
+            match side {
+                Side::Dense(_) => sketch[i + j * len] = *entry,
+                Side::LowRank(factor) => {
+                    (0..factor.rank())
+                        .for_each(|k| sketch[i + k * len] += entry * factor.basis[j + k * len]);
+                    if i == j {
+                        sketch[factor.basis.len() + i] = *entry;
+                    }
+                }
+            }
+        }
+    }
+    sketch
 }

@@ -3,6 +3,7 @@ use faer::Mat;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::*;
+use crate::preconditioner::initial::InitialRoot;
 
 fn matrix<const N: usize>(rows: [[f32; N]; N]) -> Mat<f32> {
     Mat::from_fn(N, N, |i, j| rows[i][j])
@@ -34,58 +35,134 @@ fn an_indefinite_moment_has_no_root() {
     assert!(solve(matrix([[1.0, 2.0], [2.0, 1.0]]), Mat::identity(2, 2)).is_none());
 }
 
-const ROWS: usize = 6;
-const COLUMNS: usize = 5;
-
-/// `A S B`, where `A` and `B` are 1 on the diagonal and `correlation` elsewhere.
-fn hessian_times(step: &[f64], correlation: f64) -> Vec<f64> {
-    let entry = |i: usize, j: usize| if i == j { 1.0 } else { correlation };
-    let weight =
-        |a: usize, b: usize| entry(a / COLUMNS, b / COLUMNS) * entry(a % COLUMNS, b % COLUMNS);
-    (0..step.len()).map(|a| (0..step.len()).map(|b| weight(a, b) * step[b]).sum()).collect()
-}
-
 fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
-/// The factors after 60 random steps on that quadratic, and the slot of a diagonal of ones.
-fn learn(correlation: f64) -> (Kronecker, Vectors, Slot) {
-    let mut vectors = Vectors::new(ROWS * COLUMNS, DType::F64, None);
-    let [step, change, diagonal] = std::array::from_fn(|_| vectors.take());
-    vectors.write_all(diagonal, vec![1.0; ROWS * COLUMNS]);
-    let (mut factors, mut rng) = (Kronecker::default(), StdRng::seed_from_u64(1));
-    factors.adopt_plan(&FactorPlan::new(&[vec![ROWS, COLUMNS]], Factors::Auto, None, false), true);
-    for _ in 0..60 {
-        let s: Vec<f64> = (0..ROWS * COLUMNS).map(|_| rng.random_range(-1.0..1.0)).collect();
-        let y = hessian_times(&s, correlation);
-        let curvature = dot(&s, &y);
-        vectors.write_all(step, s);
-        vectors.write_all(change, y);
-        let sizes = factors.sizes(&mut vectors, [change, step]);
-        factors.update(&mut vectors, &SecantPair { step, change, diagonal, curvature, sizes });
+fn random(len: usize, rng: &mut StdRng) -> Vec<f64> {
+    (0..len).map(|_| rng.random_range(-1.0..1.0)).collect()
+}
+
+/// `A S B` for a matrix of this many `columns`, where `A` and `B` are 1 on the diagonal and `correlation` elsewhere.
+fn correlated(step: &[f64], columns: usize, correlation: f64) -> Vec<f64> {
+    let mix = |own: f64, sum: f64| own + correlation * (sum - own);
+    let half: Vec<f64> = step
+        .chunks(columns)
+        .flat_map(|row| row.iter().map(|own| mix(*own, row.iter().sum())))
+        .collect();
+    let sums: Vec<f64> = (0..columns).map(|j| half[j..].iter().step_by(columns).sum()).collect();
+    half.iter().enumerate().map(|(index, own)| mix(*own, sums[index % columns])).collect()
+}
+
+struct Learned {
+    factors: Kronecker,
+    vectors: Vectors,
+    diagonal: Slot,
+}
+
+impl Learned {
+    /// After 40 random steps on a quadratic, beside a fixed `diagonal`.
+    fn new(
+        shape: [usize; 2],
+        diagonal: impl Fn(usize) -> f64,
+        hessian: impl Fn(&[f64]) -> Vec<f64>,
+    ) -> Self {
+        let len = shape[0] * shape[1];
+        let (mut vectors, values) = (Vectors::new(len, DType::F64, None), (0..len).map(diagonal));
+        let [step, change, diagonal] = std::array::from_fn(|_| vectors.take());
+        vectors.write_all(diagonal, values.collect());
+        let (mut factors, mut rng) = (Kronecker::default(), StdRng::seed_from_u64(1));
+        factors.adopt_plan(&FactorPlan::new(&[shape.to_vec()], Factors::Auto, None), true);
+        for _ in 0..40 {
+            let s = random(len, &mut rng);
+            let y = hessian(&s);
+            let curvature = dot(&s, &y);
+            vectors.write_all(step, s);
+            vectors.write_all(change, y);
+            let sizes = factors.sizes(&mut vectors, [change, step]);
+            factors.update(&mut vectors, &SecantPair { step, change, diagonal, curvature, sizes });
+        }
+        Self { factors, vectors, diagonal }
     }
-    (factors, vectors, diagonal)
+
+    fn form(&self) -> LayerForm {
+        self.factors.layers[0].form()
+    }
+
+    fn times(&mut self, vector: &[f64]) -> Vec<f64> {
+        let slot = self.vectors.take();
+        self.vectors.write_all(slot, vector.to_vec());
+        self.factors.apply(&mut self.vectors, slot, self.diagonal, 1.0);
+        self.vectors.read_all(slot)
+    }
 }
 
 #[test]
 fn the_factors_invert_a_kronecker_hessian_that_no_diagonal_can() {
-    let (mut factors, mut vectors, diagonal) = learn(0.5);
-    assert!(factors.is_active());
-    // Eigenvectors of the Hessian, with the eigenvalues 3.5 · 3 and 0.5 · 0.5: a ratio of 42.
-    let stiff = vec![1.0; ROWS * COLUMNS];
-    let mut soft = vec![0.0; ROWS * COLUMNS];
-    (soft[0], soft[1], soft[COLUMNS], soft[COLUMNS + 1]) = (1.0, -1.0, -1.0, 1.0);
-    let [stiff, soft] = [stiff, soft].map(|v| {
-        let slot = vectors.take();
-        vectors.write_all(slot, hessian_times(&v, 0.5));
-        factors.apply(&mut vectors, slot, diagonal, 1.0);
-        dot(&v, &vectors.read_all(slot)) / dot(&v, &v)
-    });
-    assert!((1.0 / 3.0..3.0).contains(&(stiff / soft)), "{stiff} and {soft}");
+    // Dense, low-rank on either side, and low-rank over several bands. The eigenvalues of the stiff and
+    // the soft vector have the ratios 42, 606, 606 and 30,351.
+    for (shape, range) in [([6, 5], 3.0), ([100, 5], 10.0), ([5, 100], 10.0), ([200, 150], 30.0)] {
+        let hessian = |step: &[f64]| correlated(step, shape[1], 0.5);
+        let mut learned = Learned::new(shape, |_| 1.0, hessian);
+        assert_eq!(learned.form(), LayerForm::Factored);
+        let stiff = vec![1.0; shape[0] * shape[1]];
+        let mut soft = vec![0.0; stiff.len()];
+        (soft[0], soft[1], soft[shape[1]], soft[shape[1] + 1]) = (1.0, -1.0, -1.0, 1.0);
+        let [stiff, soft] =
+            [stiff, soft].map(|v| dot(&v, &learned.times(&hessian(&v))) / dot(&v, &v));
+        assert!((1.0 / range..range).contains(&(stiff / soft)), "{shape:?}: {stiff} and {soft}");
+    }
 }
 
 #[test]
-fn the_factors_turn_off_where_the_diagonal_is_exact() {
-    assert!(!learn(0.0).0.is_active());
+fn without_evidence_the_initial_matrix_is_a_scalar() {
+    for shape in [[6, 5], [200, 150]] {
+        let mut learned = Learned::new(shape, |index| 1.0 + (index % 3) as f64, <[f64]>::to_vec);
+        let product = learned.times(&vec![1.0; shape[0] * shape[1]]);
+        assert_eq!(learned.form(), LayerForm::Scalar);
+        assert!(product.iter().all(|value| *value == product[0] && *value > 0.0));
+    }
+}
+
+#[test]
+fn the_diagonal_is_chosen_where_it_is_exact() {
+    let curvature = |index: usize| if index * index % 7 < 2 { 50.0 } else { 1.0 };
+    let hessian =
+        |step: &[f64]| step.iter().enumerate().map(|(index, s)| s * curvature(index)).collect();
+    assert_eq!(
+        Learned::new([20, 15], |index| 1.0 / curvature(index), hessian).form(),
+        LayerForm::Diagonal
+    );
+}
+
+#[test]
+fn a_low_rank_factor_agrees_with_its_root_and_its_sketched_norm() {
+    let (shape, len) = ([200, 150], 30_000);
+    let scaled = |v: &[f64]| -> Vec<f64> {
+        v.iter().enumerate().map(|(k, v)| v * (1 + k / 150 % 5) as f64).collect()
+    };
+    let mut learned =
+        Learned::new(shape, |_| 1.0, |step| scaled(&correlated(&scaled(step), 150, 0.1)));
+    learned.factors.refresh(&[true]);
+    let vector: Vec<f64> =
+        random(len, &mut StdRng::seed_from_u64(2)).iter().map(|it| it + 0.3).collect();
+    let product = learned.times(&vector);
+
+    let root = InitialRoot { diagonal: vec![0.0; len], layers: learned.factors.roots(1.0) };
+    let by_root = root.multiply(false, &root.multiply(true, &vector));
+    let gap: Vec<f64> = product.iter().zip(&by_root).map(|(a, b)| a - b).collect();
+    assert!(dot(&gap, &gap) < 1e-9 * dot(&product, &product));
+
+    let layer = &mut learned.factors.layers[0];
+    let read = |offset: usize, out: &mut [f32]| {
+        out.iter_mut().zip(&vector[offset..]).for_each(|(out, v)| *out = *v as f32)
+    };
+    let [sketch, _] = layer.sketch(read, &mut learned.factors.bands[0]);
+    let rows = LayerRoot {
+        start: 0,
+        rows: layer.sides[0].root(1.0).unwrap(),
+        columns: SideRoot::scalar(150, 1.0).unwrap(),
+    };
+    let half = InitialRoot { layers: vec![rows], ..root }.multiply(true, &vector);
+    assert!((layer.sides[0].score([&sketch, &sketch])[0] / dot(&half, &half) - 1.0).abs() < 1e-4);
 }

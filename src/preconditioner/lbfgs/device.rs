@@ -31,8 +31,8 @@ impl Lbfgs {
     ) -> Option<PairNorms> {
         let (ring, diagonal) = (self.ring(pair), pair.map(|_| self.diagonal));
         let products = vectors.on_device(|device, in_use| {
-            device.measure_pairs(&ring, in_use, gradient, diagonal, |pair| {
-                self.kronecker.request(pair)
+            device.measure_pairs(&ring, in_use, gradient, diagonal, |device, pair| {
+                self.kronecker.request(device, pair)
             })
         });
         let Some(products) = products else {

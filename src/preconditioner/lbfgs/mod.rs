@@ -358,7 +358,7 @@ impl Lbfgs {
 
     /// How many pairs have lately been of use.
     pub fn useful_history_size(&self, len: usize) -> usize {
-        self.history_size.wanted(len, self.kronecker.is_active())
+        self.history_size.wanted(len, self.kronecker.uses_factors())
     }
 
     /// Drops the oldest pairs beyond `history_size`, and returns whether there were any.

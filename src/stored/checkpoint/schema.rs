@@ -159,6 +159,13 @@ pub(crate) struct LayerRecord {
     #[serde(rename = "misfit")]
     pub score: f64,
     pub is_used: bool,
+    /// The rest since version 3. Before it, `score` was against the diagonal and not a scalar.
+    #[serde(default)]
+    pub is_scalar: bool,
+    #[serde(default)]
+    pub diagonal_score: f64,
+    #[serde(default)]
+    pub shrinkage: Option<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -169,6 +176,18 @@ pub(crate) struct FactorRecord {
     pub diagonal: Vec<f32>,
     #[serde(rename = "misfit")]
     pub score: f64,
+    /// Since version 3, with a `width` of 1. Without it, a `width` below the side's length means blocks.
+    #[serde(default)]
+    pub low_rank: Option<LowRankRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LowRankRecord {
+    pub basis: Vec<f32>,
+    pub moments: [Vec<f32>; 2],
+    pub vectors: Vec<f32>,
+    pub shrinks: Vec<f32>,
+    pub typical: f32,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -233,14 +252,18 @@ pub(crate) struct SubspaceRecord {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct LayerRootRecord {
     pub start: usize,
-    pub sides: [BlockRootRecord; 2],
+    pub sides: [SideRootRecord; 2],
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct BlockRootRecord {
+pub(crate) struct SideRootRecord {
     pub len: usize,
     pub width: usize,
     pub entries: ArrayId,
+    #[serde(default)]
+    pub basis: Option<ArrayId>,
+    #[serde(default)]
+    pub shrinks: Vec<f64>,
 }
 
 #[derive(Serialize, Deserialize)]

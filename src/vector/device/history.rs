@@ -171,7 +171,7 @@ impl OnDevice {
         in_use: &[bool],
         gradient: Slot,
         diagonal: Option<Slot>,
-        others: impl FnOnce(&ScaledPair) -> Vec<Tensor<3>>,
+        others: impl FnOnce(&Self, &ScaledPair) -> Vec<Tensor<3>>,
     ) -> Result<DeviceProducts, String> {
         let (Some(&[change, step]), Some(last_row)) = (ring.pairs.last(), ring.rows().last())
         else {
@@ -186,7 +186,7 @@ impl OnDevice {
             asked.push(project(vectors[CHANGES].clone()));
             let pair = ScaledPair { terms: terms(vectors.clone(), self.tensor(diagonal)), vectors };
             asked.extend(pair.terms.clone().map(|terms| terms.sum_dim(ALONG)));
-            asked.extend(others(&pair));
+            asked.extend(others(self, &pair));
             let of = [change, step, diagonal];
             self.history.terms = Some(NormTerms { of, tensors: pair.terms, units });
         }
