@@ -4,12 +4,14 @@
 //! these stages, each of which evaluates the loss around it:
 //!
 //! 1. [`noise`]: the rounding error `η` of the loss;
-//! 2. [`ray`]: whether the infimum lies at infinity;
-//! 3. [`equilibration`]: a diagonal estimate `h` of the Hessian;
-//! 4. [`quadratic_model`]: the decrease `δ = −min (gᵀp + ½ pᵀA p)` that is still available;
-//! 5. [`step_test`]: whether the step `p` achieves it, and if not, what is in the way.
+//! 2. [`slope_test`]: whether the loss has a slope that the gradient lacks;
+//! 3. [`ray`]: whether the infimum lies at infinity;
+//! 4. [`equilibration`]: a diagonal estimate `h` of the Hessian;
+//! 5. [`quadratic_model`]: the decrease `δ = −min (gᵀp + ½ pᵀA p)` that is still available;
+//! 6. [`step_test`]: whether the step `p` achieves it, and if not, what is in the way;
+//! 7. [`saddle`]: if [`criteria`] finds `δ + η` negligible, whether the point is a saddle.
 //!
-//! [`criteria`] then compares `δ + η` with the loss. A budget may interrupt a check at any
+//! A budget may interrupt a check at any
 //! evaluation, so a stage changes its state only after one, and resumes in the next call.
 
 mod criteria;
@@ -20,6 +22,8 @@ mod noise;
 mod probe;
 mod quadratic_model;
 mod ray;
+mod saddle;
+mod slope_test;
 mod step_test;
 #[cfg(test)]
 mod tests;
@@ -36,6 +40,8 @@ use noise::NoiseEstimate;
 use probe::Prober;
 use quadratic_model::QuadraticModel;
 use ray::{RayShape, RayTest};
+use saddle::{SaddleOutcome, SaddleTest};
+use slope_test::SlopeTest;
 use step_test::{StepOutcome, StepTest, StepTestRules};
 
 /// After this many checks in a row have led to a negligible decrease, the next one is final.
@@ -90,6 +96,14 @@ pub(crate) enum Finding {
         step_length: f64,
         preconditioner: Lbfgs,
     },
+    /// The point is a saddle, and this multiple of the direction leads lower, with no slope at first.
+    Saddle {
+        step_length: f64,
+    },
+    /// Neither slope nor curvature tells whether the point is a saddle.
+    Degenerate,
+    /// The loss changes with variables whose gradient does not show it.
+    MissingSlope,
     /// Only the rays were tested, and the loss rises along them.
     Bounded,
     /// The loss approaches its infimum as the variables grow, the one at this index fastest.
@@ -123,6 +137,7 @@ pub(crate) struct Rounding {
 #[derive(Clone, Debug)]
 enum Stage {
     Noise,
+    Slope(SlopeTest),
     /// First the ray from the origin, then the one along which the run has drifted.
     Ray {
         follows_drift: bool,
@@ -134,6 +149,11 @@ enum Stage {
         model: QuadraticModel,
         of_step: StepTest,
         of_gradient: StepTest,
+    },
+    /// `is_flat` says that the ray from the origin is.
+    Saddle {
+        test: SaddleTest,
+        is_flat: bool,
     },
 }
 
@@ -152,9 +172,14 @@ impl Stage {
         Self::Ray { follows_drift, test: RayTest::default() }
     }
 
+    fn saddle(prober: &mut Prober<'_>, is_flat: bool) -> Self {
+        Self::Saddle { test: SaddleTest::new(prober), is_flat }
+    }
+
     fn release(self, vectors: &mut Vectors) {
         match self {
-            Self::Noise | Self::Ray { .. } => {}
+            Self::Noise | Self::Slope(_) | Self::Ray { .. } => {}
+            Self::Saddle { test, .. } => test.release(vectors),
             Self::Equilibration(equilibration) => equilibration.release(vectors),
             Self::Model(model) | Self::StepTest { model, .. } => {
                 model.into_preconditioner(vectors).release(vectors)
@@ -227,6 +252,12 @@ impl Check {
             match &mut self.stage {
                 Stage::Noise => {
                     self.noise.measure(prober)?;
+                    self.stage = Stage::Slope(SlopeTest::default());
+                }
+                Stage::Slope(test) => {
+                    if test.run(prober, noise)? {
+                        return Ok(Finding::MissingSlope);
+                    }
                     self.stage = Stage::ray(false);
                 }
                 Stage::Ray { follows_drift, test } => {
@@ -237,10 +268,10 @@ impl Check {
                             let fastest = prober.vectors().index_of_largest(direction);
                             return Ok(Finding::InfimumAtInfinity { fastest });
                         }
-                        RayShape::Flat if !*follows_drift => return Ok(Finding::Plateau),
+                        RayShape::Flat if !*follows_drift => Stage::saddle(prober, true),
                         _ if !*follows_drift && input.drift.is_some() => Stage::ray(true),
                         _ if !self.has_stalled => return Ok(Finding::Bounded),
-                        _ if prober.at.gradient_norm == 0.0 => return Ok(Finding::ZeroGradient),
+                        _ if prober.at.gradient_norm == 0.0 => Stage::saddle(prober, false),
                         _ => Stage::Equilibration(Equilibration::new(prober)),
                     };
                 }
@@ -259,11 +290,27 @@ impl Check {
                     self.explained_noise = evidence.explained_noise;
                     let outcome = test_steps(prober, model, of_step, of_gradient, &evidence)?;
                     let StepOutcome::Lower(step_length) = outcome else {
-                        return Ok(conclude(prober, model, outcome, &evidence));
+                        if let Some(failure) = failure(prober, model, outcome, &evidence) {
+                            return Ok(failure);
+                        }
+                        self.release(prober.vectors());
+                        self.stage = Stage::saddle(prober, false);
+                        continue;
                     };
                     let preconditioner = model.clone().into_preconditioner(prober.vectors());
                     self.stage = Stage::Noise;
                     return Ok(Finding::Descent { step_length, preconditioner });
+                }
+                Stage::Saddle { test, is_flat } => {
+                    return Ok(match test.run(prober, noise)? {
+                        SaddleOutcome::Lower(step_length) => Finding::Saddle { step_length },
+                        SaddleOutcome::Degenerate => Finding::Degenerate,
+                        SaddleOutcome::NoneFound if *is_flat => Finding::Plateau,
+                        SaddleOutcome::NoneFound if prober.at.gradient_norm == 0.0 => {
+                            Finding::ZeroGradient
+                        }
+                        SaddleOutcome::NoneFound => Finding::Minimum,
+                    });
                 }
             }
         }
@@ -305,21 +352,22 @@ fn test_steps(
     Ok(outcome)
 }
 
-fn conclude(
+/// None if the point is stationary.
+fn failure(
     prober: &Prober<'_>,
     model: &QuadraticModel,
     outcome: StepOutcome,
     evidence: &Evidence,
-) -> Finding {
+) -> Option<Finding> {
     let Evidence { loss, noise, decrease, .. } = *evidence;
     let is_noisy = noise > relative_tolerance(prober.epsilon()) * loss;
-    match outcome {
+    Some(match outcome {
         _ if is_noisy && prober.monitor.has_fallen_far_below_zero(&prober.at) => Finding::Diverged,
         StepOutcome::DomainEdge => Finding::DomainEdge,
         StepOutcome::GradientMismatch => Finding::GradientMismatch,
         StepOutcome::Kink => Finding::Kink,
-        _ if evidence.is_minimum() => Finding::Minimum,
+        _ if evidence.is_minimum() => return None,
         _ if model.hessian.is_near_edge => Finding::DomainEdge,
         _ => Finding::Unresolved { loss, noise, predicted_decrease: decrease },
-    }
+    })
 }

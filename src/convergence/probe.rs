@@ -8,6 +8,12 @@ use crate::vector::{Map, Reduce, Slot, Vectors};
 /// A probe that leaves the domain of the loss is repeated this many times shorter.
 pub(super) const BACKTRACK_FACTOR: f64 = 32.0;
 
+/// Some of Burn's f64 operations are only accurate to 1e-8.
+const LEAST_DIFFERENCE_LENGTH: f64 = 1e-4;
+
+/// A variable counts as at least this share of the largest, since a small one may be near 0 by chance.
+const LEAST_SIZE: f64 = 0.01;
+
 /// One evaluation at `x + s`, where the gradient is `g + y`.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Probe {
@@ -63,6 +69,29 @@ impl Prober<'_> {
         let direction = self.direction;
         self.vectors().fill_at_random(direction, seed as u64);
         self.vectors().map(direction, Map::Product(1.0, direction, scale));
+    }
+
+    /// A step for differences of the gradient, relative to [`Self::write_sizes`].
+    pub fn difference_length(&self) -> f64 {
+        self.epsilon().cbrt().max(LEAST_DIFFERENCE_LENGTH)
+    }
+
+    /// Writes 1 where a variable and its gradient are both exactly 0, and 0 elsewhere.
+    pub fn write_idle(&mut self, out: Slot) {
+        let (Iterate { point, gradient, .. }, ones) = (self.at, self.change);
+        let vectors = self.vectors();
+        vectors.map(out, Map::Sizes(1.0, point, gradient));
+        vectors.map(out, Map::Exceeds(out, 0.0, out));
+        vectors.map(ones, Map::Fill(1.0));
+        vectors.combine(out, [(1.0, ones), (-1.0, out)]);
+    }
+
+    /// Writes the size of each variable. That of an idle one is unknown, and taken as at least 1.
+    pub fn write_sizes(&mut self, out: Slot) {
+        self.write_idle(out);
+        let (point, ones, extent) = (self.at.point, self.change, self.monitor.extent());
+        self.vectors().combine(out, [(extent.max(1.0), out), (LEAST_SIZE * extent, ones)]);
+        self.vectors().map(out, Map::Sizes(1.0, out, point));
     }
 
     /// Whether `x + t d` violates a bound.

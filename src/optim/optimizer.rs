@@ -238,6 +238,7 @@ impl ConjugateGradient {
             Some(learning_rate) => Call {
                 most_iterations: self.config.max_iter,
                 most_evaluations: self.config.max_eval,
+                is_step: true,
                 learning_rate: if learning_rate > 0.0 { learning_rate } else { 1.0 },
                 ..call
             },

@@ -1,8 +1,9 @@
 //! The words of a failure: what was seen, at which parameter, and the remedy that fits.
 
 use super::evaluator::BudgetedProblem;
-use super::{Stop, Verdict};
+use super::{Halt, Stop, Verdict};
 use crate::convergence::Monitor;
+use crate::error::Error;
 use crate::vector::Slot;
 
 const USE_LOGITS: &str =
@@ -96,6 +97,24 @@ pub(super) fn infimum_at_infinity(evaluator: &BudgetedProblem<'_>, fastest: usiz
             "the loss only nears its floor as the weights grow without limit, {name} fastest, as with separable classes or a unit that saturates: add a penalty or bounds, or set target_loss"
         ),
     )
+}
+
+pub(super) fn missing_slope() -> Verdict {
+    verdict(
+        Stop::GradientMismatch,
+        "the loss has a slope that its gradient lacks, so a term is cut from the autodiff graph: look for detach, a value read to the host, or a gradient that is put back into the loss (check_gradient names the parameter)".into(),
+    )
+}
+
+/// A call has spent its only evaluation on its start. A loop over `step` would never move, and would
+/// not read the report, so there it is an error.
+pub(super) fn no_room_for_a_step(is_step: bool) -> Halt {
+    let cause = "of 1 allows no step, since each call first evaluates the model that it is given: allow at least 2";
+    if is_step {
+        Error::Combination(format!("a `max_eval` {cause}")).into()
+    } else {
+        verdict(Stop::EvaluationLimit, format!("an `evaluation_budget` {cause}")).into()
+    }
 }
 
 pub(super) fn plateau() -> Verdict {

@@ -3,7 +3,7 @@
 //! ```text
 //! Descending ── stall ──▶ Stalled ──▶ Checking ── verdict ──▶ Confirming ──▶ stop
 //!   │  ▲  ▲                              │                        ▲
-//!   │  │  └── a lower point, or a retry ─┘                        │
+//!   │  │  └─ Escaping, descent or retry ─┘                        │
 //!   ▼  │                                                          │
 //! TestingRays ── verdict ─────────────────────────────────────────┘
 //! ```
@@ -32,6 +32,10 @@ pub(super) enum Phase {
         check: Box<Check>,
         repeats: usize,
     },
+    /// The point is a saddle, and this multiple of the direction leads lower.
+    Escaping {
+        step_length: f64,
+    },
     /// The loss must repeat itself before the verdict is reported.
     Confirming {
         verdict: Verdict,
@@ -46,6 +50,7 @@ impl Phase {
     pub fn repeats(&self) -> Option<usize> {
         match self {
             Self::Descending { .. } | Self::TestingRays { .. } => None,
+            Self::Escaping { .. } => Some(0),
             Self::Stalled { repeats }
             | Self::Checking { repeats, .. }
             | Self::Confirming { repeats, .. } => Some(*repeats),
@@ -66,7 +71,7 @@ impl Phase {
         match self {
             Self::Descending { pending } | Self::TestingRays { pending, .. } => pending.as_ref(),
             Self::Confirming { verdict, .. } => Some(verdict),
-            Self::Stalled { .. } | Self::Checking { .. } => None,
+            Self::Stalled { .. } | Self::Checking { .. } | Self::Escaping { .. } => None,
         }
     }
 

@@ -45,6 +45,8 @@ pub enum Stop {
     Stalled,
     /// A setting or an input was refused, or an evaluation failed: see [`Report::error`].
     Error,
+    /// The gradient is zero, but the point is or may be a saddle, and no way down was found.
+    Saddle,
 }
 
 impl Stop {
@@ -82,12 +84,13 @@ impl fmt::Display for Stop {
             Self::Interrupted => "a callback asked to stop: call again to go on",
             Self::NotFinite => "the loss, its gradient or a parameter is not finite at the start: start inside the domain of the loss, and check the data for NaN",
             Self::NoGradients => "no gradients: no trainable parameter has one; check that the model is on an autodiff device and not frozen, and that the closure returns its gradients",
-            Self::GradientMismatch => "the loss does not fall along −gradient: check that the closure returns the gradient of the loss that it reports (check_gradient names the parameter)",
+            Self::GradientMismatch => "the loss does not fall along −gradient: check that the closure returns the gradient of the loss that it reports, with no term cut from the autodiff graph (check_gradient names the parameter)",
             Self::NoisyLoss => "the loss is noisy: the same parameters gave different values; turn off dropout and use the same data in every call, or use a stochastic optimizer such as Adam",
             Self::Unbounded => "the loss seems to have no minimum: it falls as the parameters grow without limit; check its sign, or add a penalty or bounds",
             Self::NotSmooth => "the loss has a kink at the best point, which may or may not be the minimum: smooth any abs, max or ReLU to go further",
             Self::DomainEdge => "the loss or its gradient is not finite just downhill of the best point: add bounds that keep the parameters in its domain",
             Self::Stalled => "no step lowers the loss, yet the gradient says that it should: try f64, rescale the parameters, or start elsewhere",
+            Self::Saddle => "the gradient is zero, but this may be a saddle point, as in a deep network of zeros, and no way down was found: start from random weights",
             Self::Error => "an error ended the run",
         })
     }

@@ -6,6 +6,7 @@ use std::time::Instant;
 use super::config::WOLFE;
 use super::evaluator::BudgetedProblem;
 use super::line::Line;
+use super::messages;
 use super::phase::Phase;
 use super::start::{evaluate_start, resume};
 use super::step::{AcceptedStep, SearchResult};
@@ -27,6 +28,8 @@ pub(crate) struct Call<'a> {
     pub plan: FactorPlan,
     pub most_iterations: usize,
     pub most_evaluations: Option<usize>,
+    /// Whether those are the budgets of `step`.
+    pub is_step: bool,
     /// Scales the first trial step of a fresh run.
     pub learning_rate: f64,
 }
@@ -40,6 +43,7 @@ impl<'a> Call<'a> {
             plan: FactorPlan::default(),
             most_iterations: config.iteration_budget,
             most_evaluations: config.evaluation_budget,
+            is_step: false,
             learning_rate: 1.0,
         }
     }
@@ -77,6 +81,14 @@ impl Solver {
             end = Some(Evaluated { point: state.at.point, gradient: state.at.gradient });
             halt
         });
+        let halt = match halt {
+            Halt::Verdict(Verdict { stop: Stop::EvaluationLimit, .. })
+                if call.most_evaluations == Some(1) =>
+            {
+                messages::no_room_for_a_step(call.is_step)
+            }
+            halt => halt,
+        };
         let mut report = evaluator.report;
         self.vectors.flush();
         match (self.vectors.take_fault(), halt) {
@@ -106,6 +118,7 @@ impl Run<'_, '_> {
                 }
                 Phase::Stalled { repeats } => self.begin_check(repeats),
                 Phase::TestingRays { .. } | Phase::Checking { .. } => self.run_check()?,
+                Phase::Escaping { step_length } => self.escape(step_length)?,
                 Phase::Confirming { ref verdict, repeats }
                     if self.is_confirmed(verdict.stop, repeats) =>
                 {

@@ -1,9 +1,10 @@
 //! The end of a run: the transitions between the [`Phase`]s that follow a stall.
 
-use super::evaluator::BudgetedProblem;
+use super::evaluator::{BudgetedProblem, LineEvaluator};
 use super::messages::{self, NonFinite};
 use super::phase::Phase;
 use super::run::Run;
+use super::start::measure_iterate;
 use super::{Halt, State, Stop};
 use crate::convergence::{Check, CheckInput, Finding, Interrupted, Oracle};
 use crate::direction::{DirectionRule, Learned, LongRun, Method, RestartCause, SearchHint};
@@ -77,7 +78,9 @@ impl Run<'_, '_> {
     fn restart_from(&mut self, initial: InitialDiagonal) {
         let preconditioner = Lbfgs::new(self.evaluator.vectors, initial, self.state.at.point);
         self.continue_with(preconditioner);
-        self.state.rule.long_run().map(std::mem::take);
+        if let Some(long_run) = self.state.rule.long_run() {
+            *long_run = LongRun::default();
+        }
         self.evaluator.report.restarts.count(RestartCause::NoProgress);
     }
 
@@ -144,7 +147,7 @@ impl Run<'_, '_> {
             }
             Finding::Descent { step_length, preconditioner } => {
                 self.continue_with(preconditioner);
-                self.state.rule.long_run().map(LongRun::note_missed_descent);
+                self.state.rule.long_run().into_iter().for_each(LongRun::note_missed_descent);
                 self.state.hint =
                     Some(SearchHint { guess: Some(step_length), ..SearchHint::default() });
                 self.state.phase = Phase::DESCENDING;
@@ -155,13 +158,19 @@ impl Run<'_, '_> {
                     && self.state.monitor.fruitless_checks(self.state.at.loss)
                         <= ATTEMPTS_IN_NOISE =>
             {
-                self.state.rule.long_run().map(LongRun::note_noise);
+                self.state.rule.long_run().into_iter().for_each(LongRun::note_noise);
                 self.state.phase = Phase::DESCENDING;
                 return self.evaluator.report.restarts.count(RestartCause::NoProgress);
             }
             Finding::Minimum => {
                 messages::precision_limit(self.evaluator, &self.state.monitor, self.state.at.loss)
             }
+            Finding::Saddle { step_length } => {
+                self.state.phase = Phase::Escaping { step_length };
+                return;
+            }
+            Finding::Degenerate => Stop::Saddle.into(),
+            Finding::MissingSlope => messages::missing_slope(),
             Finding::ZeroGradient => Stop::GradientTolerance.into(),
             Finding::Diverged => Stop::Unbounded.into(),
             Finding::GradientMismatch => Stop::GradientMismatch.into(),
@@ -182,6 +191,26 @@ impl Run<'_, '_> {
         } else {
             self.state.phase.confirm(verdict);
         }
+    }
+
+    /// Steps off a saddle. No line search could, since the direction has no slope there.
+    pub fn escape(&mut self, step_length: f64) -> Result<(), Halt> {
+        let State { at, active_set, direction, .. } = *self.state;
+        let mut trials = LineEvaluator::new(self.evaluator, at, active_set, direction);
+        let outcome = trials.trial([step_length, 0.0]);
+        let lowest = trials.lowest();
+        let found = trials.finish(lowest);
+        outcome?;
+        let Some((trial, point, gradient)) = found else {
+            self.state.phase.confirm(Stop::Saddle.into());
+            return Ok(());
+        };
+        let vectors = &mut *self.evaluator.vectors;
+        vectors.release([at.point, at.gradient]);
+        self.state.at = measure_iterate(vectors, active_set, point, gradient, trial.sample.value).0;
+        self.state.phase = Phase::DESCENDING;
+        self.restart_from(InitialDiagonal::Identity);
+        Ok(())
     }
 
     /// Whether a verdict of `stop` stands, now that the loss has repeated itself `repeats` times.

@@ -165,6 +165,14 @@ fn map<T: Real>(vectors: &[Box<[T]>], formula: Map, out: &mut [f64]) {
         Map::Sizes(factor, a, b) => {
             update(vectors, [a, b], out, |_, [a, b]| factor * (a.abs() + b.abs()))
         }
+        Map::Exceeds(a, factor, b) => {
+            update(
+                vectors,
+                [a, b],
+                out,
+                |_, [a, b]| if a.abs() > factor * b.abs() { 1.0 } else { 0.0 },
+            )
+        }
         Map::Equilibrate { scale, response, gradient, target, common, largest } => {
             update(vectors, [scale, response, gradient], out, |_, [u, r, g]| {
                 let root =

@@ -23,6 +23,8 @@ pub(crate) enum Map {
     SquaredScale(f64, Slot),
     /// `factor · (|a| + |b|)`
     Sizes(f64, Slot, Slot),
+    /// 1 where `|a| > factor · |b|`, else 0.
+    Exceeds(Slot, f64, Slot),
     /// `scale · common · √(target / (scale · response))`, at most `largest`. The root is kept within
     /// a factor of [`LARGEST_RESCALING`], and is 1 where response and gradient are both 0.
     Equilibrate {

@@ -42,6 +42,7 @@ mod modules;
 mod ode;
 mod optimizer_trait;
 mod papers;
+mod saddles;
 mod solver;
 mod statistics;
 #[cfg(all(feature = "table", feature = "plot"))]

@@ -31,6 +31,9 @@ impl OnDevice {
                 scaled(of(a), factor).square().clamp(floor, floor.recip())
             }
             Map::Sizes(factor, a, b) => scaled(of(a).abs() + of(b).abs(), factor),
+            Map::Exceeds(a, factor, b) => {
+                self.filled(0.0).mask_fill(of(a).abs().greater(scaled(of(b).abs(), factor)), 1.0)
+            }
             Map::Equilibrate { scale, response, gradient, target, common, largest } => {
                 let is_idle =
                     of(response).equal_scalar(0.0).bool_and(of(gradient).equal_scalar(0.0));
