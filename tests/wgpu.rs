@@ -206,3 +206,27 @@ fn a_large_model_stays_on_the_device() {
     assert!(tallies[5..].iter().all(|tally| tally.operations <= 60), "{tallies:#?}");
     assert!(gap(&numbers(found.val()), &centre) < 0.05, "{}", gap(&numbers(found.val()), &centre));
 }
+
+#[test]
+fn the_default_for_a_large_model_is_the_host_kernels() {
+    let (_turn, device) = wgpu();
+    let ((loss, _), start) =
+        (bowl(1 << 20, 1.0, &device), point(&vec![0.0; 1 << 20], &device, DType::F32));
+    let tallies = between_calls(&device, closure(loss), |closure| {
+        config(Kernels::Auto).with_max_iter(2).init().step(1.0, start, closure);
+    });
+    assert!(
+        !tallies.is_empty() && tallies.iter().all(|tally| tally.bytes_read == 4 << 20),
+        "{tallies:?}"
+    );
+}
+
+#[test]
+fn a_history_too_deep_for_one_buffer_is_made_shallower() {
+    let (_turn, device) = wgpu();
+    let len = 1 << 21;
+    let ((loss, _), start) = (bowl(len, 1.0, &device), point(&vec![0.0; len], &device, DType::F32));
+    let config = config(Kernels::Tensor).with_history_size(1000).with_iteration_budget(2);
+    let report = config.init().minimize(start, closure(loss)).1;
+    assert_eq!((report.stop, report.iterations), (burn_ncg::Stop::IterationLimit, 2), "{report}");
+}

@@ -24,7 +24,7 @@ const COUNTED: usize = 8;
 
 /// A name, the widths of the network, its rows of data, and those iterations.
 const PROBLEMS: [(&str, &[usize], usize, usize); 2] =
-    [("small", &[8, 32, 1], 256, 60), ("large", &[1000, 1000, 1], 64, 20)];
+    [("small", &[8, 32, 1], 256, 60), ("large", &[1414, 1414, 1], 64, 20)];
 
 const PEERS: [&str; 2] = ["L-BFGS 100", "L-BFGS 10"];
 const OURS: [&str; 3] = ["default", "Tensor", "Tensor, no factors"];

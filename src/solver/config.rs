@@ -20,8 +20,8 @@ const HISTORY_BYTES: usize = 48 << 20;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Kernels {
-    /// [`Self::Tensor`] for a model of 2²⁰ parameters or more on a device other than ndarray and flex,
-    /// and [`Self::Host`] for all others.
+    /// [`Self::Tensor`] for a model of 2²⁰ parameters or more on a device that is known to be a
+    /// graphics card or remote, and [`Self::Host`] for all others.
     #[default]
     Auto,
     /// Fused SIMD loops over host memory. A model on a device is sent one vector for each evaluation,
@@ -41,7 +41,7 @@ pub struct ConjugateGradientConfig {
     version: Version<1>,
     /// Most iterations in one `step`; 20 by default.
     pub max_iter: usize,
-    /// Most calls of the closure in one `step`. By default only `max_iter` bounds a step, so that
+    /// Most calls of the closure in one `step`, of which the first is at the given model. By default only `max_iter` bounds a step, so that
     /// no search is cut short and the iterates do not depend on how the calls are split.
     pub max_eval: Option<usize>,
     /// Most pairs of vectors in the L-BFGS matrix; 100 by default, within `history_bytes`.

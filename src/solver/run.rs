@@ -152,6 +152,7 @@ impl Run<'_, '_> {
         self.call
             .config
             .history_size(vectors.len() * vectors.dtype().size(), self.call.plan.bytes())
+            .min(vectors.most_pairs())
     }
 
     pub fn search(&self) -> LineSearch {

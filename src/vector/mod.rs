@@ -110,6 +110,14 @@ impl Vectors {
         }
     }
 
+    /// The most pairs that fit a device's history, which is two tensors with one row more than that.
+    pub fn most_pairs(&self) -> usize {
+        self.device().map_or(usize::MAX, |device| {
+            let rows = transfer::largest_buffer(device) / (self.len * self.dtype.size()).max(1);
+            rows.saturating_sub(1).max(1)
+        })
+    }
+
     /// A vector whose contents are unspecified.
     pub fn take(&mut self) -> Slot {
         let slot = self.spare.pop().unwrap_or_else(|| {

@@ -221,3 +221,12 @@ fn a_second_release_of_a_vector_is_caught() {
     let slot = vectors.take();
     vectors.release([slot, slot]);
 }
+
+#[test]
+fn a_deep_history_fits_the_buffers_of_a_device() {
+    let pairs = |len, device: Option<&Device>| Vectors::new(len, DType::F32, device).most_pairs();
+    // 53 rows of 40 MB are the most below 2 GiB.
+    assert_eq!(pairs(10_000_000, Some(&Device::flex())), 52);
+    assert_eq!(pairs(1 << 30, Some(&Device::flex())), 1);
+    assert_eq!(pairs(10, None), usize::MAX);
+}

@@ -4,20 +4,39 @@
 
 use burn::tensor::{DType, Device, Tensor, TensorData, Transaction};
 
-/// From this many variables on, vectors stay on a device. Below it, sending one each way and
+/// From this many variables on, vectors stay on a card. Below it, sending one each way and
 /// sweeping it on the host takes about as long as a few dozen launches, and compiles no shader.
 const LARGE: usize = 1 << 20;
 
-/// Whether the device's memory is the host's.
+/// The largest buffer that every WebGPU adapter can bind, and that a signed 32-bit offset can span.
+const LARGEST_WEBGPU_BUFFER: usize = 128 << 20;
+const LARGEST_BUFFER: usize = i32::MAX as usize;
+
 /// Burn names a backend only in `Debug`, unless this crate were to turn that backend's feature on.
+fn name(device: &Device) -> String {
+    format!("{:?}", device.clone().without_autodiff())
+}
+
+/// Whether the device's memory is the host's.
 pub(crate) fn is_host(device: &Device) -> bool {
-    let name = format!("{:?}", device.clone().without_autodiff());
-    name.starts_with("Device<Flex") || name.starts_with("Device<NdArray")
+    ["Device<Flex", "Device<NdArray"].iter().any(|prefix| name(device).starts_with(prefix))
+}
+
+/// Whether the device is known to have memory of its own, which is costly to reach from the host.
+/// A software driver or an integrated adapter has none, and there the host kernels are faster.
+fn has_own_memory(device: &Device) -> bool {
+    let name = name(device);
+    ["Cuda", "Hip", "DiscreteGpu", "Remote"].iter().any(|kind| name.contains(kind))
 }
 
 /// Whether vectors of `len` elements are cheaper to work on where they are than on the host.
 pub(crate) fn is_cheaper_on(device: &Device, len: usize) -> bool {
-    len >= LARGE && !is_host(device)
+    len >= LARGE && has_own_memory(device)
+}
+
+/// The most bytes that one tensor on the device is sure to hold.
+pub(super) fn largest_buffer(device: &Device) -> usize {
+    if name(device).contains("Wgpu") { LARGEST_WEBGPU_BUFFER } else { LARGEST_BUFFER }
 }
 
 /// Reads all of `tensors` back, and waits for the device once.
