@@ -17,6 +17,7 @@ mod heap;
 #[path = "../../examples/heat_inverse/model.rs"]
 mod heat;
 mod kinetics;
+mod larger;
 mod long;
 mod networks;
 #[allow(dead_code)]

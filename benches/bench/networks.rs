@@ -63,7 +63,7 @@ pub const NETWORKS: [Entry; 15] = [
     ("convolution, digits", 150, convolutional_classifier),
     ("oscillator equation", 250, oscillator),
     ("next token", 150, next_token),
-    ("embedding factorization", 150, factorization),
+    ("embedding factorization", 150, |it| completion(it, [80, 60], 5, 0.25)),
     ("wide tanh, Friedman", 80, |it| {
         it.regression(it.friedman(128, 12), &[12, 310, 310, 1], Tensor::tanh, 1e-5)
     }),
@@ -84,7 +84,7 @@ impl Setting<'_> {
     }
 
     /// Between −1 and 1.
-    fn uniform<const D: usize>(&self, shape: [usize; D], seed: u64) -> Tensor<D> {
+    pub fn uniform<const D: usize>(&self, shape: [usize; D], seed: u64) -> Tensor<D> {
         let mut rng = StdRng::seed_from_u64(seed);
         let values: Vec<f64> =
             (0..shape.iter().product()).map(|_: usize| rng.random_range(-1.0..1.0)).collect();
@@ -101,12 +101,12 @@ impl Setting<'_> {
         Param::from_tensor(self.uniform(shape, 1000 * (number + 1) + self.seed) * spread)
     }
 
-    fn network(&self, widths: &[usize]) -> Network {
+    pub fn network(&self, widths: &[usize]) -> Network {
         Network::seeded(widths, self.device, self.dtype, self.seed)
     }
 
     /// 3 × 3 filters between each two numbers of channels.
-    fn convolutions(&self, channels: &[usize]) -> Vec<(Param<Tensor<4>>, Param<Tensor<1>>)> {
+    pub fn convolutions(&self, channels: &[usize]) -> Vec<(Param<Tensor<4>>, Param<Tensor<1>>)> {
         let layer = |(pair, number): (&[usize], u64)| {
             let spread = (9.0 * pair[0] as f64).sqrt().recip();
             (
@@ -122,7 +122,7 @@ impl Setting<'_> {
         Tensor::from_data(TensorData::new(values, shape), self.device)
     }
 
-    fn digits(&self, rows: std::ops::Range<i64>) -> Data {
+    pub fn digits(&self, rows: std::ops::Range<i64>) -> Data {
         Data::digits(self.device, self.dtype).select(&rows.collect::<Vec<_>>())
     }
 
@@ -144,7 +144,7 @@ impl Setting<'_> {
         Data { targets: standardized(exact + self.uniform([rows, 1], 103)), inputs }
     }
 
-    fn regression(
+    pub fn regression(
         &self,
         data: Data,
         widths: &[usize],
@@ -174,11 +174,11 @@ impl Setting<'_> {
     }
 }
 
-fn problem(start: Model, loss: impl Fn(&Model) -> Tensor<1> + 'static) -> Problem {
+pub fn problem(start: Model, loss: impl Fn(&Model) -> Tensor<1> + 'static) -> Problem {
     Problem { start, loss: Box::new(loss) }
 }
 
-fn convolve(model: &Model, layer: usize, images: Tensor<4>, stride: usize) -> Tensor<4> {
+pub fn convolve(model: &Model, layer: usize, images: Tensor<4>, stride: usize) -> Tensor<4> {
     let (filters, bias) = &model.convolutions[layer];
     conv2d(
         images,
@@ -252,10 +252,15 @@ fn poisson(it: &Setting<'_>) -> Problem {
     })
 }
 
-/// Ratings of rank 5, a quarter of them seen, as products of two embeddings.
-fn factorization(it: &Setting<'_>) -> Problem {
-    let (users, items, mut rng) = (80, 60, StdRng::seed_from_u64(105));
-    let seen: Vec<i64> = (0..(users * items) as i64).filter(|_| rng.random_bool(0.25)).collect();
+/// Ratings of low rank, a `share` of them seen, as products of two embeddings.
+pub fn completion(
+    it: &Setting<'_>,
+    [users, items]: [usize; 2],
+    rank: usize,
+    share: f64,
+) -> Problem {
+    let mut rng = StdRng::seed_from_u64(105);
+    let seen: Vec<i64> = (0..(users * items) as i64).filter(|_| rng.random_bool(share)).collect();
     let pick = |index: fn(i64, i64) -> i64| {
         it.indices(seen.iter().map(|cell| index(*cell, items as i64)).collect(), 1)
     };
@@ -263,9 +268,9 @@ fn factorization(it: &Setting<'_>) -> Problem {
     let predict = move |left, right| {
         (embedding(left, rows.clone()) * embedding(right, columns.clone())).sum_dim(2)
     };
-    let ratings = predict(it.uniform([users, 5], 106), it.uniform([items, 5], 107)) * 3.0
+    let ratings = predict(it.uniform([users, rank], 106), it.uniform([items, rank], 107)) * 3.0
         + it.uniform([seen.len(), 1, 1], 108) * 0.2;
-    let tables = vec![it.weights([users, 5], 0.5, 0), it.weights([items, 5], 0.5, 1)];
+    let tables = vec![it.weights([users, rank], 0.5, 0), it.weights([items, rank], 0.5, 1)];
     problem(Model { tables, ..Model::empty() }, move |model| {
         let [left, right] = [0, 1].map(|table| model.tables[table].val());
         let decay = (left.clone().square().sum() + right.clone().square().sum()) * 0.1;

@@ -19,13 +19,20 @@ pub struct Model {
     /// Filters with their biases.
     pub convolutions: Vec<(Param<Tensor<4>>, Point)>,
     pub tables: Vec<Param<Tensor<2>>>,
+    pub volumes: Vec<Param<Tensor<3>>>,
     pub network: Network,
     pub vector: Vec<Point>,
 }
 
 impl Model {
     pub fn of(network: Network) -> Self {
-        Self { convolutions: Vec::new(), tables: Vec::new(), network, vector: Vec::new() }
+        Self {
+            convolutions: Vec::new(),
+            tables: Vec::new(),
+            volumes: Vec::new(),
+            network,
+            vector: Vec::new(),
+        }
     }
 
     pub fn empty() -> Self {
