@@ -31,6 +31,7 @@
 //! | split the data | [`Chunked`], [`Sharded`] |
 //! | fit with error bars | the modules `fit`, `model` and `table` |
 //! | estimate physical parameters | the module `model`, [`ode`], [`MultiStart`], [`check_gradient`] |
+//! | put derivatives by the inputs into a loss | [`jet`] |
 //! | solve `A x = b` | [`linear`] |
 //!
 //! | feature | adds |
@@ -61,6 +62,7 @@ mod failure_note;
 pub mod fit;
 mod flatten;
 mod iterate;
+pub mod jet;
 mod line_search;
 pub mod linear;
 #[cfg(feature = "fit")]
@@ -102,6 +104,7 @@ pub use watch::ProgressBar;
 #[doc = include_str!("../docs/training.md")]
 #[doc = include_str!("../docs/from-lbfgs.md")]
 #[doc = include_str!("../docs/methods.md")]
+#[doc = include_str!("../docs/derivatives.md")]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/fitting.md"))]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/models.md"))]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/physics.md"))]

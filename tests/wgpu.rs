@@ -230,3 +230,20 @@ fn a_history_too_deep_for_one_buffer_is_made_shallower() {
     let report = config.init().minimize(start, closure(loss)).1;
     assert_eq!((report.stop, report.iterations), (burn_ncg::Stop::IterationLimit, 2), "{report}");
 }
+
+#[test]
+fn jets_agree_with_flex() {
+    let (_turn, device) = wgpu();
+    let run = |device: &Device| {
+        let model = Network::new(&[2, 8, 8, 1], device, DType::F32);
+        let points = single((0..20).map(|i| f64::from(i).sin()), device).reshape([10, 2]);
+        let x = burn_ncg::jet::Derivatives::new().laplacian([0, 1]).partial([0; 3]).at(points);
+        let hidden =
+            (x.clone() * 3.0).linear(&model.layers[0]).tanh().linear(&model.layers[1]).gelu();
+        let u = hidden.linear(&model.layers[2]) * x.column(0).sin();
+        let terms = u.laplacian([0, 1]).unwrap() + u.partial([0; 3]).unwrap();
+        let gradients = terms.clone().square().mean().backward();
+        [numbers(terms), numbers(model.layers[0].weight.grad(&gradients).unwrap())].concat()
+    };
+    assert!(gap(&run(&device), &run(&Device::flex().autodiff())) < 1e-4);
+}

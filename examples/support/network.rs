@@ -4,6 +4,7 @@ use burn::module::{Module, Param};
 use burn::nn::Linear;
 use burn::tensor::activation::{log_sigmoid, log_softmax};
 use burn::tensor::{DType, Device, Tensor};
+use burn_ncg::jet::Jet;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::point::{point, tensor};
@@ -47,6 +48,12 @@ impl Network {
         self.layers[1..]
             .iter()
             .fold(self.layers[0].forward(inputs), |hidden, layer| layer.forward(activation(hidden)))
+    }
+
+    /// [`Self::forward`], with whatever derivatives the inputs carry.
+    pub fn forward_jet(&self, inputs: Jet) -> Jet {
+        let first = inputs.linear(&self.layers[0]);
+        self.layers[1..].iter().fold(first, |hidden, layer| hidden.tanh().linear(layer))
     }
 
     /// `strength · ‖weights‖² / 2`

@@ -30,6 +30,7 @@ mod families;
 #[cfg(feature = "fit")]
 mod fit;
 mod full_batch;
+mod jets;
 mod linear;
 mod long_runs;
 mod memory;
