@@ -13,6 +13,7 @@ use burn::module::Module;
 use burn::optim::{AdamConfig, ModuleOptimizer};
 use burn::tensor::{DType, Device, Tensor};
 use burn_ncg::ConjugateGradientConfig;
+use burn_ncg::jet::{Derivatives, Jet};
 use clap::Parser;
 
 use support::network::Network;
@@ -20,10 +21,6 @@ use support::peer::lbfgs_at_its_best;
 use support::point::{tensor, with_gradients};
 
 const POINTS: usize = 64;
-
-/// Burn's autodiff is first order, so `u''` is a central difference of this width. In f64 its error
-/// is about 1e-7 of `u''`.
-const WIDTH: f64 = 1e-4;
 
 /// The share of the time that Adam gets before the other takes over.
 const WARM_UP: f64 = 0.2;
@@ -36,8 +33,8 @@ struct Options {
 }
 
 /// The factor `x (1 − x)` meets the boundary conditions by construction.
-fn solution(model: &Network, x: Tensor<2>) -> Tensor<2> {
-    model.forward(x.clone() * 4.0 - 2.0) * x.clone() * (-x + 1.0)
+fn solution(model: &Network, x: Jet) -> Jet {
+    model.forward_jet(x.clone() * 4.0 - 2.0) * x.clone() * (1.0 - x)
 }
 
 fn exact(x: Tensor<2>) -> Tensor<2> {
@@ -71,18 +68,10 @@ fn main() -> Result<()> {
     let grid = |count: usize| {
         tensor(&support::span(&[0.0, 1.0], count), &device, DType::F64).unsqueeze_dim::<2>(1)
     };
-    let (stencil, target) = (
-        Tensor::cat([-WIDTH, 0.0, WIDTH].map(|shift| grid(POINTS) + shift).to_vec(), 0),
-        forcing(grid(POINTS)),
-    );
+    let (x, target) = (Derivatives::new().partial([0, 0]).at(grid(POINTS)), forcing(grid(POINTS)));
     let closure = |model: Network| {
-        let values = solution(&model, stencil.clone());
-        let [behind, here, ahead] =
-            [0, 1, 2].map(|part| values.clone().narrow(0, part * POINTS, POINTS));
-        with_gradients(
-            &model,
-            ((behind + ahead - here * 2.0) * WIDTH.powi(-2) - target.clone()).square().mean(),
-        )
+        let curvature = solution(&model, x.clone()).partial([0, 0]).expect("it is carried");
+        with_gradients(&model, (curvature - target.clone()).square().mean())
     };
 
     let mut adam: ModuleOptimizer = AdamConfig::new().init();
@@ -113,10 +102,8 @@ fn main() -> Result<()> {
     for (name, model) in
         [("Adam alone", alone), ("Adam, then L-BFGS", with_lbfgs), ("Adam, then burn-ncg", with_cg)]
     {
-        let error: f64 = (solution(&model.clone().no_grad(), grid(1000)) - exact(grid(1000)))
-            .abs()
-            .max()
-            .into_scalar();
+        let u = solution(&model.clone().no_grad(), grid(1000).into()).value()?;
+        let error: f64 = (u - exact(grid(1000))).abs().max().into_scalar();
         println!("{name:22}{:12.2e}{error:16.2e}", closure(model).0);
     }
     Ok(())

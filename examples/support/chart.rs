@@ -35,13 +35,32 @@ pub struct Chart {
     pub dots: Vec<[f64; 3]>,
     /// x, and the two ends in y.
     pub band: Vec<(f64, [f64; 2])>,
-    /// A square grid over the unit square, row by row from the bottom, with values from 0 to 1.
+    /// A square grid row by row from the bottom, with values from 0 to 1.
     pub field: Vec<f64>,
+    /// Its ends along each axis, unless it covers the unit square.
+    pub field_sides: Option<[[f64; 2]; 2]>,
 }
 
 impl Chart {
     pub fn new(title: &str, x_label: &str, y_label: &str) -> Self {
         Self { title: title.into(), labels: [x_label.into(), y_label.into()], ..Self::default() }
+    }
+
+    /// A square grid of `values` over these `sides`. The title gives the range of the colours.
+    pub fn field(name: &str, labels: [&str; 2], sides: [[f64; 2]; 2], values: &[f64]) -> Self {
+        let [least, most] = super::span(values, 2)[..] else { unreachable!() };
+        let [dark, light] = [least, most].map(|end| match least.abs().max(most.abs()) {
+            0.05..1e3 => format!("{end:.2}"),
+            _ => format!("{end:.1e}"),
+        });
+        Self {
+            field: values
+                .iter()
+                .map(|value| (value - least) / (most - least).max(f64::MIN_POSITIVE))
+                .collect(),
+            field_sides: Some(sides),
+            ..Self::new(&format!("{name}, {dark} (dark) to {light}"), labels[0], labels[1])
+        }
     }
 
     pub fn log_y(self) -> Self {
@@ -57,7 +76,7 @@ impl Chart {
 
     fn ranges(&self) -> [Range<f64>; 2] {
         if !self.field.is_empty() {
-            return [0.0..1.0, 0.0..1.0];
+            return self.field_sides.unwrap_or([[0.0, 1.0]; 2]).map(|[low, high]| low..high);
         }
         let lines = self.lines.iter().map(|(_, points)| points).chain(&self.guides).flatten();
         let bars = self.dots.iter().flat_map(|&[x, y, bar]| [(x, y - bar), (x, y + bar)]);
@@ -111,8 +130,11 @@ impl Chart {
             .draw()?;
 
         let side = self.field.len().isqrt();
-        let corner =
-            |column: usize, row: usize| (column as f64 / side as f64, row as f64 / side as f64);
+        let [across, up] = self.ranges();
+        let along = |axis: &Range<f64>, cell: usize| {
+            axis.start + (axis.end - axis.start) * cell as f64 / side as f64
+        };
+        let corner = |column: usize, row: usize| (along(&across, column), along(&up, row));
         chart.draw_series(self.field.iter().enumerate().map(|(index, value)| {
             let (column, row) = (index % side, index / side);
             let colour = ViridisRGB::get_color(value.clamp(0.0, 1.0));

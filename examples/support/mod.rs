@@ -11,6 +11,7 @@ pub mod measurements;
 pub mod network;
 pub mod peer;
 pub mod point;
+pub mod rectangle;
 #[cfg(feature = "wgpu")]
 pub mod tally;
 

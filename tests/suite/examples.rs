@@ -213,6 +213,19 @@ fn atomic_cluster_finds_the_published_minima() {
 }
 
 #[test]
+fn burgers_inverse_finds_both_coefficients() {
+    let text = run("burgers_inverse", &[]);
+    assert_close(&[after(&text, "lambda =")[0], after(&text, "nu =")[0]], &[1.0, 0.05], 1e-5);
+}
+
+#[test]
+fn conductivity_inverse_fits_down_to_the_noise() {
+    let text = run("conductivity_inverse", &[]);
+    assert_close(&after(&text, "misfit =")[..1], &[0.005], 0.1);
+    assert!(after(&text, "error =")[0] < 5.0, "{text}");
+}
+
+#[test]
 fn heat_inverse_fits_down_to_the_noise() {
     let text = run("heat_inverse", &[]);
     assert_close(&after(&text, "misfit =")[..1], &[0.03], 0.015);
