@@ -1,10 +1,11 @@
 //! The benchmarks. `docs/benchmarks.md` has their methods and results.
 //!
-//! `cargo bench --features cli -- race|long|overhead|fit|starts|equations|cutest [FILTER]`, and with the feature
+//! `cargo bench --features cli -- race|long|jets|overhead|fit|starts|equations|cutest [FILTER]`, and with the feature
 //! `wgpu` also `device`.
 // Burn has deprecated ndarray, which is still supported here.
 #![allow(deprecated)]
 
+mod by_hand;
 #[path = "../../examples/atomic_cluster/model.rs"]
 mod cluster;
 mod cutest;
@@ -16,6 +17,7 @@ mod fit;
 mod heap;
 #[path = "../../examples/heat_inverse/model.rs"]
 mod heat;
+mod jets;
 mod kinetics;
 mod larger;
 mod long;
@@ -53,6 +55,7 @@ fn main() -> Result<()> {
     let filters = arguments.get(1..).unwrap_or_default();
     match arguments.first().map_or("race", String::as_str) {
         "race" => race::run(filters),
+        "jets" => jets::run(filters)?,
         "long" => long::run(filters)?,
         "overhead" => overhead::run(filters),
         "fit" => fit::run(filters)?,
@@ -64,7 +67,7 @@ fn main() -> Result<()> {
         #[cfg(feature = "wgpu")]
         "contest" => device::contest(filters)?,
         other => bail!(
-            "there is no benchmark {other:?}; there are race, long, overhead, fit, starts, equations, cutest and, with the feature wgpu, device"
+            "there is no benchmark {other:?}; there are race, long, jets, overhead, fit, starts, equations, cutest and, with the feature wgpu, device"
         ),
     }
     Ok(())

@@ -1,7 +1,6 @@
 //! Thousands of evaluations, beside Burn's L-BFGS and a dense self-scaled Broyden method.
 
 mod dense_peer;
-mod jet;
 mod problems;
 mod runs;
 

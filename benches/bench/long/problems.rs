@@ -5,7 +5,7 @@ use std::f64::consts::PI;
 use burn::tensor::Tensor;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::jet::{Jet, jet};
+use crate::by_hand::{ByHand, by_hand};
 use crate::networks::Setting;
 use crate::problems::Model;
 use crate::support::datasets::{Data, standardized};
@@ -168,7 +168,7 @@ fn equation(
     exact: Field,
     source: Field,
     known: Points,
-    operator: fn(&Model, Jet) -> Tensor<2>,
+    operator: fn(&Model, ByHand) -> Tensor<2>,
 ) -> LongProblem {
     let sample = sampler(it);
     let error = error_on(sample(&uniform(FRESH_POINTS, 2, 1), exact), Network::forward);
@@ -176,7 +176,7 @@ fn equation(
         let (inner, known) =
             (sample(&uniform(COLLOCATION_POINTS, 2, 100 + draw), source), sample(&known, exact));
         Box::new(move |model| {
-            let u = jet(&model.network, inner.inputs.clone(), second_order);
+            let u = by_hand(&model.network, inner.inputs.clone(), second_order);
             (operator(model, u) - inner.targets.clone()).square().mean()
                 + misfit(model, &known, Network::forward)
         })

@@ -1,10 +1,10 @@
-//! Exact derivatives of a tanh network by its two inputs, carried forward in tensor operations.
+//! Exact derivatives of a tanh network by its two inputs, written by hand in tensor operations.
 
 use burn::tensor::Tensor;
 
 use crate::support::network::Network;
 
-pub struct Jet {
+pub struct ByHand {
     pub value: Tensor<2>,
     /// By each input.
     pub first: [Tensor<2>; 2],
@@ -12,7 +12,7 @@ pub struct Jet {
     pub second: Tensor<2>,
 }
 
-pub fn jet(network: &Network, points: Tensor<2>, weights: [f64; 2]) -> Jet {
+pub fn by_hand(network: &Network, points: Tensor<2>, weights: [f64; 2]) -> ByHand {
     let input = &network.layers[0];
     let mut first = [0, 1].map(|axis| input.weight.val().narrow(0, axis, 1));
     let (mut value, mut second) = (input.forward(points), None::<Tensor<2>>);
@@ -27,5 +27,5 @@ pub fn jet(network: &Network, points: Tensor<2>, weights: [f64; 2]) -> Jet {
         first = first.map(|first| (first * slope.clone()).matmul(layer.weight.val()));
         value = layer.forward(tanh);
     }
-    Jet { value, first, second: second.expect("there is a hidden layer") }
+    ByHand { value, first, second: second.expect("there is a hidden layer") }
 }
