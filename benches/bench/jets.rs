@@ -73,7 +73,7 @@ fn exact(points: Tensor<2>) -> Tensor<2> {
 
 /// Solves `−Δu = 2π² sin πx sin πy` on the unit square, with jets or else with central differences of
 /// this `width`. Prints and returns the relative L2 error on a grid.
-fn poisson(dtype: DType, width: Option<f64>, seed: u64) -> f64 {
+fn poisson(dtype: DType, width: Option<f64>) -> f64 {
     let device = Device::flex().autodiff();
     let inner = uniform(INNER_POINTS, &device, dtype);
     let along = (0..POINTS_PER_SIDE).map(|k| k as f64 / POINTS_PER_SIDE as f64);
@@ -94,8 +94,7 @@ fn poisson(dtype: DType, width: Option<f64>, seed: u64) -> f64 {
             rises.into_iter().reduce(|sum, rise| sum + rise).expect("there are four") / (h * h)
         }
     };
-    let (start, began) =
-        (Network::seeded(&[2, 40, 40, 40, 1], &device, dtype, seed), Instant::now());
+    let (start, began) = (Network::new(&[2, 40, 40, 40, 1], &device, dtype), Instant::now());
     let mut optimizer = ConjugateGradientConfig::new().with_evaluation_budget(EVALUATIONS).init();
     let (model, report) = optimizer.minimize(start, |model: Network| {
         let equation = (laplacian(&model) + source.clone()).square().mean();
@@ -106,7 +105,7 @@ fn poisson(dtype: DType, width: Option<f64>, seed: u64) -> f64 {
     let error = (gap.square().sum() / exact(grid).square().sum()).sqrt().into_scalar();
     let method = width.map_or("jets".into(), |width| format!("differences of {width}"));
     println!(
-        "{}, {method}, seed {seed}: error {error:.2e}, loss {:.1e}, {:?} after {} evaluations and {:.0} s",
+        "{}, {method}: error {error:.2e}, loss {:.1e}, {:?} after {} evaluations and {:.0} s",
         dtype.name(),
         report.loss,
         report.stop,
@@ -117,15 +116,14 @@ fn poisson(dtype: DType, width: Option<f64>, seed: u64) -> f64 {
 }
 
 fn double() -> Result<()> {
-    let errors = [0, 1].map(|seed| poisson(DType::F64, None, seed));
-    println!("f64: error {:.2e} (geometric mean)", crate::geometric_mean(errors));
+    poisson(DType::F64, None);
     Ok(())
 }
 
 fn single() -> Result<()> {
-    let ours = poisson(DType::F32, None, 0);
+    let ours = poisson(DType::F32, None);
     let best = WIDTHS
-        .map(|width| poisson(DType::F32, Some(width), 0))
+        .map(|width| poisson(DType::F32, Some(width)))
         .into_iter()
         .fold(f64::INFINITY, f64::min);
     println!("f32: the error is {:.1} times below that of the best differences", best / ours);

@@ -17,11 +17,11 @@ const MOMENT_DECAY: f64 = 0.92;
 const SCORE_DECAY: f64 = 0.8;
 
 /// The first choice stands for this many pairs, since one or two are no evidence either way.
-const WARM_UP_PAIRS: usize = 4;
+const WARM_UP_PAIRS: usize = 8;
 
-/// Networks score −1 to −3 with factors, and matrices of unrelated rows 0 to −0.5. A candidate is taken
+/// Networks score −1 to −3 with factors, and matrices of unrelated rows about −0.1. A candidate is taken
 /// below the first score of its pair, and kept below the second.
-const FACTOR_SCORES: [f64; 2] = [-0.6, -0.3];
+const FACTOR_SCORES: [f64; 2] = [-0.3, -0.15];
 const DIAGONAL_SCORES: [f64; 2] = [-0.25, -0.1];
 
 /// The factors must also beat the diagonal by this much.

@@ -7,7 +7,7 @@
 use super::layer::{Layer, LayerForm};
 
 /// An estimate is moved by up to this factor, which is about its error.
-const ESTIMATE_ERROR: f64 = 2.0;
+const ESTIMATE_ERROR: f64 = 1.5;
 
 /// The geometric mean of the layers' typical values, weighted by size.
 pub(super) fn common_scale(layers: &[Layer]) -> f64 {

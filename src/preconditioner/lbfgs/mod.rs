@@ -196,7 +196,7 @@ impl Lbfgs {
         let products = std::mem::take(&mut self.next_products);
         if let Some(transposed) = transposed {
             let unit = self.pairs[0].curvature().sqrt() * newest.curvature.sqrt();
-            self.history_size.adapt(count, [products[0] / unit, transposed / unit]);
+            self.history_size.adapt(count, vectors.len(), [products[0] / unit, transposed / unit]);
         }
         self.pairs.push_back(StoredPair { step, change, products, biggs_factor: 1.0 });
         self.weights.push(newest.slope);
