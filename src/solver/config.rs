@@ -155,7 +155,7 @@ impl ConjugateGradientConfig {
         with_long_memory(long_memory: LongMemory) = long_memory;
     }
 
-    /// Sets [`history_size`](Self::history_size), and lifts [`history_bytes`](Self::history_bytes).
+    /// Sets [`history_size`](field@Self::history_size), and lifts [`history_bytes`](Self::history_bytes).
     #[must_use]
     pub fn with_history_size(self, history_size: usize) -> Self {
         Self { history_size, history_bytes: None, ..self }
