@@ -200,7 +200,8 @@ fn a_large_model_stays_on_the_device() {
     let (loss, centre) = bowl(len, 1.0, &device);
     let mut found = point(&vec![0.0; len], &device, DType::F32);
     let tallies = between_calls(&device, closure(loss), |closure| {
-        found = config(Kernels::Auto).with_max_iter(14).init().step(1.0, found.clone(), closure).0;
+        found =
+            config(Kernels::Tensor).with_max_iter(14).init().step(1.0, found.clone(), closure).0;
     });
     assert!(tallies.iter().all(|tally| tally.bytes_read + tally.bytes_uploaded < 1000));
     assert!(tallies[5..].iter().all(|tally| tally.operations <= 60), "{tallies:#?}");

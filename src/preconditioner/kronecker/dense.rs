@@ -50,9 +50,12 @@ fn dot(a: &[f32], b: &[f32]) -> f64 {
 }
 
 impl DenseFactor {
+    /// `K = I`
     pub fn new(len: usize) -> Self {
         let zeros = |count: usize| [(); 2].map(|()| vec![0.0; count]);
-        let roots = zeros(if len > 1 { len * len } else { 0 });
+        let identity = (0..len * len).map(|index| f32::from(index % (len + 1) == 0));
+        let identity: Vec<f32> = if len > 1 { identity.collect() } else { Vec::new() };
+        let roots = [identity.clone(), identity];
         Self { moments: zeros(len * len), roots, diagonal: vec![1.0; len], score: 0.0 }
     }
 

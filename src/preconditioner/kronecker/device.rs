@@ -100,7 +100,7 @@ impl Kronecker {
             let both = both.reshape([2, shape.sides[0].len, shape.sides[1].len]);
             asked.extend([
                 sides[0].sketch(device, both.clone()),
-                sides[1].sketch(device, both.transpose()),
+                sides[1].sketch(device, transposed(both)),
             ]);
         }
         asked
@@ -163,8 +163,9 @@ impl Kronecker {
             let own = || part(vector.clone(), range.start, range.len());
             let product = match layer.form() {
                 LayerForm::Diagonal => continue,
-                LayerForm::Scalar => own(),
-                LayerForm::Factored => layer.multiply(device, own()),
+                LayerForm::Scalar if !layer.shape.is_small() => own(),
+                // A small one is multiplied by identities, which is cheaper than a new shader.
+                LayerForm::Scalar | LayerForm::Factored => layer.multiply(device, own()),
             };
             whole =
                 whole.slice_assign([0..1, 0..1, range], scaled(product, factor * layer.scale()));
@@ -179,12 +180,12 @@ impl Kronecker {
 impl Side {
     /// The sketch of each of `matrices`, whose rows lie along this side.
     fn sketch(&self, device: &OnDevice, matrices: Tensor<3>) -> Tensor<3> {
-        let transposed = matrices.clone().transpose();
-        let Self::LowRank(factor) = self else { return matrices.matmul(transposed) };
+        let flipped = transposed(matrices.clone());
+        let Self::LowRank(factor) = self else { return matrices.matmul(flipped) };
         let basis =
             device.upload(TensorData::new(factor.basis.clone(), [1, factor.rank(), factor.len()]));
-        let squares = (matrices.clone() * matrices.clone()).sum_dim(2).transpose();
-        Tensor::cat(vec![basis.matmul(matrices).matmul(transposed), squares], 1)
+        let squares = transposed((matrices.clone() * matrices.clone()).sum_dim(2));
+        Tensor::cat(vec![basis.matmul(matrices).matmul(flipped), squares], 1)
     }
 
     fn upload(&self, device: &OnDevice, shape: [usize; 3]) -> DeviceSide {
@@ -221,7 +222,7 @@ impl DeviceSide {
                 let count = rows.dims()[1] / 2;
                 let [vectors, mixed, diagonal] = [(0, count), (count, count), (2 * count, 1)]
                     .map(|(first, count)| rows.clone().narrow(1, first, count));
-                matrix.clone().matmul(vectors.transpose()).matmul(mixed) + matrix * diagonal
+                matrix.clone().matmul(transposed(vectors)).matmul(mixed) + matrix * diagonal
             }
         }
     }
@@ -235,6 +236,9 @@ impl Layer {
         let shapes =
             [if is_small { [rows, rows, 1] } else { [1, rows, rows] }, [1, columns, columns]];
         let [left, right] = [0, 1].map(|which| {
+            if self.choice == LayerForm::Scalar {
+                return Side::new(self.shape.sides[which]).upload(device, shapes[which]);
+            }
             let (side, uploaded) = (&self.sides[which], &mut self.uploaded[which]);
             uploaded.take_if(|uploaded| !uploaded.is_copy_of(side, device));
             uploaded.get_or_insert_with(|| side.upload(device, shapes[which])).clone()
@@ -246,7 +250,7 @@ impl Layer {
             {
                 ((left * matrix).sum_dim(1) * right).sum_dim(2)
             }
-            (left, right) => right.after(left.after(matrix.transpose()).transpose()),
+            (left, right) => right.after(transposed(left.after(transposed(matrix)))),
         };
         whole.reshape([1, 1, rows * columns])
     }
@@ -261,5 +265,15 @@ impl LayerShape {
         let [rows, columns] = self.sides;
         self.sides.iter().all(|side| side.rank.is_none())
             && self.range().len() * (rows.len + columns.len) <= SMALL_PRODUCT
+    }
+}
+
+/// On wgpu, Burn 0.22.1 gives wrong products of a slice that is reshaped to one column and then transposed.
+fn transposed(matrices: Tensor<3>) -> Tensor<3> {
+    match matrices.dims() {
+        [count, rows, columns] if rows.min(columns) == 1 => {
+            matrices.reshape([count, columns, rows])
+        }
+        _ => matrices.transpose(),
     }
 }
