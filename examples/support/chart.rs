@@ -92,10 +92,16 @@ impl Chart {
         use SeriesLabelPosition::{LowerRight, UpperLeft, UpperRight};
         let [x, y] = self.ranges();
         let even = |value: f64| if self.is_y_log { value.ln() } else { value };
-        let middle = (x.start.midpoint(x.end), even(y.start).midpoint(even(y.end)));
+        let height = |value: f64| (even(value) - even(y.start)) / (even(y.end) - even(y.start));
         let points = || self.lines.iter().flat_map(|(_, points)| points);
-        let crowd =
-            |side| points().filter(|(x, y)| (*x > middle.0, even(*y) > middle.1) == side).count();
+        // A legend takes up to half of the width, and a quarter of the height.
+        let crowd = |(is_right, is_upper): (bool, bool)| {
+            let is_covered = |(at, value): &&(f64, f64)| {
+                (*at > x.start.midpoint(x.end)) == is_right
+                    && if is_upper { height(*value) > 0.75 } else { height(*value) < 0.25 }
+            };
+            points().filter(is_covered).count()
+        };
         let corners =
             [(UpperRight, (true, true)), (LowerRight, (true, false)), (UpperLeft, (false, true))];
         corners.into_iter().min_by_key(|(_, side)| crowd(*side)).map_or(UpperRight, |it| it.0)
