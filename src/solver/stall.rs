@@ -15,6 +15,8 @@ use crate::vector::{Reduce, Slot, Vectors};
 /// closure with few outcomes can give a zero gradient for several draws, but hardly a whole descent.
 const REPEATS_AT_A_MINIMUM: usize = 2;
 const REPEATS_IN_DOUBT: usize = 16;
+/// The same on a plateau whose check has seen the loss jump, which a flat function cannot.
+const REPEATS_ON_A_NOISY_PLATEAU: usize = 40;
 
 /// How often in a row a long run may fail to descend through rounding error before it ends.
 const ATTEMPTS_IN_NOISE: usize = 3;
@@ -216,9 +218,13 @@ impl Run<'_, '_> {
     /// Whether a verdict of `stop` stands, now that the loss has repeated itself `repeats` times.
     pub fn is_confirmed(&self, stop: Stop, repeats: usize) -> bool {
         let State { at, monitor, .. } = &*self.state;
-        let is_sure = stop == Stop::PrecisionLimit
-            && monitor.rounding.loss <= monitor.plausible_noise(at.loss);
-        repeats >= if is_sure { REPEATS_AT_A_MINIMUM } else { REPEATS_IN_DOUBT }
+        let is_quiet = monitor.rounding.loss <= monitor.plausible_noise(at.loss);
+        let needed = match stop {
+            Stop::PrecisionLimit if is_quiet => REPEATS_AT_A_MINIMUM,
+            Stop::Stalled if !is_quiet && at.gradient_norm == 0.0 => REPEATS_ON_A_NOISY_PLATEAU,
+            _ => REPEATS_IN_DOUBT,
+        };
+        repeats >= needed
     }
 
     /// Evaluates the same point once more. Another result overrules any verdict.
