@@ -32,8 +32,7 @@ impl NoiseEstimate {
         while self.probes < PROBES {
             prober.aim_at_random(prober.at.point, self.probes);
             let probe = prober.probe(UNITS_IN_THE_LAST_PLACE * prober.epsilon())?;
-            let unexplained = probe.rise - probe.linear - 0.5 * probe.curvature;
-            self.loss = self.loss.max(SAFETY_FACTOR * unexplained.abs());
+            self.loss = self.loss.max(SAFETY_FACTOR * probe.unexplained().abs());
             self.gradient = self.gradient.max(SAFETY_FACTOR * probe.change_norm);
             self.probes += 1;
         }

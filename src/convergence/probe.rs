@@ -30,6 +30,11 @@ pub(super) struct Probe {
 }
 
 impl Probe {
+    /// The part of the rise that the trapezoid rule leaves: `f(x + s) − f(x) − sᵀg − ½ sᵀy`.
+    pub fn unexplained(&self) -> f64 {
+        self.rise - self.linear - 0.5 * self.curvature
+    }
+
     /// `sᵀ(g + y)`
     pub fn end_slope(&self) -> f64 {
         self.linear + self.curvature

@@ -56,7 +56,7 @@ impl SlopeTest {
             let probe = prober.probe(multiple * length)?;
             prober.best_decrease = best_decrease;
 
-            let error = (probe.rise - probe.linear - 0.5 * probe.curvature) / multiple;
+            let error = probe.unexplained() / multiple;
             let holds = if self.probes == 0 {
                 self.first_error = error;
                 error.abs()
