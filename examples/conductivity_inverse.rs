@@ -15,7 +15,7 @@ use burn_ncg::{ConjugateGradientConfig, Error};
 
 use support::chart::{self, Chart};
 use support::network::Network;
-use support::point::{numbers, tensor, with_gradients, with_noise};
+use support::point::{numbers, rms, tensor, with_gradients, with_noise};
 use support::rectangle::Rectangle;
 
 const X: usize = 0;
@@ -47,10 +47,6 @@ fn truth(points: Jet) -> [Jet; 2] {
 fn source([u, k]: &[Jet; 2]) -> Result<Tensor<2>, Error> {
     let drift = k.partial([X])? * u.partial([X])? + k.partial([Y])? * u.partial([Y])?;
     Ok(-(k.value()? * u.laplacian([X, Y])? + drift))
-}
-
-fn rms(values: Tensor<2>) -> f64 {
-    values.square().mean().sqrt().into_scalar()
 }
 
 fn main() -> Result<()> {

@@ -54,10 +54,7 @@ fn cost() -> Result<()> {
                     with_gradients(&model, laplacian.square().mean());
                     times[round % 2].push(1e3 * began.elapsed().as_secs_f64());
                 }
-                let [jet, hand] = times.map(|mut times| {
-                    times.sort_by(f64::total_cmp);
-                    times[times.len() / 2]
-                });
+                let [jet, hand] = times.map(crate::median);
                 let label = format!("{backend} {} {widths:?}", dtype.name());
                 println!("{label:32}{count:8}{jet:12.2}{hand:12.2}{:16.2}", hand / jet);
             }

@@ -15,11 +15,11 @@ use crate::support::point::tensor;
 /// Every third is held out: no constant of the optimizer may be chosen by its results.
 pub const LARGER: [Entry; 12] = [
     ("linear probe", 80, |it| {
-        classifier(it, features(it, 300, 2048), &[2048, 10], Tensor::tanh, 1e-3)
+        it.classifier(features(it, 300, 2048), &[2048, 10], Tensor::tanh, 1e-3)
     }),
     ("few rows, strong decay", 60, |it| teacher(it, 48, &[200, 300, 4], 1e-3)),
     ("many rows, weak decay", 60, |it| {
-        classifier(it, it.digits(0..600), &[64, 256, 256, 10], gelu, 1e-5)
+        it.classifier(it.digits(0..600), &[64, 256, 256, 10], gelu, 1e-5)
     }),
     ("few rows, weak decay", 60, |it| teacher(it, 48, &[784, 800, 10], 1e-5)),
     ("three convolutions", 100, deep_classifier),
@@ -30,7 +30,7 @@ pub const LARGER: [Entry; 12] = [
     ("sparse completion", 80, |it| completion(it, [1000, 800], 8, 0.06)),
     ("many rows, strong decay", 60, |it| teacher(it, 400, &[200, 300, 4], 1e-3)),
     ("two million weights", 40, |it| {
-        classifier(it, features(it, 64, 1400), &[1400, 1400, 10], Tensor::tanh, 1e-4)
+        it.classifier(features(it, 64, 1400), &[1400, 1400, 10], Tensor::tanh, 1e-4)
     }),
 ];
 
@@ -40,20 +40,6 @@ fn features(it: &Setting<'_>, rows: usize, width: usize) -> Data {
     let hidden =
         inputs.matmul(it.uniform([64, width], 110) * 0.4) + it.uniform([1, width], 111) * 0.5;
     Data { inputs: relu(hidden) + it.uniform([rows, width], 112) * 0.2, targets }
-}
-
-fn classifier(
-    it: &Setting<'_>,
-    data: Data,
-    widths: &[usize],
-    activation: fn(Tensor<2>) -> Tensor<2>,
-    decay: f64,
-) -> Problem {
-    let classes = data.one_hot(10);
-    problem(Model::of(it.network(widths)), move |Model { network, .. }| {
-        softmax_loss(network.forward_with(data.inputs.clone(), activation), classes.clone())
-            + network.penalty(decay)
-    })
 }
 
 /// Regression on a small network's outputs, from uncorrelated inputs.

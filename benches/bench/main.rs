@@ -41,6 +41,12 @@ fn geometric_mean(values: impl IntoIterator<Item = f64>) -> f64 {
     f64::exp(sum / count)
 }
 
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
 type Part = (&'static str, fn() -> Result<()>);
 
 /// Runs the part that the filters name, or all.

@@ -41,9 +41,13 @@ pub const NETWORKS: [Entry; 15] = [
             0.0,
         )
     }),
-    ("deep ReLU, digits", 150, |it| it.classifier(it.digits(200..400), &[64, 24, 16, 10], relu)),
+    ("deep ReLU, digits", 150, |it| {
+        it.classifier(it.digits(200..400), &[64, 24, 16, 10], relu, 1.0 / 200.0)
+    }),
     ("MLP, digits", 150, |it| {
-        it.classifier(Data::digits(it.device, it.dtype), &[64, 64, 10], Tensor::tanh)
+        let data = Data::digits(it.device, it.dtype);
+        let decay = 1.0 / data.rows() as f64;
+        it.classifier(data, &[64, 64, 10], Tensor::tanh, decay)
     }),
     ("deep tanh, surface", 250, |it| {
         it.regression(it.surface(160), &[2, 24, 24, 24, 1], Tensor::tanh, 0.0)
@@ -160,13 +164,14 @@ impl Setting<'_> {
         })
     }
 
-    fn classifier(
+    pub fn classifier(
         &self,
         data: Data,
         widths: &[usize],
         activation: fn(Tensor<2>) -> Tensor<2>,
+        decay: f64,
     ) -> Problem {
-        let (classes, decay) = (data.one_hot(10), 1.0 / data.rows() as f64);
+        let classes = data.one_hot(10);
         problem(Model::of(self.network(widths)), move |Model { network, .. }| {
             softmax_loss(network.forward_with(data.inputs.clone(), activation), classes.clone())
                 + network.penalty(decay)

@@ -10,17 +10,13 @@ use burn_ncg::{ConjugateGradientConfig, Objective};
 use rayon::prelude::*;
 
 use crate::heap::Watermark;
+use crate::median;
 use crate::support::point::{Point, tensor};
 use crate::support::span;
 
 /// Vectors read or written in an iteration of one evaluation, besides three passes over the pairs:
 /// the trial point 3, out to Burn and back 4, its slope 2, `s` and `y` 6, and the three sweeps 14.
 const FIXED_PASSES: usize = 29;
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
 
 /// Seconds for each byte of `a += b`, on all threads, over `count` vectors in turn.
 fn streaming(bytes: usize, count: usize) -> f64 {
@@ -34,7 +30,7 @@ fn streaming(bytes: usize, count: usize) -> f64 {
         }
         began.elapsed().as_secs_f64() / (3 * (count / 2) * bytes) as f64
     };
-    median((0..15).map(|_| round()).collect())
+    median((0..15).map(|_| round()))
 }
 
 /// The median time of an iteration outside the closure, and the peak megabytes, on a quartic whose
@@ -101,7 +97,7 @@ pub fn run(filters: &[String]) {
                 measure(n, dtype, 30)
             } else {
                 // One run is over in milliseconds, too soon to see past a busy moment.
-                (median((0..101).map(|_| measure(n, dtype, 250).0).collect()), 0.0)
+                (median((0..101).map(|_| measure(n, dtype, 250).0)), 0.0)
             };
             print!("{:>5}{n:10}{pairs:7}{:16.1}", dtype.name(), 1e6 * seconds);
             if n > 100 {

@@ -16,7 +16,7 @@ use burn_ncg::{ConjugateGradientConfig, Error};
 use support::chart::{self, Chart};
 use support::measurements::{Options, column, device};
 use support::network::Network;
-use support::point::{numbers, with_gradients};
+use support::point::{numbers, rms, with_gradients};
 use support::rectangle::Rectangle;
 
 const X: usize = 0;
@@ -50,10 +50,6 @@ impl Burgers {
             u.partial([T])? + lambda * u.value()? * u.partial([X])? - nu * u.partial([X, X])?;
         Ok([u.value()?, u.partial([T])?, residual])
     }
-}
-
-fn rms(values: Tensor<2>) -> f64 {
-    values.square().mean().sqrt().into_scalar()
 }
 
 fn main() -> Result<()> {

@@ -20,6 +20,11 @@ pub fn numbers<const D: usize>(tensor: Tensor<D>) -> Vec<f64> {
     tensor.into_data().iter().collect()
 }
 
+/// The root mean square.
+pub fn rms(values: Tensor<2>) -> f64 {
+    values.square().mean().sqrt().into_scalar()
+}
+
 /// Each element as a tensor of its own.
 pub fn parts<const N: usize>(x: Tensor<1>) -> [Tensor<1>; N] {
     std::array::from_fn(|index| x.clone().narrow(0, index, 1))

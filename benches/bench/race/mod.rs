@@ -5,10 +5,10 @@ mod heat;
 use burn::module::Module;
 use burn::tensor::{DType, Device};
 
-use crate::geometric_mean;
 use crate::larger::LARGER;
 use crate::networks::{Entry, NETWORKS, Setting};
 use crate::problems::{PROBLEMS, Problem};
+use crate::{geometric_mean, median};
 use heat::{Heat, Mark};
 
 /// Starts of each small network, and of each larger problem.
@@ -63,12 +63,6 @@ fn entrants() -> impl Iterator<Item = Entrant> {
         })
     };
     others.chain(seeded(&NETWORKS, Group::Network)).chain(seeded(&LARGER, Group::Larger))
-}
-
-fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values: Vec<f64> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 fn measured(mark: Option<Mark>, measure: fn(&Mark) -> f64) -> f64 {
