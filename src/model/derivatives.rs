@@ -86,7 +86,7 @@ impl Graph {
                 self.over(1.0, sum)
             }
             Unary::Sqrt => self.over(0.5, value),
-            Unary::Abs => self.unary(Unary::Sign, a),
+            Unary::Abs => self.unary(Unary::AbsDerivative, a),
             Unary::Sin => self.unary(Unary::Cos, a),
             Unary::Cos => scaled(self, -1.0, Unary::Sin, a),
             Unary::Tan => {
@@ -115,8 +115,28 @@ impl Graph {
             Unary::Lgamma => self.unary(Unary::Digamma, a),
             Unary::Sinc => self.unary(Unary::SincDerivative, a),
             Unary::Reciprocal => scaled(self, -1.0, Unary::WholePower(2), value),
-            // The first two are steps. The others only occur in derivatives, which are not differentiated.
-            Unary::Not | Unary::Sign | Unary::Digamma | Unary::SincDerivative => return None,
+            // `erfcx(a) = w(ia)`
+            Unary::Erfcx => {
+                let zero = self.number(0.0);
+                let imaginary = self.binary(Binary::FaddeevaDerivativeImaginary, zero, a);
+                self.unary(Unary::Negate, imaginary)
+            }
+            Unary::J0 => scaled(self, -1.0, Unary::J1, a),
+            Unary::J1 => {
+                let [lower, higher] = [Unary::J0, Unary::J2].map(|order| self.unary(order, a));
+                let difference = self.binary(Binary::Subtract, lower, higher);
+                self.times(0.5, difference)
+            }
+            Unary::LambertW => {
+                let power = self.unary(Unary::Exp, value);
+                let sum = self.binary(Binary::Add, a, power);
+                self.over(1.0, sum)
+            }
+            Unary::Not | Unary::Floor => return None,
+            // These only occur in derivatives, which are not differentiated.
+            Unary::AbsDerivative | Unary::J2 | Unary::Digamma | Unary::SincDerivative => {
+                return None;
+            }
         })
     }
 

@@ -2,10 +2,10 @@
 
 use std::f64::consts::FRAC_2_SQRT_PI;
 
-use errorfunctions::ComplexErrorFunctions;
+use errorfunctions::{ComplexErrorFunctions, RealErrorFunctions};
 use num_complex::Complex64;
 
-/// The last four are not in the language, only in its derivatives.
+/// The last five are not in the language, only in its derivatives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Unary {
     Negate,
@@ -34,8 +34,14 @@ pub(crate) enum Unary {
     Gamma,
     Lgamma,
     Sinc,
+    Erfcx,
+    J0,
+    J1,
+    LambertW,
+    Floor,
     Reciprocal,
-    Sign,
+    AbsDerivative,
+    J2,
     Digamma,
     SincDerivative,
 }
@@ -74,10 +80,12 @@ pub(super) enum Function {
     Binary(Binary),
     Where,
     Voigt,
+    Sign,
+    Modulo,
 }
 
 /// Each with its names, the usual one first.
-pub(super) const FUNCTIONS: [(&[&str], Function); 28] = [
+pub(super) const FUNCTIONS: [(&[&str], Function); 35] = [
     (&["exp"], Function::Unary(Unary::Exp)),
     (&["log", "ln"], Function::Unary(Unary::Log)),
     (&["log10"], Function::Unary(Unary::Log10)),
@@ -102,6 +110,13 @@ pub(super) const FUNCTIONS: [(&[&str], Function); 28] = [
     (&["gamma"], Function::Unary(Unary::Gamma)),
     (&["lgamma"], Function::Unary(Unary::Lgamma)),
     (&["sinc"], Function::Unary(Unary::Sinc)),
+    (&["erfcx"], Function::Unary(Unary::Erfcx)),
+    (&["j0"], Function::Unary(Unary::J0)),
+    (&["j1"], Function::Unary(Unary::J1)),
+    (&["lambertw"], Function::Unary(Unary::LambertW)),
+    (&["floor"], Function::Unary(Unary::Floor)),
+    (&["sign"], Function::Sign),
+    (&["mod"], Function::Modulo),
     (&["voigt"], Function::Voigt),
     (&["where"], Function::Where),
     (&["min"], Function::Binary(Binary::Min)),
@@ -116,14 +131,31 @@ impl Function {
 
     pub fn arguments(self) -> usize {
         match self {
-            Self::Unary(_) => 1,
-            Self::Binary(_) => 2,
+            Self::Unary(_) | Self::Sign => 1,
+            Self::Binary(_) | Self::Modulo => 2,
             Self::Where | Self::Voigt => 3,
+        }
+    }
+
+    /// Whether `name[…]`, with so many plain names inside, calls it. NIST writes `exp[x]`, but
+    /// `gamma[batch]`, `j0[electrode]` and `max[batch]` are parameters.
+    pub fn takes_square_brackets(self, names: usize) -> bool {
+        use Unary::{Erfcx, Floor, Gamma, J0, J1, LambertW};
+        match self {
+            Self::Unary(Gamma | Erfcx | J0 | J1 | LambertW | Floor) | Self::Sign | Self::Modulo => {
+                false
+            }
+            Self::Binary(Binary::Min | Binary::Max) => names > 1,
+            _ => names == self.arguments(),
         }
     }
 }
 
 impl Unary {
+    pub fn oscillates(self) -> bool {
+        matches!(self, Self::Sin | Self::Cos | Self::Tan | Self::J0 | Self::J1)
+    }
+
     #[inline(always)]
     pub fn of(self, x: f64) -> f64 {
         match self {
@@ -156,9 +188,15 @@ impl Unary {
             Self::Lgamma => libm::lgamma(x),
             Self::Sinc if x == 0.0 => 1.0,
             Self::Sinc => x.sin() / x,
+            Self::Erfcx => RealErrorFunctions::erfcx(x),
+            Self::J0 => libm::j0(x),
+            Self::J1 => libm::j1(x),
+            Self::J2 => libm::jn(2, x),
+            Self::LambertW => lambert_w::lambert_w0(x),
+            Self::Floor => x.floor(),
             Self::Reciprocal => x.recip(),
             // 1 at 0, so that a parameter under `abs` can leave a bound of 0.
-            Self::Sign => 1.0 - 2.0 * f64::from(x < 0.0),
+            Self::AbsDerivative => 1.0 - 2.0 * f64::from(x < 0.0),
             Self::Digamma => statrs::function::gamma::digamma(x),
             Self::SincDerivative if x.abs() < 0.02 => {
                 x * (-1.0 / 3.0 + x * x * (1.0 / 30.0 - x * x / 840.0))

@@ -36,6 +36,14 @@ impl Node {
         .flatten()
     }
 
+    /// Whether its value changes only by jumps.
+    pub fn is_step(self) -> bool {
+        match self {
+            Self::Binary(function, ..) => function.is_comparison(),
+            node => matches!(node, Self::Unary(Unary::Floor, _)),
+        }
+    }
+
     pub(super) fn with_operands(self, new: impl Fn(Id) -> Id) -> Self {
         match self {
             Self::Unary(function, a) => Self::Unary(function, new(a)),
@@ -155,6 +163,19 @@ impl Graph {
             Function::Binary(function) => self.binary(function, arguments[0], arguments[1]),
             Function::Where => self.choice(arguments[0], arguments[1], arguments[2]),
             Function::Voigt => self.voigt(arguments[0], arguments[1], arguments[2]),
+            // Both are written out, so that all steps are tests or `floor`.
+            Function::Sign => {
+                let zero = self.number(0.0);
+                let [above, below] =
+                    [Binary::Greater, Binary::Less].map(|it| self.binary(it, arguments[0], zero));
+                self.binary(Binary::Subtract, above, below)
+            }
+            Function::Modulo => {
+                let quotient = self.binary(Binary::Divide, arguments[0], arguments[1]);
+                let periods = self.unary(Unary::Floor, quotient);
+                let whole = self.binary(Binary::Multiply, periods, arguments[1]);
+                self.binary(Binary::Subtract, arguments[0], whole)
+            }
         }
     }
 

@@ -315,9 +315,7 @@ impl Parser {
         depth: usize,
     ) -> Result<(), SyntaxError> {
         let function = Function::named(&name);
-        // NIST writes `exp[x]`, but `gamma[batch]` and `max[batch]` are parameters.
-        let may_be_parameter =
-            function.is_none_or(|it| it.arguments() > 1 || it == Function::Unary(Unary::Gamma));
+        let may_be_parameter = function.is_none_or(|it| !it.takes_square_brackets(1));
         if let (']', Token::Name(group) | Token::Quoted(group), Token::Close(']'), true) =
             (closer, self.peek(1), self.peek(2), may_be_parameter)
         {

@@ -81,7 +81,7 @@ impl ScalePath {
                 Node::Unary(Unary::Log | Unary::Log10 | Unary::Log2, _) if !varies(own) => {}
                 Node::Unary(Unary::Exp, _)
                     if rng.random_bool(if varies(own) { 0.15 } else { 0.8 }) => {}
-                Node::Unary(Unary::Sin | Unary::Cos | Unary::Tan, _) => break ScaleRule::Angle,
+                Node::Unary(function, _) if function.oscillates() => break ScaleRule::Angle,
                 Node::Binary(Binary::Power, base, _) if base != own => {
                     if graph.constant(base).is_none() || varies(own) || rng.random_bool(0.2) {
                         break ScaleRule::Exponent(base);

@@ -27,7 +27,7 @@ pub(super) struct Structure<'a> {
     pub has_linear: Vec<bool>,
     /// The grouped parameters in each term of the sums that the right sides are.
     terms: Vec<Vec<usize>>,
-    /// Each argument of a sine, cosine or tangent that has a free parameter and a column, and its observation.
+    /// Each argument of an oscillating function that has a free parameter and a column, and its observation.
     pub waves: Vec<(Id, usize)>,
 }
 
@@ -42,8 +42,8 @@ fn linear_grouped(model: &BoundModel, is_free: &[bool]) -> Vec<usize> {
             }
         }
         // A step has no derivative to show it by.
-        let is_test = |id: &Id| matches!(graph.nodes[*id], Node::Binary(function, ..) if function.is_comparison());
-        let tests = graph.parts([observation.root]).into_iter().filter(is_test);
+        let parts = graph.parts([observation.root]);
+        let tests = parts.into_iter().filter(|id| graph.nodes[*id].is_step());
         graph
             .grouped_parameters(tests)
             .into_iter()
@@ -123,8 +123,9 @@ impl<'a> Structure<'a> {
                         leaves[grouped].0 = id;
                         leaves[grouped].1.push(index);
                     }
-                    Node::Unary(Unary::Sin | Unary::Cos | Unary::Tan, angle)
-                        if is_free[angle]
+                    Node::Unary(function, angle)
+                        if function.oscillates()
+                            && is_free[angle]
                             && graph.dependencies[angle].on_columns
                             && !waves.iter().any(|(known, _)| *known == angle) =>
                     {
