@@ -81,7 +81,7 @@ pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
             let Some(x) = core.columns.iter().find(|it| it.name == *name && !it.is_test) else {
                 return false;
             };
-            let group = core.groups.iter().find(|group| observation.labels.contains(&group.column));
+            let group = core.finest_group(observation);
             let key = |index: &usize| {
                 (group.map(|group| group.codes[rows[*index]]), x.values[rows[*index]])
             };

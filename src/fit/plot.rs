@@ -265,7 +265,7 @@ impl<'a> Figure<'a> {
         row: usize,
     ) -> Result<(Band, usize), Error> {
         let model =
-            self.model.at(&self.data.repeat_row(row, grid.len()).with_numbers(axis, grid))?;
+            self.model.at(&self.data.select(&vec![row; grid.len()]).with_numbers(axis, grid))?;
         Ok((
             self.fit.band_model(&model)?,
             model.observations()[..index].iter().map(|it| it.rows.len()).sum(),

@@ -76,7 +76,7 @@ impl<'a> Binder<'a> {
             let id = match item {
                 Item::Number(number) => self.core.graph.number(*number),
                 Item::Name(name) => self.name(name)?,
-                Item::Member { name, group } => self.grouped(name, Some(group))?,
+                Item::Member { name, columns } => self.grouped(name, Some(columns))?,
                 Item::Is { column, text } => self.comparison(column, text)?,
                 Item::Call(function) => self.call(*function, &mut stack),
             };
@@ -160,13 +160,13 @@ impl<'a> Binder<'a> {
         Ok(self.core.column(column, true, Arc::new(labels.codes.iter().map(test).collect())))
     }
 
-    fn grouped(&mut self, name: &str, group: Option<&str>) -> Result<Id, Error> {
+    fn grouped(&mut self, name: &str, group: Option<&[String]>) -> Result<Id, Error> {
         if group.is_some() && self.model.definition(name).is_some() {
             return refuse(format!(
                 "{name:?} is a definition, so it cannot have a value for each group"
             ));
         }
-        let group = group.map(|column| self.group(column)).transpose()?;
+        let group = group.map(|columns| self.group(columns)).transpose()?;
         let grouped_parameters = &mut self.core.grouped_parameters;
         let index = grouped_parameters
             .iter()
@@ -188,13 +188,13 @@ impl<'a> Binder<'a> {
         Ok(self.core.graph.leaf(Node::GroupedParameter(index), dependencies))
     }
 
-    pub fn group(&mut self, column: &str) -> Result<usize, Error> {
-        if let Some(index) = self.core.groups.iter().position(|group| group.column == column) {
+    pub fn group(&mut self, columns: &[String]) -> Result<usize, Error> {
+        if let Some(index) = self.core.groups.iter().position(|group| group.columns == columns) {
             return Ok(index);
         }
-        let labels = self.data.labels(column)?;
+        let labels = self.data.joined_labels(columns)?;
         let (levels, codes) = (labels.names.clone(), labels.codes.clone());
-        self.core.groups.push(Group { column: column.to_owned(), levels, codes });
+        self.core.groups.push(Group { columns: columns.to_vec(), levels, codes });
         Ok(self.core.groups.len() - 1)
     }
 
@@ -307,10 +307,10 @@ impl<'a> Binder<'a> {
     /// Keeps the levels that some observation has, or for new rows those that were fitted.
     fn settle_levels(&mut self, observations: &[Observation]) -> Result<(), Error> {
         for (number, group) in self.core.groups.iter_mut().enumerate() {
-            let users = observations.iter().filter(|it| it.labels.contains(&group.column));
+            let users = observations.iter().filter(|it| it.groups.contains(&number));
             let mut rows = users.flat_map(|observation| &observation.rows);
             let fitted =
-                self.fitted.and_then(|it| it.groups.iter().find(|it| it.column == group.column));
+                self.fitted.and_then(|it| it.groups.iter().find(|it| it.columns == group.columns));
             // A new run needs no parameters of its own unless they are by run.
             let has_parameters =
                 self.core.grouped_parameters.iter().any(|grouped| grouped.group == Some(number));
@@ -335,7 +335,7 @@ impl<'a> Binder<'a> {
                 let level = &group.levels[group.codes[row] as usize];
                 return Err(Error::Row {
                     row,
-                    fault: format!("the fit had no {level:?} in the column {:?}", group.column),
+                    fault: format!("the fit had no {level:?} in the column {:?}", group.name()),
                 });
             }
             group

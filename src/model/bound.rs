@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::data::{Data, MISSING};
+use super::data::{Data, Labels, MISSING};
 use super::graph::{Dependencies, Graph, Id, Node};
 use super::parsed::Model;
 use super::syntax::distinct;
@@ -20,10 +20,17 @@ pub(crate) struct Column {
 
 #[derive(Debug)]
 pub(crate) struct Group {
-    pub column: String,
+    /// Each combination of their labels is a level.
+    pub columns: Vec<String>,
     pub levels: Vec<String>,
     /// Each row's level.
     pub codes: Vec<u32>,
+}
+
+impl Group {
+    pub fn name(&self) -> String {
+        self.columns.join(",")
+    }
 }
 
 /// A parameter as it is written. It has one member for each level of its group, or just one if it
@@ -40,7 +47,6 @@ pub(crate) struct GroupedParameter {
 #[derive(Debug)]
 pub(crate) struct Core {
     pub model: Model,
-    #[cfg_attr(not(feature = "plot"), allow(dead_code))]
     pub data: Data,
     pub graph: Graph,
     /// The nodes before this are the model as written; the rest are derivatives.
@@ -70,6 +76,8 @@ pub struct Observation {
     pub columns: Vec<String>,
     /// The columns that it reads as labels.
     pub labels: Vec<String>,
+    /// Those that the right side reads, as indices.
+    pub(crate) groups: Vec<usize>,
     pub(crate) root: Id,
     pub(crate) derivatives: Vec<(Node, Id)>,
 }
@@ -125,10 +133,11 @@ impl BoundModel {
             let kept = indices.iter().filter(|index| (first..end).contains(index));
             let (rows, values) =
                 kept.map(|index| (whole.rows[index - first], whole.values[index - first])).unzip();
-            let Observation { label, columns, labels, root, derivatives, .. } = whole;
+            let Observation { label, columns, labels, groups, root, derivatives, .. } = whole;
             let (label, columns, labels, derivatives) =
                 (label.clone(), columns.clone(), labels.clone(), derivatives.clone());
-            Observation { label, rows, values, columns, labels, root: *root, derivatives }
+            let (groups, root) = (groups.clone(), *root);
+            Observation { label, rows, values, columns, labels, groups, root, derivatives }
         };
         Self {
             core: self.core.clone(),
@@ -140,11 +149,9 @@ impl BoundModel {
     pub(crate) fn derived(&self) -> (Self, Vec<String>) {
         let core = &self.core;
         let names = core.derived.iter().flat_map(|derived| {
-            let group = core.groups.iter().find(|group| derived.labels.contains(&group.column));
-            derived.rows.iter().map(move |row| match group {
-                Some(group) => {
-                    format!("{}[{}]", derived.label, group.levels[group.codes[*row] as usize])
-                }
+            let levels = core.levels_of(derived);
+            derived.rows.iter().map(move |row| match &levels {
+                Some(levels) => format!("{}[{}]", derived.label, levels.get(*row)),
                 None => derived.label.clone(),
             })
         });
@@ -179,6 +186,27 @@ impl Core {
             .leaf(Node::Column(index), Dependencies { on_columns: true, ..Dependencies::default() })
     }
 
+    /// The group with the most levels among those that an observation reads.
+    pub fn finest_group(&self, observation: &Observation) -> Option<&Group> {
+        observation.groups.iter().rev().map(|it| &self.groups[*it]).max_by_key(|it| it.levels.len())
+    }
+
+    /// The indices of an observation's values, for each level of that group.
+    pub fn strata(&self, observation: &Observation) -> Vec<Vec<usize>> {
+        let group = self.finest_group(observation);
+        let mut strata = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
+        for (index, row) in observation.rows.iter().enumerate() {
+            strata[group.map_or(0, |group| group.codes[*row] as usize)].push(index);
+        }
+        strata
+    }
+
+    /// Each row's labels in all the columns that an observation reads as labels, if there are any.
+    pub fn levels_of(&self, observation: &Observation) -> Option<Arc<Labels>> {
+        let columns = Some(&observation.labels).filter(|it| !it.is_empty())?;
+        self.data.joined_labels(columns).ok()
+    }
+
     /// The indices of a grouped parameter's members.
     pub fn members(&self, grouped: usize) -> Range<usize> {
         let GroupedParameter { first, group, .. } = self.grouped_parameters[grouped];
@@ -206,22 +234,20 @@ impl Core {
     }
 
     /// The columns and the groups that the `roots` read.
-    pub(super) fn inputs(
-        &self,
-        roots: impl IntoIterator<Item = Id>,
-    ) -> (Vec<&Column>, Vec<&Group>) {
+    pub(super) fn inputs(&self, roots: impl IntoIterator<Item = Id>) -> (Vec<&Column>, Vec<usize>) {
         let (mut columns, mut groups) = (Vec::new(), Vec::new());
         for id in self.graph.parts(roots) {
             match self.graph.nodes[id] {
                 Node::Column(column) => columns.push(&self.columns[column]),
-                Node::State(_) => groups
-                    .extend(self.system.as_ref().and_then(|it| it.runs).map(|it| &self.groups[it])),
+                Node::State(_) => groups.extend(self.system.as_ref().and_then(|it| it.runs)),
                 Node::GroupedParameter(grouped) => {
-                    groups.extend(self.grouped_parameters[grouped].group.map(|it| &self.groups[it]))
+                    groups.extend(self.grouped_parameters[grouped].group)
                 }
                 _ => {}
             }
         }
+        groups.sort_unstable();
+        groups.dedup();
         (columns, groups)
     }
 
@@ -234,7 +260,9 @@ impl Core {
         let (columns, groups) = self.inputs(roots);
         let mut complete: Vec<usize> = (0..rows).collect();
         columns.iter().for_each(|column| complete.retain(|row| !column.values[*row].is_nan()));
-        groups.iter().for_each(|group| complete.retain(|row| group.codes[*row] != MISSING));
+        groups
+            .iter()
+            .for_each(|group| complete.retain(|row| self.groups[*group].codes[*row] != MISSING));
         complete
     }
 
@@ -252,18 +280,20 @@ impl Core {
             columns.iter().filter(move |it| it.is_test == is_test).map(|it| it.name.as_str())
         };
         let owned = |names: Vec<&str>| names.into_iter().map(str::to_owned).collect();
+        let grouping = groups.iter().flat_map(|it| &self.groups[*it].columns).map(String::as_str);
         Observation {
             label: label.to_owned(),
             rows: self.complete_rows(roots.into_iter().chain(left), rows),
             values: Vec::new(),
             columns: owned(distinct(named(false))),
-            labels: owned(distinct(groups.iter().map(|it| it.column.as_str()).chain(named(true)))),
+            labels: owned(distinct(grouping.chain(named(true)))),
+            groups,
             root,
             derivatives: Vec::new(),
         }
     }
 
-    /// A definition as a derived value, if it depends on parameters alone, of at most one group.
+    /// A definition as a derived value, if it depends on parameters alone.
     pub(super) fn derived(
         &self,
         name: &str,
@@ -276,19 +306,18 @@ impl Core {
             return None;
         };
         let mut derived = self.observation(name, root, None, 0);
-        derived.rows = match &derived.labels[..] {
-            [] => vec![0],
-            [column] => {
-                let group = self.groups.iter().find(|group| group.column == *column)?;
-                let mut firsts = vec![None; group.levels.len()];
-                for &row in observations.iter().flat_map(|observation| &observation.rows) {
-                    if let Some(first) = firsts.get_mut(group.codes[row] as usize) {
-                        first.get_or_insert(row);
-                    }
+        derived.rows = match self.levels_of(&derived) {
+            None => vec![0],
+            Some(levels) => {
+                let mut firsts = vec![None; levels.names.len()];
+                let has_members = |row: &&usize| {
+                    derived.groups.iter().all(|it| self.groups[*it].codes[**row] != MISSING)
+                };
+                for &row in observations.iter().flat_map(|it| &it.rows).filter(has_members) {
+                    firsts[levels.codes[row] as usize].get_or_insert(row);
                 }
                 firsts.into_iter().flatten().collect()
             }
-            _ => return None,
         };
         derived.values = vec![f64::NAN; derived.rows.len()];
         Some(derived)

@@ -17,7 +17,6 @@ pub(crate) struct Labels {
 
 impl Labels {
     /// Empty if it is missing.
-    #[cfg(feature = "plot")]
     pub fn get(&self, row: usize) -> &str {
         self.names.get(self.codes[row] as usize).map_or("", String::as_str)
     }
@@ -88,14 +87,33 @@ impl Data {
             .ok_or_else(|| self.lacks(name))
     }
 
-    /// `count` copies of one row.
-    #[cfg(feature = "plot")]
-    pub(crate) fn repeat_row(&self, row: usize, count: usize) -> Self {
+    /// The labels of several columns as one, such as `a,u`. It is missing where any of them is.
+    pub(super) fn joined_labels(&self, names: &[String]) -> Result<Arc<Labels>, Error> {
+        let mut columns: Vec<_> =
+            names.iter().map(|it| self.labels(it)).collect::<Result<_, _>>()?;
+        if let Some(only) = columns.pop_if(|_| names.len() == 1) {
+            return Ok(only);
+        }
+        let joined = |row: usize| {
+            let parts = columns.iter().map(|column| match column.get(row) {
+                "" => None,
+                // Or else `a,b` with `c` would be the same as `a` with `b,c`.
+                label if label.contains([',', '"']) => Some(format!("{label:?}")),
+                label => Some(label.to_owned()),
+            });
+            parts.collect::<Option<Vec<_>>>().unwrap_or_default().join(",")
+        };
+        Ok(Arc::new(Labels::of((0..self.rows()?).map(joined))))
+    }
+
+    /// These rows, in this order.
+    pub(crate) fn select(&self, rows: &[usize]) -> Self {
         let data = (self.numbers.iter()).fold(Self::new(), |data, (name, values)| {
-            data.with_numbers(name, vec![values[row]; count])
+            data.with_numbers(name, rows.iter().map(|row| values[*row]).collect::<Vec<_>>())
         });
-        (self.labels.iter())
-            .fold(data, |data, (name, labels)| data.with_labels(name, vec![labels.get(row); count]))
+        (self.labels.iter()).fold(data, |data, (name, labels)| {
+            data.with_labels(name, rows.iter().map(|row| labels.get(*row)))
+        })
     }
 
     pub(super) fn has_labels(&self, name: &str) -> bool {
@@ -107,7 +125,7 @@ impl Data {
         numbers.chain(self.labels.iter().map(|(name, labels)| (name, labels.codes.len())))
     }
 
-    pub(super) fn lacks(&self, name: &str) -> Error {
+    pub(crate) fn lacks(&self, name: &str) -> Error {
         let known: Vec<String> = self.lengths().map(|(name, _)| format!("{name:?}")).collect();
         let others = if known.is_empty() {
             String::new()
@@ -118,7 +136,7 @@ impl Data {
     }
 
     /// 1 if there are no columns, which is room for a constant.
-    pub(super) fn rows(&self) -> Result<usize, Error> {
+    pub(crate) fn rows(&self) -> Result<usize, Error> {
         let Some((first, rows)) = self.lengths().next() else { return Ok(1) };
         match self.lengths().find(|(_, len)| *len != rows) {
             Some((name, len)) => Err(Error::Input(format!(

@@ -60,7 +60,8 @@ impl Binder<'_> {
                 measured,
             });
         }
-        let runs = model.runs.as_deref().map(|column| self.group(column)).transpose()?;
+        let runs =
+            model.runs.as_ref().map(|it| self.group(std::slice::from_ref(it))).transpose()?;
         let Node::Column(time) = self.core.graph.nodes[time_node] else {
             return Err(self.data.lacks(time));
         };
@@ -100,13 +101,14 @@ impl Core {
             let changed = columns
                 .iter()
                 .filter(|it| it.name != time.name && it.values[row] != it.values[first])
-                .map(|it| &it.name);
+                .map(|it| it.name.clone());
             if let Some(name) = changed
                 .chain(
                     groups
                         .iter()
+                        .map(|it| &self.groups[*it])
                         .filter(|it| it.codes[row] != it.codes[first])
-                        .map(|it| &it.column),
+                        .map(|it| it.name()),
                 )
                 .next()
             {

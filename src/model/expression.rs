@@ -27,7 +27,7 @@ impl Expression {
 
     /// The columns that it compares with text.
     pub fn labels(&self) -> Vec<&str> {
-        distinct(self.0.iter().filter_map(Item::label))
+        distinct(self.0.iter().flat_map(Item::labels))
     }
 
     /// Its value in each row: 1 or 0 for a test, and NaN where a value is missing. Data with no

@@ -118,7 +118,7 @@ impl Model {
             self.statements
                 .iter()
                 .flat_map(Statement::right)
-                .filter_map(Item::label)
+                .flat_map(Item::labels)
                 .chain(self.runs.as_deref()),
         )
     }

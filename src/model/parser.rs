@@ -306,6 +306,21 @@ impl Parser {
         self.expect(&Token::Close(closer), &fault)
     }
 
+    /// The names in `[a]` or `[a, b]`, if that comes next.
+    fn subscripts(&self) -> Option<Vec<String>> {
+        let mut names = Vec::new();
+        loop {
+            let ahead = 1 + 2 * names.len();
+            let (Token::Name(name) | Token::Quoted(name)) = self.peek(ahead) else { return None };
+            names.push(name.clone());
+            match self.peek(ahead + 1) {
+                Token::Close(']') => return Some(names),
+                Token::Comma => {}
+                _ => return None,
+            }
+        }
+    }
+
     /// A call, or a parameter by group.
     fn bracketed(
         &mut self,
@@ -315,12 +330,12 @@ impl Parser {
         depth: usize,
     ) -> Result<(), SyntaxError> {
         let function = Function::named(&name);
-        let may_be_parameter = function.is_none_or(|it| !it.takes_square_brackets(1));
-        if let (']', Token::Name(group) | Token::Quoted(group), Token::Close(']'), true) =
-            (closer, self.peek(1), self.peek(2), may_be_parameter)
-        {
-            self.items.push(Item::Member { name, group: group.clone() });
-            self.next += 3;
+        let is_call = |columns: &Vec<String>| {
+            function.is_some_and(|function| function.takes_square_brackets(columns.len()))
+        };
+        if let Some(columns) = self.subscripts().filter(|it| closer == ']' && !is_call(it)) {
+            self.next += 1 + 2 * columns.len();
+            self.items.push(Item::Member { name, columns });
             return Ok(());
         }
         let function = function.ok_or_else(|| {

@@ -8,10 +8,10 @@ use super::functions::Function;
 pub(super) enum Item {
     Number(f64),
     Name(String),
-    /// `name[group]`
+    /// `name[column]`, `name[column, column]`
     Member {
         name: String,
-        group: String,
+        columns: Vec<String>,
     },
     /// `column == "text"`
     Is {
@@ -71,11 +71,13 @@ impl Item {
         if let Self::Name(name) = self { Some(name) } else { None }
     }
 
-    /// The column that it reads as text.
-    pub fn label(&self) -> Option<&str> {
-        match self {
-            Self::Member { group: column, .. } | Self::Is { column, .. } => Some(column),
-            _ => None,
-        }
+    /// The columns that it reads as text.
+    pub fn labels(&self) -> impl Iterator<Item = &str> {
+        let columns = match self {
+            Self::Member { columns, .. } => &columns[..],
+            Self::Is { column, .. } => std::slice::from_ref(column),
+            _ => &[],
+        };
+        columns.iter().map(String::as_str)
     }
 }

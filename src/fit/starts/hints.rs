@@ -79,15 +79,10 @@ impl<'a> Hints<'a> {
             .collect();
         let periodogram = |&(angle, index): &(Id, usize)| {
             let observation = &model.observations[index];
-            let group = core.groups.iter().find(|group| observation.labels.contains(&group.column));
-            let mut series = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
-            for (place, row) in observation.rows.iter().enumerate() {
-                series[group.map_or(0, |group| group.codes[*row] as usize)].push(place);
-            }
             Periodogram::new(
                 &core.evaluate(angle, &observation.rows, &neutral),
                 &residuals[index],
-                &series,
+                &core.strata(observation),
             )
         };
         let periodograms = structure.waves.iter().map(periodogram).collect();

@@ -321,16 +321,10 @@ pub(super) fn is_rearranged(a: &[f64], b: &[f64]) -> bool {
 fn thin(model: &BoundModel, task: &FitProblem, most: usize) -> Vec<usize> {
     let (mut strata, mut first) = (Vec::new(), 0);
     for observation in &model.observations {
-        let group =
-            model.core.groups.iter().find(|group| observation.labels.contains(&group.column));
-        let mut levels = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
-        for (index, row) in (first..)
-            .zip(&observation.rows)
-            .filter(|(index, _)| task.weighting.precisions[*index] > 0.0)
-        {
-            levels[group.map_or(0, |group| group.codes[*row] as usize)].push(index);
-        }
-        strata.extend(levels);
+        strata.extend(model.core.strata(observation).into_iter().map(|stratum| {
+            let indices = stratum.into_iter().map(|index| first + index);
+            indices.filter(|index| task.weighting.precisions[*index] > 0.0).collect::<Vec<_>>()
+        }));
         first += observation.rows.len();
     }
     let (total, mut rng) = (strata.iter().map(Vec::len).sum::<usize>(), StdRng::seed_from_u64(0));

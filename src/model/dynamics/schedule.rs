@@ -155,7 +155,7 @@ impl Schedule {
         if let Some((index, Err(fault))) = outcomes.iter().enumerate().find(|(_, it)| it.is_err()) {
             let group = system.runs.map(|group| &core.groups[group]);
             let place = group
-                .map_or(String::new(), |it| format!(" for {} {}", it.column, it.levels[index]));
+                .map_or(String::new(), |it| format!(" for {} {}", it.name(), it.levels[index]));
             failure_note::set(Some(format!("the integration broke down{place}: {fault}")));
         }
         Trajectories { values, states, width }
