@@ -17,6 +17,9 @@ const MOST_PARAMETERS: usize = 500;
 /// Definitions that may wait for one another.
 const DEEPEST: usize = 200;
 
+/// Each further one takes fifty times as long.
+const MOST_NESTED_INTEGRALS: usize = 3;
+
 fn refuse<T>(fault: String) -> Result<T, Error> {
     Err(Error::Input(fault))
 }
@@ -30,6 +33,8 @@ pub(super) struct Binder<'a> {
     /// None while one is being built.
     definitions: HashMap<&'a str, Option<Id>>,
     depth: usize,
+    /// Of the integrals around what is being built, the outermost first.
+    variables: Vec<&'a str>,
     states: Vec<&'a str>,
     /// On a left side, the name of a state means its column.
     is_left: bool,
@@ -65,6 +70,7 @@ impl<'a> Binder<'a> {
             core: Core::new(model.clone(), data.clone()),
             definitions: HashMap::new(),
             depth: 0,
+            variables: Vec::new(),
             states: model.states(),
             is_left: false,
         }
@@ -79,6 +85,10 @@ impl<'a> Binder<'a> {
                 Item::Member { name, columns } => self.grouped(name, Some(columns))?,
                 Item::Is { column, text } => self.comparison(column, text)?,
                 Item::Call(function) => self.call(*function, &mut stack),
+                Item::Integral { integrand, variable } => {
+                    let limits = stack.split_off(stack.len() - 2);
+                    self.integral(integrand, variable, [limits[0], limits[1]])?
+                }
             };
             stack.push(id);
         }
@@ -90,7 +100,32 @@ impl<'a> Binder<'a> {
         self.core.graph.call(function, &arguments)
     }
 
+    fn integral(
+        &mut self,
+        integrand: &'a Postfix,
+        variable: &'a str,
+        limits: [Id; 2],
+    ) -> Result<Id, Error> {
+        let level = self.variables.len();
+        if level == MOST_NESTED_INTEGRALS {
+            return refuse(format!(
+                "over {MOST_NESTED_INTEGRALS} integrals are inside one another"
+            ));
+        }
+        // A definition may use the variable, so those that are finished are built anew.
+        let outer = self.definitions.clone();
+        self.definitions.retain(|_, id| id.is_none());
+        self.variables.push(variable);
+        let integrand = self.build(integrand)?;
+        self.variables.pop();
+        self.definitions = outer;
+        Ok(self.core.graph.integral(level as u8, integrand, limits))
+    }
+
     fn name(&mut self, name: &'a str) -> Result<Id, Error> {
+        if let Some(level) = self.variables.iter().rposition(|variable| *variable == name) {
+            return Ok(self.core.graph.variable(level as u8));
+        }
         if let Some(right) = self.model.definition(name) {
             return self.definition(name, right);
         }
@@ -101,7 +136,7 @@ impl<'a> Binder<'a> {
                 on_parameters: true,
                 on_columns: true,
                 on_states: true,
-                on_groups: false,
+                ..Dependencies::default()
             };
             return Ok(self.core.graph.leaf(Node::State(state), dependencies));
         }
@@ -201,6 +236,7 @@ impl<'a> Binder<'a> {
     pub fn finish(mut self) -> Result<BoundModel, Error> {
         let rows = self.data.rows()?;
         let (mut sides, mut defined) = (Vec::new(), Vec::new());
+        let integrands = self.model.integrands();
         // The right sides first, so that the parameters have the order in which they are written.
         for statement in self.model.statements.iter() {
             match statement {
@@ -208,6 +244,7 @@ impl<'a> Binder<'a> {
                     let right = self.build(right)?;
                     sides.push((label.as_str(), Some(left), right));
                 }
+                Statement::Definition { name, .. } if integrands.contains(name.as_str()) => {}
                 Statement::Definition { name, right } => {
                     defined.push((name, self.definition(name, right)?))
                 }

@@ -5,31 +5,54 @@
 use std::f64::consts::{FRAC_2_SQRT_PI, LOG2_E, LOG10_E};
 
 use super::functions::{Binary, Unary};
-use super::graph::{Graph, Id, Node};
+use super::graph::{Dependencies, Graph, Id, Node};
+
+/// Whether a node changes with the leaves that the derivatives are taken by.
+type Varies = fn(Dependencies) -> bool;
 
 impl Graph {
-    /// Each leaf that can vary and has an effect on `root`, with the derivative of `root` by it.
+    /// Each parameter and state that has an effect on `root`, with the derivative of `root` by it.
     pub(super) fn derivatives(&mut self, root: Id) -> Vec<(Node, Id)> {
-        let (mut adjoints, mut derivatives) = (vec![None; root + 1], Vec::new());
+        self.derivatives_by(root, |it| it.on_parameters)
+    }
+
+    /// The same for the leaves that `vary`.
+    pub(super) fn derivatives_by(&mut self, root: Id, vary: Varies) -> Vec<(Node, Id)> {
+        let adjoints = self.adjoints(root, None, vary);
+        adjoints.into_iter().map(|(leaf, adjoint)| (self.nodes[leaf], adjoint)).collect()
+    }
+
+    /// The derivatives of `root` by its leaves, or by its constants if it is the integrand at a `level`.
+    fn adjoints(&mut self, root: Id, level: Option<u8>, varies: Varies) -> Vec<(Id, Id)> {
+        let (mut adjoints, mut found) = (vec![None; root + 1], Vec::new());
         adjoints[root] = Some(self.number(1.0));
         for id in (0..=root).rev() {
-            let Some(adjoint) = adjoints[id].filter(|_| self.dependencies[id].on_parameters) else {
+            let Some(adjoint) = adjoints[id].filter(|_| varies(self.dependencies[id])) else {
                 continue;
             };
             let node = self.nodes[id];
-            if node.operands().next().is_none() {
-                derivatives.push((node, adjoint));
+            if level.map_or(node.operands().next().is_none(), |it| !self.is_inside(id, it)) {
+                found.push((id, adjoint));
+                continue;
             }
-            for (place, operand) in node.operands().enumerate() {
-                if self.dependencies[operand].on_parameters
-                    && let Some(share) = self.pull_back(id, place, adjoint)
-                {
-                    let sum = adjoints[operand].map(|sum| self.binary(Binary::Add, sum, share));
-                    adjoints[operand] = sum.or(Some(share));
+            let mut shares = Vec::new();
+            if let Node::Integral(level, integrand, from, to) = node {
+                for (constant, derivative) in self.adjoints(integrand, Some(level), varies) {
+                    let integral = self.integral(level, derivative, [from, to]);
+                    shares.push((constant, self.binary(Binary::Chain, adjoint, integral)));
                 }
             }
+            for (place, operand) in node.operands().enumerate() {
+                if varies(self.dependencies[operand]) {
+                    shares.extend(self.pull_back(id, place, adjoint).map(|it| (operand, it)));
+                }
+            }
+            for (operand, share) in shares {
+                let sum = adjoints[operand].map(|sum| self.binary(Binary::Add, sum, share));
+                adjoints[operand] = sum.or(Some(share));
+            }
         }
-        derivatives
+        found
     }
 
     /// `adjoint` times the derivative of the node `id` by its operand at `place`, unless that is 0.
@@ -47,6 +70,11 @@ impl Graph {
             Node::Binary(Binary::Min | Binary::Max, a, _) => {
                 let is_first = self.binary(Binary::Equal, id, a);
                 return only_if(self, is_first, place == 0);
+            }
+            Node::Integral(level, integrand, from, to) if place > 0 => {
+                let (limit, sign) = if place == 1 { (from, -1.0) } else { (to, 1.0) };
+                let at_limit = self.substitute(integrand, level, limit);
+                self.times(sign, at_limit)
             }
             Node::Unary(function, a) => self.unary_derivative(function, a, id)?,
             Node::Binary(function, a, b) => {

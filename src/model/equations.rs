@@ -51,6 +51,11 @@ impl Binder<'_> {
             let measured = fitted
                 .unwrap_or_else(|| finite.fold(0.0, |most: f64, value| most.max(value.abs())));
             let (rate, name) = (self.build(right)?, state.clone());
+            if [rate, initial].iter().any(|it| self.core.graph.dependencies[*it].on_integrals) {
+                return Err(Error::Input(format!(
+                    "the equation of {state:?} has an integral: make that a state of its own"
+                )));
+            }
             states.push(StateVariable {
                 name,
                 rate,

@@ -89,7 +89,7 @@ impl<'a> Evaluator<'a> {
     /// About the operations in one sweep.
     pub fn work(&self) -> usize {
         let each = self.compiled.iter().zip(&self.model.observations);
-        each.map(|(compiled, observation)| compiled.program.len() * observation.rows.len())
+        each.map(|(compiled, observation)| compiled.program.work() * observation.rows.len())
             .sum::<usize>()
             + self.schedule.as_ref().map_or(0, Schedule::work)
     }
@@ -154,7 +154,7 @@ impl<'a> Evaluator<'a> {
                     trajectories,
                     time_indices: &schedule.time_indices(index)[first..][..rows.len()],
                 });
-            interpreter.run(rows.len(), |leaf, out| match (leaf, &states) {
+            interpreter.run(rows.len(), &|leaf, out| match (leaf, &states) {
                 (Node::State(state), Some(States { trajectories, time_indices, .. })) => {
                     out.iter_mut().zip(*time_indices).for_each(|(out, time_index)| {
                         *out = trajectories.state(*time_index, state)
@@ -297,7 +297,7 @@ impl Core {
             program.start(BLOCK.min(rows.len()), |leaf| self.leaf(leaf, 0, point));
         let mut values = Vec::with_capacity(rows.len());
         for rows in rows.chunks(BLOCK) {
-            interpreter.run(rows.len(), |leaf, out| self.load(leaf, rows, point, out));
+            interpreter.run(rows.len(), &|leaf, out| self.load(leaf, rows, point, out));
             values.extend_from_slice(interpreter.output(0));
         }
         values

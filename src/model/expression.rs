@@ -4,7 +4,7 @@ use super::binder::Binder;
 use super::data::Data;
 use super::parsed::Model;
 use super::parser;
-use super::syntax::{Item, Postfix, distinct};
+use super::syntax::{Item, Postfix, distinct, flattened};
 use crate::error::Error;
 
 /// An expression with no parameters, such as `sqrt(y)`, `log(300)` or `x > 2 and kind == "treated"`.
@@ -22,12 +22,12 @@ impl Expression {
 
     /// The columns of numbers that it reads.
     pub fn names(&self) -> Vec<&str> {
-        distinct(self.0.iter().filter_map(Item::name).filter(|name| *name != "pi"))
+        distinct(flattened(&self.0).into_iter().filter_map(Item::name).filter(|name| *name != "pi"))
     }
 
     /// The columns that it compares with text.
     pub fn labels(&self) -> Vec<&str> {
-        distinct(self.0.iter().flat_map(Item::labels))
+        distinct(flattened(&self.0).into_iter().flat_map(Item::labels))
     }
 
     /// Its value in each row: 1 or 0 for a test, and NaN where a value is missing. Data with no

@@ -85,7 +85,7 @@ pub(super) enum Function {
 }
 
 /// Each with its names, the usual one first.
-pub(super) const FUNCTIONS: [(&[&str], Function); 35] = [
+const FUNCTIONS: [(&[&str], Function); 35] = [
     (&["exp"], Function::Unary(Unary::Exp)),
     (&["log", "ln"], Function::Unary(Unary::Log)),
     (&["log10"], Function::Unary(Unary::Log10)),
@@ -122,6 +122,11 @@ pub(super) const FUNCTIONS: [(&[&str], Function); 35] = [
     (&["min"], Function::Binary(Binary::Min)),
     (&["max"], Function::Binary(Binary::Max)),
 ];
+
+/// The usual name of each function, as a list in words.
+pub(crate) fn function_names() -> String {
+    FUNCTIONS.map(|(names, _)| names[0]).join(", ") + ", integral"
+}
 
 impl Function {
     pub fn named(name: &str) -> Option<Self> {

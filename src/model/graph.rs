@@ -22,6 +22,10 @@ pub(crate) enum Node {
     Unary(Unary, Id),
     Binary(Binary, Id, Id),
     Where(Id, Id, Id),
+    /// That of the integral at this level of nesting.
+    Variable(u8),
+    /// At its level: the integrand, and the limits.
+    Integral(u8, Id, Id, Id),
 }
 
 impl Node {
@@ -29,7 +33,7 @@ impl Node {
         match self {
             Self::Unary(_, a) => [Some(a), None, None],
             Self::Binary(_, a, b) => [Some(a), Some(b), None],
-            Self::Where(test, a, b) => [Some(test), Some(a), Some(b)],
+            Self::Where(a, b, c) | Self::Integral(_, a, b, c) => [Some(a), Some(b), Some(c)],
             _ => [None; 3],
         }
         .into_iter()
@@ -49,11 +53,12 @@ impl Node {
             Self::Unary(function, a) => Self::Unary(function, new(a)),
             Self::Binary(function, a, b) => Self::Binary(function, new(a), new(b)),
             Self::Where(test, a, b) => Self::Where(new(test), new(a), new(b)),
+            Self::Integral(level, a, b, c) => Self::Integral(level, new(a), new(b), new(c)),
             leaf => leaf,
         }
     }
 
-    /// Its value, given those of its operands; `leaf` supplies what comes from outside.
+    /// Its value, given those of its operands; `leaf` supplies what comes from outside, and integrals.
     #[inline(always)]
     pub fn value(self, values: &[f64], leaf: impl FnOnce(Self) -> f64) -> f64 {
         match self {
@@ -74,6 +79,9 @@ pub(crate) struct Dependencies {
     pub on_groups: bool,
     /// A state counts as depending on parameters and columns too.
     pub on_states: bool,
+    pub on_integrals: bool,
+    /// A bit for each level whose variable of integration is free in it.
+    pub variables: u8,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -92,10 +100,19 @@ impl Graph {
         })
     }
 
-    fn insert(&mut self, node: Node) -> Id {
+    pub(super) fn insert(&mut self, node: Node) -> Id {
         let any =
             |of: fn(Dependencies) -> bool| node.operands().any(|id| of(self.dependencies[id]));
+        let variables = node.operands().fold(0, |all, id| all | self.dependencies[id].variables);
+        let (is_integral, variables) = match node {
+            // Its limits have no variable of its own level or a deeper one.
+            Node::Integral(level, ..) => (true, variables & !(1 << level)),
+            Node::Variable(level) => (false, 1 << level),
+            _ => (false, variables),
+        };
         let dependencies = Dependencies {
+            variables,
+            on_integrals: is_integral || any(|it| it.on_integrals),
             on_parameters: any(|it| it.on_parameters),
             on_columns: any(|it| it.on_columns),
             on_groups: any(|it| it.on_groups),

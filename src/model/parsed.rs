@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::parser;
-use super::syntax::{Item, Postfix, Statement, distinct};
+use super::syntax::{Item, Postfix, Statement, distinct, flattened};
 use crate::error::Error;
 use crate::setting::SettingNames;
 
@@ -83,6 +83,33 @@ impl Model {
         })
     }
 
+    /// Of all right sides.
+    fn items(&self) -> impl Iterator<Item = &Item> {
+        self.statements.iter().map(Statement::right).flat_map(flattened)
+    }
+
+    /// The definitions that use the variable of an integral, and so have a value only inside it.
+    pub(super) fn integrands(&self) -> HashSet<&str> {
+        let mut bound: HashSet<&str> = (self.items())
+            .filter_map(|item| match item {
+                Item::Integral { variable, .. } => Some(variable.as_str()),
+                _ => None,
+            })
+            .collect();
+        let mut found = HashSet::new();
+        while let Some(name) = self.statements.iter().find_map(|statement| match statement {
+            Statement::Definition { name, right } if !found.contains(name.as_str()) => {
+                let mut names = flattened(right).into_iter().filter_map(Item::name);
+                names.any(|name| bound.contains(name)).then_some(name.as_str())
+            }
+            _ => None,
+        }) {
+            bound.insert(name);
+            found.insert(name);
+        }
+        found
+    }
+
     /// The names that the data must have as numbers: those on the left of an observation, and the time.
     pub fn required(&self) -> Vec<&str> {
         let mut sides: Vec<&Postfix> = (self.statements.iter())
@@ -94,7 +121,8 @@ impl Model {
             .collect();
         let (mut required, mut seen) = (Vec::new(), HashSet::from(["pi"]));
         while let Some(side) = sides.pop() {
-            for name in side.iter().filter_map(Item::name).filter(|name| seen.insert(*name)) {
+            let names = flattened(side).into_iter().filter_map(Item::name);
+            for name in names.filter(|name| seen.insert(*name)) {
                 match self.definition(name) {
                     Some(right) => sides.push(right),
                     None => required.push(name),
@@ -107,20 +135,14 @@ impl Model {
 
     /// The names that are columns of numbers if the data have them, and otherwise parameters or `pi`.
     pub fn names(&self) -> Vec<&str> {
-        let names = self.statements.iter().flat_map(Statement::right).filter_map(Item::name);
+        let names = self.items().filter_map(Item::name);
         let is_free = |name: &&str| self.definition(name).is_none() && self.initial(name).is_none();
         distinct(names).into_iter().filter(is_free).collect()
     }
 
     /// The columns that the data must have as labels: groups, runs, and those compared with text.
     pub fn labels(&self) -> Vec<&str> {
-        distinct(
-            self.statements
-                .iter()
-                .flat_map(Statement::right)
-                .flat_map(Item::labels)
-                .chain(self.runs.as_deref()),
-        )
+        distinct(self.items().flat_map(Item::labels).chain(self.runs.as_deref()))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Tokens to statements, by precedence. Powers bind tightest and group to the right, so `-x^2` is
 //! `-(x^2)`. A line end closes a statement only where it cannot go on.
 
-use super::functions::{Binary, FUNCTIONS, Function, Unary};
+use super::functions::{Binary, Function, Unary, function_names};
 use super::lexer::{Placed, SyntaxError, Token, tokens};
 use super::rates::find_rates;
 use super::syntax::{Item, Postfix, Statement};
@@ -306,6 +306,28 @@ impl Parser {
         self.expect(&Token::Close(closer), &fault)
     }
 
+    /// From the bracket after `integral` on.
+    fn integral(&mut self, at: usize, closer: char, depth: usize) -> Result<(), SyntaxError> {
+        let usage = || SyntaxError(at, "write integral(expression, u, from, to)".into());
+        let (opened, before) = (self.here().at, self.items.len());
+        self.next += 1;
+        self.expression(0, depth + 1)?;
+        let integrand = self.items.split_off(before);
+        self.operations += integrand.len();
+        let (Token::Comma, Token::Name(variable) | Token::Quoted(variable)) =
+            (self.peek(0), self.peek(1).clone())
+        else {
+            return Err(usage());
+        };
+        self.next += 2;
+        for _ in 0..2 {
+            self.expect(&Token::Comma, "").map_err(|_| usage())?;
+            self.expression(0, depth + 1)?;
+        }
+        self.items.push(Item::Integral { integrand, variable });
+        self.close(closer, opened)
+    }
+
     /// The names in `[a]` or `[a, b]`, if that comes next.
     fn subscripts(&self) -> Option<Vec<String>> {
         let mut names = Vec::new();
@@ -338,8 +360,11 @@ impl Parser {
             self.items.push(Item::Member { name, columns });
             return Ok(());
         }
+        if name.eq_ignore_ascii_case("integral") {
+            return self.integral(at, closer, depth);
+        }
         let function = function.ok_or_else(|| {
-            let known = FUNCTIONS.map(|(names, _)| names[0]).join(", ");
+            let known = function_names();
             SyntaxError(
                 at,
                 format!("{name:?} is not a function (write * to multiply); there are: {known}"),

@@ -3,12 +3,17 @@
 
 use super::functions::{Binary, Unary};
 use super::graph::{Graph, Id, Node};
+use super::integral::Integrand;
 
 /// Rows in a block.
 pub(crate) const BLOCK: usize = 256;
 
-/// A register, and the node that fills it, whose operands are registers.
-type Instruction = (usize, Node);
+/// What fills a register. The operands are registers.
+#[derive(Clone, Debug)]
+enum Instruction {
+    Node(Node),
+    Integral(Integrand, Vec<usize>),
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct Program {
@@ -16,20 +21,31 @@ pub(super) struct Program {
     shared: Vec<Node>,
     /// Those of them that the other steps or the outputs read.
     spread: Vec<usize>,
-    steps: Vec<Instruction>,
+    steps: Vec<(usize, Instruction)>,
     outputs: Vec<usize>,
     registers: usize,
 }
 
 impl Program {
     pub fn new(graph: &Graph, outputs: &[Id]) -> Self {
-        let varies = |id: Id| graph.dependencies[id].on_columns || graph.dependencies[id].on_groups;
+        let varies = |id: Id| {
+            let it = graph.dependencies[id];
+            it.on_columns || it.on_groups || it.on_integrals || it.variables != 0
+        };
+        let mut arguments: Vec<Option<Vec<Id>>> = vec![None; graph.nodes.len()];
+        let mut open = outputs.to_vec();
+        while let Some(id) = open.pop() {
+            if arguments[id].is_none() {
+                open.extend(&*arguments[id].insert(graph.arguments(id)));
+            }
+        }
         let (varying, shared): (Vec<Id>, Vec<Id>) =
-            graph.parts(outputs.iter().copied()).into_iter().partition(|id| varies(*id));
+            (0..arguments.len()).filter(|id| arguments[*id].is_some()).partition(|id| varies(*id));
+        let arguments = |id: Id| arguments[id].iter().flatten().copied();
         let (mut register, mut last_use) =
             (vec![0; graph.nodes.len()], vec![None; graph.nodes.len()]);
         for &id in &varying {
-            graph.nodes[id].operands().for_each(|operand| last_use[operand] = Some(id));
+            arguments(id).for_each(|operand| last_use[operand] = Some(id));
         }
         outputs.iter().for_each(|output| last_use[*output] = Some(usize::MAX));
         shared.iter().enumerate().for_each(|(index, id)| register[*id] = index);
@@ -40,8 +56,15 @@ impl Program {
                 registers += 1;
                 registers - 1
             });
-            steps.push((register[id], graph.nodes[id].with_operands(|operand| register[operand])));
-            for operand in graph.nodes[id].operands().filter(|operand| varies(*operand)) {
+            let instruction = match graph.nodes[id] {
+                Node::Integral(level, integrand, ..) => Instruction::Integral(
+                    Integrand::new(graph, integrand, level),
+                    arguments(id).map(|argument| register[argument]).collect(),
+                ),
+                node => Instruction::Node(node.with_operands(|operand| register[operand])),
+            };
+            steps.push((register[id], instruction));
+            for operand in arguments(id).filter(|operand| varies(*operand)) {
                 spare.extend(
                     last_use[operand].take_if(|user| *user == id).map(|_| register[operand]),
                 );
@@ -63,8 +86,13 @@ impl Program {
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.steps.len()
+    /// About the operations for one row.
+    pub fn work(&self) -> usize {
+        let work = |(_, instruction): &(usize, Instruction)| match instruction {
+            Instruction::Node(_) => 1,
+            Instruction::Integral(integrand, _) => integrand.work(),
+        };
+        self.steps.iter().map(work).sum()
     }
 
     /// For blocks of up to `width` rows. `leaf` gives the parameters that all rows share.
@@ -88,16 +116,24 @@ pub(super) struct Interpreter<'a> {
 
 impl Interpreter<'_> {
     /// Runs a block of `len` rows, whose leaves come from `load`.
-    pub fn run(&mut self, len: usize, load: impl Fn(Node, &mut [f64])) {
+    pub fn run(&mut self, len: usize, load: &dyn Fn(Node, &mut [f64])) {
         let width = self.width;
         self.len = len;
-        for &(target, node) in &self.program.steps {
+        for &(target, ref instruction) in &self.program.steps {
             let (before, rest) = self.registers.split_at_mut(target * width);
             let (out, after) = rest.split_at_mut(width);
             let out = &mut out[..len];
             let of = |register: usize| match register.checked_sub(target + 1) {
                 Some(later) => &after[later * width..][..len],
                 None => &before[register * width..][..len],
+            };
+            let node = match instruction {
+                Instruction::Node(node) => *node,
+                Instruction::Integral(integrand, arguments) => {
+                    let arguments: Vec<&[f64]> = arguments.iter().map(|it| of(*it)).collect();
+                    integrand.integrate(&arguments, out);
+                    continue;
+                }
             };
             match node {
                 Node::Unary(function, a) => unary(function, out, of(a)),

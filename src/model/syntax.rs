@@ -19,6 +19,11 @@ pub(super) enum Item {
         text: String,
     },
     Call(Function),
+    /// `integral(integrand, variable, …)`, which follows its two limits.
+    Integral {
+        integrand: Postfix,
+        variable: String,
+    },
 }
 
 /// In postfix order, so that no length of formula can exhaust the stack.
@@ -64,6 +69,18 @@ impl Statement {
 pub(super) fn distinct<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
     let mut seen = HashSet::new();
     names.into_iter().filter(|name| seen.insert(*name)).collect()
+}
+
+/// The items, with those of their integrands, but without the variables of those.
+pub(super) fn flattened(items: &Postfix) -> Vec<&Item> {
+    let mut all = Vec::new();
+    for item in items {
+        all.push(item);
+        if let Item::Integral { integrand, variable } = item {
+            all.extend(flattened(integrand).into_iter().filter(|it| it.name() != Some(variable)));
+        }
+    }
+    all
 }
 
 impl Item {

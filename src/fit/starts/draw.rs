@@ -89,14 +89,28 @@ impl Draw<'_> {
         let (core, row) =
             (&structure.model.core, structure.model.observations[observation].rows[index]);
         let own = Node::GroupedParameter(structure.grouped_of[parameter]);
-        self.values.clear();
-        for node in &core.graph.nodes[..core.written] {
-            let leaf = |leaf: Node| match leaf {
-                Node::State(state) => self.hints.states[state],
-                _ if leaf == own => self.point[parameter],
-                _ => core.leaf(leaf, row, &self.point),
-            };
-            self.values.push(node.value(&self.values, leaf));
+        // An integral is taken from one point just off its middle, and a first pass finds that.
+        let mut middles = [1.0; u8::BITS as usize];
+        for _ in 0..2 {
+            let known = middles;
+            self.values.clear();
+            for node in &core.graph.nodes[..core.written] {
+                let leaf = |leaf: Node| match leaf {
+                    Node::State(state) => self.hints.states[state],
+                    Node::Variable(level) => known[usize::from(level)],
+                    Node::Integral(level, integrand, from, to) => {
+                        let [from, to] = [self.values[from], self.values[to]];
+                        middles[usize::from(level)] = from + 0.51 * (to - from);
+                        self.values[integrand] * (to - from)
+                    }
+                    _ if leaf == own => self.point[parameter],
+                    _ => core.leaf(leaf, row, &self.point),
+                };
+                self.values.push(node.value(&self.values, leaf));
+            }
+            if middles == known {
+                break;
+            }
         }
         &self.values
     }

@@ -127,6 +127,7 @@ impl<'a> Structure<'a> {
                         if function.oscillates()
                             && is_free[angle]
                             && graph.dependencies[angle].on_columns
+                            && graph.dependencies[angle].variables == 0
                             && !waves.iter().any(|(known, _)| *known == angle) =>
                     {
                         waves.push((angle, index));
