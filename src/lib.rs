@@ -39,6 +39,7 @@
 //! | `fit` (default) | the modules `fit` and `model` |
 //! | `dynamics` | differential equations in models |
 //! | `table` | the module `table`, which reads text tables |
+//! | `workbook` | .xlsx files in that module |
 //! | `plot` | `History::plot` and `FitConfig::plot` |
 //! | `progress` | `ProgressBar` |
 //! | `train` | Burn's `Learner` |

@@ -6,6 +6,12 @@ pub(crate) enum Setting {
     Start,
     Search,
     Sigma,
+    Noise,
+    RelativeNoise,
+    Trials,
+    EstimatedScale,
+    TimeBudget,
+    Each,
     Profiles,
     EvaluationBudget,
     Runs,
@@ -17,6 +23,12 @@ pub(crate) enum Setting {
     DecimalPoint,
     #[cfg(feature = "table")]
     DecimalComma,
+    #[cfg(feature = "table")]
+    Parameter,
+    #[cfg(feature = "table")]
+    HeaderLine,
+    #[cfg(feature = "table")]
+    Sheet,
 }
 
 /// What the reader of a message calls each setting.
@@ -35,6 +47,12 @@ impl Default for SettingNames {
             Setting::Start => "`with_start`",
             Setting::Search => "`with_search`",
             Setting::Sigma => "`with_sigma`",
+            Setting::Noise => "`with_noise`",
+            Setting::RelativeNoise => "`with_relative_noise`",
+            Setting::Trials => "`with_trials`",
+            Setting::EstimatedScale => "use `with_estimated_scale`",
+            Setting::TimeBudget => "`with_time_budget`",
+            Setting::Each => "`fit_each`",
             Setting::Profiles => "`with_profiles`",
             Setting::EvaluationBudget => "`with_evaluation_budget`",
             Setting::Runs => "`with_runs`",
@@ -46,6 +64,12 @@ impl Default for SettingNames {
             Setting::DecimalPoint => "`with_decimal(Decimal::Point)`",
             #[cfg(feature = "table")]
             Setting::DecimalComma => "`with_decimal(Decimal::Comma)`",
+            #[cfg(feature = "table")]
+            Setting::Parameter => "rename it",
+            #[cfg(feature = "table")]
+            Setting::HeaderLine => "`with_header_line`",
+            #[cfg(feature = "table")]
+            Setting::Sheet => "`with_sheet`",
         })
     }
 }

@@ -57,8 +57,9 @@ impl Job {
             setting_names: FLAGS,
             ..Request::default()
         };
-        let config = TableConfig { decimal: arguments.decimal(), filters: arguments.tests.clone() };
-        let (mut table, dropped) = config.read_for_model(&arguments.file, &model, extra)?;
+        let config = TableConfig { decimal: arguments.decimal(), filters: arguments.tests.clone(), ..TableConfig::new() };
+        let (mut table, dropped) = config.read_for_model(&arguments.file, &model, None, extra)?;
+        table.refuse_faults()?;
         let columns: Vec<String> = table.columns.iter().map(|(name, _)| name.clone()).collect();
         let (warnings, data) = (std::mem::take(&mut table.warnings), table.take_data());
         let model = model.bind(&data).map_err(|error| locate(error, &table))?;

@@ -11,6 +11,16 @@ use crate::error::Error;
 #[derive(Clone, Debug)]
 pub struct Expression(Postfix);
 
+impl Data {
+    /// The column that has `text` for its name, whatever letters are in it, or else that expression.
+    pub(crate) fn evaluate(&self, text: &str) -> Result<Vec<f64>, Error> {
+        match self.numbers(text) {
+            Some(values) => Ok(values.to_vec()),
+            None => Expression::parse(text)?.evaluate(self),
+        }
+    }
+}
+
 impl Expression {
     /// Reads an expression.
     ///
@@ -28,6 +38,32 @@ impl Expression {
     /// The columns that it compares with text.
     pub fn labels(&self) -> Vec<&str> {
         distinct(flattened(&self.0).into_iter().flat_map(Item::labels))
+    }
+
+    /// The tests that it joins with `and`, or else itself.
+    #[cfg(feature = "table")]
+    pub(crate) fn conjuncts(&self) -> Vec<Self> {
+        use super::functions::{Binary, Function};
+        let (mut open, mut found) = (vec![&self.0[..]], Vec::new());
+        while let Some(items) = open.pop() {
+            let [operands @ .., Item::Call(Function::Binary(Binary::And))] = items else {
+                found.push(Self(items.to_vec()));
+                continue;
+            };
+            // From the end, the second operand is complete once every operation has its arguments.
+            let mut wanted = 1;
+            let second = operands.iter().rposition(|item| {
+                wanted += match item {
+                    Item::Call(function) => function.arguments(),
+                    Item::Integral { .. } => 2,
+                    _ => 0,
+                };
+                wanted -= 1;
+                wanted == 0
+            });
+            open.extend(<[_; 2]>::from(operands.split_at(second.unwrap_or(0))));
+        }
+        found
     }
 
     /// Its value in each row: 1 or 0 for a test, and NaN where a value is missing. Data with no

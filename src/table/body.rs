@@ -2,37 +2,22 @@
 
 use csv::StringRecord;
 
+use super::blocks::{Columns, Gap};
 use super::column::{NumberColumn, TableContext};
 use super::dates;
 use super::header::{Header, excerpt};
 use super::numbers::{Cell, CellKind, Interpretations};
-use super::parsed::{ParsedTable, Request, some_lines};
+use super::parsed::{ParsedTable, Request, RowFault, some_lines};
 use super::records::{Delimiter, clean, comment};
+use super::totals::is_summary;
 use crate::error::Error;
-
-const SUMMARY_WORDS: [&str; 15] = [
-    "total",
-    "totals",
-    "subtotal",
-    "sum",
-    "mean",
-    "average",
-    "avg",
-    "median",
-    "gesamt",
-    "summe",
-    "mittelwert",
-    "somme",
-    "moyenne",
-    "totale",
-    "totaal",
-];
 
 /// Rows of text, such as units, that may stand between the header and the numbers.
 const MOST_UNIT_ROWS: usize = 3;
 
-/// With fewer rows before it, a complete row may equal their sum by chance, as in 1, 2, 3.
-const ROWS_TO_TRUST_A_SUM: usize = 5;
+/// Of the faults that are kept for later, and of the lines of text in one gap.
+const MOST_FAULTS: usize = 1 << 20;
+const MOST_TEXT_LINES: usize = 1000;
 
 struct Body<'a> {
     header: &'a Header,
@@ -44,92 +29,88 @@ struct Body<'a> {
     /// The current row's cells in the used columns.
     row: Vec<Cell>,
     lines: Vec<usize>,
+    blocks: Vec<u32>,
+    /// The current block's first row, and its columns.
+    block: (usize, Columns),
     /// Which columns hold a number in the first row.
     numeric: Vec<bool>,
-    /// Lines of text that were passed over.
+    /// Lines of text that were passed over, and rows that begin like comments.
     skipped: Vec<usize>,
-    /// The first line of text since the last row. It is a footer, unless more rows follow.
-    interruption: Option<String>,
-    /// Line, column and text of each label that names a summary.
+    marked: Vec<usize>,
+    gap: Gap,
+    /// Whether the last row had a blank line above it, as all have in a file that is double-spaced.
+    was_spaced: bool,
+    faults: Vec<RowFault>,
+    most_faults: usize,
     summaries: Vec<(usize, usize, String)>,
 }
 
 pub fn read(text: &str, header: &Header, request: &Request<'_>) -> Result<ParsedTable, Error> {
     let mut body = Body {
         header,
-        columns: header
-            .used
-            .iter()
-            .map(|&(_, index)| NumberColumn { index, cells: Vec::new(), kind: None })
-            .collect(),
+        columns: header.used.iter().map(|&(_, index)| NumberColumn::new(index)).collect(),
         labels: vec![StringRecord::new(); header.labels.len()],
         kept: vec![StringRecord::new(); if request.keeps_cells { header.names.len() } else { 0 }],
         row: Vec::new(),
         lines: Vec::new(),
+        blocks: Vec::new(),
+        block: (0, Columns::Same),
         numeric: Vec::new(),
         skipped: Vec::new(),
-        interruption: None,
+        marked: Vec::new(),
+        gap: Gap::default(),
+        was_spaced: false,
+        faults: Vec::new(),
+        most_faults: if request.defers_faults { MOST_FAULTS } else { 1 },
         summaries: Vec::new(),
     };
     let rest = text.splitn(header.line + 1, '\n').nth(header.line).unwrap_or_default();
-    header.delimiter.each_record(rest, header.line + 1, |line, record| body.add(line, record))?;
+    header.delimiter.each_record(rest, header.line + 1, |line, blanks, record| {
+        body.gap.blanks += blanks;
+        match body.gap.columns.as_ref().unwrap_or(&body.block.1) {
+            Columns::Moved(places, width)
+                if record.len() <= *width && header.repeated_by(record).is_none() =>
+            {
+                let cell =
+                    |place: &Option<usize>| place.and_then(|it| record.get(it)).unwrap_or("");
+                body.add(line, &places.iter().map(cell).collect())
+            }
+            _ => body.add(line, record),
+        }
+    })?;
     body.finish(request)
 }
 
-fn is_summary(cell: &str) -> bool {
-    if cell.ends_with(|letter: char| letter.is_ascii_digit()) {
-        return false;
-    }
-    let mut words = cell.split(|letter: char| !letter.is_alphanumeric()).filter(|word| {
-        !["", "grand", "sub", "overall"].iter().any(|filler| filler.eq_ignore_ascii_case(word))
-    });
-    words
-        .next()
-        .is_some_and(|word| SUMMARY_WORDS.iter().any(|known| known.eq_ignore_ascii_case(word)))
-        && words.next().is_none()
-}
-
 impl Body<'_> {
+    /// Takes a line for a comment, a header, other text or a row.
     fn add(&mut self, line: usize, record: &StringRecord) -> Result<(), Error> {
         let (header, text) = (self.header, |column: usize| record.get(column).map_or("", clean));
-        self.row.clear();
-        self.row.extend(header.used.iter().map(|(_, column)| Cell::parse(text(*column))));
-        let (cells, has_number) = (&self.row, self.row.iter().any(|cell| cell.is_number()));
-        // Not a spreadsheet's error value, such as #N/A or #DIV/0!.
-        if comment(text(0)).is_some()
-            && !(text(0) == "#N/A"
-                || text(0).starts_with('#')
-                    && text(0).ends_with(['!', '?'])
-                    && !text(0).contains(' '))
-        {
-            let could_be_a_row =
-                record.len() == header.names.len() && cells.iter().all(|cell| cell.is_number());
-            refuse_unless!(
-                !could_be_a_row,
-                "{}: {} may begin a comment or a row: remove the mark, or the line",
-                self.header.place(line, 0),
-                excerpt(text(0))
-            );
-            return Ok(());
-        }
-
-        let first_text = cells
+        self.parse(record);
+        let has_number = self.row.iter().any(|cell| cell.is_number());
+        let first_text = self
+            .row
             .iter()
             .position(|cell| matches!(cell, Cell::Text))
             .map(|index| header.used[index].1);
-        let not_a_number = |column: usize| {
-            let advice = if is_summary(text(column)) {
-                "remove the totals row"
-            } else {
-                dates::advice(text(column))
-                    .unwrap_or("correct it, or leave the cell empty to drop the row")
-            };
-            format!(
-                "{}: {} is not a finite number: {advice}",
-                header.place(line, column),
-                excerpt(text(column))
-            )
-        };
+        // Not a spreadsheet's error value, such as #N/A or #DIV/0!.
+        let is_marked = comment(text(0)).is_some()
+            && !(text(0) == "#N/A"
+                || text(0).starts_with('#')
+                    && text(0).ends_with(['!', '?'])
+                    && !text(0).contains(' '));
+        if (is_marked || !has_number)
+            && let Some(columns) = header.repeated_by(record)
+        {
+            self.gap.columns = Some(columns);
+            return Ok(());
+        }
+        if is_marked && !(record.len() == header.names.len() && has_number && first_text.is_none())
+        {
+            self.gap.has_comment = true;
+            return Ok(());
+        }
+        self.marked.extend(is_marked.then_some(line));
+
         let is_note = header.names.len() > 1
             && record.len() == 1
             && matches!(Cell::parse(text(0)), Cell::Text);
@@ -143,40 +124,114 @@ impl Body<'_> {
             && text(0).parse::<f64>().is_err()
             && !is_summary(text(0));
         if (first_text.is_some() || is_note) && !has_number || is_footer {
-            let fault = not_a_number(first_text.unwrap_or(0));
+            let cell = text(first_text.unwrap_or(0));
             // A lone column has no other cell to tell a note from a damaged number by.
-            refuse_unless!(
-                header.used.len() > 1
-                    || !text(first_text.unwrap_or(0))
-                        .contains(|letter: char| letter.is_ascii_digit())
-                    || is_note
-                    || is_footer && record.len() > 1,
-                fault
-            );
+            let is_damaged = header.used.len() == 1
+                && cell.contains(|letter: char| letter.is_ascii_digit())
+                && !(is_footer && record.len() > 1);
             // What only looks like a date or a time is no footer either.
-            refuse_unless!(
-                first_text.is_none_or(|column| self.lines.is_empty()
-                    || is_footer
-                    || is_note
-                    || dates::advice(text(column)).is_none()),
-                fault
-            );
-            if !self.lines.is_empty() || self.skipped.len() >= MOST_UNIT_ROWS {
-                self.interruption.get_or_insert(fault);
+            let is_dated = !self.lines.is_empty() && !is_footer && dates::advice(cell).is_some();
+            if is_note || !(is_damaged || is_dated) {
+                self.skipped.push(line);
+                if self.gap.text.len() < MOST_TEXT_LINES {
+                    let fault = self.not_a_number(line, first_text.unwrap_or(0), record);
+                    self.gap.text.push((line, record.clone(), fault));
+                }
+                return Ok(());
             }
-            self.skipped.push(line);
+        } else if !has_number && !self.gap.text.is_empty() && !self.lines.is_empty() {
             return Ok(());
         }
-        match self.interruption.clone() {
-            Some(fault) if has_number => refuse!(fault),
-            Some(_) => return Ok(()),
-            None => {}
+        let mut block = self.blocks.last().copied().unwrap_or(1);
+        if self.gap.is_empty() {
+            self.was_spaced = false;
+        } else {
+            block += u32::from(self.close_gap(block)?);
+            self.parse(record);
         }
-        self.check_width(line, record)?;
-        if let Some(column) = first_text {
-            refuse!(not_a_number(column));
-        }
+        let fault = match self.block.1 {
+            Columns::Foreign(above) => Some(format!(
+                "line {above}: this is neither a row nor the header again: correct it, or if another table begins here, keep to the rows with block == 1"
+            )),
+            _ => self.check_width(line, record).err(),
+        };
+        self.push(line, block, record, fault)
+    }
 
+    fn parse(&mut self, record: &StringRecord) {
+        let cell =
+            |(_, column): &(String, usize)| Cell::parse(record.get(*column).map_or("", clean));
+        self.row.clear();
+        self.row.extend(self.header.used.iter().map(cell));
+    }
+
+    fn not_a_number(&self, line: usize, column: usize, record: &StringRecord) -> String {
+        let text = record.get(column).map_or("", clean);
+        let advice = match is_summary(text) {
+            true => "remove the totals row",
+            false => {
+                dates::advice(text).unwrap_or("correct it, or leave the cell empty to drop the row")
+            }
+        };
+        format!(
+            "{}: {} is not a finite number: {advice}",
+            self.header.place(line, column),
+            excerpt(text)
+        )
+    }
+
+    /// Now that a row follows, returns whether it begins a block. If not, any text in the gap was
+    /// damaged rows of this `block`, or units under the header.
+    fn close_gap(&mut self, block: u32) -> Result<bool, Error> {
+        let mut gap = std::mem::take(&mut self.gap);
+        let is_spacing = std::mem::replace(&mut self.was_spaced, gap.blanks > 0);
+        if self.lines.is_empty() {
+            gap.text.drain(..gap.text.len().min(MOST_UNIT_ROWS));
+            self.block.1 = gap.columns.unwrap_or_default();
+        } else if !(is_spacing && gap.columns.is_none() && gap.text.is_empty())
+            && let Some(columns) =
+                gap.next_block(&self.block.1, &self.columns, self.block.0, &self.row)
+        {
+            self.block = (self.lines.len(), columns);
+            return Ok(true);
+        }
+        refuse_unless!(
+            gap.text.len() < MOST_TEXT_LINES - MOST_UNIT_ROWS,
+            gap.text.swap_remove(0).2
+        );
+        self.skipped.truncate(self.skipped.len() - gap.text.len());
+        for (line, record, fault) in gap.text {
+            self.parse(&record);
+            self.push(
+                line,
+                block,
+                &record,
+                (record.len() != self.header.names.len()).then_some(fault),
+            )?;
+        }
+        Ok(false)
+    }
+
+    fn defer(&mut self, line: usize, column: Option<usize>, message: String) -> Result<(), Error> {
+        self.faults.push(RowFault { line, column, message });
+        refuse_unless!(self.faults.len() < self.most_faults, &self.faults[0].message);
+        Ok(())
+    }
+
+    /// Adds the current row. With a `fault`, none of its cells can be trusted.
+    fn push(
+        &mut self,
+        line: usize,
+        block: u32,
+        record: &StringRecord,
+        fault: Option<String>,
+    ) -> Result<(), Error> {
+        let (header, is_sound) = (self.header, fault.is_none());
+        let text = |column: usize| record.get(column).filter(|_| is_sound).map_or("", clean);
+        if let Some(fault) = fault {
+            self.row.fill(Cell::Missing);
+            self.defer(line, None, fault)?;
+        }
         if self.lines.is_empty() {
             self.numeric = (0..header.names.len())
                 .map(|column| Cell::parse(text(column)).is_number())
@@ -186,14 +241,19 @@ impl Body<'_> {
         let summary =
             (0..record.len()).find(|&column| header.is_written && is_summary(text(column)));
         self.summaries.extend(summary.map(|column| (line, column, excerpt(text(column)))));
-        for (column, cell) in self.columns.iter_mut().zip(&self.row) {
+        for used in 0..self.row.len() {
+            let (column, cell) = (&mut self.columns[used], self.row[used]);
             let index = column.index;
-            match *cell {
-                Cell::Number(kind, interpretations) => {
-                    column.push(kind, interpretations, || header.place(line, index))?
+            let fault = match cell {
+                Cell::Number(kind, numbers) => {
+                    column.push(kind, numbers, || header.place(line, index)).err()
                 }
-                _ => column.cells.push(Interpretations::NONE),
-            }
+                _ => {
+                    column.cells.push(Interpretations::NONE);
+                    matches!(cell, Cell::Text).then(|| self.not_a_number(line, index, record))
+                }
+            };
+            fault.map_or(Ok(()), |fault| self.defer(line, Some(index), fault))?;
         }
         for (labels, (_, column)) in self.labels.iter_mut().zip(&header.labels) {
             // `none` and `control` are names of groups like any other.
@@ -202,11 +262,12 @@ impl Body<'_> {
         }
         self.kept.iter_mut().enumerate().for_each(|(column, cells)| cells.push_field(text(column)));
         self.lines.push(line);
+        self.blocks.push(block);
         Ok(())
     }
 
     /// A row of another width may have its cells under the wrong names.
-    fn check_width(&self, line: usize, record: &StringRecord) -> Result<(), Error> {
+    fn check_width(&self, line: usize, record: &StringRecord) -> Result<(), String> {
         let (width, found) = (self.header.names.len(), record.len());
         let has_extra = record.iter().skip(width).any(|cell| !clean(cell).is_empty());
         // Programs do leave off empty cells at the end, which is safe if a used one is among them,
@@ -221,8 +282,10 @@ impl Body<'_> {
             Delimiter::Blanks => "write NA for a missing value, and quote text that has spaces",
             Delimiter::Byte(_) => "give every row a cell for each column",
         };
-        refuse_unless!(
-            !has_extra && (found >= width || is_safely_short),
+        if !has_extra && (found >= width || is_safely_short) {
+            return Ok(());
+        }
+        Err(format!(
             "line {line}, column {}: the row has {found} cells, but the {} has {width}: {advice}",
             found.min(width) + 1,
             if self.header.is_written {
@@ -230,47 +293,14 @@ impl Body<'_> {
             } else {
                 "first".into()
             }
-        );
-        Ok(())
-    }
-
-    fn check_totals(&self, columns: &[Vec<f64>]) -> Result<(), Error> {
-        // A label on many rows is a category, not a summary.
-        if let Some((line, column, label)) = self
-            .summaries
-            .first()
-            .filter(|_| self.summaries.len() == 1 || 3 * self.summaries.len() < self.lines.len())
-        {
-            refuse!(
-                "{}: {label} marks a totals row, which is no measurement: remove the row, or the label if it is one",
-                self.header.place(*line, *column)
-            );
-        }
-        let last = self.lines.len() - 1;
-        let present: Vec<usize> =
-            (0..columns.len()).filter(|&index| !columns[index][last].is_nan()).collect();
-        let is_sum = |&index: &usize| {
-            let (total, earlier) = (
-                columns[index][last],
-                columns[index][..last].iter().filter(|value| !value.is_nan()),
-            );
-            total != 0.0 && (earlier.sum::<f64>() - total).abs() <= 1e-6 * total.abs()
-        };
-        if let Some(&index) =
-            present.first().filter(|_| last >= ROWS_TO_TRUST_A_SUM && present.iter().all(is_sum))
-        {
-            refuse!(
-                "{}: the last row is the sum of those above it: remove it if it is a totals row, or move it up if not",
-                self.header.place(self.lines[last], self.header.used[index].1)
-            );
-        }
-        Ok(())
+        ))
     }
 
     fn finish(mut self, request: &Request<'_>) -> Result<ParsedTable, Error> {
         let header = self.header;
         if self.lines.is_empty() {
-            refuse!(self.interruption.unwrap_or_else(|| format!(
+            let text = self.gap.text.into_iter().nth(MOST_UNIT_ROWS);
+            refuse!(text.map(|it| it.2).unwrap_or_else(|| format!(
                 "there are no rows of numbers under the header on line {}",
                 header.line
             )));
@@ -288,6 +318,7 @@ impl Body<'_> {
             given: request.decimal,
             setting_names: request.setting_names,
             common: common.flatten(),
+            most_faults: self.most_faults,
         };
         let mut plain_names = vec![None; header.names.len()];
         for ((name, index), column) in header.used.iter().zip(&self.columns) {
@@ -296,9 +327,16 @@ impl Body<'_> {
         }
         let columns = std::mem::take(&mut self.columns).into_iter();
         let columns = columns
-            .map(|it| it.resolve(&around, &mut warnings, &mut notes))
+            .map(|it| it.resolve(&around, &mut warnings, &mut notes, &mut self.faults))
             .collect::<Result<Vec<_>, _>>()?;
-        self.check_totals(&columns)?;
+        self.faults.sort_by_key(|fault| fault.line);
+        refuse_unless!(self.faults.len() < self.most_faults, &self.faults[0].message);
+        if (1..self.lines.len()).contains(&self.marked.len()) {
+            warnings.push(format!(
+                "what begins like a comment but is a whole row is taken for one ({}): remove it if it is not",
+                some_lines(&self.marked)
+            ));
+        }
         if !self.skipped.is_empty() {
             warnings
                 .push(format!("passed over text that is no row ({})", some_lines(&self.skipped)));
@@ -312,6 +350,11 @@ impl Body<'_> {
             columns: header.used.iter().map(|(name, _)| name.clone()).zip(columns).collect(),
             labels: header.labels.iter().map(|(name, _)| name.clone()).zip(self.labels).collect(),
             lines: self.lines,
+            blocks: self.blocks,
+            faults: self.faults,
+            places: header.used.iter().map(|(_, place)| *place).collect(),
+            spanned: header.spanned.iter().map(|place| header.names[*place].clone()).collect(),
+            summaries: self.summaries,
             names: header.names.clone(),
             cells: self.kept,
             plain_names,

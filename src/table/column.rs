@@ -2,6 +2,7 @@
 
 use super::header::Header;
 use super::numbers::{CellKind, Decimal, Interpretations};
+use super::parsed::RowFault;
 use super::records::Delimiter;
 use crate::error::Error;
 use crate::setting::{Setting, SettingNames};
@@ -12,6 +13,8 @@ pub struct NumberColumn {
     pub cells: Vec<Interpretations>,
     /// Of its first value other than 0.
     pub kind: Option<CellKind>,
+    /// The first row whose date has no offset from UTC, and the first whose date has one.
+    offsets: [Option<usize>; 2],
 }
 
 /// The rest of the table, as far as one column needs it.
@@ -22,25 +25,34 @@ pub struct TableContext<'a> {
     pub setting_names: SettingNames,
     /// The decimal mark that all columns agree on.
     pub common: Option<Decimal>,
+    /// That one column reports.
+    pub most_faults: usize,
 }
 
 impl NumberColumn {
+    pub fn new(index: usize) -> Self {
+        Self { index, cells: Vec::new(), kind: None, offsets: [None; 2] }
+    }
+
+    /// A number of another kind than those above it is refused, and counts as missing.
     pub fn push(
         &mut self,
         kind: CellKind,
         interpretations: Interpretations,
         place: impl FnOnce() -> String,
-    ) -> Result<(), Error> {
+    ) -> Result<(), String> {
+        if matches!(kind, CellKind::Date | CellKind::Instant) {
+            self.offsets[usize::from(kind == CellKind::Instant)].get_or_insert(self.cells.len());
+        }
+        let kind = if kind == CellKind::Instant { CellKind::Date } else { kind };
         let is_zero = kind == CellKind::Plain && interpretations.0[0] == 0.0;
         if !(is_zero && matches!(self.kind, None | Some(CellKind::Percent))) {
             let known = *self.kind.get_or_insert(kind);
-            refuse_unless!(
-                known == kind,
-                "{}: this is {}, but those above it are {}",
-                place(),
-                kind.names()[0],
-                known.names()[1]
-            );
+            if known != kind {
+                self.cells.push(Interpretations::NONE);
+                let (this, those) = (kind.names()[0], known.names()[1]);
+                return Err(format!("{}: this is {this}, but those above it are {those}", place()));
+            }
         }
         self.cells.push(interpretations);
         Ok(())
@@ -60,6 +72,7 @@ impl NumberColumn {
         around: &TableContext<'_>,
         warnings: &mut Vec<String>,
         notes: &mut Vec<String>,
+        faults: &mut Vec<RowFault>,
     ) -> Result<Vec<f64>, Error> {
         let place = |row: usize| around.header.place(around.lines[row], self.index);
         let (reading, assumed) = match self.kind {
@@ -81,6 +94,30 @@ impl NumberColumn {
             ),
             _ => (self.decimal(around, &place, warnings)?, ""),
         };
+        if let [Some(without), Some(with)] = self.offsets {
+            warnings.push(format!(
+                "{}: this time has no offset, so it is taken as UTC, though that on line {} has one",
+                place(without),
+                around.lines[with]
+            ));
+        }
+        let conflict = match self.kind {
+            Some(CellKind::LocalDate) => {
+                "this date has its day and month in another order than those above it".into()
+            }
+            _ => format!(
+                "this number does not go with the decimal {} of the rest",
+                format!("{reading:?}").to_lowercase()
+            ),
+        };
+        let contradicts = |row: &usize| self.cells[*row].evidence().is_some_and(|it| it != reading);
+        faults.extend((0..self.cells.len()).filter(contradicts).take(around.most_faults).map(
+            |row| RowFault {
+                line: around.lines[row],
+                column: Some(self.index),
+                message: format!("{}: {conflict}", place(row)),
+            },
+        ));
         if !assumed.is_empty() {
             notes.push(format!(
                 "the column {:?} is read as {assumed}",
@@ -101,17 +138,7 @@ impl NumberColumn {
                 None => return Ok(Decimal::Point),
             }
         };
-        match self.contradiction(order) {
-            Some(row) => refuse!(
-                "{}: this date has its day and month in another order than those above it",
-                place(row)
-            ),
-            None => Ok(order),
-        }
-    }
-
-    fn contradiction(&self, reading: Decimal) -> Option<usize> {
-        self.cells.iter().position(|cell| cell.evidence().is_some_and(|proved| proved != reading))
+        Ok(order)
     }
 
     /// The mark that its own cells prove, or else the one that the other columns agree on.
@@ -150,10 +177,6 @@ impl NumberColumn {
                 plain
             }
         };
-        if let Some(row) = self.contradiction(decimal) {
-            let mark = format!("{decimal:?}").to_lowercase();
-            refuse!("{}: this number does not go with the decimal {mark} of the rest", place(row));
-        }
         Ok(decimal)
     }
 }

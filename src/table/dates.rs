@@ -51,7 +51,7 @@ pub fn read(text: &str) -> Option<(CellKind, Interpretations)> {
     let [first, second, third] = date.splitn(3, mark).collect::<Vec<_>>()[..] else { return None };
     if let (4, Ok(instant)) = (first.len(), text.parse::<Timestamp>()) {
         return Some((
-            CellKind::Date,
+            CellKind::Instant,
             Interpretations([instant.as_duration().as_secs_f64() / DAY; 2]),
         ));
     }

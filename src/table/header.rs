@@ -2,13 +2,14 @@
 //! left side, with numbers under them.
 
 use super::numbers::Cell;
-use super::parsed::Request;
+use super::parsed::{Request, place, some_lines};
 use super::positions::{self, position};
 use super::records::{DELIMITERS, Delimiter, comment};
 use crate::error::Error;
+use crate::setting::Setting;
 
-/// Lines with content that may come before the header.
-const MOST_TITLE_LINES: usize = 500;
+/// The header is looked for among so many lines with content, and failing that among the next number.
+const TITLE_LINES: [usize; 2] = [500, 50_000];
 
 /// Lines with content after the header in which its first full row is looked for.
 const LOOKAHEAD: usize = 8;
@@ -23,19 +24,43 @@ pub struct Header {
     /// Each requested name that is a column of numbers, and which; then those of text.
     pub used: Vec<(String, usize)>,
     pub labels: Vec<(String, usize)>,
+    /// The columns in the ranges that were requested.
+    pub spanned: Vec<usize>,
     pub warnings: Vec<String>,
     pub notes: Vec<String>,
 }
 
 impl Header {
     fn new(line: usize, delimiter: Delimiter, names: Vec<String>) -> Self {
-        let (used, labels, warnings, notes) = Default::default();
-        Self { line, is_written: true, delimiter, names, used, labels, warnings, notes }
+        let (used, labels, spanned, warnings, notes) = Default::default();
+        Self { line, is_written: true, delimiter, names, used, labels, spanned, warnings, notes }
     }
 
     pub fn place(&self, line: usize, column: usize) -> String {
-        let name = self.names.get(column).map_or("", String::as_str);
-        format!("line {line}, column {} ({})", column + 1, excerpt(name))
+        place(&self.names, line, column)
+    }
+
+    /// Uses every named column from `first` to `last`.
+    fn span(&mut self, [first, last]: [&str; 2], request: &Request<'_>) -> Result<(), Error> {
+        let mut locate = |name: &str| {
+            let found = self.locate(name, request)?;
+            found.ok_or_else(|| {
+                no_such_column(name, self.is_written.then_some(self.line), &self.names)
+            })
+        };
+        let (from, to) = (locate(first)?, locate(last)?);
+        refuse_unless!(from <= to, "the column {first:?} comes after {last:?}");
+        for column in (from..=to).filter(|column| !self.names[*column].is_empty()) {
+            let name = &self.names[column];
+            refuse_unless!(
+                self.used.iter().all(|(other, _)| other != name),
+                "line {}: the column {name:?} is among the curves twice",
+                self.line
+            );
+            self.used.push((name.clone(), column));
+            self.spanned.push(column);
+        }
+        Ok(())
     }
 
     /// The column that `name` stands for, if any.
@@ -50,9 +75,23 @@ impl Header {
         }
         match matches(name, &self.names, request)[..] {
             [] => Ok(None),
+            // The parameter `b2` is not the well B2.
+            [column]
+                if self.spanned.contains(&column)
+                    && self.names[column] != name
+                    && !request.required.contains(&name) =>
+            {
+                Ok(None)
+            }
             [column] => {
-                let warning =
+                let mut warning =
                     format!("{name:?} is taken to be the column {:?}", self.names[column]);
+                if !request.required.contains(&name) && !request.labels.contains(&name) {
+                    warning += &format!(
+                        "; if it is a parameter, {}",
+                        request.setting_names.of(Setting::Parameter)
+                    );
+                }
                 if self.names[column] != name
                     && position(name).is_none()
                     && !self.warnings.contains(&warning)
@@ -111,7 +150,26 @@ fn matches(name: &str, names: &[String], request: &Request<'_>) -> Vec<usize> {
         })
         .or_else(|| find(&|column| folded(column) == wanted && is_free(column)))
         .or_else(|| find(&|column| folded(without_unit(column)) == wanted && is_free(column)))
+        .or_else(|| {
+            find(&|column| before_slash(column) == Some(name) && is_free(column))
+                .filter(|_| has_units_after_slashes(names, request))
+        })
         .unwrap_or_default()
+}
+
+fn before_slash(name: &str) -> Option<&str> {
+    name.split_once('/').map(|(quantity, _)| quantity.trim())
+}
+
+/// Whether `t/s` stands for `t`. If the formula has its columns without that, `V/K` is rather a ratio,
+/// and `V` a parameter.
+fn has_units_after_slashes(names: &[String], request: &Request<'_>) -> bool {
+    let is_plain = |name: &&str| {
+        position(name).is_some()
+            || names.iter().any(|column| folded(without_unit(column)) == folded(name))
+    };
+    let mut predictors = request.optional.iter().filter(|name| !request.required.contains(name));
+    !(request.required.iter().all(is_plain) && predictors.any(is_plain))
 }
 
 fn without_trailing_blanks(mut cells: Vec<String>) -> Vec<String> {
@@ -132,25 +190,81 @@ fn names_in(line: &str, delimiter: Delimiter) -> Vec<String> {
 /// In order of weight: it has a row under it, it is no comment, it is late, it has many of the names.
 type HeaderScore = (bool, bool, usize, usize);
 
-pub fn find(text: &str, request: &Request<'_>) -> Result<Header, Error> {
-    let lines: Vec<(usize, &str)> = (1..)
-        .zip(text.lines())
-        .filter(|(_, line)| !line.trim().is_empty())
-        .take(MOST_TITLE_LINES)
-        .collect();
-    let named = by_names(&lines, request);
-    let mut header = match named {
-        Some((true, header)) => header,
+impl Request<'_> {
+    /// Those that may separate the columns, in order of preference.
+    fn delimiters(&self) -> Vec<Delimiter> {
+        self.delimiter.map_or(DELIMITERS.to_vec(), |only| vec![only])
+    }
+}
+
+/// The header among these lines, and whether it has a table under it.
+fn guess(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Header)> {
+    match by_names(lines, request) {
+        Some((true, header)) => Some((true, header)),
         // With names of both sides it is the header, and what is wrong with its rows will be said.
         Some((_, header))
             if request.optional.iter().any(|name| header.names.iter().any(|it| it == name)) =>
         {
-            header
+            Some((false, header))
         }
-        _ => by_positions(&lines, request)
-            .or(named.map(|it| it.1))
-            .ok_or_else(|| not_found(&lines, request))?,
+        named => by_positions(lines, request).map(|header| (true, header)).or(named),
+    }
+}
+
+/// The header that the user has placed, at the first of these lines.
+fn placed(lines: &[(usize, &str)], number: usize, request: &Request<'_>) -> Result<Header, Error> {
+    let setting = request.setting_names.of(Setting::HeaderLine);
+    if number == 0 {
+        return by_positions(lines, request).filter(|header| !header.is_written).ok_or_else(|| {
+            input_error!("{setting} 0 says that there is no header, but no table has numbers in all the columns that are used; call those x and y, or $1, $2 and so on")
+        });
+    }
+    let Some(&(_, line)) = lines.first().filter(|(own, _)| *own == number) else {
+        refuse!("{setting} is {number}, but that line is empty");
     };
+    let known = |names: &[String]| {
+        let wanted = request.required.iter().chain(&request.optional);
+        wanted.filter(|name| !matches(name, names, request).is_empty()).count()
+    };
+    let headers = request
+        .delimiters()
+        .into_iter()
+        .rev()
+        .map(|it| Header::new(number, it, names_in(line, it)));
+    let has_rows = |it: &Header| {
+        let is_number = |cell: &String| Cell::parse(cell).is_number();
+        lines[1..]
+            .iter()
+            .take(LOOKAHEAD)
+            .any(|(_, row)| it.delimiter.split(row).iter().any(is_number))
+    };
+    let header = headers.max_by_key(|it| (known(&it.names), has_rows(it)));
+    let header = header.ok_or_else(|| not_found(lines, request))?;
+    match request.required.iter().find(|name| matches(name, &header.names, request).is_empty()) {
+        Some(name) => Err(no_such_column(name, Some(number), &header.names)),
+        None => Ok(header),
+    }
+}
+
+pub fn find(text: &str, request: &Request<'_>) -> Result<Header, Error> {
+    let first_lines = |count: usize| -> Vec<(usize, &str)> {
+        let all = (1..).zip(text.lines()).skip(request.header_line.unwrap_or(0).saturating_sub(1));
+        all.filter(|(_, line)| !line.trim().is_empty()).take(count).collect()
+    };
+    let lines = first_lines(TITLE_LINES[0]);
+    refuse_unless!(!lines.is_empty(), "there are no lines to read");
+    let mut header = match request.header_line {
+        Some(number) => placed(&lines, number, request)?,
+        None => match guess(&lines, request) {
+            Some((true, header)) => header,
+            near => {
+                let far = (lines.len() == TITLE_LINES[0])
+                    .then(|| guess(&first_lines(TITLE_LINES[1]), request));
+                far.flatten().or(near).ok_or_else(|| not_found(&lines, request))?.1
+            }
+        },
+    };
+    request.ranges.iter().try_for_each(|range| header.span(*range, request))?;
     for name in request.required.iter().chain(&request.optional) {
         if header.used.iter().all(|(used, _)| used != name) {
             let column = header.locate(name, request)?;
@@ -171,8 +285,13 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header, Error> {
 fn by_positions(lines: &[(usize, &str)], request: &Request<'_>) -> Option<Header> {
     let mut columns: Vec<usize> =
         request.required.iter().map(|name| unnamed(name)).collect::<Option<_>>()?;
-    columns.extend(request.optional.iter().filter_map(|name| position(name)));
-    let positions::NumericBlock { delimiter, first, width } = positions::find(lines, &columns)?;
+    // Beside `y`, the name `x` is a position too.
+    let place = if request.required.contains(&"y") { unnamed } else { position };
+    columns.extend(request.optional.iter().filter_map(|name| place(name)));
+    let positions::NumericBlock { delimiter, first, width, passed } =
+        positions::find(lines, &columns, &request.delimiters())?;
+    let doubt = (!passed.is_empty())
+        .then(|| format!("passed over numbers above the table ({})", some_lines(&passed)));
     let as_header = |&(number, line): &(usize, &str)| {
         let names = names_in(line, delimiter);
         let is_text = |column: &usize| {
@@ -185,7 +304,8 @@ fn by_positions(lines: &[(usize, &str)], request: &Request<'_>) -> Option<Header
             .then(|| Header::new(number, delimiter, names))
     };
     // The line above may give the units, and the one above that the names.
-    match lines[..first].iter().rev().map_while(as_header).take(2).last() {
+    let above = lines[..first].iter().rev().filter(|_| request.header_line.is_none());
+    let header = match above.map_while(as_header).take(2).last() {
         Some(header) => {
             request.required.iter().all(|name| position(name).is_some()).then_some(header)
         }
@@ -193,7 +313,8 @@ fn by_positions(lines: &[(usize, &str)], request: &Request<'_>) -> Option<Header
             let names = (1..=width).map(|column| format!("${column}")).collect();
             Some(Header { is_written: false, ..Header::new(lines[first].0 - 1, delimiter, names) })
         }
-    }
+    };
+    header.map(|header| Header { warnings: doubt.into_iter().collect(), ..header })
 }
 
 /// Whether each of these rows has one cell more than the header's `width`, and that is a row name as
@@ -225,7 +346,7 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
     for (index, &(number, line)) in
         lines.iter().enumerate().filter(|(_, (_, line))| line.to_lowercase().contains(&key))
     {
-        for delimiter in DELIMITERS {
+        for delimiter in request.delimiters() {
             // A row may mention a name in a text cell, which another delimiter would split out.
             let is_inside_a_table = tables.iter().any(|&(first_row, own, width)| {
                 number >= first_row && (own == delimiter || own.split(line).len() == width)
@@ -235,6 +356,7 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
             }
             let below = lines[index + 1..]
                 .iter()
+                .take(TITLE_LINES[0])
                 .filter(|(_, line)| comment(line).is_none())
                 .take(LOOKAHEAD);
             let mut header = Header::new(number, delimiter, names_in(line, delimiter));
@@ -266,7 +388,11 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
                     && columns.iter().any(|column| cell(column).is_number())
                     && !columns.iter().any(|column| matches!(cell(column), Cell::Text))
             };
-            let row = below.clone().find(|(_, line)| is_row(line));
+            // Rows may begin like comments, as with the ids #1 and #2.
+            let row = below
+                .clone()
+                .chain(lines[index + 1..].iter().take(1))
+                .find(|(_, line)| is_row(line));
             tables.extend(
                 row.map(|(first_row, line)| (*first_row, delimiter, delimiter.split(line).len())),
             );
@@ -294,7 +420,8 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
 /// text before the first numbers, the one nearest in width to the rows.
 fn not_found(lines: &[(usize, &str)], request: &Request<'_>) -> Error {
     let cells = |line: &str| {
-        DELIMITERS
+        request
+            .delimiters()
             .iter()
             .map(|delimiter| names_in(line, *delimiter))
             .find(|cells| cells.len() > 1)

@@ -1,4 +1,4 @@
-//! Reads text tables as people and instruments save them. What can be read in two ways is refused,
+//! Reads text tables, and with the feature `workbook` .xlsx files, as people and instruments save them. What can be read in two ways is refused,
 //! with its line and column. `docs/fitting.md` lists the forms that are accepted.
 //!
 //! ```
@@ -32,31 +32,42 @@ macro_rules! refuse_unless {
     ($holds:expr, $($message:tt)+) => { if !$holds { refuse!($($message)+) } };
 }
 
+mod blocks;
 mod body;
 mod column;
 mod dates;
 mod filter;
 mod header;
-mod numbers;
+pub(crate) mod numbers;
 pub(crate) mod parsed;
 mod positions;
 mod records;
 mod spelling;
 pub(crate) mod text;
+mod totals;
+#[cfg(feature = "workbook")]
+mod workbook;
 
 use std::path::Path;
 
 use crate::error::Error;
 use crate::model::{Data, Model};
+use crate::setting::{Setting, SettingNames};
 use filter::Filter;
 pub use numbers::Decimal;
-use parsed::{ParsedTable, Request, some_lines};
+use parsed::{BLOCK, ParsedTable, Request, some_lines};
+use records::Delimiter;
 
 /// Settings for reading a table. The defaults suit any file that has only one interpretation.
 #[derive(Clone, Debug, Default)]
 pub struct TableConfig {
     pub(crate) decimal: Option<Decimal>,
+    pub(crate) separator: Option<char>,
+    pub(crate) header_line: Option<usize>,
+    pub(crate) sheet: Option<String>,
     pub(crate) filters: Vec<String>,
+    pub(crate) numbers: Vec<String>,
+    pub(crate) labels: Vec<String>,
 }
 
 /// The columns that were read, and what was assumed in reading them.
@@ -86,8 +97,44 @@ impl TableConfig {
         Self { decimal: Some(decimal), ..self }
     }
 
+    /// The character between the columns of a text file, in place of a guess. A space stands for
+    /// any run of spaces and tabs.
+    #[must_use]
+    pub fn with_separator(self, separator: char) -> Self {
+        Self { separator: Some(separator), ..self }
+    }
+
+    /// The line that has the names of the columns, counted from 1, in place of a guess. 0 says that
+    /// there is none.
+    #[must_use]
+    pub fn with_header_line(self, line: usize) -> Self {
+        Self { header_line: Some(line), ..self }
+    }
+
+    /// The sheet of a workbook; by default, the first that has the columns.
+    #[must_use]
+    pub fn with_sheet(self, name: &str) -> Self {
+        Self { sheet: Some(name.to_owned()), ..self }
+    }
+
+    /// Also reads this column of numbers, if the file has it, as for a σ.
+    #[must_use]
+    pub fn with_numbers(mut self, name: &str) -> Self {
+        self.numbers.push(name.to_owned());
+        self
+    }
+
+    /// Also reads this column as labels, as for [`Curves::by_label`](crate::fit::Curves::by_label).
+    /// `block` numbers the tables of a file that has several under one another.
+    #[must_use]
+    pub fn with_labels(mut self, name: &str) -> Self {
+        self.labels.push(name.to_owned());
+        self
+    }
+
     /// Keeps only the rows that pass a test, such as `x > 2 and state == "treated"`. A date goes in
-    /// quotes. Several tests must all hold.
+    /// quotes, and `block` is the number of a row's table. Several tests must all hold. Cells that
+    /// cannot be read do no harm in the other rows.
     #[must_use]
     pub fn with_filter(mut self, test: &str) -> Self {
         self.filters.push(test.to_owned());
@@ -100,7 +147,7 @@ impl TableConfig {
     /// If the file cannot be read, exceeds 512 MiB, is ambiguous or lacks a column, or if a filter is
     /// wrong or leaves no row. The message names the line and the column.
     pub fn read(&self, path: impl AsRef<Path>, model: &Model) -> Result<Table, Error> {
-        self.read_for_model(path.as_ref(), model, Request::default()).map(Table::of)
+        self.read_for_model(path.as_ref(), model, None, Request::default()).and_then(Table::of)
     }
 
     /// Reads these columns of numbers, all of which the file must have.
@@ -111,23 +158,29 @@ impl TableConfig {
         refuse_unless!(!names.is_empty(), "no column was asked for");
         let request = Request { required: names.to_vec(), ..Request::default() };
         let filters = self.parse_filters(&request)?;
-        let mut table = parsed::read(path.as_ref(), &self.complete(request, &filters))?;
+        let mut table = parsed::read(path.as_ref(), &self.complete(request, &filters)?)?;
         if let Some(name) = names.iter().find(|name| table.column(name).is_none()) {
             return Err(table.lacks(name));
         }
-        let dropped = apply(&filters, &mut table)?;
-        Ok(Table::of((table, dropped)))
+        let dropped = self.select(&filters, &mut table, Default::default())?;
+        Table::of((table, dropped))
     }
 
-    /// The columns of `model` and those of `extra`, and the lines that lack a value for a filter.
+    /// The columns of `model` and those of `extra`, and the lines that lack a value for a filter. The ranges
+    /// of `extra` take the place of the column `replaced`. The table may have faults.
     pub(crate) fn read_for_model(
         &self,
         path: &Path,
         model: &Model,
+        replaced: Option<&str>,
         extra: Request<'_>,
     ) -> Result<(ParsedTable, Vec<usize>), Error> {
         let filters = self.parse_filters(&extra)?;
-        let (required, names) = (model.required(), model.names());
+        let (mut required, mut names) = (model.required(), model.names());
+        [&mut required, &mut names]
+            .into_iter()
+            .for_each(|it| it.retain(|name| Some(*name) != replaced));
+        required.extend(extra.ranges.iter().flatten());
         refuse_unless!(!required.is_empty(), "the left side of the formula must name a column");
         let request = Request {
             required,
@@ -135,17 +188,20 @@ impl TableConfig {
             labels: [model.labels(), extra.labels].concat(),
             ..extra
         };
-        let request = self.complete(request, &filters);
+        let request = self.complete(request, &filters)?;
         let mut table =
             parsed::read(path, &request).map_err(|error| hint_at_equation(error, model))?;
         let positions =
             names.iter().filter(|name| name.starts_with('$') && table.column(name).is_none());
-        let labels = request.labels.iter().filter(|name| table.label(name).is_none());
+        let own_labels = model.labels();
+        let labels = (request.labels.iter()).filter(|name| {
+            table.label(name).is_none() && (**name != BLOCK || own_labels.contains(name))
+        });
         if let Some(name) = positions.chain(labels).next() {
             return Err(table.lacks(name));
         }
-        let dropped = apply(&filters, &mut table)?;
-        let has_states = !model.states().is_empty();
+        let dropped = self.select(&filters, &mut table, request.setting_names)?;
+        let has_states = !model.states().is_empty() || replaced.is_some();
         let mut warnings =
             spelling::misspelling_warnings(&names, &request.declared, &table, has_states);
         warnings.extend(
@@ -159,17 +215,67 @@ impl TableConfig {
         self.filters.iter().map(|text| Filter::parse(text, request.setting_names)).collect()
     }
 
-    /// Adds the decimal mark, and the columns that the filters read.
-    fn complete<'a>(&self, mut request: Request<'a>, filters: &'a [Filter]) -> Request<'a> {
+    /// Adds these settings, and the columns that the filters read.
+    fn complete<'a>(
+        &'a self,
+        mut request: Request<'a>,
+        filters: &'a [Filter],
+    ) -> Result<Request<'a>, Error> {
         request.optional.extend(filters.iter().flat_map(|filter| filter.test.names()));
+        request.optional.extend(self.numbers.iter().map(String::as_str));
         request.labels.extend(filters.iter().flat_map(|filter| filter.test.labels()));
-        Request { decimal: self.decimal, ..request }
+        request.labels.extend(self.labels.iter().map(String::as_str));
+        let delimiter = match self.separator {
+            Some(' ') => Some(Delimiter::Blanks),
+            Some(mark) if mark == '\t' || (mark.is_ascii_punctuation() && mark != '"') => {
+                Some(Delimiter::Byte(mark as u8))
+            }
+            Some(mark) => refuse!(
+                "the separator must be a tab, a space or ASCII punctuation, but is {mark:?}"
+            ),
+            None => None,
+        };
+        Ok(Request {
+            decimal: self.decimal,
+            delimiter,
+            header_line: self.header_line,
+            sheet: self.sheet.as_deref(),
+            defers_faults: request.defers_faults || !filters.is_empty(),
+            ..request
+        })
     }
-}
 
-fn apply(filters: &[Filter], table: &mut ParsedTable) -> Result<Vec<usize>, Error> {
-    let dropped: Result<Vec<_>, _> = filters.iter().map(|filter| filter.apply(table)).collect();
-    Ok(dropped?.concat())
+    /// Applies the filters, and checks the rows that are left. Returns the lines that lack a value for one.
+    fn select(
+        &self,
+        filters: &[Filter],
+        table: &mut ParsedTable,
+        names: SettingNames,
+    ) -> Result<Vec<usize>, Error> {
+        let dropped = filter::apply(filters, table)?;
+        if let Some(name) = self.labels.iter().find(|name| table.label(name).is_none()) {
+            if name != BLOCK {
+                return Err(table.lacks(name));
+            }
+            table.labels.push((name.clone(), table.blocks.iter().map(u32::to_string).collect()));
+        }
+        let starts: Vec<usize> = (1..table.lines.len())
+            .filter(|row| table.blocks[*row] != table.blocks[row - 1])
+            .collect();
+        let is_asked = filters.iter().any(|filter| filter.test.names().contains(&BLOCK));
+        let are_labelled = |row: &usize| table.labels.iter().any(|(_, it)| it[*row] != it[row - 1]);
+        if !is_asked && !starts.iter().all(are_labelled) {
+            table.warnings.push(format!(
+                "the file has {} blocks of rows, which are pooled (the second begins on line {}): choose one with {} \"block == 1\", or fit them apart with {} block",
+                starts.len() + 1,
+                table.lines[starts[0]],
+                names.of(Setting::Filter),
+                names.of(Setting::Each)
+            ));
+        }
+        totals::check(table)?;
+        Ok(dropped)
+    }
 }
 
 /// Without an initial value, `dA/dt` asks for two columns, which is rarely what was meant.
@@ -189,7 +295,8 @@ fn hint_at_equation(error: Error, model: &Model) -> Error {
 }
 
 impl Table {
-    fn of((mut table, mut incomplete): (ParsedTable, Vec<usize>)) -> Self {
+    fn of((mut table, mut incomplete): (ParsedTable, Vec<usize>)) -> Result<Self, Error> {
+        table.refuse_faults()?;
         let is_incomplete = |row: &usize| {
             table.columns.iter().any(|(_, values)| values[*row].is_nan())
                 || table.labels.iter().any(|(_, labels)| labels[*row].is_empty())
@@ -199,11 +306,11 @@ impl Table {
             incomplete.sort_unstable();
             table.warnings.push(format!("a value is missing ({})", some_lines(&incomplete)));
         }
-        Self {
+        Ok(Self {
             data: table.take_data(),
             lines: table.lines,
             warnings: table.warnings,
             notes: table.notes,
-        }
+        })
     }
 }

@@ -26,6 +26,8 @@ pub enum CellKind {
     Percent,
     /// With the year first.
     Date,
+    /// The same, with an offset from UTC.
+    Instant,
     /// With the year last.
     LocalDate,
     Time,
@@ -37,7 +39,9 @@ impl CellKind {
         match self {
             Self::Plain => ["a plain number", "plain numbers"],
             Self::Percent => ["a percentage", "percentages"],
-            Self::Date => ["a date with the year first", "dates with the year first"],
+            Self::Date | Self::Instant => {
+                ["a date with the year first", "dates with the year first"]
+            }
             Self::LocalDate => ["a date with the year last", "dates with the year last"],
             Self::Time => ["a time", "times"],
         }
@@ -56,6 +60,11 @@ impl Interpretations {
 
     pub fn under(self, decimal: Decimal) -> f64 {
         self.0[decimal as usize]
+    }
+
+    /// Under the first convention that reads it.
+    pub fn either(self) -> f64 {
+        self.0[usize::from(self.0[0].is_nan())]
     }
 
     /// The convention that this cell proves.

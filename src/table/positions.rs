@@ -1,7 +1,10 @@
 //! Finding a table by its numbers alone, for a file without a header or a formula with `$1` and `$2`.
 
 use super::numbers::Cell;
-use super::records::{DELIMITERS, Delimiter, comment};
+use super::records::{Delimiter, comment};
+
+/// Lines of a preamble that may look like rows.
+const MOST_SETTINGS: usize = 3;
 
 /// The column that `$3` stands for.
 pub fn position(name: &str) -> Option<usize> {
@@ -13,11 +16,18 @@ pub struct NumericBlock {
     /// The index of its first row among the lines.
     pub first: usize,
     pub width: usize,
+    /// Lines above it that look like its rows, but are taken for settings.
+    pub passed: Vec<usize>,
 }
 
 /// The longest run of rows of one width with numbers in these `columns`. It begins at the first such
-/// row, though, so that damage after that is refused, not taken for the end of a preamble.
-pub fn find(lines: &[(usize, &str)], columns: &[usize]) -> Option<NumericBlock> {
+/// row, though, so that damage after that is refused, not taken for the end of a preamble. Only a few
+/// such rows between lines of other kinds belong to a preamble.
+pub fn find(
+    lines: &[(usize, &str)],
+    columns: &[usize],
+    delimiters: &[Delimiter],
+) -> Option<NumericBlock> {
     let longest = |delimiter: Delimiter| {
         let width = |&(_, line): &(usize, &str)| {
             let cells = delimiter.split(line);
@@ -33,6 +43,20 @@ pub fn find(lines: &[(usize, &str)], columns: &[usize]) -> Option<NumericBlock> 
             .rev()
             .max_by_key(|run| run.len())?;
         let mut first = widths.iter().position(|width| *width == run[0])?;
+        let start = widths.element_offset(&run[0])?;
+        let passed: Vec<usize> =
+            (first..start).filter(|it| widths[*it] == run[0]).map(|it| lines[it].0).collect();
+        let is_other = |it: &(usize, &str)| {
+            comment(it.1).is_none() && Some(delimiter.split(it.1).len()) != run[0]
+        };
+        let is_preamble = passed.len() <= MOST_SETTINGS
+            && run.len() > 2 * passed.len()
+            && first > 0
+            && lines[first..start].iter().any(is_other);
+        if is_preamble {
+            first = start;
+        }
+        let passed = if is_preamble { passed } else { Vec::new() };
         // Rows just above it that lack a value, or have a damaged one, belong to it too.
         while let Some((_, line)) = first.checked_sub(1).map(|above| lines[above])
             && let cells = delimiter.split(line)
@@ -42,10 +66,11 @@ pub fn find(lines: &[(usize, &str)], columns: &[usize]) -> Option<NumericBlock> 
         {
             first -= 1;
         }
-        Some((run.len(), NumericBlock { delimiter, first, width: run[0]? }))
+        Some((run.len(), NumericBlock { delimiter, first, width: run[0]?, passed }))
     };
-    DELIMITERS
-        .into_iter()
+    delimiters
+        .iter()
+        .copied()
         .filter_map(longest)
         .rev()
         .max_by_key(|(rows, _)| *rows)

@@ -3,7 +3,7 @@
 use crate::error::Error;
 use csv::StringRecord;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Delimiter {
     Byte(u8),
     /// Any run of spaces and tabs.
@@ -45,32 +45,36 @@ impl Delimiter {
     pub fn split(self, line: &str) -> Vec<String> {
         let mut cells = Vec::new();
         // One line cannot fail: the only fault is a quote that spans several.
-        let _ = self.each_record(line, 1, |_, record| {
+        let _ = self.each_record(line, 1, |_, _, record| {
             cells = record.iter().map(|cell| clean(cell).to_owned()).collect();
             Ok(())
         });
         cells
     }
 
-    /// Visits each record that is not blank, with its line; `text` begins on `first_line`.
+    /// Visits each record that is not blank, with its line and the number of blank lines above it;
+    /// `text` begins on `first_line`.
     pub fn each_record(
         self,
         text: &str,
         first_line: usize,
-        mut visit: impl FnMut(usize, &StringRecord) -> Result<(), Error>,
+        mut visit: impl FnMut(usize, usize, &StringRecord) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut record = StringRecord::new();
-        let mut visit = |line: usize, record: &StringRecord| {
+        let mut blanks = 0;
+        let mut visit = |line: usize, passed: usize, record: &StringRecord| {
+            blanks += passed;
             if record.iter().all(|cell| clean(cell).is_empty()) {
+                blanks += 1;
                 Ok(())
             } else {
-                visit(line, record)
+                visit(line, std::mem::take(&mut blanks), record)
             }
         };
         let Self::Byte(delimiter) = self else {
             for (index, line) in text.lines().enumerate() {
                 split_at_blanks(line, &mut record);
-                visit(first_line + index, &record)?;
+                visit(first_line + index, 0, &record)?;
             }
             return Ok(());
         };
@@ -99,7 +103,7 @@ impl Delimiter {
                     column + 1
                 );
             }
-            visit(own_line, &record)?;
+            visit(own_line, own_line - line, &record)?;
             (start, line) = (end, line + raw.iter().filter(|byte| **byte == b'\n').count());
         }
         Ok(())

@@ -7,11 +7,20 @@ use std::path::Path;
 use crate::error::Error;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-const MOST_BYTES: u64 = 512 << 20;
+pub(super) const MOST_BYTES: u64 = 512 << 20;
 const TOO_LARGE: &str = "it is larger than the limit of 512 MiB";
 
+#[cfg(feature = "cli")]
 pub fn read(path: &Path) -> Result<String, Error> {
-    let read = || -> Result<String, Box<dyn std::error::Error>> {
+    decode(bytes(path)?).map_err(|fault| unreadable(path, fault))
+}
+
+pub(super) fn unreadable(path: &Path, fault: impl std::fmt::Display) -> Error {
+    input_error!("cannot read {path:?}: {fault}")
+}
+
+pub(super) fn bytes(path: &Path) -> Result<Vec<u8>, Error> {
+    let read = || -> Result<Vec<u8>, Box<dyn std::error::Error>> {
         let source: Box<dyn Read> = if path == Path::new("-") {
             Box::new(std::io::stdin())
         } else {
@@ -22,9 +31,9 @@ pub fn read(path: &Path) -> Result<String, Error> {
         let mut bytes = Vec::new();
         source.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
         refuse_unless!(bytes.len() as u64 <= MOST_BYTES, TOO_LARGE);
-        Ok(decode(bytes)?)
+        Ok(bytes)
     };
-    read().map_err(|fault| input_error!("cannot read {path:?}: {fault}"))
+    read().map_err(|fault| unreadable(path, fault))
 }
 
 /// For a file without a byte-order mark. In UTF-16, most of a table has a zero in every other byte.
@@ -43,7 +52,7 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     }
 }
 
-fn decode(bytes: Vec<u8>) -> Result<String, Error> {
+pub(super) fn decode(bytes: Vec<u8>) -> Result<String, Error> {
     // A byte-order mark overrides the guess.
     let recoded = match guess_encoding(&bytes).decode(&bytes).0 {
         Cow::Borrowed(text) if text.len() == bytes.len() => None,
@@ -56,7 +65,7 @@ fn decode(bytes: Vec<u8>) -> Result<String, Error> {
         let strange = bytes.iter().filter(|byte| matches!(byte, 1..=8 | 14..=26 | 28..=31)).count();
         refuse_unless!(
             1000 * strange <= bytes.len(),
-            "it is not text: save a spreadsheet as CSV, and unpack an archive"
+            "it is not text: save a spreadsheet as .xlsx or CSV, and unpack an archive"
         );
         // Instruments pad their fields with NULs. As spaces, they cannot join two digits unnoticed.
         bytes.iter_mut().filter(|byte| **byte == 0).for_each(|byte| *byte = b' ');
