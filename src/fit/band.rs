@@ -1,50 +1,108 @@
-//! Confidence and prediction bands, by the delta method: a prediction with the gradient `j` has the
-//! variance `jᵀC j`, where `C` is the covariance of the parameters. A new measurement adds its own `σ²`.
+//! Confidence and prediction bands. Those of counts are taken on scales that keep them between 0 and the
+//! trials: the logarithm or the logit for the curve, and the square root or its arcsine for a new count.
 
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
+use super::intervals::{Quantiles, Spread};
+use super::noise::spec::sigma_at;
 use super::residuals::{
     JacobianOptions, ModuleResiduals, Residuals, RowResiduals, differentiate_checked,
 };
-use super::{Fit, JacobianSource, Loss};
+use super::{Fit, JacobianSource, Loss, Status};
 use crate::error::Error;
 use crate::flatten::FlatModule;
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;
 
+/// Anscombe's (1948) offset, with which the root of a count has nearly a constant variance.
+const ANSCOMBE: f64 = 0.375;
+
 /// Predictions of a fitted model, with their uncertainty at the fit's level.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Band {
-    /// The predictions.
+    /// The predictions; NaN where the data do not determine them.
     pub values: Vec<f64>,
-    /// Their standard errors; NaN where the fit has no error bars.
+    /// Their standard errors; NaN there too, and where the fit has no error bars.
     pub std_errors: Vec<f64>,
-    quantile: f64,
-    /// The standard deviation of a row whose σ is 1.
+    /// Why predictions are missing.
+    pub warnings: Vec<String>,
+    level: f64,
+    rows: Vec<BandRow>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct BandRow {
+    spread: Spread,
+    /// The standard deviation of a measurement whose σ is 1.
     unit_noise: f64,
+    /// By the fit's noise model, if that knows it.
+    sigma: Option<f64>,
+    /// For a count: the trials, or ∞.
+    most: Option<f64>,
 }
 
 impl Band {
     /// For each prediction, the interval for the true curve.
     pub fn confidence(&self) -> Vec<[f64; 2]> {
-        self.intervals(|_| 0.0)
+        let mut quantiles = Quantiles::new(self.level);
+        let interval = |(&value, row): (&f64, &BandRow)| {
+            let reach = row.spread.reach(0.0, &mut quantiles);
+            [-reach, reach].map(|reach| match row.most {
+                Some(most) if value > 0.0 && value < most => {
+                    let rest = 1.0 - value / most;
+                    (most.recip() + rest / value * (-reach / (value * rest)).exp()).recip()
+                }
+                Some(most) => (value + reach).clamp(0.0, most),
+                None => value + reach,
+            })
+        };
+        self.values.iter().zip(&self.rows).map(interval).collect()
     }
 
     /// For each prediction, the interval for a new measurement. `sigma(index)` is its σ, in the
     /// sense of the fit's: `|_| 1.0` for a fit without weights, and the root of the prediction for counts.
     pub fn prediction(&self, sigma: impl Fn(usize) -> f64) -> Vec<[f64; 2]> {
-        self.intervals(|index| self.unit_noise * sigma(index))
+        let mut quantiles = Quantiles::new(self.level);
+        let interval = |(index, (&value, row)): (usize, (&f64, &BandRow))| {
+            let reach = row.spread.reach(row.unit_noise * sigma(index), &mut quantiles);
+            [-reach, reach].map(|reach| match row.most {
+                Some(most) => count_after(value, reach, most),
+                None => value + reach,
+            })
+        };
+        self.values.iter().zip(&self.rows).enumerate().map(interval).collect()
     }
 
-    fn intervals(&self, noise: impl Fn(usize) -> f64) -> Vec<[f64; 2]> {
-        let interval = |(index, (value, error)): (usize, (&f64, &f64))| {
-            [-1.0, 1.0].map(|side| value + side * self.quantile * error.hypot(noise(index)))
-        };
-        self.values.iter().zip(&self.std_errors).enumerate().map(interval).collect()
+    /// [`Self::prediction`] with the σ that the fit's noise model gives each row. It is NaN where
+    /// that has none, as for a σ from a column that these rows lack.
+    pub fn measurement(&self) -> Vec<[f64; 2]> {
+        self.prediction(|index| self.rows[index].sigma.unwrap_or(f64::NAN))
+    }
+
+    /// The standard deviation of a new measurement.
+    pub(super) fn noise(&self, index: usize) -> f64 {
+        self.rows[index].unit_noise * self.rows[index].sigma.unwrap_or(f64::NAN)
     }
 }
+
+/// A count of at most `most`, moved by `change` on the scale that stabilizes its variance.
+fn count_after(count: f64, change: f64, most: f64) -> f64 {
+    let (shifted, range) = (count.max(0.0) + ANSCOMBE, most + 2.0 * ANSCOMBE);
+    let step = change / (2.0 * (shifted * (1.0 - shifted / range)).sqrt());
+    let moved = match most.is_finite() {
+        true => {
+            let angle = (shifted / range).sqrt().asin() + step / range.sqrt();
+            range * angle.clamp(0.0, std::f64::consts::FRAC_PI_2).sin().powi(2)
+        }
+        false => (shifted.sqrt() + step).clamp(0.0, f64::INFINITY).powi(2),
+    };
+    (moved - ANSCOMBE).clamp(0.0, most)
+}
+
+/// A prediction, and its spread unless the data do not determine it.
+type Predicted = (f64, Option<Spread>);
 
 impl Fit {
     /// The band of `rows` predictions, from a closure like that of
@@ -85,52 +143,114 @@ impl Fit {
     /// # Errors
     /// If the model's parameters are not those of the fit.
     pub fn band_model(&self, model: &BoundModel) -> Result<Band, Error> {
+        self.band_of_model(model, false)
+    }
+
+    /// The model's values are its observations, or else they are [derived](BoundModel::derived).
+    pub(super) fn band_of_model(
+        &self,
+        model: &BoundModel,
+        is_derived: bool,
+    ) -> Result<Band, Error> {
         if !model.parameters().iter().eq(self.parameters.iter().map(|estimate| &estimate.name)) {
             return Err(Error::Input(
                 "the model's parameters are not those that were fitted".into(),
             ));
         }
-        let rows = Evaluator::of_all(model).each_row(&self.values(), |derivatives, value| {
-            (value, self.std_error(derivatives.iter()))
-        });
-        let (values, std_errors) = rows.into_iter().unzip();
-        Ok(self.banded(values, std_errors))
+        let of_observation = |index: usize| if is_derived { None } else { Some(index) };
+        let mut band = self.empty_band();
+        let ends: Vec<usize> = (model.observations().iter())
+            .scan(0, |end, it| {
+                *end += it.rows.len();
+                Some(*end)
+            })
+            .collect();
+        let rows =
+            Evaluator::of_all(model).each_row(&self.values(), |index, derivatives, value| {
+                let observation = ends.partition_point(|end| *end <= index);
+                (value, self.checked_spread(derivatives, of_observation(observation)))
+            });
+        let (data, mut rows) = (&model.core.data, rows.into_iter());
+        let trials = self.trials.as_ref().and_then(|text| data.evaluate(text).ok());
+        for (index, observation) in model.observations().iter().enumerate() {
+            let own: Vec<Predicted> = rows.by_ref().take(observation.rows.len()).collect();
+            let fitted: Vec<f64> = own.iter().map(|it| it.0).collect();
+            let noise = self.noise.get(index).filter(|_| !is_derived);
+            let sigma = noise.and_then(|it| it.expression.as_ref()).map(|text| {
+                sigma_at(data, observation, text, &fitted)
+                    .unwrap_or_else(|_| vec![f64::NAN; own.len()])
+            });
+            for (place, (predicted, row)) in own.into_iter().zip(&observation.rows).enumerate() {
+                let most = trials.as_ref().map(|it| it[*row]).filter(|it| *it >= 0.0);
+                let sigma = sigma.as_ref().map(|it| it[place]);
+                self.extend_band(&mut band, predicted, of_observation(index), sigma, most);
+            }
+        }
+        Ok(band)
     }
 
     fn band_of(&self, function: &mut dyn Residuals, epsilon: f64) -> Result<Band, Error> {
-        if self.covariance_factor.is_none() {
+        let rows: Vec<Predicted> = if self.covariance_factor.is_none() {
             let values = function.values(&self.values())?;
-            let std_errors = vec![f64::NAN; values.len()];
-            return Ok(self.banded(values, std_errors));
-        }
-        let needs_passes = self.jacobian != Some(JacobianSource::Differences);
-        let options = JacobianOptions { epsilon, limits: None, needs_passes, deadline: None };
-        let derivatives = differentiate_checked(function, &self.values(), options)?;
-        let std_errors = derivatives
-            .jacobian
-            .row_iter()
-            .map(|derivatives| self.std_error(derivatives.iter()))
-            .collect();
-        Ok(self.banded(derivatives.residuals, std_errors))
-    }
-
-    /// Of a value with these derivatives. Those by a fixed parameter need not be finite.
-    fn std_error<'a>(&self, derivatives: impl Iterator<Item = &'a f64> + Clone) -> f64 {
-        let part = |row: &Vec<f64>| {
-            row.iter()
-                .zip(derivatives.clone())
-                .filter(|it| *it.0 != 0.0)
-                .map(|(f, derivative)| f * derivative)
-                .sum()
+            values.into_iter().map(|value| (value, Some(Spread::UNKNOWN))).collect()
+        } else {
+            let needs_passes = self.jacobian != Some(JacobianSource::Differences);
+            let options = JacobianOptions { epsilon, limits: None, needs_passes, deadline: None };
+            let found = differentiate_checked(function, &self.values(), options)?;
+            let spreads = found.jacobian.row_iter().map(|derivatives| {
+                self.checked_spread(derivatives.transpose().as_slice(), Some(0))
+            });
+            found.residuals.iter().copied().zip(spreads).collect()
         };
-        self.covariance_factor
-            .as_ref()
-            .map_or(f64::NAN, |factor| factor.iter().map(part).fold(0.0, f64::hypot))
+        let mut band = self.empty_band();
+        rows.into_iter().for_each(|it| self.extend_band(&mut band, it, Some(0), None, None));
+        // A closure may compute any quantity, so one that is below 0 is no count.
+        if band.values.iter().any(|value| *value < 0.0) {
+            band.rows.iter_mut().for_each(|row| row.most = None);
+        }
+        Ok(band)
     }
 
-    fn banded(&self, values: Vec<f64>, std_errors: Vec<f64>) -> Band {
-        let is_noise_known = self.absolute_sigma || self.loss == Loss::Poisson;
-        let unit_noise = if is_noise_known { 1.0 } else { self.residual_std.unwrap_or(f64::NAN) };
-        Band { values, std_errors, quantile: self.quantile(), unit_noise }
+    fn checked_spread(&self, derivatives: &[f64], observation: Option<usize>) -> Option<Spread> {
+        self.determines(derivatives).then(|| self.spread(derivatives, observation))
+    }
+
+    fn empty_band(&self) -> Band {
+        let (values, std_errors, warnings, rows) = Default::default();
+        Band { values, std_errors, warnings, level: self.level, rows }
+    }
+
+    /// Adds a value of an `observation`, or a derived one. It may have a `sigma` and `trials` from
+    /// the expressions of the noise model.
+    fn extend_band(
+        &self,
+        band: &mut Band,
+        (value, spread): Predicted,
+        observation: Option<usize>,
+        sigma: Option<f64>,
+        trials: Option<f64>,
+    ) {
+        if spread.is_none() && band.warnings.is_empty() {
+            let undetermined =
+                self.parameters.iter().filter(|it| it.status == Status::Undetermined);
+            band.warnings.push(format!(
+                "some values are left out, since they depend on what the data do not determine: {}",
+                undetermined.map(|it| it.name.as_str()).collect::<Vec<_>>().join(", ")
+            ));
+        }
+        let (value, spread) = spread.map_or((f64::NAN, Spread::UNKNOWN), |spread| (value, spread));
+        let most = (observation.is_some() && self.loss.is_for_counts())
+            .then_some(trials.unwrap_or(f64::INFINITY));
+        let noise = observation.and_then(|index| self.noise.get(index));
+        let sigma = match (self.loss, most) {
+            (Loss::Likelihood, _) => None,
+            (Loss::Binomial, _) if trials.is_none() => None,
+            (_, Some(most)) => Some((value * (1.0 - value / most)).max(0.0).sqrt()),
+            _ => noise.filter(|it| !it.is_listed).map(|_| sigma.unwrap_or(1.0)),
+        };
+        let unit_noise = self.unit_noise(observation.unwrap_or(0));
+        band.values.push(value);
+        band.std_errors.push(spread.std_error);
+        band.rows.push(BandRow { spread, unit_noise, sigma, most });
     }
 }

@@ -2,12 +2,14 @@
 
 use nalgebra::DVector;
 
+use super::deadline::Deadline;
+use super::linearization::LinearizationBuilder;
+use super::noise::NoiseModel;
 use super::problem::{FitProblem, FitResiduals, Linearize, Linearized};
 use super::residuals::{
     Derivatives, JacobianOptions, MOST_PASSES, Residuals, check_rows, differentiate,
     differentiate_checked,
 };
-use super::weighting::{LinearizationBuilder, Weighting};
 use super::{Fit, FitConfig, JacobianSource, solve};
 use crate::error::Error;
 use crate::failure_note;
@@ -15,7 +17,7 @@ use crate::fit::qr::RFactor;
 use crate::flatten::Layout;
 
 /// The factorizations take time as the cube of this.
-const MOST_PARAMETERS: usize = 500;
+pub(super) const MOST_PARAMETERS: usize = 500;
 
 /// Rows folded into the R factor at a time, so that the work stays in cache.
 const BLOCK_ROWS: usize = 512;
@@ -34,11 +36,13 @@ pub(super) fn fit(
     mut point: Vec<f64>,
     function: &mut dyn Residuals,
 ) -> Result<Fit, Error> {
-    let deadline = solve::validate(config)?;
+    solve::validate(config)?;
+    let deadline = Deadline::new(config);
     let limits = solve::confine(config, &mut layout, &mut point)?;
     failure_note::take();
     let (residuals, observations) = (function.values(&point)?, config.observations.as_deref());
-    let weighting = Weighting::new(config, observations, residuals.len(), layout.epsilon())?;
+    let (noise, weighting) =
+        NoiseModel::new(config, &layout, None, observations, residuals.len(), layout.epsilon())?;
     let task = FitProblem {
         names: layout.names(),
         dtype: layout.dtype(),
@@ -58,8 +62,8 @@ pub(super) fn fit(
         exact: None,
     };
     let mut solved =
-        solve::solve(config, &task, &mut closure, point, observations, config.evaluation_budget)?;
-    solve::complete(config, &task, &mut closure, &layout, &mut solved)?;
+        solve::solve(config, &noise, &task, &mut closure, point, config.evaluation_budget)?;
+    solve::complete(config, &noise, &task, &mut closure, &layout, &mut solved)?;
     Ok(solved.fit)
 }
 
@@ -69,7 +73,7 @@ impl Closure<'_> {
             epsilon: task.weighting.epsilon,
             limits: task.limits.as_ref(),
             needs_passes: self.needs_passes,
-            deadline: task.deadline,
+            deadline: task.deadline.at,
         }
     }
 
@@ -91,6 +95,7 @@ impl Closure<'_> {
             }
             builder.push_rows(&task.weighting, first, point, &mut block);
         }
+        builder.push_priors(&task.weighting, point, point.len(), Some);
         Ok(LinearizationBuilder::finish(vec![builder], &task.weighting, point))
     }
 }
@@ -126,19 +131,22 @@ impl Linearize for Closure<'_> {
                 (0..rows).zip(residuals).map(|(row, residual)| weighting.term(row, *residual));
             terms.map(|term| 2.0 * term.weighted_residual * term.weight).collect()
         };
-        let (residuals, gradient) = self.function.vector_jacobian_product(point, &mut weigh)?;
+        let (residuals, mut gradient) = self.function.vector_jacobian_product(point, &mut weigh)?;
         check_rows(residuals.len(), rows)?;
+        let loss = weighting.total(&residuals) + weighting.prior_loss(point, &mut gradient);
         self.exact = Some((point.to_vec(), gradient.clone()));
-        Ok(Some((weighting.total(&residuals), gradient)))
+        Ok(Some((loss, gradient)))
     }
 }
 
 impl FitResiduals for Closure<'_> {
-    fn residuals(&mut self, point: &[f64]) -> Result<Vec<f64>, Error> {
+    fn residuals(&mut self, point: &[f64], _: &FitProblem) -> Result<Vec<f64>, Error> {
         self.function.values(point)
     }
 
     fn linearize_checked(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error> {
+        // It may be for other weights.
+        self.exact = None;
         let options = self.options(task);
         let derivatives = differentiate_checked(self.function, point, options)?;
         self.factorize(point, task, derivatives)

@@ -1,5 +1,7 @@
 //! The settings of a fit, and its entry points.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use burn::module::Module;
@@ -40,6 +42,12 @@ pub enum Search {
 #[derive(Clone, Debug)]
 pub struct FitConfig {
     pub(super) sigma: Option<Sigma>,
+    pub(super) noise: Vec<String>,
+    pub(super) is_noise_relative: bool,
+    pub(super) is_scale_estimated: bool,
+    pub(super) trials: Option<String>,
+    /// Each with its mean and standard deviation.
+    pub(super) priors: Vec<(String, [f64; 2])>,
     pub(super) observations: Option<Vec<f64>>,
     pub(super) missing: Option<Vec<bool>>,
     pub(super) starts: Vec<(String, f64)>,
@@ -51,6 +59,7 @@ pub struct FitConfig {
     pub(super) level: f64,
     pub(super) evaluation_budget: usize,
     pub(super) time_budget: Option<Duration>,
+    pub(super) interrupt: Option<Arc<AtomicBool>>,
     pub(super) jacobian_bytes: usize,
     pub(super) setting_names: SettingNames,
 }
@@ -59,6 +68,11 @@ impl Default for FitConfig {
     fn default() -> Self {
         Self {
             sigma: None,
+            noise: Vec::new(),
+            is_noise_relative: false,
+            is_scale_estimated: false,
+            trials: None,
+            priors: Vec::new(),
             observations: None,
             missing: None,
             starts: Vec::new(),
@@ -70,6 +84,7 @@ impl Default for FitConfig {
             level: 0.95,
             evaluation_budget: 10_000,
             time_budget: None,
+            interrupt: None,
             jacobian_bytes: 1 << 30,
             setting_names: SettingNames::default(),
         }
@@ -86,6 +101,50 @@ impl FitConfig {
     #[must_use]
     pub fn with_sigma(self, sigma: Sigma) -> Self {
         Self { sigma: Some(sigma), ..self }
+    }
+
+    /// Describes the noise of a model's data, as `EXPRESSION` for all observations or as
+    /// `COLUMN=EXPRESSION` for one column. Call it once for each. A value whose σ is missing is skipped.
+    ///
+    /// | text | σ |
+    /// |---|---|
+    /// | `sqrt(y)`, `v=dv` | is known, from columns and numbers |
+    /// | `0.05*fitted` | follows the fitted value; the weights are renewed until they settle |
+    /// | `fit`, `u=fit` | is estimated for each observation, by maximum likelihood |
+    /// | `x=dx` | is that of a predictor, which makes the fit an orthogonal distance regression |
+    #[must_use]
+    pub fn with_noise(mut self, text: &str) -> Self {
+        self.noise.push(text.to_owned());
+        self
+    }
+
+    /// Takes all σ of [`Self::with_noise`] as known only up to a common factor.
+    #[must_use]
+    pub fn with_relative_noise(self, is_noise_relative: bool) -> Self {
+        Self { is_noise_relative, ..self }
+    }
+
+    /// Measures the scale of a robust loss in standard deviations of the noise, which are estimated
+    /// from the median absolute residual. `Loss::Huber(1.345)` and `Loss::Cauchy(2.385)` then suit
+    /// data in any unit, and [`Fit::loss`] has the scale that was used.
+    #[must_use]
+    pub fn with_estimated_scale(self, is_scale_estimated: bool) -> Self {
+        Self { is_scale_estimated, ..self }
+    }
+
+    /// The number of trials in each row of a model's data, for [`Loss::Binomial`]: a column, or an
+    /// expression such as `1`.
+    #[must_use]
+    pub fn with_trials(self, trials: &str) -> Self {
+        Self { trials: Some(trials.to_owned()), ..self }
+    }
+
+    /// A Gaussian prior for a parameter, named as in [`Bounds`]. It counts as one more measurement.
+    /// Later calls overrule earlier ones. If the σ of the data is unknown, it is estimated.
+    #[must_use]
+    pub fn with_prior(mut self, name: &str, mean: f64, std_deviation: f64) -> Self {
+        self.priors.push((name.to_owned(), [mean, std_deviation]));
+        self
     }
 
     /// The measured value of each row. Residuals alone cannot give R², nor [`Loss::Poisson`]. A model
@@ -158,6 +217,12 @@ impl FitConfig {
     #[must_use]
     pub fn with_time_budget(self, time_budget: Duration) -> Self {
         Self { time_budget: Some(time_budget), ..self }
+    }
+
+    /// Once this flag is set, as by a handler for Ctrl-C, the fit ends as if its time had run out.
+    #[must_use]
+    pub fn with_interrupt(self, flag: Arc<AtomicBool>) -> Self {
+        Self { interrupt: Some(flag), ..self }
     }
 
     /// Memory for the Jacobian, at 8 bytes an entry; 1 GiB by default. Above it, or above 500

@@ -1,11 +1,19 @@
 //! Diagnostics of a model's fit: whether to search for other starts, and what to warn of.
 
+use std::cmp::Reverse;
+
 use super::display::significant;
+use super::goodness::{equal_variance_p_value, r_squared};
+use super::noise::NoiseModel;
+use super::problem::FitProblem;
 use super::solve::Solved;
-use super::starts::is_rearranged;
+use super::starts::{INDISTINGUISHABLE, is_rearranged, negatives};
+use super::weighting::Weighting;
 use super::{Fit, FitConfig, Loss, Search, Status};
 use crate::error::Error;
 use crate::model::BoundModel;
+use crate::model::functions::Binary;
+use crate::model::graph::Node;
 use crate::setting::{Setting, SettingNames};
 use crate::solver::Stop;
 
@@ -30,6 +38,17 @@ const EXACT_R_SQUARED: f64 = 1.0 - 1e-9;
 const SAME_LOSS: f64 = 1e-9;
 const SAME_LOSS_NOISE_MULTIPLE: f64 = 10.0;
 
+/// The same for `−2 ln L`, for each row, under weights that have only settled to a tolerance.
+const SAME_MISFIT: f64 = 1e-6;
+
+/// Sets of residuals differ in their noise if Bartlett's test gives less than this chance, and their
+/// standard deviations differ by these factors: for observations, for groups, and for low and high values.
+const UNEQUAL_P_VALUE: f64 = 1e-4;
+const UNEQUAL_RATIOS: [f64; 3] = [1.5, 2.5, 3.0];
+
+/// Of a longer table, an even sample is sorted by the fitted value.
+const MOST_SORTED: usize = 3000;
+
 /// With few rows `t²` is huge, so another minimum must also be within three standard deviations.
 const LARGEST_ALTERNATIVE_RISE: f64 = 9.0;
 
@@ -44,28 +63,75 @@ fn is_degenerate(fit: &Fit) -> bool {
 }
 
 /// What is wrong with a fit, such that other starts may mend it.
-pub(super) fn fault(model: &BoundModel, Solved { fit, .. }: &Solved) -> Option<&'static str> {
+pub(super) fn fault(
+    model: &BoundModel,
+    noise: &NoiseModel<'_>,
+    task: &FitProblem,
+    solved: &Solved,
+) -> Option<&'static str> {
+    let fit = &solved.fit;
     if !fit.converged {
         Some("did not converge")
     } else if is_degenerate(fit) {
         Some("left a parameter undetermined")
     } else {
-        let is_poor = varies(model) && fit.r_squared.is_some_and(|share| share < POOR_R_SQUARED);
+        // Groups at different levels must not hide a misfit either.
+        let share = match model.core.groups.is_empty() {
+            true => fit.r_squared,
+            false => {
+                let strata = strata(model, noise).into_iter().flatten().collect::<Vec<_>>();
+                let strata = strata.iter().map(|stratum| stratum.iter().copied());
+                r_squared(noise, solved.weighting(task), &solved.residuals, strata)
+            }
+        };
+        let is_poor = varies(model) && share.is_some_and(|share| share < POOR_R_SQUARED);
         is_poor.then_some("was hardly better than a constant")
     }
+}
+
+impl Solved {
+    fn weighting<'a>(&'a self, task: &'a FitProblem) -> &'a Weighting {
+        self.renewed.as_ref().map_or(&task.weighting, |(weighting, _)| weighting)
+    }
+
+    /// The standardized residual, as far as the loss lets it count.
+    fn influence(&self, index: usize) -> f64 {
+        self.fit.loss.weight(self.residuals[index]) * self.residuals[index]
+    }
+
+    /// What fits are compared by, and by how much that rises one standard error away.
+    fn score(&self) -> (f64, Option<f64>) {
+        self.renewed
+            .as_ref()
+            .map_or((self.fit.report.loss, self.rise), |(_, misfit)| (*misfit, Some(1.0)))
+    }
+}
+
+/// For each observation and each level of its group, the indices of the values.
+fn strata(model: &BoundModel, noise: &NoiseModel<'_>) -> Vec<Vec<Vec<usize>>> {
+    let each = model.observations.iter().zip(&noise.observations).map(|(observation, own)| {
+        let mut strata = model.core.strata(observation);
+        strata.iter_mut().flatten().for_each(|index| *index += own.values.start);
+        strata
+    });
+    each.collect()
 }
 
 fn varies(model: &BoundModel) -> bool {
     model.observations.iter().any(|observation| !observation.columns.is_empty())
 }
 
-/// A lower loss wins, and of two equal ones the sounder, or else the earlier.
+/// A lower loss wins, and of two equal ones the sounder, then that with fewer values below 0, or else
+/// the earlier.
 pub(super) fn beats(new: &Solved, old: &Solved) -> bool {
-    let (gain, rank) = (old.fit.report.loss - new.fit.report.loss, |fit: &Fit| {
-        (fit.converged, !is_degenerate(fit))
-    });
-    let margin =
-        SAME_LOSS * old.fit.report.loss + SAME_LOSS_NOISE_MULTIPLE * old.noise.min(new.noise);
+    let gain = old.score().0 - new.score().0;
+    let rank = |fit: &Fit| (fit.converged, !is_degenerate(fit), Reverse(negatives(&fit.values())));
+    let margin = match old.renewed {
+        Some(_) => SAME_MISFIT * old.fit.rows_used as f64,
+        None => {
+            SAME_LOSS * old.fit.report.loss + SAME_LOSS_NOISE_MULTIPLE * old.noise.min(new.noise)
+        }
+    };
     gain > margin || (gain >= -margin && rank(&new.fit) > rank(&old.fit))
 }
 
@@ -87,7 +153,7 @@ pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
             };
             let mut order: Vec<usize> = (0..rows.len()).collect();
             order.sort_by(|a, b| key(a).partial_cmp(&key(b)).unwrap_or(std::cmp::Ordering::Equal));
-            let residuals = &solved.residuals[first..end];
+            let residuals: Vec<f64> = (first..end).map(|index| solved.influence(index)).collect();
             let products = order.windows(2).map(|pair| residuals[pair[0]] * residuals[pair[1]]);
             let (sum, squares) =
                 products.fold((0.0, 0.0), |(sum, squares), it| (sum + it, squares + it * it));
@@ -96,14 +162,16 @@ pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
         })
 }
 
-/// Whether `other` is about as good, and more than the same terms in another order or sign.
-fn is_alternative(best: &Solved, other: &Fit) -> bool {
+/// Whether `other` is about as good, and more than the same terms in another order, or the same curve
+/// with more values below 0.
+fn is_alternative(best: &Solved, other: &Solved) -> bool {
+    let (least, Some(rise)) = best.score() else { return false };
+    let (excess, other) = ((other.score().0 - least) / rise, &other.fit);
     let mut pairs = best.fit.parameters.iter().zip(&other.parameters);
     other.converged
-        && best.rise.is_some_and(|rise| {
-            other.report.loss - best.fit.report.loss
-                <= best.fit.quantile().powi(2).min(LARGEST_ALTERNATIVE_RISE) * rise
-        })
+        && excess <= best.fit.quantile().powi(2).min(LARGEST_ALTERNATIVE_RISE)
+        && !(excess <= INDISTINGUISHABLE
+            && negatives(&other.values()) > negatives(&best.fit.values()))
         && !is_rearranged(&best.fit.values(), &other.values())
         && pairs.any(|(own, other)| {
             own.std_error
@@ -111,17 +179,105 @@ fn is_alternative(best: &Solved, other: &Fit) -> bool {
         })
 }
 
+/// Says so if residuals that are taken to share one unknown σ do not.
+fn unequal_noise(
+    model: &BoundModel,
+    noise: &NoiseModel<'_>,
+    task: &FitProblem,
+    solved: &Solved,
+    names: SettingNames,
+) -> Option<String> {
+    let (fit, weighting, observed) = (&solved.fit, solved.weighting(task), noise.observed?);
+    if noise.is_known() || !fit.converged || fit.r_squared.is_some_and(|it| it >= EXACT_R_SQUARED) {
+        return None;
+    }
+    let share = (fit.degrees_of_freedom as f64 / fit.rows_used as f64).min(1.0);
+    let sums = |set: &mut dyn Iterator<Item = usize>| {
+        let used = set.filter(|index| weighting.is_used(*index));
+        used.fold([0.0; 2], |[squares, freedom], it| {
+            [squares + solved.influence(it).powi(2), freedom + share]
+        })
+    };
+    let ratio = |mut sets: Vec<[f64; 2]>, least: f64| {
+        sets.retain(|[_, freedom]| *freedom >= 1.5);
+        let spreads = sets.iter().map(|[squares, freedom]| (squares / freedom).sqrt());
+        let ratio = spreads.clone().fold(0.0, f64::max) / spreads.fold(f64::INFINITY, f64::min);
+        (ratio >= least && equal_variance_p_value(&sets)? < UNEQUAL_P_VALUE)
+            .then(|| significant(ratio, 2))
+    };
+    let [sigma, relative, each] =
+        [Setting::Noise, Setting::RelativeNoise, Setting::Each].map(|it| names.of(it));
+    let said = |between: &str, ratio: String, advice: String| {
+        format!(
+            "the noise differs between {between}, by a factor of {ratio}, so the errors do not hold: {advice}"
+        )
+    };
+    let all = &noise.observations;
+    if noise.is_relative && all.len() > 1 {
+        let sets = all.iter().map(|it| sums(&mut it.values.clone())).collect();
+        if let Some(ratio) = ratio(sets, UNEQUAL_RATIOS[0]) {
+            let settings = all.iter().take(4).map(|it| format!("{sigma} {}=fit", it.label));
+            let advice =
+                format!("estimate a σ for each, with {}", settings.collect::<Vec<_>>().join(" "));
+            return Some(said("the observations", ratio, advice));
+        }
+    }
+    for strata in
+        (!model.core.groups.is_empty()).then(|| strata(model, noise)).into_iter().flatten()
+    {
+        let sets = strata.into_iter().map(|it| sums(&mut it.into_iter())).collect();
+        if let Some(ratio) = ratio(sets, UNEQUAL_RATIOS[1]) {
+            return Some(said(
+                "the groups",
+                ratio,
+                format!("give {sigma}, or fit them apart ({each})"),
+            ));
+        }
+    }
+    all.iter().filter(|_| varies(model)).find_map(|own| {
+        let sample = own.values.clone().step_by(own.values.len().div_ceil(MOST_SORTED).max(1));
+        let mut order: Vec<usize> = sample.filter(|index| weighting.is_used(*index)).collect();
+        let fitted = |it: usize| observed[it] + solved.residuals[it] / weighting.precisions[it];
+        order.sort_by(|a, b| fitted(*a).abs().total_cmp(&fitted(*b).abs()));
+        let third = order.len() / 3;
+        let sets = [&order[..third], &order[order.len() - third..]]
+            .map(|it| sums(&mut it.iter().copied()));
+        let advice = format!(
+            "describe it, as with {sigma} fitted {relative} for noise in proportion to the value"
+        );
+        Some(said("low and high values", ratio(sets.to_vec(), UNEQUAL_RATIOS[2])?, advice))
+    })
+}
+
+/// Whether a free parameter `e` is raised to a power, as if it were Euler's number.
+fn raises_e(model: &BoundModel, task: &FitProblem) -> bool {
+    let (core, nodes) = (&model.core, &model.core.graph.nodes);
+    let is_e = |base: Node| match base {
+        Node::GroupedParameter(it) => {
+            core.grouped_parameters[it].name == "e" && !task.is_fixed(core.members(it).start)
+        }
+        _ => false,
+    };
+    nodes
+        .iter()
+        .any(|node| matches!(node, Node::Binary(Binary::Power, base, _) if is_e(nodes[*base])))
+}
+
 /// Adds the warnings, and says why the solver stopped in the words of a fit.
 pub(super) fn advise(
+    config: &FitConfig,
     model: &BoundModel,
+    noise: &NoiseModel<'_>,
+    task: &FitProblem,
     best: &mut Solved,
     others: &[Solved],
-    names: SettingNames,
 ) {
-    let mut warnings = Vec::new();
-    if let Some(other) =
-        others.iter().map(|other| &other.fit).find(|other| is_alternative(best, other))
-    {
+    let (mut warnings, names) = (Vec::new(), config.setting_names);
+    if raises_e(model, task) && config.starts.iter().all(|(name, _)| name != "e") {
+        warnings
+            .push("e is fitted as a parameter: for a power of Euler's number, write exp(…)".into());
+    }
+    if let Some(Solved { fit: other, .. }) = others.iter().find(|it| is_alternative(best, it)) {
         let values =
             other.parameters.iter().map(|it| format!("{} = {}", it.name, significant(it.value, 6)));
         warnings.push(format!(
@@ -132,7 +288,8 @@ pub(super) fn advise(
         ));
     }
     let Fit { rows_used, degrees_of_freedom, r_squared, .. } = best.fit;
-    let terms = (rows_used - degrees_of_freedom).saturating_sub(1).max(1) as f64;
+    let terms =
+        rows_used.saturating_sub(degrees_of_freedom + model.observations.len()).max(1) as f64;
     let is_significant = |share: f64| {
         share >= GOOD_R_SQUARED
             || share / terms >= SIGNIFICANT_F_RATIO * (1.0 - share) / degrees_of_freedom as f64
@@ -141,6 +298,8 @@ pub(super) fn advise(
         warnings.push(format!("the fit is hardly better than a constant: either the data do not follow the model, or it needs other starts ({})", names.of(Setting::Start)));
     } else if is_autocorrelated(model, best) {
         warnings.push("neighbouring residuals follow a pattern, so the errors are too small: the model may lack a term, or a better fit may exist".into());
+    } else {
+        warnings.extend(unequal_noise(model, noise, task, best, names));
     }
     let fit = &mut best.fit;
     let is_extreme =
@@ -168,7 +327,11 @@ fn cause(stop: Stop, loss: Loss, names: SettingNames) -> String {
             "the evaluations ran out: raise {}, or if a parameter is running away, bound or fix it",
             names.of(Setting::EvaluationBudget)
         ),
-        Stop::TimeLimit => "the time ran out: raise `with_time_budget`".into(),
+        Stop::DomainEdge if loss == Loss::Binomial => {
+            "a chance leaves the range from 0 to 1 just beyond the best fit: bound the parameters so that it cannot".into()
+        }
+        Stop::TimeLimit => format!("the time ran out, so this is the best fit so far: raise {}", names.of(Setting::TimeBudget)),
+        Stop::Interrupted => "it was interrupted, so this is the best fit so far".into(),
         Stop::Unbounded => {
             "the fit keeps improving as a parameter grows without limit: the data do not settle it, so bound or fix it".into()
         }

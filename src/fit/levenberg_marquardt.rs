@@ -4,7 +4,7 @@
 //! P g = (JᵀJ + λ D²)⁻¹ Jᵀr,   with the least λ ≥ 0 for which ‖D P g‖ ≤ Δ.
 //! ```
 //!
-//! It works from the SVD of the column-scaled R factor of `J`, so `JᵀJ`, which would square the
+//! It works from the R factor of `J`, and where need be from its column-scaled SVD, so `JᵀJ`, which would square the
 //! condition number, is never formed.
 
 use nalgebra::{DMatrix, DVector};
@@ -28,6 +28,9 @@ const MOST_DAMPING_ITERATIONS: usize = 50;
 
 /// Sweeps of the SVD for each column, which is far more than any finite matrix needs.
 const SVD_ITERATIONS: usize = 1000;
+
+/// An R factor is solved directly if its condition number is this far below what the Jacobian resolves.
+const CLEARLY_RESOLVED: f64 = 1e-3;
 
 /// With inexact residuals, a fit has converged once the part that it can remove shrinks by less than
 /// to `SLOW_RATIO` in a step, and its square is within `SLOW_NOISE_MULTIPLE` of the noise.
@@ -53,6 +56,30 @@ pub(crate) struct ScaledSvd {
 }
 
 impl RFactor {
+    /// `(JᵀJ)⁺ Jᵀr` over the `free` variables, and the length of the residuals that it removes.
+    fn newton(
+        &self,
+        free: &[bool],
+        norms: &DVector<f64>,
+        resolution: f64,
+    ) -> Option<(DVector<f64>, f64)> {
+        // The SVD takes ten times as long, and is only needed to leave something out.
+        let mut inverse = DMatrix::identity(free.len(), free.len());
+        if !free.contains(&false) && self.matrix.solve_upper_triangular_mut(&mut inverse) {
+            let scaled =
+                inverse.row_iter().zip(norms).map(|(row, norm)| (row * *norm).norm_squared());
+            let condition = (free.len() as f64 * scaled.sum::<f64>()).sqrt();
+            if condition * resolution < CLEARLY_RESOLVED {
+                return Some((
+                    self.matrix.solve_upper_triangular(&self.projected)?,
+                    self.projected.norm(),
+                ));
+            }
+        }
+        let svd = self.svd(free, norms, resolution)?;
+        Some((svd.correction(0.0), svd.reducible()))
+    }
+
     /// Singular values below `resolution` times the largest are set to 0. None if the SVD fails.
     pub fn svd(&self, free: &[bool], scales: &DVector<f64>, resolution: f64) -> Option<ScaledSvd> {
         let scales = scales.map(|scale| if scale.is_normal() { scale } else { 1.0 });
@@ -177,8 +204,7 @@ impl LevenbergMarquardt {
         self.update_radius(here, &scales);
         self.scales = Some(scales.clone());
 
-        let mut svd = r_factor.svd(&free, &norms, self.resolution)?;
-        let (newton, reducible) = (svd.correction(0.0), svd.reducible());
+        let (mut newton, reducible) = r_factor.newton(&free, &norms, self.resolution)?;
         let last = self.last.replace((here.clone(), reducible));
         let is_slow = last.as_ref().is_some_and(|(last, before)| {
             last.point != here.point && reducible >= SLOW_RATIO * before
@@ -201,7 +227,7 @@ impl LevenbergMarquardt {
         }
 
         loop {
-            let (mut correction, mut reach) = (svd.correction(0.0), StepKind::Newton);
+            let (mut correction, mut reach) = (newton, StepKind::Newton);
             if correction.component_mul(&scales).norm() > self.radius
                 && reducible.powi(2) > here.noise
             {
@@ -215,7 +241,7 @@ impl LevenbergMarquardt {
                 return Some((correction, reach));
             };
             free[blocked] = false;
-            svd = r_factor.svd(&free, &norms, self.resolution)?;
+            newton = r_factor.newton(&free, &norms, self.resolution)?.0;
         }
     }
 

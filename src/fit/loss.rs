@@ -15,11 +15,33 @@ pub enum Loss {
     /// The deviance of counts, empty bins included. It takes no σ, and with a closure it needs the
     /// [observations](super::FitConfig::with_observations) and residuals that are `mean − count`.
     Poisson,
+    /// The deviance of successes in some [trials](super::FitConfig::with_trials), for a model of
+    /// their expected number.
+    Binomial,
+    /// Twice a negative log-likelihood, as [`fit_likelihood`](super::FitConfig::fit_likelihood)
+    /// reports it. It is no setting.
+    Likelihood,
 }
 
 impl Loss {
     pub(super) fn is_robust(self) -> bool {
         matches!(self, Self::Huber(_) | Self::Cauchy(_))
+    }
+
+    pub(super) fn is_for_counts(self) -> bool {
+        matches!(self, Self::Poisson | Self::Binomial)
+    }
+
+    pub(super) fn scale(self) -> Option<f64> {
+        if let Self::Huber(scale) | Self::Cauchy(scale) = self { Some(scale) } else { None }
+    }
+
+    pub(super) fn with_scale(self, scale: f64) -> Self {
+        match self {
+            Self::Huber(_) => Self::Huber(scale),
+            Self::Cauchy(_) => Self::Cauchy(scale),
+            other => other,
+        }
     }
 
     /// For counts, `residual` is the signed root of the deviance, here and below.
@@ -34,9 +56,9 @@ impl Loss {
     /// The first derivative, over that of `r²`: the row's weight in reweighted least squares.
     pub(super) fn weight(self, residual: f64) -> f64 {
         match self {
-            Self::Squares | Self::Poisson => 1.0,
             Self::Huber(scale) => (scale / residual.abs()).min(1.0),
             Self::Cauchy(scale) => (1.0 + (residual / scale).powi(2)).recip(),
+            _ => 1.0,
         }
     }
 
@@ -44,8 +66,8 @@ impl Loss {
     pub(super) fn curvature(self, residual: f64) -> f64 {
         let weight = self.weight(residual);
         match self {
-            Self::Squares | Self::Poisson | Self::Huber(_) => f64::from(weight == 1.0),
             Self::Cauchy(_) => weight * (2.0 * weight - 1.0),
+            _ => f64::from(weight == 1.0),
         }
     }
 }

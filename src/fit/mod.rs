@@ -2,7 +2,8 @@
 //!
 //! The solver is the optimizer's own, with Levenberg–Marquardt as the preconditioner.
 //! [`FitConfig::fit_model`] takes a model and needs no starts, [`FitConfig::fit_rows`] named numbers, and
-//! [`FitConfig::fit`] a Burn module.
+//! [`FitConfig::fit`] a Burn module. [`FitConfig::fit_likelihood`] takes any likelihood, and
+//! [`FitConfig::fit_each`] many curves.
 //!
 //! ```
 //! use burn::tensor::{DType, Device, Tensor};
@@ -23,11 +24,17 @@
 mod band;
 mod closure;
 mod config;
+mod deadline;
 mod diagnostics;
 pub(crate) mod display;
+mod goodness;
+mod intervals;
 mod levenberg_marquardt;
+mod linearization;
 mod loss;
 mod model_fit;
+mod model_residuals;
+pub(crate) mod noise;
 #[cfg(feature = "plot")]
 mod plot;
 mod problem;
@@ -43,4 +50,4 @@ mod weighting;
 pub use band::Band;
 pub use config::{FitConfig, Search, Sigma};
 pub use loss::Loss;
-pub use result::{Derived, Estimate, Fit, JacobianSource, Status};
+pub use result::{Derived, Estimate, Fit, JacobianSource, Noise, Status};

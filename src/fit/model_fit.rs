@@ -2,91 +2,68 @@
 
 use burn::tensor::DType;
 
-use super::problem::{FitProblem, FitResiduals, Linearize, Linearized};
+use super::deadline::Deadline;
+use super::model_residuals::ModelResiduals;
+use super::noise::NoiseModel;
+use super::problem::FitProblem;
 use super::solve::{self, Solved};
-use super::starts::{SHORT_FIT, Searcher};
-use super::weighting::{LinearizationBuilder, Weighting};
-use super::{Derived, Fit, FitConfig, JacobianSource, Search, diagnostics};
+use super::starts::{Effort, SHORT_FIT, Searcher};
+use super::weighting::Weighting;
+use super::{Derived, Fit, FitConfig, Loss, Search, diagnostics, goodness};
 use crate::error::Error;
 use crate::failure_note;
 use crate::fit::levenberg_marquardt::InexactResiduals;
 use crate::flatten::Layout;
 use crate::model::BoundModel;
 use crate::model::dynamics::FINE;
-use crate::model::evaluator::{Evaluator, RowBlock};
+use crate::model::orthogonal::PredictorErrors;
 use crate::setting::Setting;
+use crate::solver::Stop;
 
-/// For each minimum but the most promising. One that takes longer is hardly a rival.
+/// For each minimum but the most promising. One that takes longer is hardly a rival. Weights that are
+/// renewed take several fits.
 const RUNNER_UP_EVALUATIONS: usize = 100;
+const RENEWED_RUNNER_UP_EVALUATIONS: usize = 500;
 
-impl Evaluator<'_> {
-    /// The linear model at `point`, whose parameters in this evaluator's columns have these `values`.
-    pub(super) fn linearize_at(
-        &self,
-        point: &[f64],
-        values: &[f64],
-        weighting: &Weighting,
-    ) -> Linearized {
-        let push_rows =
-            |builder: &mut LinearizationBuilder,
-             RowBlock { first, observed, columns }: RowBlock<'_>| {
-                let predictions = &mut columns[observed.len() * values.len()..];
-                predictions
-                    .iter_mut()
-                    .zip(observed)
-                    .for_each(|(value, observed)| *value -= observed);
-                builder.push_rows(weighting, first, values, columns);
-            };
-        LinearizationBuilder::finish(
-            self.sweep(point, || LinearizationBuilder::new(values.len()), push_rows),
-            weighting,
-            values,
-        )
-    }
-}
-
-struct ModelResiduals<'a> {
-    /// With zeros for the fixed parameters, by which there need be no derivative.
-    derivatives: Evaluator<'a>,
-    observed: &'a [f64],
-}
-
-impl Linearize for ModelResiduals<'_> {
-    fn source(&self) -> Option<JacobianSource> {
-        Some(JacobianSource::Model)
-    }
-
-    fn linearize(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error> {
-        Ok(self.derivatives.linearize_at(point, point, &task.weighting))
-    }
-}
-
-impl FitResiduals for ModelResiduals<'_> {
-    fn residuals(&mut self, point: &[f64]) -> Result<Vec<f64>, Error> {
-        let mut residuals = self.derivatives.model.predict(point)?;
-        residuals.iter_mut().zip(self.observed).for_each(|(value, observed)| *value -= observed);
-        Ok(residuals)
-    }
-}
+/// The relative error of values that come from an inner iteration: integrals, and orthogonal distances.
+const INNER_EPSILON: f64 = 1e-12;
 
 struct Fitter<'a> {
     config: &'a FitConfig,
+    model: &'a BoundModel,
+    noise: &'a NoiseModel<'a>,
     task: FitProblem,
     function: ModelResiduals<'a>,
-    /// The starts that were given, and 1 for the others.
+    /// The starts that were given, and for the others their priors' means, or 1.
     start: Vec<f64>,
     /// Every fit that was made.
     found: Vec<Solved>,
     /// Why the first start that could not be used was refused.
     refusal: Option<Error>,
+    has_searched: bool,
+    first_loss: Option<Loss>,
 }
 
 impl Fitter<'_> {
     fn solve(&mut self, start: Vec<f64>, budget: usize) {
-        let observed = Some(self.function.observed);
         failure_note::take();
-        match solve::solve(self.config, &self.task, &mut self.function, start, observed, budget) {
-            Ok(solved) => self.found.push(solved),
+        match solve::solve(self.config, self.noise, &self.task, &mut self.function, start, budget) {
+            Ok(mut solved) => {
+                solved.fit.searched = self.has_searched;
+                // A wider scale makes outliers cheaper, so robust fits compare at that of the first.
+                if let (Some(_), Some((weighting, misfit))) =
+                    (self.noise.tuning, &mut solved.renewed)
+                {
+                    let loss = *self.first_loss.get_or_insert(weighting.loss);
+                    let total = solved.residuals.iter().map(|it| loss.value(*it)).sum();
+                    *misfit = goodness::misfit(
+                        self.noise,
+                        &Weighting { loss, ..weighting.clone() },
+                        total,
+                    );
+                }
+                self.found.push(solved);
+            }
             Err(error) => _ = self.refusal.get_or_insert(error),
         }
         // The best comes first, and only its residuals are needed.
@@ -98,53 +75,54 @@ impl Fitter<'_> {
         }
     }
 
+    fn searcher(&self, held: &[bool], effort: Effort) -> Searcher<'_> {
+        Searcher::new(
+            self.model,
+            self.noise,
+            &self.task,
+            held,
+            self.config.evaluation_budget,
+            effort,
+        )
+    }
+
     /// Differential equations are first fitted coarsely, and in the logarithms of their rates.
     fn solve_from_given(&mut self) {
-        let (model, budget) = (self.function.derivatives.model, self.config.evaluation_budget);
-        let near = (model.core.system.is_some() && budget >= SHORT_FIT).then(|| {
-            Searcher::new(
-                model,
-                &self.task,
-                self.function.observed,
-                &vec![true; self.start.len()],
-                budget,
-                false,
-            )
-            .approach(&self.start)
-        });
+        let (budget, held) = (self.config.evaluation_budget, vec![true; self.start.len()]);
+        let near = (self.model.core.system.is_some() && budget >= SHORT_FIT)
+            .then(|| self.searcher(&held, Effort::Usual).approach(&self.start));
         self.solve(near.flatten().unwrap_or_else(|| self.start.clone()), budget);
     }
 
     /// Searches for the parameters that are not `held`, and fits from what is found.
-    fn search(&mut self, held: &[bool], is_thorough: bool) {
-        let (model, budget) = (self.function.derivatives.model, self.config.evaluation_budget);
+    fn search(&mut self, held: &[bool], effort: Effort) {
         let known = self.found.first().map(|best| best.fit.values());
-        let searcher =
-            Searcher::new(model, &self.task, self.function.observed, held, budget, is_thorough);
-        for (place, start) in searcher.run(&self.start, known.as_deref()).into_iter().enumerate() {
-            self.solve(
-                start,
-                if place == 0 || self.found.is_empty() {
-                    budget
-                } else {
-                    budget.min(RUNNER_UP_EVALUATIONS)
-                },
-            );
+        let starts = self.searcher(held, effort).run(&self.start, known.as_deref());
+        self.has_searched = true;
+        for (place, start) in starts.into_iter().enumerate() {
+            let most = match place == 0 || self.found.is_empty() {
+                true => usize::MAX,
+                false if self.task.is_overdue() => break,
+                false if self.noise.is_renewed() => RENEWED_RUNNER_UP_EVALUATIONS,
+                false => RUNNER_UP_EVALUATIONS,
+            };
+            self.solve(start, most.min(self.config.evaluation_budget));
         }
     }
 
     fn fault(&self) -> Option<String> {
-        let model = self.function.derivatives.model;
         match (self.found.first(), &self.refusal) {
-            (Some(best), _) => diagnostics::fault(model, best).map(str::to_owned),
+            (Some(best), _) => {
+                diagnostics::fault(self.model, self.noise, &self.task, best).map(str::to_owned)
+            }
             (None, Some(Error::Row { fault, .. })) => Some(format!("could not begin ({fault})")),
             (None, _) => Some("could not begin".into()),
         }
     }
 
     /// Returns what the reader should be told of the starts.
-    fn run(&mut self, is_given: &[bool]) -> Vec<String> {
-        let (search, model) = (self.config.search, self.function.derivatives.model);
+    fn run(&mut self, is_given: &[bool], effort: Effort) -> Vec<String> {
+        let (search, model) = (self.config.search, self.model);
         let named = |task: &FitProblem, is_wanted: &dyn Fn(usize) -> bool| {
             let wanted = (0..is_given.len()).filter(|&k| is_wanted(k));
             wanted.map(|k| task.names[k].as_str()).collect::<Vec<_>>().join(", ")
@@ -154,7 +132,7 @@ impl Fitter<'_> {
             self.solve_from_given();
             notes.extend((!lacking.is_empty()).then(|| format!("{lacking}: started at 1")));
         } else {
-            self.search(is_given, false);
+            self.search(is_given, effort);
             notes.push(match is_given.contains(&true) {
                 true => format!("{lacking}: the starting values were searched for"),
                 false => "the starting values were searched for".into(),
@@ -164,6 +142,7 @@ impl Fitter<'_> {
         if search == Search::Never
             || self.config.evaluation_budget < SHORT_FIT
             || !fixed.contains(&false)
+            || self.task.is_overdue()
         {
             return notes;
         }
@@ -171,11 +150,11 @@ impl Fitter<'_> {
         let has_autocorrelation =
             |best: &Solved| !lacking.is_empty() && diagnostics::is_autocorrelated(model, best);
         if fault.is_none() && self.found.first().is_some_and(has_autocorrelation) {
-            self.search(is_given, true);
+            self.search(is_given, Effort::Thorough);
         }
         if fault.is_some() || search == Search::Always {
             let before = self.found.first().map(|best| best.fit.values());
-            self.search(&fixed, !lacking.is_empty());
+            self.search(&fixed, if lacking.is_empty() { Effort::Usual } else { Effort::Thorough });
             let outcome = match self.found.first().map(|best| best.fit.values()) == before {
                 true => "nothing better",
                 false => "this one",
@@ -202,16 +181,72 @@ impl FitConfig {
     /// If a setting or a name is wrong, or no start gives a finite model. [`Error::Row`] names a row
     /// of the data. A fit that does not converge is no error: see [`Fit::converged`].
     pub fn fit_model(&self, model: &BoundModel) -> Result<Fit, Error> {
-        self.fit_values(model).map_err(|error| match error {
-            Error::Row { row, fault } => Error::Row { row: model.row(row), fault },
-            error => error,
-        })
+        self.fit_by(model, Deadline::new(self), Effort::Usual)
     }
 
-    fn fit_values(&self, model: &BoundModel) -> Result<Fit, Error> {
-        let (deadline, names) = (solve::validate(self)?, model.parameters());
+    /// The first search for starts takes this `effort`.
+    pub(super) fn fit_by(
+        &self,
+        model: &BoundModel,
+        deadline: Deadline,
+        effort: Effort,
+    ) -> Result<Fit, Error> {
+        self.fit_values(model, deadline, effort).map_err(|error| locate(error, model))
+    }
+
+    /// For each of the model's values, whether it has all that its noise needs.
+    #[cfg(feature = "cli")]
+    pub(crate) fn used_values(&self, model: &BoundModel) -> Result<Vec<bool>, Error> {
+        let precisions = self.weighting(model, None)?.0.precisions;
+        Ok(precisions.into_iter().map(|precision| precision > 0.0).collect())
+    }
+
+    /// The weights of the data that a `fit` of the model ended with, or that one would begin with.
+    pub(super) fn weighting(
+        &self,
+        model: &BoundModel,
+        fit: Option<&Fit>,
+    ) -> Result<(Weighting, Vec<PredictorErrors>), Error> {
+        let (config, observed) = (Self { priors: Vec::new(), ..self.clone() }, model.observed());
+        let layout = Layout::of_numbers([]);
+        let (noise, weighting) = NoiseModel::new(
+            &config,
+            &layout,
+            Some(model),
+            Some(&observed),
+            observed.len(),
+            f64::EPSILON,
+        )
+        .map_err(|error| locate(error, model))?;
+        let Some(fit) = fit else { return Ok((weighting, noise.predictors)) };
+        let is_own = model.parameters().iter().eq(fit.parameters.iter().map(|it| &it.name))
+            && fit.rows_used == weighting.rows_used()
+            && (fit.loss == self.loss
+                || (self.is_scale_estimated
+                    && fit.loss.with_scale(1.0) == self.loss.with_scale(1.0)))
+            && fit.absolute_sigma == (noise.is_known() && !self.loss.is_for_counts())
+            && !observed.iter().any(|value| value.is_nan());
+        if !is_own {
+            return Err(Error::Input(
+                "the fit was not made from this model with these settings".into(),
+            ));
+        }
+        Ok((noise.restored(weighting, fit), noise.predictors))
+    }
+
+    fn fit_values(
+        &self,
+        model: &BoundModel,
+        deadline: Deadline,
+        effort: Effort,
+    ) -> Result<Fit, Error> {
+        solve::validate(self)?;
+        let names = model.parameters();
         let mut layout = Layout::of_numbers(names.iter().map(String::as_str));
         let (mut start, mut is_given) = (vec![1.0; names.len()], vec![false; names.len()]);
+        for (name, [mean, _]) in self.priors.iter().filter(|(_, [mean, _])| mean.is_normal()) {
+            start[layout.find(name)?].fill(*mean);
+        }
         for (name, value) in &self.starts {
             layout.find(name)?.for_each(|k| (start[k], is_given[k]) = (*value, true));
         }
@@ -234,8 +269,19 @@ impl FitConfig {
                     .into(),
             ));
         }
-        let epsilon = if model.core.system.is_some() { 0.1 * FINE } else { f64::EPSILON };
-        let weighting = Weighting::new(self, Some(&observed), observed.len(), epsilon)?;
+        let (noise, mut weighting) = NoiseModel::new(
+            self,
+            &layout,
+            Some(model),
+            Some(&observed),
+            observed.len(),
+            f64::EPSILON,
+        )?;
+        if model.core.system.is_some() {
+            weighting.epsilon = 0.1 * FINE;
+        } else if model.core.has_integrals() || !noise.predictors.is_empty() {
+            weighting.epsilon = INNER_EPSILON;
+        }
         let task = FitProblem {
             names: names.to_vec(),
             dtype: DType::F64,
@@ -247,40 +293,59 @@ impl FitConfig {
         let wanted: Vec<_> = (0..names.len()).map(|k| (!task.is_fixed(k)).then_some(k)).collect();
         is_given.iter_mut().zip(&wanted).for_each(|(is_given, free)| *is_given |= free.is_none());
 
-        let function =
-            ModelResiduals { derivatives: Evaluator::new(model, &wanted), observed: &observed };
-        let mut fitter =
-            Fitter { config: self, task, function, start, found: Vec::new(), refusal: None };
-        let notes = fitter.run(&is_given);
-        let Fitter { task, mut function, mut found, refusal, .. } = fitter;
+        let mut fitter = Fitter {
+            config: self,
+            model,
+            noise: &noise,
+            task,
+            function: ModelResiduals::new(model, &wanted, &noise.predictors),
+            start,
+            found: Vec::new(),
+            refusal: None,
+            has_searched: false,
+            first_loss: None,
+        };
+        let notes = fitter.run(&is_given, effort);
+        let Fitter { task, mut function, mut found, refusal, has_searched, .. } = fitter;
         let Some((best, others)) = found.split_first_mut() else {
             return Err(diagnostics::no_finite_start(refusal, self));
         };
-        solve::complete(self, &task, &mut function, &layout, best)?;
-        diagnostics::advise(model, best, others, self.setting_names);
+        // Whatever the last descent says, the search has not had its say.
+        if has_searched && task.is_overdue() {
+            let stop =
+                if task.deadline.is_interrupted() { Stop::Interrupted } else { Stop::TimeLimit };
+            (best.fit.converged, best.fit.report.stop) = (false, stop);
+        }
+        solve::complete(self, &noise, &task, &mut function, &layout, best)?;
+        diagnostics::advise(self, model, &noise, &task, best, others);
         let mut fit = found.swap_remove(0).fit;
-        (fit.derived, fit.notes) = (derive(model, &fit)?, notes);
+        fit.notes = notes;
+        derive(model, &mut fit)?;
         Ok(fit)
     }
 }
 
-fn derive(model: &BoundModel, fit: &Fit) -> Result<Vec<Derived>, Error> {
+/// Names the row of the data, where the fit names a value.
+fn locate(error: Error, model: &BoundModel) -> Error {
+    match error {
+        Error::Row { row, fault } => Error::Row { row: model.row(row), fault },
+        error => error,
+    }
+}
+
+fn derive(model: &BoundModel, fit: &mut Fit) -> Result<(), Error> {
     let (definitions, names) = model.derived();
     if names.is_empty() {
-        return Ok(Vec::new());
+        return Ok(());
     }
-    let band = fit.band_model(&definitions)?;
-    // A value may be well determined though its parameters are not, but the factor cannot tell.
-    let rests_on_undetermined =
-        Evaluator::of_all(&definitions).each_row(&fit.values(), |derivatives, _| {
-            derivatives.iter().zip(&fit.parameters).any(|(derivative, it)| {
-                *derivative != 0.0 && it.status == super::Status::Undetermined
-            })
-        });
-    let derived = |(k, name): (usize, String)| {
-        let std_error =
-            Some(band.std_errors[k]).filter(|it| it.is_finite() && !rests_on_undetermined[k]);
-        Derived { name, value: band.values[k], std_error }
+    let band = fit.band_of_model(&definitions, true)?;
+    let derived = |(k, (name, interval)): (usize, (String, [f64; 2]))| Derived {
+        name,
+        value: band.values[k],
+        std_error: Some(band.std_errors[k]).filter(|it| it.is_finite()),
+        interval: Some(interval).filter(|ends| ends.iter().all(|end| end.is_finite())),
     };
-    Ok(names.into_iter().enumerate().map(derived).collect())
+    fit.derived = names.into_iter().zip(band.confidence()).enumerate().map(derived).collect();
+    fit.warnings.extend(band.warnings);
+    Ok(())
 }

@@ -1,18 +1,24 @@
 //! Least squares as the solver's problem, with Levenberg–Marquardt as the preconditioner.
 
+use std::ops::ControlFlow;
 use std::time::Instant;
 
 use burn::tensor::DType;
 
 use super::JacobianSource;
-use super::weighting::{NonFiniteTerm, Weighting};
+use super::deadline::Deadline;
+use super::linearization::NonFiniteTerm;
+use super::weighting::Weighting;
 use crate::active_set::BoxLimits;
 use crate::direction::Method;
 use crate::error::Error;
 use crate::fit::levenberg_marquardt::{InexactResiduals, LevenbergMarquardt, Linearization};
 use crate::fit::qr::RFactor;
 use crate::preconditioner::{Location, Precondition, StepKind};
-use crate::solver::{Call, ConjugateGradientConfig, POWELLS_RULES, Problem, Report, Solver, WOLFE};
+use crate::solver::{
+    Call, ConjugateGradientConfig, Evaluated, POWELLS_RULES, Problem, Progress, Report, Solver,
+    WOLFE,
+};
 use crate::vector::{Slot, Vectors};
 
 /// A linear model, or why there is none at that point.
@@ -33,11 +39,19 @@ pub(super) trait Linearize {
     ) -> Result<Option<(f64, Vec<f64>)>, Error> {
         Ok(None)
     }
+
+    /// The loss alone.
+    fn loss(&mut self, point: &[f64], task: &FitProblem) -> Result<f64, Error> {
+        match self.gradient(point, task)? {
+            Some((loss, _)) => Ok(loss),
+            None => Ok(self.linearize(point, task)?.map_or(f64::NAN, |here| here.loss)),
+        }
+    }
 }
 
 /// Residuals as a whole fit needs them.
 pub(super) trait FitResiduals: Linearize {
-    fn residuals(&mut self, point: &[f64]) -> Result<Vec<f64>, Error>;
+    fn residuals(&mut self, point: &[f64], task: &FitProblem) -> Result<Vec<f64>, Error>;
 
     /// [`Linearize::linearize`], with any check that may change the source.
     fn linearize_checked(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error> {
@@ -59,7 +73,7 @@ pub(super) struct FitProblem {
     /// A fixed parameter has both at its value.
     pub limits: Option<BoxLimits>,
     pub weighting: Weighting,
-    pub deadline: Option<Instant>,
+    pub deadline: Deadline,
     pub inexact: Option<InexactResiduals>,
 }
 
@@ -89,7 +103,7 @@ impl FitProblem {
     }
 
     pub fn is_overdue(&self) -> bool {
-        self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+        self.deadline.has_passed()
     }
 
     /// Runs the solver from `start`, where `known` may be the linear model.
@@ -104,7 +118,7 @@ impl FitProblem {
             .with_evaluation_budget(budget)
             .with_iteration_budget(usize::MAX);
         settings.time_budget =
-            self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            self.deadline.at.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         let epsilon = self.weighting.epsilon;
         let preconditioner = function.source().map(|source| {
             LevenbergMarquardt::new(epsilon, source.resolution(epsilon), self.inexact.clone())
@@ -183,6 +197,13 @@ impl Problem for LeastSquares<'_> {
 
     fn noise(&self) -> f64 {
         self.noise
+    }
+
+    fn observe(&mut self, _: &mut Vectors, _: Evaluated, _: &Progress) -> ControlFlow<()> {
+        match self.task.deadline.is_interrupted() {
+            true => ControlFlow::Break(()),
+            false => ControlFlow::Continue(()),
+        }
     }
 
     fn preconditioner(&mut self) -> Option<&mut dyn Precondition> {

@@ -7,8 +7,8 @@
 //! where `t` is the quantile and `s²` the variance. They hold where the model is not linear over the
 //! range of its standard errors. This file also has the check that says when they are needed.
 
-use super::problem::{FitProblem, FitResiduals, Linearize};
-use super::{Fit, FitConfig, Status};
+use super::problem::{FitProblem, Linearize};
+use super::{Fit, FitConfig, Loss, Status};
 use crate::active_set::BoxLimits;
 use crate::error::Error;
 use crate::setting::Setting;
@@ -45,11 +45,29 @@ const LITTLE_RISEN: f64 = -0.9;
 /// A loss that is lower by this share of the variance shows that the fit had not converged.
 const BETTER_FIT: f64 = 1e-3;
 
+/// Checks the errors of a fit whose loss should `rise` by this much over one of them, and has this
+/// `rounding` error. Adds the profile intervals if they are wanted.
+pub(super) fn complete(
+    config: &FitConfig,
+    task: &FitProblem,
+    function: &mut dyn Linearize,
+    fit: &mut Fit,
+    [rise, rounding]: [f64; 2],
+) -> Result<(), Error> {
+    if rise > 100.0 * rounding {
+        check_linearity(task, function, fit, rise, config)?;
+    }
+    if config.profiles {
+        add_intervals(task, function, fit, rise);
+    }
+    Ok(())
+}
+
 /// Warns of standard errors that exceed their values, if the loss does not rise by about `rise` over
 /// one of them.
-pub(super) fn check_linearity(
+fn check_linearity(
     task: &FitProblem,
-    function: &mut dyn FitResiduals,
+    function: &mut dyn Linearize,
     fit: &mut Fit,
     rise: f64,
     config: &FitConfig,
@@ -58,7 +76,9 @@ pub(super) fn check_linearity(
     for (k, estimate) in
         fit.parameters.iter().enumerate().filter(|_| fit.converged && !task.is_overdue())
     {
-        if estimate.std_error.is_none_or(|error| error <= estimate.value.abs()) {
+        // A likelihood may have any shape, so all its errors are checked.
+        let least = if fit.loss == Loss::Likelihood { 0.0 } else { estimate.value.abs() };
+        if estimate.std_error.is_none_or(|error| error <= least) {
             continue;
         }
         let (along, mut is_linear) = (fit.one_error_along(k), true);
@@ -66,7 +86,7 @@ pub(super) fn check_linearity(
             let moved: Vec<f64> =
                 point.iter().zip(&along).map(|(value, step)| value + side * step).collect();
             if moved.iter().enumerate().all(|(j, value)| task.clamp(j, *value) == *value) {
-                let found = task.weighting.total(&function.residuals(&moved)?) - fit.report.loss;
+                let found = function.loss(&moved, task)? - fit.report.loss;
                 is_linear &= (rise / TOLERATED_RISE..rise * TOLERATED_RISE).contains(&found);
             }
         }
@@ -213,17 +233,15 @@ impl Profile<'_> {
 
 /// Gives each parameter that is not fixed the range over which the loss stays within `t² · rise` of
 /// its least.
-pub(super) fn add_intervals(
-    task: &FitProblem,
-    function: &mut dyn FitResiduals,
-    fit: &mut Fit,
-    rise: f64,
-) {
+fn add_intervals(task: &FitProblem, function: &mut dyn Linearize, fit: &mut Fit, rise: f64) {
     let (point, loss, quantile) = (fit.values(), fit.report.loss, fit.quantile());
-    let (reach, mut lowest) = (quantile * quantile * rise, loss);
+    let quantiles: Vec<f64> =
+        (0..point.len()).map(|k| fit.quantile_of(k).unwrap_or(quantile)).collect();
+    let mut lowest = loss;
     for (k, estimate) in
         fit.parameters.iter_mut().enumerate().filter(|(_, it)| it.status != Status::Fixed)
     {
+        let (quantile, reach) = (quantiles[k], quantiles[k].powi(2) * rise);
         let size = if estimate.value == 0.0 { 1e-6 } else { estimate.value.abs() };
         // An error beyond its value may be far too large, but so may the value be far too small.
         let first_step =

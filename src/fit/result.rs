@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Loss;
+use super::intervals::{NullSpace, VarianceComponent};
 use crate::solver::Report;
 use crate::stored::{Version, nan_if_null};
 
@@ -36,6 +37,8 @@ pub enum JacobianSource {
     Differences,
     /// A model's own exact derivatives.
     Model,
+    /// There is none: the errors are from a likelihood's Hessian, by central differences of its gradient.
+    Hessian,
 }
 
 /// One fitted number.
@@ -66,11 +69,31 @@ pub struct Estimate {
 pub struct Derived {
     /// With the level in brackets, if its parameters are by group.
     pub name: String,
-    /// At the estimates.
+    /// At the estimates; NaN if the data do not determine it.
     #[serde(deserialize_with = "nan_if_null")]
     pub value: f64,
     /// By the delta method, where there is a finite one.
     pub std_error: Option<f64>,
+    /// The confidence interval at [`Fit::level`], from that error.
+    #[serde(default)]
+    pub interval: Option<[f64; 2]>,
+}
+
+/// The noise of one observation. Its σ is the `scale` times the `expression`, where it has them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Noise {
+    /// The left side, as written; empty for a closure.
+    pub observation: String,
+    /// As given to [`with_noise`](super::FitConfig::with_noise).
+    pub expression: Option<String>,
+    /// What was estimated from the residuals; under a robust loss, without the outliers. None if σ
+    /// is absolute, and for counts.
+    pub scale: Option<f64>,
+    /// Whether the scale was estimated with the parameters, so that `rss` is in its unit.
+    pub is_fitted: bool,
+    /// Whether the σ came as a list, which says nothing of other rows.
+    pub(super) is_listed: bool,
 }
 
 /// The result of a fit. It prints as a table, and serializes.
@@ -84,23 +107,32 @@ pub struct Fit {
     /// What a model defines from them.
     #[serde(default)]
     pub derived: Vec<Derived>,
-    /// The sum of squared residuals, each divided by its σ: with absolute σ, χ². For counts, the deviance.
+    /// The sum of squared residuals, each divided by its σ: with absolute σ, χ². For counts, the deviance,
+    /// and for a likelihood, `−2 ln L`. Priors count in it.
     #[serde(deserialize_with = "nan_if_null")]
     pub rss: f64,
     /// The number of residuals, less those skipped.
     pub rows_used: usize,
-    /// The rows, less the number of independent parameters estimated.
+    /// The rows and the priors, less the number of independent parameters estimated.
     pub degrees_of_freedom: usize,
     /// `√(rss / degrees_of_freedom)`
     pub residual_std: Option<f64>,
-    /// The weighted share of the observations' variance about their mean that the fit explains. It
-    /// needs [`with_observations`](super::FitConfig::with_observations).
+    /// The share of the loss of a constant for each observation that the fit removes. For a closure
+    /// it needs [`with_observations`](super::FitConfig::with_observations).
     pub r_squared: Option<f64>,
     /// Akaike's criterion for `k` parameters and `n` rows: `n ln(rss/n) + 2k`, or with absolute σ
-    /// or counts `rss + 2k`. None with a robust loss.
+    /// or counts `rss + 2k`. A σ that is estimated or follows the fit adds `Σ ln σ²`. None with a
+    /// robust loss.
     pub aic: Option<f64>,
     /// The Bayesian criterion: as `aic`, with `k ln n` for `2k`.
     pub bic: Option<f64>,
+    /// With absolute σ, the chance of a χ² at least this large. For counts it is that of Pearson's
+    /// χ², over the rows whose variance is at least 1.
+    #[serde(default)]
+    pub p_value: Option<f64>,
+    /// For each observation.
+    #[serde(default)]
+    pub noise: Vec<Noise>,
     /// The covariance of the estimates; none in the row and column of one without an error.
     pub covariance: Vec<Vec<Option<f64>>>,
     /// Their correlation, likewise.
@@ -109,7 +141,7 @@ pub struct Fit {
     pub level: f64,
     /// Whether the σ were absolute.
     pub absolute_sigma: bool,
-    /// The loss that was minimized.
+    /// The loss that was minimized, with the scale that was used.
     pub loss: Loss,
     /// None if the Jacobian was too large to form.
     pub jacobian: Option<JacobianSource>,
@@ -122,6 +154,16 @@ pub struct Fit {
     pub report: Report,
     /// Rows `f` with covariance `Σ f fᵀ`. Bands from the covariance itself would lose half their digits.
     pub(super) covariance_factor: Option<Vec<Vec<f64>>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) null_space: Option<NullSpace>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) variance_components: Vec<VarianceComponent>,
+    /// As given to `with_trials`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) trials: Option<String>,
+    /// Whether the solver began where a search had ended, so that its evaluations are only the last.
+    #[serde(default)]
+    pub(super) searched: bool,
 }
 
 impl Fit {

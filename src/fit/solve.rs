@@ -1,16 +1,27 @@
 //! A fit from one start: check the input, run the solver, take the statistics.
 
-use std::time::Instant;
+use std::borrow::Cow;
 
+use super::levenberg_marquardt::Linearization;
+use super::linearization::NonFiniteTerm;
+use super::noise::NoiseModel;
 use super::problem::{FitProblem, FitResiduals, LocalFit};
 use super::residuals::check_rows;
 use super::statistics::{FitEnd, summarize};
-use super::weighting::{NonFiniteTerm, Weighting};
-use super::{Fit, FitConfig, JacobianSource, Loss, profile};
+use super::weighting::Weighting;
+use super::{Fit, FitConfig, JacobianSource, Loss, goodness, intervals, profile};
 use crate::active_set::BoxLimits;
 use crate::error::{Error, require};
 use crate::failure_note;
 use crate::flatten::Layout;
+use crate::solver::Stop;
+
+/// Weights have settled when none changes by this share, or by the root of the residuals' own error.
+const SETTLED: f64 = 1e-7;
+
+/// After so many renewals each goes only half of the way, and after so many they end.
+const PLAIN_RENEWALS: usize = 25;
+const MOST_RENEWALS: usize = 200;
 
 pub(super) struct Solved {
     pub fit: Fit,
@@ -20,79 +31,122 @@ pub(super) struct Solved {
     pub rise: Option<f64>,
     /// The rounding error of the loss.
     pub noise: f64,
+    /// If the weights depend on the fit: those that it ended with, and `−2 ln L`, by which such fits
+    /// compare.
+    pub renewed: Option<(Weighting, f64)>,
 }
 
 pub(super) fn solve(
     config: &FitConfig,
+    noise: &NoiseModel<'_>,
     task: &FitProblem,
     function: &mut dyn FitResiduals,
     mut point: Vec<f64>,
-    observations: Option<&[f64]>,
     budget: usize,
 ) -> Result<Solved, Error> {
+    let (mut task, mut renewals, mut spent) = (Cow::Borrowed(task), 0, 0);
+    let free = (0..point.len()).filter(|k| !task.is_fixed(*k)).count();
+    if noise.is_renewed() {
+        // A σ that followed the predictions of a poor start could be absurd, so those wait.
+        let residuals = function.residuals(&point, &task)?;
+        check_rows(residuals.len(), task.weighting.precisions.len())?;
+        task.to_mut().weighting = noise.renewed(&task.weighting, &residuals, None, free);
+    }
+    let (LocalFit { point, report, model }, mut residuals, has_settled) = loop {
+        let local = descend(&task, function, point, spent, budget)?;
+        let residuals = function.residuals(&local.point, &task)?;
+        check_rows(residuals.len(), task.weighting.precisions.len())?;
+        let is_cut = matches!(
+            local.report.stop,
+            Stop::EvaluationLimit | Stop::TimeLimit | Stop::Interrupted
+        );
+        if !noise.is_renewed() || is_cut {
+            break (local, residuals, true);
+        }
+        let (old, fitted) = (&task.weighting, noise.fitted(&local.point));
+        let new = noise.renewed(old, &residuals, fitted.as_deref(), free);
+        let has_settled = new.change_from(old) <= SETTLED.max(old.epsilon.sqrt());
+        if has_settled || renewals == MOST_RENEWALS {
+            fitted.iter().try_for_each(|fitted| noise.check_fitted(fitted, old))?;
+            break (local, residuals, has_settled);
+        }
+        task.to_mut().weighting = if renewals < PLAIN_RENEWALS { new } else { new.damped(old) };
+        (point, spent, renewals) = (local.point, local.report.evaluations, renewals + 1);
+    };
+    let weighting = &task.weighting;
+    let dispersion = goodness::dispersion(weighting, &residuals);
+    residuals.iter_mut().enumerate().for_each(|(row, it)| *it = weighting.standardized(row, *it));
+    let rounding = model.as_ref().map_or(0.0, |model| model.noise);
+    let (r_factor, source) = (model.map(|model| model.r_factor), function.source());
+    let end = FitEnd { point, residuals: &residuals, r_factor, source, report };
+    let (mut fit, rise) = summarize(config, noise, &task, end);
+    goodness::test_noise(config, weighting, dispersion, &residuals, &mut fit);
+    if !has_settled {
+        fit.converged = false;
+        fit.warnings.push(
+            "the weights did not settle: give σ, or the scale of the loss, as numbers".into(),
+        );
+    }
+    let misfit = noise.is_renewed().then(|| goodness::misfit(noise, weighting, fit.report.loss));
+    let renewed = misfit.map(|misfit| (task.into_owned().weighting, misfit));
+    Ok(Solved { fit, residuals, rise, noise: rounding, renewed })
+}
+
+/// One descent under fixed weights, after so many evaluations were `spent`. Its linear model is the
+/// one that the errors rest on.
+fn descend(
+    task: &FitProblem,
+    function: &mut dyn FitResiduals,
+    mut point: Vec<f64>,
+    mut spent: usize,
+    budget: usize,
+) -> Result<LocalFit, Error> {
     let has_jacobian = function.source().is_some();
     let first = has_jacobian.then(|| function.linearize_checked(&point, task)).transpose()?;
     let mut known = first.transpose().map_err(|non_finite| refuse(task, non_finite))?;
-    // The errors rest on the rows' own weights, not on those that a robust loss gives them.
-    let unweighted = config.loss.is_robust().then(|| FitProblem {
-        weighting: Weighting { loss: Loss::Squares, ..task.weighting.clone() },
-        ..task.clone()
-    });
-    let mut spent = 0;
-    let (report, model) = loop {
+    loop {
         let source = function.source();
         let LocalFit { point: end, mut report, model } =
             task.minimize(function, point, known.take(), budget.saturating_sub(spent).max(1))?;
         (point, report.evaluations) = (end, report.evaluations + spent);
         spent = report.evaluations;
-        let is_checked = source != Some(JacobianSource::OnePass) && unweighted.is_none();
+        let is_checked = source != Some(JacobianSource::OnePass);
         let model = match model.filter(|_| is_checked) {
-            None if has_jacobian => {
-                function.linearize_checked(&point, unweighted.as_ref().unwrap_or(task))?.ok()
-            }
+            None if has_jacobian => function.linearize_checked(&point, task)?.ok(),
             model => model,
         };
         // Rows that looked independent at the start may prove not to be: then go on the slow way.
         let has_changed = function.source() != source && !task.is_overdue();
-        if !model
-            .as_ref()
-            .is_some_and(|model| has_changed || function.refine_jacobian(&model.r_factor, task))
-        {
-            break (report, model);
+        let goes_on =
+            |model: &Linearization| has_changed || function.refine_jacobian(&model.r_factor, task);
+        if !model.as_ref().is_some_and(goes_on) {
+            return Ok(LocalFit { point, report, model });
         }
-    };
-    let mut residuals = function.residuals(&point)?;
-    check_rows(residuals.len(), task.weighting.precisions.len())?;
-    residuals
-        .iter_mut()
-        .enumerate()
-        .for_each(|(row, it)| *it = task.weighting.standardized(row, *it));
-    let noise = model.as_ref().map_or(0.0, |model| model.noise);
-    let (r_factor, source) = (model.map(|model| model.r_factor), function.source());
-    let solution = FitEnd { point, residuals: &residuals, observations, r_factor, source, report };
-    let (fit, rise) = summarize(config, task, solution);
-    Ok(Solved { fit, residuals, rise, noise })
+    }
 }
 
 /// Adds what only the fit that is returned needs.
 pub(super) fn complete(
     config: &FitConfig,
+    noise: &NoiseModel<'_>,
     task: &FitProblem,
     function: &mut dyn FitResiduals,
     layout: &Layout,
     solved: &mut Solved,
 ) -> Result<(), Error> {
+    let own = (solved.renewed.as_ref())
+        .map(|(weighting, _)| FitProblem { weighting: weighting.clone(), ..task.clone() });
+    let task = own.as_ref().unwrap_or(task);
+    intervals::add_variance_components(noise, task, function, &mut solved.fit)?;
     if let Some(limits) = &task.limits {
         solved.fit.report.active_bounds = layout.active_bounds(limits, &solved.fit.values());
     }
-    let Some(rise) = solved.rise.filter(|rise| *rise > 0.0) else { return Ok(()) };
-    if rise > 100.0 * solved.noise {
-        profile::check_linearity(task, function, &mut solved.fit, rise, config)?;
+    match solved.rise.filter(|rise| *rise > 0.0) {
+        Some(rise) => {
+            profile::complete(config, task, function, &mut solved.fit, [rise, solved.noise])
+        }
+        None => Ok(()),
     }
-    if config.profiles {
-        profile::add_intervals(task, function, &mut solved.fit, rise);
-    }
-    Ok(())
 }
 
 pub(super) fn check_residuals(task: &FitProblem, residuals: &[f64]) -> Result<(), Error> {
@@ -106,9 +160,10 @@ pub(super) fn check_residuals(task: &FitProblem, residuals: &[f64]) -> Result<()
 
 fn refuse(task: &FitProblem, non_finite: NonFiniteTerm) -> Error {
     match non_finite {
-        NonFiniteTerm::Residual { row, value } if task.weighting.loss == Loss::Poisson && value.is_finite() => {
+        NonFiniteTerm::Residual { row, value } if task.weighting.loss.is_for_counts() && value.is_finite() => {
             let mean = value + task.weighting.counts[row];
-            Error::Row { row, fault: format!("the expected count is {mean:e} at the starting values, but must be above 0") }
+            let most = task.weighting.trials.get(row).map_or(String::new(), |it| format!(" and below the {it} trials"));
+            Error::Row { row, fault: format!("the expected count is {mean:e} at the starting values, but must be above 0{most}") }
         }
         NonFiniteTerm::Residual { row, value } => {
             let cause = failure_note::take().unwrap_or_else(|| "check the data, or start where the model is finite".into());
@@ -123,11 +178,10 @@ fn refuse(task: &FitProblem, non_finite: NonFiniteTerm) -> Error {
     }
 }
 
-/// Returns the deadline, which begins to run here.
-pub(super) fn validate(config: &FitConfig) -> Result<Option<Instant>, Error> {
+pub(super) fn validate(config: &FitConfig) -> Result<(), Error> {
     require(config.level > 0.0 && config.level < 1.0, "level", "between 0 and 1", config.level)?;
     require(config.evaluation_budget > 0, "evaluation_budget", "at least 1", 0)?;
-    if let Loss::Huber(scale) | Loss::Cauchy(scale) = config.loss {
+    if let Some(scale) = config.loss.scale() {
         require(
             scale > 0.0 && scale.is_finite(),
             "loss",
@@ -135,7 +189,7 @@ pub(super) fn validate(config: &FitConfig) -> Result<Option<Instant>, Error> {
             config.loss,
         )?;
     }
-    Ok(config.time_budget.and_then(|budget| Instant::now().checked_add(budget)))
+    require(config.loss != Loss::Likelihood, "loss", "one of residuals", config.loss)
 }
 
 /// The limits, with a fixed parameter's both at its value. Moves `point` inside them.
@@ -179,6 +233,16 @@ impl JacobianSource {
                 (16.0 * epsilon).max(200.0 * f64::EPSILON)
             }
             Self::Differences => 10.0 * epsilon.powf(2.0 / 3.0),
+            // The singular values are the roots of its eigenvalues.
+            Self::Hessian => 0.5 * epsilon.powf(0.25),
+        }
+    }
+
+    /// A smaller part of a singular vector may be no more than that error.
+    pub(super) fn axis_resolution(self, epsilon: f64) -> f64 {
+        match self {
+            Self::Hessian => self.resolution(epsilon),
+            _ => self.resolution(epsilon).sqrt(),
         }
     }
 }

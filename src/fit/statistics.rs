@@ -6,21 +6,24 @@
 //!
 //! and `s² = 1` if the errors of the data are known.
 
-use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
-
+use super::goodness::{self, finite};
+use super::intervals::NullSpace;
+use super::noise::{NoiseModel, SigmaSource, robust_sigma};
 use super::problem::FitProblem;
 use super::weighting::Weighting;
-use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Sigma, Status};
+use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Noise, Status};
 use crate::fit::qr::RFactor;
 use crate::setting::Setting;
 use crate::solver::Report;
 use crate::stored::Version;
 
+/// Under a robust loss, a residual beyond this many standard deviations is no part of the noise.
+const OUTLIER: f64 = 3.5;
+
 pub(super) struct FitEnd<'a> {
     pub point: Vec<f64>,
     /// Standardized, and 0 in skipped rows.
     pub residuals: &'a [f64],
-    pub observations: Option<&'a [f64]>,
     /// None if the Jacobian is too large or not finite.
     pub r_factor: Option<RFactor>,
     pub source: Option<JacobianSource>,
@@ -35,6 +38,7 @@ struct Information {
     undetermined: Vec<bool>,
     /// For each, whether it changes no residual by itself.
     has_no_effect: Vec<bool>,
+    null_space: Option<NullSpace>,
 }
 
 fn information(solution: &FitEnd<'_>, weighting: &Weighting, free: &[bool]) -> Option<Information> {
@@ -42,7 +46,13 @@ fn information(solution: &FitEnd<'_>, weighting: &Weighting, free: &[bool]) -> O
     let (norms, resolution) = (r_factor.column_norms(), source.resolution(weighting.epsilon));
     let svd = r_factor.svd(free, &norms, resolution)?;
     let axes = || svd.axes.row_iter().zip(svd.values.iter());
+    let least_part = source.axis_resolution(weighting.epsilon);
+    let directions: Vec<Vec<f64>> = (axes().filter(|(_, value)| **value == 0.0))
+        .map(|(axis, _)| axis.iter().zip(&svd.scales).map(|(part, scale)| part / scale).collect())
+        .collect();
+    let errors = (0..free.len()).map(|k| f64::from(free[k]) * least_part / svd.scales[k]).collect();
     Some(Information {
+        null_space: (!directions.is_empty()).then_some(NullSpace { directions, errors }),
         factor: axes()
             .filter(|(_, value)| **value > 0.0)
             .map(|(axis, value)| {
@@ -50,7 +60,7 @@ fn information(solution: &FitEnd<'_>, weighting: &Weighting, free: &[bool]) -> O
             })
             .collect(),
         undetermined: (0..free.len())
-            .map(|k| axes().any(|(axis, value)| *value == 0.0 && axis[k].abs() > resolution.sqrt()))
+            .map(|k| axes().any(|(axis, value)| *value == 0.0 && axis[k].abs() > least_part))
             .collect(),
         has_no_effect: (0..free.len()).map(|k| free[k] && !norms[k].is_normal()).collect(),
     })
@@ -58,7 +68,7 @@ fn information(solution: &FitEnd<'_>, weighting: &Weighting, free: &[bool]) -> O
 
 /// The factor on `(JᵀJ)⁻¹`, and the loss's mean curvature. For a robust loss it is Huber's estimate,
 /// with his correction for few rows; for squares that is `rss / (n − p)`.
-fn variance(
+pub(super) fn variance(
     weighting: &Weighting,
     residuals: &[f64],
     degrees_of_freedom: usize,
@@ -81,47 +91,37 @@ fn variance(
         .map(|variance| [variance, mean])
 }
 
-fn finite(value: f64) -> Option<f64> {
-    value.is_finite().then_some(value)
+/// The standard deviation of the standardized residuals that are no outliers.
+fn inlier_std(weighting: &Weighting, residuals: &[f64], rank: usize) -> Option<f64> {
+    let used = (0..residuals.len()).filter(|row| weighting.is_used(*row)).map(|row| residuals[row]);
+    let sigma = robust_sigma(used.clone(), rank);
+    let inliers = used.map(|it| it / sigma).filter(|it| it.abs() <= OUTLIER);
+    let freedom = inliers.clone().count().saturating_sub(rank) as f64;
+    finite(sigma * (inliers.map(|it| it * it).sum::<f64>() / freedom).sqrt())
 }
 
-impl Fit {
-    /// How many standard errors an interval reaches to each side.
-    pub(super) fn quantile(&self) -> f64 {
-        let (probability, freedom) =
-            ((0.5 + 0.5 * self.level).clamp(0.5, 1.0), self.degrees_of_freedom as f64);
-        if probability.is_nan() {
-            return f64::NAN;
+/// `common` is the factor that all σ share, if that is unknown.
+fn describe(noise: &NoiseModel<'_>, weighting: &Weighting, common: Option<f64>) -> Vec<Noise> {
+    let described = noise.observations.iter().map(|own| {
+        let estimate = noise.estimate(&own.values, weighting);
+        Noise {
+            observation: own.label.clone(),
+            expression: match &own.source {
+                SigmaSource::Expression(text) | SigmaSource::OfFitted(text) => Some(text.clone()),
+                _ => None,
+            },
+            scale: estimate.or(common),
+            is_fitted: estimate.is_some(),
+            is_listed: own.source == SigmaSource::Listed,
         }
-        let normal = Normal::standard().inverse_cdf(probability);
-        if self.loss == Loss::Poisson || (self.absolute_sigma && self.loss == Loss::Squares) {
-            normal
-        } else if freedom > 1e4 {
-            // Fisher's expansion, where inverting the beta function loses digits.
-            normal
-                + (normal.powi(3) + normal) / (4.0 * freedom)
-                + (5.0 * normal.powi(5) + 16.0 * normal.powi(3) + 3.0 * normal)
-                    / (96.0 * freedom * freedom)
-        } else {
-            StudentsT::new(0.0, 1.0, freedom).map_or(f64::NAN, |t| t.inverse_cdf(probability))
-        }
-    }
-}
-
-/// For counts, the share of a constant's deviance.
-fn r_squared(observations: &[f64], weighting: &Weighting, rss: f64) -> Option<f64> {
-    let rows =
-        || observations.iter().zip(&weighting.precisions).enumerate().filter(|(_, it)| *it.1 > 0.0);
-    let mean = rows().map(|(_, (value, precision))| value * precision * precision).sum::<f64>()
-        / rows().map(|(_, (_, precision))| precision * precision).sum::<f64>();
-    let total: f64 =
-        rows().map(|(row, (value, _))| weighting.standardized(row, mean - value).powi(2)).sum();
-    finite(1.0 - rss / total)
+    });
+    described.collect()
 }
 
 /// The fit, and by how much the loss rises one standard error away.
 pub(super) fn summarize(
     config: &FitConfig,
+    noise: &NoiseModel<'_>,
     task: &FitProblem,
     solution: FitEnd<'_>,
 ) -> (Fit, Option<f64>) {
@@ -149,31 +149,60 @@ pub(super) fn summarize(
         || free.iter().filter(|free| **free).count(),
         |information| information.factor.len(),
     );
-    let degrees_of_freedom = rows.saturating_sub(rank);
+    let degrees_of_freedom = (rows + weighting.priors.len()).saturating_sub(rank);
 
-    let rss: f64 = solution.residuals.iter().map(|residual| residual * residual).sum();
-    let absolute_sigma = matches!(config.sigma, Some(Sigma::Absolute(_)));
-    let is_noise_known = absolute_sigma || config.loss == Loss::Poisson;
-    let (variance, rise) = match is_noise_known && !config.loss.is_robust() {
-        true => Some([1.0, 1.0]),
-        false => variance(weighting, solution.residuals, degrees_of_freedom),
+    let loss = weighting.loss;
+    let rss = match loss {
+        Loss::Likelihood => solution.report.loss,
+        _ => {
+            let squares = solution.residuals.iter().map(|residual| residual * residual);
+            squares.sum::<f64>() + weighting.prior_loss(&solution.point, &mut [])
+        }
+    };
+    let is_gaussian = !loss.is_for_counts() && loss != Loss::Likelihood;
+    let absolute_sigma = is_gaussian && noise.is_known();
+    // Huber's estimate is for the unweighted Jacobian. With the weighted one, scaled to match, the
+    // errors also grow when an outlier takes away a row that has much leverage.
+    let mean_weight = match loss.is_robust() {
+        true => {
+            (0..solution.residuals.len())
+                .filter(|row| weighting.is_used(*row))
+                .map(|row| loss.weight(solution.residuals[row]))
+                .sum::<f64>()
+                / rows as f64
+        }
+        false => 1.0,
+    };
+    let (variance, rise) = match noise.is_relative || loss.is_robust() {
+        true => variance(weighting, solution.residuals, degrees_of_freedom),
+        false => Some([1.0, 1.0]),
     }
-    .map(|[variance, curvature]| (variance, variance * curvature))
+    .map(|[variance, curvature]| (variance * mean_weight, variance * curvature))
     .unzip();
-    let misfit = if is_noise_known { rss } else { rows as f64 * (rss / rows as f64).ln() };
+    let residual_std =
+        finite((rss / degrees_of_freedom as f64).sqrt()).filter(|_| loss != Loss::Likelihood);
+    let noise_scale = match noise.is_relative {
+        true if loss.is_robust() => inlier_std(weighting, solution.residuals, rank),
+        true => residual_std,
+        false => None,
+    };
+    let (misfit, unknowns) =
+        (goodness::misfit(noise, weighting, rss), rank + noise.estimated.len());
     let criterion =
-        |penalty: f64| finite(misfit + penalty * rank as f64).filter(|_| !config.loss.is_robust());
+        |penalty: f64| finite(misfit + penalty * unknowns as f64).filter(|_| !loss.is_robust());
+    let values_by_observation = noise.observations.iter().map(|it| it.values.clone());
 
     let mut warnings = warnings(&task.names, &statuses, &has_no_effect);
+    let derivatives = if loss == Loss::Likelihood { "Hessian" } else { "Jacobian" };
     match (&information, variance) {
-        (None, _) => warnings.push("there are no error bars, since the Jacobian is too large to form or is not finite".into()),
+        (None, _) => warnings.push(format!("there are no error bars, since the {derivatives} is too large to form or is not finite")),
         (_, None) if degrees_of_freedom == 0 => warnings.push(format!("there are no error bars, since no row is left over to estimate the noise: add rows, or give absolute σ ({})", config.setting_names.of(Setting::Sigma))),
         (_, None) => warnings.push("there are no error bars, since the loss takes nearly every row for an outlier: raise its scale".into()),
         _ => {}
     }
 
-    let unit_factor =
-        information.map(|information| information.factor).filter(|_| variance.is_some());
+    let (unit_factor, null_space) = information.map(|it| (it.factor, it.null_space)).unzip();
+    let unit_factor = unit_factor.filter(|_| variance.is_some());
     // Lengths and angles, since the square of an error may be beyond the range of f64.
     let lengths: Vec<Option<f64>> = (0..count)
         .map(|k| {
@@ -197,20 +226,26 @@ pub(super) fn summarize(
     };
     let mut fit = Fit {
         version: Version,
-        converged: solution.report.converged() && !(has_no_effect.contains(&true) && rss > 0.0),
+        converged: solution.report.converged() && !(has_no_effect.contains(&true) && rss != 0.0),
         parameters: Vec::new(),
         rss,
         rows_used: rows,
         degrees_of_freedom,
-        residual_std: finite((rss / degrees_of_freedom as f64).sqrt()),
-        r_squared: solution.observations.and_then(|values| r_squared(values, weighting, rss)),
+        residual_std,
+        r_squared: goodness::r_squared(noise, weighting, solution.residuals, values_by_observation),
+        p_value: None,
+        noise: describe(noise, weighting, noise_scale),
+        null_space: null_space.flatten(),
+        variance_components: Vec::new(),
+        trials: config.trials.clone(),
+        searched: false,
         aic: criterion(2.0),
         bic: criterion((rows as f64).ln()),
         covariance: matrix(&|i, j| finite(std_error(i)? * std_error(j)? * correlation(i, j)?)),
         correlation: matrix(&correlation),
         level: config.level,
         absolute_sigma,
-        loss: config.loss,
+        loss,
         jacobian: solution.source,
         derived: Vec::new(),
         notes: Vec::new(),
@@ -220,21 +255,17 @@ pub(super) fn summarize(
             .and_then(|factor| factor.iter().map(scaled).collect()),
         report: solution.report.clone(),
     };
-    let quantile = fit.quantile();
     for (k, (name, &value)) in task.names.iter().zip(&solution.point).enumerate() {
-        let std_error = std_error(k);
-        let interval = std_error
-            .and_then(|error| finite(quantile * error))
-            .map(|reach| [value - reach, value + reach]);
         fit.parameters.push(Estimate {
             name: name.clone(),
             value,
-            std_error,
-            interval,
+            std_error: std_error(k),
+            interval: None,
             status: statuses[k],
             profile_interval: None,
         });
     }
+    fit.set_intervals();
     (fit, rise)
 }
 

@@ -228,7 +228,7 @@ impl<'a> Binder<'a> {
             return Ok(index);
         }
         let labels = self.data.joined_labels(columns)?;
-        let (levels, codes) = (labels.names.clone(), labels.codes.clone());
+        let (levels, codes) = (labels.names.to_vec(), labels.codes.clone());
         self.core.groups.push(Group { columns: columns.to_vec(), levels, codes });
         Ok(self.core.groups.len() - 1)
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::data::{Data, Labels, MISSING};
+use super::expression::Expression;
 use super::graph::{Dependencies, Graph, Id, Node};
 use super::parsed::Model;
 use super::syntax::distinct;
@@ -82,6 +83,14 @@ pub struct Observation {
     pub(crate) derivatives: Vec<(Node, Id)>,
 }
 
+impl Observation {
+    /// Whether its left side is this column, or reads it.
+    pub(crate) fn observes(&self, column: &str) -> bool {
+        self.label == column
+            || Expression::parse(&self.label).is_ok_and(|left| left.names().contains(&column))
+    }
+}
+
 /// A [`Model`] on its [`Data`]. Its values come observation by observation, and in each row by row.
 #[derive(Clone, Debug)]
 pub struct BoundModel {
@@ -145,6 +154,14 @@ impl BoundModel {
         }
     }
 
+    /// With no rows in any observation but the one at `index`.
+    pub(crate) fn only(mut self, index: usize) -> Self {
+        for (_, other) in self.observations.iter_mut().enumerate().filter(|it| it.0 != index) {
+            (other.rows, other.values) = Default::default();
+        }
+        self
+    }
+
     /// The derived values as a model of their own, and their names.
     pub(crate) fn derived(&self) -> (Self, Vec<String>) {
         let core = &self.core;
@@ -184,6 +201,10 @@ impl Core {
         });
         self.graph
             .leaf(Node::Column(index), Dependencies { on_columns: true, ..Dependencies::default() })
+    }
+
+    pub fn has_integrals(&self) -> bool {
+        self.graph.dependencies.iter().any(|it| it.on_integrals)
     }
 
     /// The group with the most levels among those that an observation reads.

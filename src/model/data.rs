@@ -12,7 +12,7 @@ pub(super) const MISSING: u32 = u32::MAX;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Labels {
     pub codes: Vec<u32>,
-    pub names: Vec<String>,
+    pub names: Arc<[String]>,
 }
 
 impl Labels {
@@ -31,7 +31,7 @@ impl Labels {
                 *index.entry(label.to_owned()).or_insert(names.len() as u32 - 1)
             }
         };
-        Self { codes: labels.into_iter().map(code).collect(), names }
+        Self { codes: labels.into_iter().map(code).collect(), names: names.into() }
     }
 }
 
@@ -106,14 +106,28 @@ impl Data {
         Ok(Arc::new(Labels::of((0..self.rows()?).map(joined))))
     }
 
+    /// The data without these columns of numbers, and those.
+    pub(crate) fn split(&self, names: &[&str]) -> Result<(Self, Vec<&[f64]>), Error> {
+        let mut columns: HashMap<&str, &[f64]> =
+            self.numbers.iter().map(|(name, values)| (name.as_str(), &values[..])).collect();
+        let taken =
+            names.iter().map(|name| columns.get(name).copied().ok_or_else(|| self.lacks(name)));
+        let taken = taken.collect::<Result<_, _>>()?;
+        names.iter().for_each(|name| _ = columns.remove(name));
+        let others = self.numbers.iter().filter(|(name, _)| columns.contains_key(name.as_str()));
+        Ok((Self { numbers: others.cloned().collect(), labels: self.labels.clone() }, taken))
+    }
+
     /// These rows, in this order.
     pub(crate) fn select(&self, rows: &[usize]) -> Self {
         let data = (self.numbers.iter()).fold(Self::new(), |data, (name, values)| {
             data.with_numbers(name, rows.iter().map(|row| values[*row]).collect::<Vec<_>>())
         });
-        (self.labels.iter()).fold(data, |data, (name, labels)| {
-            data.with_labels(name, rows.iter().map(|row| labels.get(*row)))
-        })
+        let selected = |(name, labels): &(String, Arc<Labels>)| {
+            let codes = rows.iter().map(|row| labels.codes[*row]).collect();
+            (name.clone(), Arc::new(Labels { codes, names: labels.names.clone() }))
+        };
+        Self { labels: self.labels.iter().map(selected).collect(), ..data }
     }
 
     pub(super) fn has_labels(&self, name: &str) -> bool {

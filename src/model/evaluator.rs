@@ -8,7 +8,9 @@ use super::bound::{BoundModel, Core};
 use super::dynamics::{FINE, Schedule, Trajectories};
 use super::functions::Binary;
 use super::graph::{Id, Node};
+use super::orthogonal::{OrthogonalDistance, PredictorErrors};
 use super::program::{BLOCK, Interpreter, Program};
+use super::quadrature::Accuracy;
 use crate::error::Error;
 
 /// Rows that one thread takes at a time. It is fixed, so that the thread count changes no bit.
@@ -18,8 +20,9 @@ const ROWS_PER_TASK: usize = 32 * BLOCK;
 pub(crate) struct RowBlock<'a> {
     /// The index of the first among all values.
     pub first: usize,
-    pub observed: &'a [f64],
-    /// Column by column: the derivative by each parameter asked for, and last the predictions.
+    pub len: usize,
+    /// Column by column: the derivative by each parameter asked for, and last the predictions or
+    /// the residuals.
     pub columns: &'a mut [f64],
 }
 
@@ -28,6 +31,7 @@ struct Compiled {
     program: Program,
     leaves: Vec<Node>,
     first: usize,
+    orthogonal: Option<OrthogonalDistance>,
 }
 
 /// The solution of the equations, for the rows of a block.
@@ -45,6 +49,7 @@ pub(crate) struct Evaluator<'a> {
     width: usize,
     /// If there are differential equations to solve first.
     schedule: Option<Schedule>,
+    accuracy: Accuracy,
 }
 
 impl<'a> Evaluator<'a> {
@@ -53,7 +58,8 @@ impl<'a> Evaluator<'a> {
         Self::with_tolerance(model, wanted, FINE)
     }
 
-    /// The same, with a relative `tolerance` for differential equations.
+    /// The same, with a relative `tolerance` for differential equations. One above the usual makes
+    /// the integrals coarse too.
     pub fn with_tolerance(model: &'a BoundModel, wanted: &[Option<usize>], tolerance: f64) -> Self {
         let mut places = vec![None; model.core.parameters.len()];
         for (place, parameter) in wanted.iter().enumerate() {
@@ -75,15 +81,30 @@ impl<'a> Evaluator<'a> {
             let program =
                 Program::new(&model.core.graph, &[&[observation.root], &derivatives[..]].concat());
             end += observation.rows.len();
-            Compiled { program, leaves, first: end - observation.rows.len() }
+            Compiled { program, leaves, first: end - observation.rows.len(), orthogonal: None }
         });
         let compiled = compiled.collect();
-        Self { model, compiled, places, width: wanted.len() + 1, schedule }
+        let accuracy = if tolerance > FINE { Accuracy::COARSE } else { Accuracy::FULL };
+        Self { model, compiled, places, width: wanted.len() + 1, schedule, accuracy }
     }
 
     /// With a column for every parameter.
     pub fn of_all(model: &'a BoundModel) -> Self {
         Self::new(model, &(0..model.core.parameters.len()).map(Some).collect::<Vec<_>>())
+    }
+
+    /// Makes the residuals orthogonal distances.
+    pub fn with_predictor_errors(mut self, errors: &[PredictorErrors]) -> Self {
+        let each = self.compiled.iter_mut().zip(&self.model.observations);
+        for (compiled, observation) in each.filter(|_| !errors.is_empty()) {
+            compiled.orthogonal = OrthogonalDistance::new(&self.model.core, observation, errors);
+        }
+        self
+    }
+
+    /// The column of the derivatives by a parameter.
+    pub fn place(&self, parameter: usize) -> Option<usize> {
+        self.places[parameter]
     }
 
     /// About the operations in one sweep.
@@ -95,10 +116,12 @@ impl<'a> Evaluator<'a> {
     }
 
     /// Shows every block to `visit`. Long tables are shared among threads, each interval with a `new`
-    /// accumulator of its own; the accumulators come back in order.
+    /// accumulator of its own; the accumulators come back in order. Given each value's `1 / σ`,
+    /// the blocks hold residuals in place of predictions.
     pub fn sweep<T: Send>(
         &self,
         point: &[f64],
+        precisions: Option<&[f64]>,
         new: impl Fn() -> T + Sync,
         visit: impl Fn(&mut T, RowBlock<'_>) + Sync,
     ) -> Vec<T> {
@@ -115,6 +138,7 @@ impl<'a> Evaluator<'a> {
                     index,
                     first..total.min(first + ROWS_PER_TASK),
                     point,
+                    precisions,
                     solved.as_ref(),
                     |block| visit(&mut total_of_task, block),
                 );
@@ -133,6 +157,7 @@ impl<'a> Evaluator<'a> {
         index: usize,
         range: Range<usize>,
         point: &[f64],
+        precisions: Option<&[f64]>,
         solved: Option<&(&Schedule, Trajectories)>,
         mut visit: impl FnMut(RowBlock<'_>),
     ) {
@@ -144,6 +169,7 @@ impl<'a> Evaluator<'a> {
         }
         let (core, longest) = (&*self.model.core, BLOCK.min(end - start));
         let mut interpreter = compiled.program.start(longest, |leaf| core.leaf(leaf, 0, point));
+        interpreter.accuracy = self.accuracy;
         let mut columns = vec![0.0; longest * self.width];
         for first in (start..end).step_by(BLOCK) {
             let rows = &observation.rows[first..end.min(first + BLOCK)];
@@ -154,24 +180,35 @@ impl<'a> Evaluator<'a> {
                     trajectories,
                     time_indices: &schedule.time_indices(index)[first..][..rows.len()],
                 });
+            let observed = &observation.values[first..][..rows.len()];
+            let precisions = precisions.map(|all| &all[compiled.first + first..][..rows.len()]);
+            let shifts = (compiled.orthogonal.as_ref().zip(precisions))
+                .map(|(it, precisions)| it.solve(core, point, rows, observed, precisions));
             interpreter.run(rows.len(), &|leaf, out| match (leaf, &states) {
                 (Node::State(state), Some(States { trajectories, time_indices, .. })) => {
                     out.iter_mut().zip(*time_indices).for_each(|(out, time_index)| {
                         *out = trajectories.state(*time_index, state)
                     });
                 }
-                _ => core.load(leaf, rows, point, out),
+                _ => {
+                    core.load(leaf, rows, point, out);
+                    shifts.iter().for_each(|shifts| shifts.apply(leaf, rows, out));
+                }
             });
             let columns = &mut columns[..rows.len() * self.width];
             self.gather(compiled, &interpreter, rows, columns);
             states.iter().for_each(|states| {
                 self.add_through_states(compiled, &interpreter, rows, states, columns)
             });
-            visit(RowBlock {
-                first: compiled.first + first,
-                observed: &observation.values[first..][..rows.len()],
-                columns,
-            });
+            match (shifts, precisions) {
+                (Some(shifts), Some(precisions)) => shifts.write_distances(columns, precisions),
+                (_, Some(_)) => {
+                    let predictions = columns[rows.len() * (self.width - 1)..].iter_mut();
+                    predictions.zip(observed).for_each(|(value, observed)| *value -= observed);
+                }
+                _ => {}
+            }
+            visit(RowBlock { first: compiled.first + first, len: rows.len(), columns });
         }
     }
 
@@ -245,25 +282,30 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    pub fn predictions(&self, point: &[f64]) -> Vec<f64> {
+    /// The predictions, or given each value's `1 / σ`, the residuals.
+    pub fn values(&self, point: &[f64], precisions: Option<&[f64]>) -> Vec<f64> {
         let keep = |kept: &mut Vec<f64>, block: RowBlock<'_>| {
-            kept.extend_from_slice(&block.columns[block.columns.len() - block.observed.len()..]);
+            kept.extend_from_slice(&block.columns[block.columns.len() - block.len..]);
         };
-        self.sweep(point, Vec::new, keep).concat()
+        self.sweep(point, precisions, Vec::new, keep).concat()
     }
 
-    /// Whatever `of` makes of each value's derivatives and prediction.
-    pub fn each_row<T: Send>(&self, point: &[f64], of: impl Fn(&[f64], f64) -> T + Sync) -> Vec<T> {
+    /// Whatever `of` makes of each value's index, derivatives and prediction.
+    pub fn each_row<T: Send>(
+        &self,
+        point: &[f64],
+        of: impl Fn(usize, &[f64], f64) -> T + Sync,
+    ) -> Vec<T> {
         let keep = |kept: &mut Vec<T>, block: RowBlock<'_>| {
-            let (len, mut row) = (block.observed.len(), vec![0.0; self.width]);
+            let (len, mut row) = (block.len, vec![0.0; self.width]);
             for offset in 0..len {
                 row.iter_mut()
                     .enumerate()
                     .for_each(|(k, entry)| *entry = block.columns[k * len + offset]);
-                kept.push(of(&row[..self.width - 1], row[self.width - 1]));
+                kept.push(of(block.first + offset, &row[..self.width - 1], row[self.width - 1]));
             }
         };
-        self.sweep(point, Vec::new, keep).into_iter().flatten().collect()
+        self.sweep(point, None, Vec::new, keep).into_iter().flatten().collect()
     }
 }
 
@@ -274,12 +316,12 @@ impl BoundModel {
     /// If there are more or fewer values than parameters.
     pub fn predict(&self, parameters: &[f64]) -> Result<Vec<f64>, Error> {
         self.check_count(parameters.len())?;
-        Ok(Evaluator::new(self, &[]).predictions(parameters))
+        Ok(Evaluator::new(self, &[]).values(parameters, None))
     }
 }
 
 impl Core {
-    fn load(&self, leaf: Node, rows: &[usize], point: &[f64], out: &mut [f64]) {
+    pub(super) fn load(&self, leaf: Node, rows: &[usize], point: &[f64], out: &mut [f64]) {
         let each = out.iter_mut().zip(rows);
         match leaf {
             Node::Column(column) => {

@@ -10,7 +10,7 @@ use std::collections::HashMap;
 
 use super::graph::{Dependencies, Graph, Id, Node};
 use super::program::Program;
-use super::quadrature;
+use super::quadrature::{self, Accuracy};
 
 impl Graph {
     pub(super) fn variable(&mut self, level: u8) -> Id {
@@ -91,8 +91,9 @@ impl Integrand {
     }
 
     /// Fills `out`, row by row, from the columns of its [arguments](Graph::arguments).
-    pub fn integrate(&self, arguments: &[&[f64]], out: &mut [f64]) {
+    pub fn integrate(&self, arguments: &[&[f64]], accuracy: Accuracy, out: &mut [f64]) {
         let mut interpreter = self.0.start(quadrature::POINTS, |_| f64::NAN);
+        interpreter.accuracy = accuracy;
         for row in 0..out.len() {
             if row > 0 && arguments.iter().all(|column| column[row] == column[row - 1]) {
                 out[row] = out[row - 1];
@@ -105,7 +106,8 @@ impl Integrand {
                 });
                 values.copy_from_slice(interpreter.output(0));
             };
-            out[row] = quadrature::integrate(integrand, arguments[0][row], arguments[1][row]);
+            out[row] =
+                quadrature::integrate(integrand, [arguments[0][row], arguments[1][row]], accuracy);
         }
     }
 }

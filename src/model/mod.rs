@@ -26,6 +26,7 @@ pub(crate) mod functions;
 pub(crate) mod graph;
 mod integral;
 mod lexer;
+pub(crate) mod orthogonal;
 mod parsed;
 mod parser;
 mod program;
@@ -34,6 +35,8 @@ mod rates;
 mod syntax;
 pub(crate) mod system;
 mod tensor;
+#[cfg(feature = "plot")]
+mod terms;
 
 pub use bound::{BoundModel, Observation};
 pub use data::Data;

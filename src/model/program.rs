@@ -4,6 +4,7 @@
 use super::functions::{Binary, Unary};
 use super::graph::{Graph, Id, Node};
 use super::integral::Integrand;
+use super::quadrature::Accuracy;
 
 /// Rows in a block.
 pub(crate) const BLOCK: usize = 256;
@@ -103,7 +104,7 @@ impl Program {
         for &register in &self.spread {
             registers[register * width..][..width].fill(values[register]);
         }
-        Interpreter { program: self, registers, width, len: 0 }
+        Interpreter { program: self, registers, width, len: 0, accuracy: Accuracy::FULL }
     }
 }
 
@@ -112,6 +113,8 @@ pub(super) struct Interpreter<'a> {
     registers: Vec<f64>,
     width: usize,
     len: usize,
+    /// Of its integrals.
+    pub accuracy: Accuracy,
 }
 
 impl Interpreter<'_> {
@@ -131,7 +134,7 @@ impl Interpreter<'_> {
                 Instruction::Node(node) => *node,
                 Instruction::Integral(integrand, arguments) => {
                     let arguments: Vec<&[f64]> = arguments.iter().map(|it| of(*it)).collect();
-                    integrand.integrate(&arguments, out);
+                    integrand.integrate(&arguments, self.accuracy, out);
                     continue;
                 }
             };

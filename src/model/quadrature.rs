@@ -10,13 +10,24 @@ use crate::failure_note;
 
 pub(super) const POINTS: usize = 16;
 
-/// Of the integral of the integrand's size. It bounds the error of the coarser rule, so the result for
-/// a smooth integrand is good to rounding.
-const TOLERANCE: f64 = 1e-11;
+/// How hard the rule tries. Its tolerances are shares of the integral of the integrand's size. They bound
+/// the error of the coarser rule, so for a smooth integrand the result is far better.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Accuracy {
+    tolerance: f64,
+    /// After so many halvings, a result within the last tolerance is taken, and any other is NaN.
+    most_halvings: usize,
+    last_tolerance: f64,
+}
 
-/// After so many halvings a result within `LAST_TOLERANCE` is taken, and any other is NaN.
-const MOST_HALVINGS: usize = 400;
-const LAST_TOLERANCE: f64 = 1e-7;
+impl Accuracy {
+    pub const FULL: Self = Self { tolerance: 1e-11, most_halvings: 400, last_tolerance: 1e-7 };
+    /// For a search, to which a hard trial is not worth its time.
+    pub const COARSE: Self = Self { tolerance: 1e-5, most_halvings: 20, last_tolerance: 1e-2 };
+}
+
+/// So many halvings that gain nothing show that the errors are the integrand's own rounding.
+const MOST_IDLE: usize = 6;
 
 /// The points and weights on −1..1, from the eigenvectors of the Jacobi matrix (Golub and Welsch 1969).
 static RULE: LazyLock<[[f64; 2]; POINTS]> = LazyLock::new(|| {
@@ -38,7 +49,11 @@ struct Piece {
 }
 
 /// `integrand` fills in its values at some points.
-pub(super) fn integrate(mut integrand: impl FnMut(&[f64], &mut [f64]), from: f64, to: f64) -> f64 {
+pub(super) fn integrate(
+    mut integrand: impl FnMut(&[f64], &mut [f64]),
+    [from, to]: [f64; 2],
+    accuracy: Accuracy,
+) -> f64 {
     if from == to {
         return 0.0;
     }
@@ -68,18 +83,22 @@ pub(super) fn integrate(mut integrand: impl FnMut(&[f64], &mut [f64]), from: f64
         Piece { ends: [a, b], halves: [left[0], right[0]], size: left[1] + right[1], error }
     };
     let mut pieces = vec![piece(ends, whole)];
+    let (mut idle, mut before) = (0, f64::INFINITY);
     loop {
         let total = |of: fn(&Piece) -> f64| pieces.iter().map(of).sum::<f64>();
         let (error, size) = (total(|it| it.error), total(|it| it.size));
         if !error.is_finite() {
             return f64::NAN;
         }
+        idle += usize::from(error <= accuracy.last_tolerance * size && error > 0.99 * before);
+        before = error;
         let worst = (0..pieces.len()).max_by(|a, b| pieces[*a].error.total_cmp(&pieces[*b].error));
         let Piece { ends: [a, b], halves, .. } = pieces[worst.unwrap_or(0)];
         // In a narrower piece, a point could round onto a singular end.
-        let is_last = pieces.len() > MOST_HALVINGS
+        let is_last = pieces.len() > accuracy.most_halvings
+            || idle > MOST_IDLE
             || (b - a).abs() < 1e3 * f64::EPSILON * a.abs().max(b.abs());
-        if error <= size * if is_last { LAST_TOLERANCE } else { TOLERANCE } {
+        if error <= size * if is_last { accuracy.last_tolerance } else { accuracy.tolerance } {
             return total(|it| it.halves[0] + it.halves[1]);
         }
         if is_last {

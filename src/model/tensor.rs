@@ -30,7 +30,7 @@ impl BoundModel {
             return Ok(Tensor::from_data(TensorData::new(self.predict(&point)?, [len]), options));
         }
         let rows = Evaluator::of_all(self)
-            .each_row(&point, |derivatives, value| (derivatives.to_vec(), value));
+            .each_row(&point, |_, derivatives, value| (derivatives.to_vec(), value));
         let (derivatives, values): (Vec<Vec<f64>>, Vec<f64>) = rows.into_iter().unzip();
         let jacobian =
             Tensor::<2>::from_data(TensorData::new(derivatives.concat(), [len, count]), options);

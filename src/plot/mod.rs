@@ -9,12 +9,17 @@ use std::io;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
+#[cfg(feature = "fit")]
+pub(crate) use panel::GREY;
 pub(crate) use panel::Panel;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), DrawingAreaErrorKind<io::Error>>;
 
 const CAPTION_LINE: u32 = 20;
+
+/// The width and the height of a small plot.
+const TILE: (u32, u32) = (200, 150);
 
 /// The SVG backend escapes markup, but control characters would make the file invalid.
 fn printable(text: &str) -> String {
@@ -36,7 +41,7 @@ fn render(
     (width, height): (u32, u32),
     split: impl for<'a> Fn(&Area<'a>) -> Vec<Area<'a>>,
 ) -> io::Result<String> {
-    let longest = caption.iter().map(|entry| entry.chars().count()).max().unwrap_or(0);
+    let longest = caption.iter().map(|entry| entry.chars().count().min(80)).max().unwrap_or(0);
     let columns = ((width as usize - 100) / (9 * longest + 20)).clamp(1, 4);
     let extra = CAPTION_LINE * caption.len().div_ceil(columns) as u32;
     let mut svg = String::new();
@@ -83,4 +88,42 @@ pub(crate) fn captioned(title: &str, caption: &[String], panels: &[Panel]) -> io
     render(title, caption, panels, (1100, 35 + 300 * rows), |area| {
         area.split_by_breakpoints([660u32], &breaks)
     })
+}
+
+/// One small plot of a sheet.
+pub(crate) struct Tile {
+    pub label: String,
+    /// What is wrong with it, if anything.
+    pub remark: &'static str,
+    pub panel: Panel,
+}
+
+/// Small plots in rows, as many across as a plate of so many wells has.
+pub(crate) fn sheet(title: &str, tiles: &[Tile]) -> io::Result<String> {
+    let columns = ((1.5 * tiles.len() as f64).sqrt().round() as usize).clamp(4, 48);
+    let rows = tiles.len().div_ceil(columns);
+    let (width, height) = (TILE.0 * columns as u32, TILE.1 * rows as u32 + 56);
+    let axes = tiles.iter().map(|tile| &tile.panel.labels).find(|labels| !labels[0].is_empty());
+    let mut svg = String::new();
+    let mut draw = || -> Drawn {
+        let root = SVGBackend::with_string(&mut svg, (width, height)).into_drawing_area();
+        root.fill(&WHITE)?;
+        root.draw(&Text::new(shortened(title, width as usize / 10), (40, 8), ("sans-serif", 20)))?;
+        if let Some([x, y]) = axes {
+            let text = format!("{} against {}", shortened(y, 40), shortened(x, 60));
+            root.draw(&Text::new(text, (40, 32), ("sans-serif", 15)))?;
+        }
+        for (area, tile) in
+            root.split_vertically(56).1.split_evenly((rows, columns)).iter().zip(tiles)
+        {
+            let (room, colour) =
+                if tile.remark.is_empty() { (22, BLACK) } else { (8, RGBColor(200, 20, 70)) };
+            let text = format!("{} {}", shortened(&tile.label, room), tile.remark);
+            area.draw(&Text::new(text, (40, 5), ("sans-serif", 15).into_font().color(&colour)))?;
+            tile.panel.draw_small(area)?;
+        }
+        root.present()
+    };
+    draw().map_err(|fault| io::Error::other(fault.to_string()))?;
+    Ok(svg)
 }

@@ -22,7 +22,13 @@ const COLOURS: [RGBColor; 12] = [
     RGBColor(200, 20, 70),
 ];
 
-/// Of more dots than this, an even sample is drawn.
+/// The number of the grey among them.
+pub(crate) const GREY: usize = 10;
+
+/// A small plot has at most this many dots in a series.
+const MOST_SMALL_DOTS: usize = 60;
+
+/// Of more dots than this in a panel, an even sample is drawn.
 const MOST_DOTS: usize = 5000;
 
 /// In a panel that its dots frame, lines widen the range by at most this share of it on each side.
@@ -33,6 +39,8 @@ type Chart<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<Axis, Axis>>;
 #[derive(Clone, Copy, PartialEq)]
 enum Mark {
     Line,
+    /// A thin line, which does not widen the axes.
+    Dashed,
     /// With an error bar where the interval has a width.
     Dots,
     /// Of this opacity.
@@ -52,7 +60,7 @@ struct Series {
 /// Series with the same label share a colour, and an entry in the legend.
 #[derive(Default)]
 pub(crate) struct Panel {
-    labels: [String; 2],
+    pub(super) labels: [String; 2],
     is_log: [bool; 2],
     is_framed_by_dots: bool,
     series: Vec<Series>,
@@ -107,6 +115,10 @@ impl Panel {
         self.add(Mark::Line, label, points.into_iter().map(|(x, y)| [x, y, y, y]))
     }
 
+    pub fn dashed(self, label: &str, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
+        self.add(Mark::Dashed, label, points.into_iter().map(|(x, y)| [x, y, y, y]))
+    }
+
     pub fn guide(self, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
         self.add(Mark::Guide, "", points.into_iter().map(|(x, y)| [x, y, y, y]))
     }
@@ -141,7 +153,7 @@ impl Panel {
                 || (-LINES_REACH..1.0 + LINES_REACH).contains(&frame.share(*value))
         };
         Axis::around(
-            values(|mark| !matches!(mark, Mark::Band(_))).filter(is_near),
+            values(|mark| !matches!(mark, Mark::Band(_) | Mark::Dashed)).filter(is_near),
             self.is_log[which],
         )
     }
@@ -176,7 +188,7 @@ impl Panel {
             let colour =
                 series.colour.or(labels.iter().position(|known| known == label)).unwrap_or(0);
             let colour = COLOURS[colour % COLOURS.len()];
-            series.draw(&mut chart, &up, colour, dots > 200)?;
+            series.draw(&mut chart, &up, colour, dots > 200, dots.div_ceil(MOST_DOTS))?;
             listed.extend(
                 (!label.is_empty() && listed.iter().all(|it| it.0 != label))
                     .then_some((label.as_str(), colour)),
@@ -194,11 +206,14 @@ impl Panel {
                 .find_map(|mark| if let Mark::Band(opacity) = mark { Some(opacity) } else { None });
             let (band, line, dot) =
                 (colour.mix(opacity.unwrap_or(0.0)), shown(Mark::Line), shown(Mark::Dots));
+            let dash = shown(Mark::Dashed);
             chart.draw_series(std::iter::empty::<Circle<(f64, f64), i32>>())?.label(label).legend(
                 move |at| {
                     EmptyElement::at(at)
                         + Rectangle::new([(0, -6), (20, 6)], band.filled())
                         + PathElement::new([(0, 0), (20, 0)], line.stroke_width(2))
+                        + PathElement::new([(0, 0), (7, 0)], dash)
+                        + PathElement::new([(13, 0), (20, 0)], dash)
                         + Circle::new((10, 0), 3, dot.filled())
                 },
             );
@@ -210,6 +225,41 @@ impl Panel {
             .background_style(WHITE.mix(0.85))
             .border_style(BLACK.mix(0.2))
             .draw()
+    }
+
+    /// With a few ticks, and neither titles nor a legend.
+    pub(super) fn draw_small(&self, area: &Area<'_>) -> Drawn {
+        if self.series.is_empty() {
+            return Ok(());
+        }
+        let (across, up) = (self.axis(0), self.axis(1));
+        let mut chart = ChartBuilder::on(area)
+            .margin_top(20)
+            .margin_right(14)
+            .x_label_area_size(22)
+            .y_label_area_size(40)
+            .build_cartesian_2d(across.clone(), up.clone())?;
+        chart
+            .configure_mesh()
+            .disable_mesh()
+            .x_labels(3)
+            .y_labels(4)
+            .x_label_formatter(&|value| across.format_ext(value))
+            .y_label_formatter(&|value| up.format_ext(value))
+            .set_all_tick_mark_size(3)
+            .axis_style(BLACK.mix(0.4))
+            .label_style(("sans-serif", 12))
+            .draw()?;
+        self.series.iter().try_for_each(|series| {
+            let colour = COLOURS[series.colour.unwrap_or(0) % COLOURS.len()];
+            series.draw(
+                &mut chart,
+                &up,
+                colour,
+                true,
+                series.points.len().div_ceil(MOST_SMALL_DOTS),
+            )
+        })
     }
 
     fn emptiest_corner(&self, across: &Axis, up: &Axis) -> SeriesLabelPosition {
@@ -248,6 +298,7 @@ impl Series {
         up: &Axis,
         colour: RGBColor,
         is_crowded: bool,
+        stride: usize,
     ) -> Drawn {
         let runs = self.points.split(|point| point.iter().any(|value| !value.is_finite()));
         let path = |points: &[[f64; 4]], k: usize| {
@@ -267,14 +318,21 @@ impl Series {
                     pieces.filter(|it| it.len() > 1).map(|it| PathElement::new(path(it, 1), style)),
                 )
             }
+            Mark::Dashed => {
+                let is_inside =
+                    |piece: &&[[f64; 4]]| piece.iter().all(|it| up.clamp(it[1]) == it[1]);
+                let dashes = runs.flat_map(|run| run.chunks(8)).map(|it| &it[..it.len().min(6)]);
+                chart.draw_series(
+                    dashes.filter(is_inside).map(|it| PathElement::new(path(it, 1), colour)),
+                )
+            }
             Mark::Band(opacity) => chart.draw_series(runs.filter(|run| run.len() > 1).map(|run| {
                 let outline: Vec<_> =
                     path(run, 2).into_iter().chain(path(run, 3).into_iter().rev()).collect();
                 Polygon::new(outline, colour.mix(opacity))
             })),
             Mark::Dots => {
-                let sample =
-                    self.points.iter().step_by(self.points.len().div_ceil(MOST_DOTS).max(1));
+                let sample = self.points.iter().step_by(stride.max(1));
                 let (radius, opacity) = if is_crowded { (2, 0.6) } else { (3, 1.0) };
                 let bars = sample.clone().filter(|point| point[3] > point[2]);
                 chart.draw_series(bars.map(|&[x, _, lower, upper]| {

@@ -271,3 +271,76 @@ fn a_long_table_gives_the_same_fit_on_any_number_of_threads() {
     assert_eq!(one, three);
     assert_close(&one.values(), &[3.0, 0.2], 2e-3);
 }
+
+#[test]
+fn special_functions_and_steps_have_scipys_values() {
+    let values = ["j0(1.3)", "j1(1.3)", "erfcx(1.3)", "lambertw(1.3)", "erfcx(200)"].map(constant);
+    assert_close(
+        &values,
+        &[
+            0.620085989561509,
+            0.5220232474146604,
+            0.3576426690860904,
+            0.6671318463614552,
+            0.002820912657212046,
+        ],
+        1e-14,
+    );
+    assert_eq!(
+        ["mod(-7, 3)", "mod(7, -3)", "floor(-0.5)", "sign(-2)", "sign(0)"].map(constant),
+        [2.0, -2.0, -1.0, -1.0, 0.0]
+    );
+    // In square brackets these names are parameters.
+    assert_eq!(
+        bound("y = j0[kind]*x + mod[kind]").unwrap().parameters()[..3],
+        ["j0[red]", "j0[blue]", "mod[red]"]
+    );
+}
+
+/// The text and its closed form agree, in their values and in their derivatives.
+#[track_caller]
+fn assert_same(text: &str, closed: &str, tolerance: f64) {
+    let [ours, theirs] = [text, closed].map(|it| {
+        let model = bound(&format!("y = 0*a + 0*b + {it}")).unwrap();
+        differentiated(&[0.7, 1.6], |point| model.tensor(point).unwrap())
+    });
+    assert_close(&[ours.0, ours.1].concat(), &[theirs.0, theirs.1].concat(), tolerance);
+}
+
+#[test]
+fn integrals_and_their_derivatives_match_closed_forms() {
+    assert_same("integral(exp(-a*u), u, 1/b, b + x)", "(exp(-a/b) - exp(-a*(b + x)))/a", 1e-13);
+    assert_same("integral(g, x, 0, b + x); g := cos(a*x)", "sin(a*(b + x))/a", 1e-12);
+    assert_same("integral(u^(a - 1)*exp(-b*u), u, 0, 1/0)", "gamma(a)/b^a", 1e-9);
+    assert_same("integral(integral(a*v, v, 0, b*u), u, 0, b + x)", "a*b^2*(b + x)^3/6", 1e-13);
+    assert_same("integral(cos(a*sin(u) - u), u, 0, pi)/pi*b", "j1(a)*b", 1e-13);
+    assert_same("integral(cos((a + x)*sin(u)), u, 0, pi)/pi*b", "j0(a + x)*b", 1e-13);
+    assert_same("erfcx(a + x)*b", "exp((a + x)^2)*erfc(a + x)*b", 1e-12);
+    assert_same("lambertw(a*exp(a))*mod(b + x, 9)", "a*(b + x)", 1e-13);
+    assert_close(
+        &[constant("integral(u^5/((exp(u) - 1)*(1 - exp(-u))), u, 0, 7)")],
+        &[88.32557582881526],
+        1e-13,
+    );
+    assert!(constant("integral(1/u, u, 0, 1)").is_nan());
+    assert!(
+        bound("y = integral(a*u, 0, 1)")
+            .unwrap_err()
+            .to_string()
+            .contains("integral(expression, u, from, to)")
+    );
+}
+
+#[test]
+fn a_parameter_may_have_a_value_for_each_pair_of_labels() {
+    let data = Data::new()
+        .with_labels("drug", ["a", "a", "b", "a,b", "a"])
+        .with_labels("line", ["u", "v", "u", "c", "b,c"])
+        .with_numbers("y", [1.0, 2.0, 3.0, 4.0, 5.0]);
+    let model =
+        Model::parse("y = A[drug,line]; twice := 2*A[drug,line]").unwrap().bind(&data).unwrap();
+    let fit = FitConfig::new().fit_model(&model).unwrap();
+    assert_eq!(model.parameters()[..3], ["A[a,u]", "A[a,v]", "A[b,u]"]);
+    assert_close(&fit.values(), &[1.0, 2.0, 3.0, 4.0, 5.0], 1e-12);
+    assert_eq!(fit.derived[1].name, "twice[a,v]");
+}

@@ -143,6 +143,11 @@ impl StreamingQr {
 }
 
 impl RFactor {
+    /// From any square root of `JᵀJ`, for the errors alone.
+    pub fn at_minimum(matrix: DMatrix<f64>) -> Self {
+        Self { projected: DVector::zeros(matrix.nrows()), matrix, rest: 0.0 }
+    }
+
     /// `Jᵀr`
     pub fn gradient(&self) -> DVector<f64> {
         self.matrix.tr_mul(&self.projected)

@@ -56,6 +56,9 @@ impl Hints<'_> {
                 draw.point[k] = draw.within_bounds(k, value);
             }
         }
+        for wave in 0..structure.waves.len() {
+            draw.share_frequency(wave, parameters);
+        }
         draw.point
     }
 }
@@ -331,20 +334,70 @@ impl Draw<'_> {
         if self.rng.random_bool(0.5) { least - beyond } else { most + beyond }
     }
 
-    fn frequency(&mut self, scale_path: &ScalePath, wave: usize) -> f64 {
-        let Some(Periodogram { ends, peaks, highest }) = &self.hints.periodograms[wave] else {
-            return f64::NAN;
-        };
+    /// How far the angle of a wave runs between two rows, and those rows.
+    fn angle(&mut self, wave: usize) -> Option<(f64, [usize; 2])> {
+        let Periodogram { ends, peaks, highest } = self.hints.periodograms[wave].as_ref()?;
         let rank = [0, 0, 0, 0, 1, 1, 2, 3, 4, 5][self.rng.random_range(0..10)];
+        // The square of a wave, or its size, has twice its frequency.
+        let doubled = if self.hints.structure.is_rectified(wave) { 0.8 } else { 0.12 };
         let angle = match peaks.get(rank).filter(|_| self.rng.random_bool(0.7)) {
-            // The square of a wave, or its size, has twice its frequency.
             Some(peak) => {
                 (peak + self.rng.random_range(-0.7..0.7))
-                    * if self.rng.random_bool(0.12) { 0.5 } else { 1.0 }
+                    * if self.rng.random_bool(doubled) { 0.5 } else { 1.0 }
             }
             None => log_uniform(self.rng, 0.5, highest.max(1.0)),
         };
-        self.spread(scale_path, self.hints.structure.waves[wave].1, *ends, angle).abs()
+        Some((angle, *ends))
+    }
+
+    fn frequency(&mut self, scale_path: &ScalePath, wave: usize) -> f64 {
+        let Some((angle, ends)) = self.angle(wave) else { return f64::NAN };
+        self.spread(scale_path, self.hints.structure.waves[wave].1, ends, angle).abs()
+    }
+
+    /// Several parameters may set one frequency together, as in a chirp or a dispersion law. Then one
+    /// of them mostly gives nearly all of it, and the others correct that.
+    fn share_frequency(&mut self, wave: usize, parameters: &[usize]) {
+        let structure = self.hints.structure;
+        let (node, observation) = structure.waves[wave];
+        let inside = structure.model.core.graph.grouped_parameters([node]);
+        let own: Vec<usize> = parameters
+            .iter()
+            .copied()
+            .filter(|k| inside.contains(&structure.grouped_of[*k]))
+            .collect();
+        let Some((angle, ends)) =
+            (own.len() > 1 && self.rng.random_bool(0.7)).then(|| self.angle(wave)).flatten()
+        else {
+            return;
+        };
+        let drawn = self.point.clone();
+        let span = |draw: &mut Self, k: usize| {
+            let [first, last] = ends.map(|row| draw.evaluate(k, observation, row)[node]);
+            last - first
+        };
+        own.iter().for_each(|k| self.point[*k] = 0.0);
+        let (base, mut rates) = (span(self, own[0]), Vec::new());
+        for &k in &own {
+            self.point[k] = drawn[k];
+            let change = span(self, k) - base;
+            rates.extend(
+                (change.abs() > 1e-9 * angle && change.is_finite()).then(|| (k, change / drawn[k])),
+            );
+            self.point[k] = 0.0;
+        }
+        self.point = drawn;
+        if rates.len() < 2 {
+            return;
+        }
+        let (leader, rate) = rates.swap_remove(self.rng.random_range(0..rates.len()));
+        let mut left = angle.copysign(rate) - base;
+        for (k, rate) in rates {
+            let part = sign(self.rng, 0.5) * angle * log_uniform(self.rng, 0.01, 1.0);
+            self.point[k] = self.within_bounds(k, part / rate);
+            left -= self.point[k] * rate;
+        }
+        self.point[leader] = self.within_bounds(leader, left / rate);
     }
 
     fn within_bounds(&mut self, parameter: usize, value: f64) -> f64 {

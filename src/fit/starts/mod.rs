@@ -18,8 +18,10 @@ use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
 use super::Loss;
+use super::noise::NoiseModel;
 use super::problem::FitProblem;
 use super::weighting::Weighting;
+use crate::active_set::BoxLimits;
 use crate::model::BoundModel;
 use crate::model::dynamics::COARSE;
 use hints::Hints;
@@ -39,6 +41,17 @@ const REDRAWS: usize = 240;
 /// the best before a fit are often all in one basin.
 const FIRST_FITS: usize = 30;
 const LATER_FITS: usize = 15;
+
+/// A quick search draws this many candidates for each parameter, and gives at most so many a short fit.
+/// It ends as soon as two of those reach the lowest minimum.
+const QUICK_DRAWS_PER_PARAMETER: usize = 20;
+const QUICK_FITS: usize = 6;
+
+/// Losses within this share of the noise's variance are the same for any purpose of statistics.
+pub(super) const INDISTINGUISHABLE: f64 = 0.05;
+
+/// About the relative error of a coarse integral.
+const COARSE_INTEGRAL_EPSILON: f64 = 1e-9;
 
 /// Evaluations. Under a budget that does not allow a short fit, candidates are only compared.
 pub(super) const SHORT_FIT: usize = 25;
@@ -60,6 +73,14 @@ const AFFORDABLE_WORK: f64 = 400_000.0;
 /// Minima that are fitted on all the data.
 const FINALISTS: usize = 4;
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Effort {
+    /// As the usual one, unless two of the first few candidates agree.
+    Quick,
+    Usual,
+    Thorough,
+}
+
 #[derive(Clone)]
 struct Candidate {
     point: Vec<f64>,
@@ -70,6 +91,7 @@ struct Candidate {
 
 pub(super) struct Searcher<'a> {
     model: &'a BoundModel,
+    noise: &'a NoiseModel<'a>,
     task: &'a FitProblem,
     observed: &'a [f64],
     structure: Structure<'a>,
@@ -78,6 +100,7 @@ pub(super) struct Searcher<'a> {
     /// The values that the search looks at.
     sample: Vec<usize>,
     budget: usize,
+    is_quick: bool,
     is_thorough: bool,
 }
 
@@ -86,20 +109,23 @@ impl<'a> Searcher<'a> {
     /// evaluations than `budget`.
     pub fn new(
         model: &'a BoundModel,
+        noise: &'a NoiseModel<'a>,
         task: &'a FitProblem,
-        observed: &'a [f64],
         held: &[bool],
         budget: usize,
-        is_thorough: bool,
+        effort: Effort,
     ) -> Self {
+        let is_thorough = effort == Effort::Thorough;
         let structure = Structure::new(model, task);
         let drawn = structure.nonlinear.iter().copied().filter(|k| !held[*k]).collect();
         let most =
             MOST_VALUES.max(VALUES_PER_PARAMETER * held.len()) * if is_thorough { 10 } else { 1 };
         Self {
             model,
+            noise,
             task,
-            observed,
+            observed: noise.observed.unwrap_or_default(),
+            is_quick: effort == Effort::Quick,
             structure,
             drawn,
             sample: thin(model, task, most),
@@ -111,58 +137,133 @@ impl<'a> Searcher<'a> {
     /// Starts for the full fit, the most promising first. `known` is the best fit so far.
     pub fn run(&self, given: &[f64], known: Option<&[f64]>) -> Vec<Vec<f64>> {
         let thinned = self.model.subset(&self.sample);
-        let mut projection =
-            Projection::new(&thinned, &self.structure, self.task, self.weighting(None));
+        let project = |weighting| Projection::new(&thinned, &self.structure, self.task, weighting);
+        let mut projection = project(self.on_sample(&self.task.weighting, Loss::Squares));
         let seeds: Vec<Vec<f64>> = known.into_iter().chain([given]).map(<[f64]>::to_vec).collect();
         let mut pool = self.explore(&projection, given, seeds);
-        if let (Loss::Huber(_) | Loss::Cauchy(_), Some(best)) =
-            (self.task.weighting.loss, pool.first())
-        {
-            // Again, with the outliers of that fit weighted down.
-            projection = Projection::new(
-                &thinned,
-                &self.structure,
-                self.task,
-                self.weighting(Some(&best.point)),
-            );
-            pool = self.explore(
-                &projection,
+        if let Some(task) = pool.first().and_then(|best| self.with_like_signs(&best.point)) {
+            let weighting = self.on_sample(&self.task.weighting, Loss::Squares);
+            let confined = self.explore(
+                &Projection::new(&thinned, &self.structure, &task, weighting),
                 given,
-                pool.iter().take(FINALISTS).map(|it| it.point.clone()).collect(),
+                Vec::new(),
             );
+            let released = confined
+                .par_iter()
+                .take(FINALISTS)
+                .filter_map(|it| projection.fit(&it.point, LONG_FIT.min(self.budget)));
+            pool.par_extend(released);
+            self.rank(&projection, &mut pool);
         }
-        let finalists = self.finalists(&projection, pool);
-        let starts: Vec<_> = finalists
-            .iter()
-            .map(|it| self.make_feasible(self.canonical(&projection, it)))
-            .collect();
+        let mut weighting = None;
+        // Again, with the weights that this fit gives, and with a robust loss itself.
+        if let Some(best) = pool.first()
+            && (self.noise.is_renewed() || self.task.weighting.loss.is_robust())
+            && let Ok(fitted) = self.model.predict(&best.point)
+        {
+            let residuals: Vec<f64> =
+                fitted.iter().zip(self.observed).map(|(a, b)| a - b).collect();
+            let renewed =
+                self.noise.renewed(&self.task.weighting, &residuals, Some(&fitted), given.len());
+            projection = project(self.on_sample(&renewed, renewed.loss));
+            let seeds = pool.iter().take(FINALISTS).map(|it| it.point.clone()).collect();
+            let again = self.explore(&projection, given, seeds);
+            (pool, weighting) = (again, Some(renewed).filter(|it| it.loss.is_robust()));
+        }
+        let finish = |candidate: &Candidate| match &weighting {
+            // Only squares are solved exactly enough to tell that a curve has stayed the same.
+            Some(robust) => {
+                let squares = project(
+                    self.on_sample(&self.reweighted(robust, &candidate.point), Loss::Squares),
+                );
+                let own = squares.score(&candidate.point);
+                own.map_or_else(|| candidate.point.clone(), |it| self.canonical(&squares, &it))
+            }
+            None => self.make_feasible(self.canonical(&projection, candidate)),
+        };
+        let starts: Vec<_> = self.finalists(&projection, pool).iter().map(finish).collect();
         if starts.is_empty() { vec![given.to_vec()] } else { starts }
+    }
+
+    /// Peaks that overlap have wide, false minima at which one is taken from another. If the amplitudes
+    /// at `point` differ in sign, this is the task with all held to the sign of most.
+    fn with_like_signs(&self, point: &[f64]) -> Option<FitProblem> {
+        let amplitudes = self.structure.amplitudes();
+        let below = amplitudes.iter().filter(|k| point[**k] < 0.0).count();
+        if below == 0
+            || below == amplitudes.len()
+            || self.structure.has_waves()
+            || self.drawn.is_empty()
+        {
+            return None;
+        }
+        let mut task = self.task.clone();
+        let limits = task.limits.get_or_insert_with(|| BoxLimits::open(point.len()));
+        let ends = if 2 * below > amplitudes.len() { &mut limits.upper } else { &mut limits.lower };
+        amplitudes.into_iter().for_each(|k| ends[k] = self.task.clamp(k, 0.0));
+        Some(task)
     }
 
     /// Where a coarse fit from `start` ends.
     pub fn approach(&self, start: &[f64]) -> Option<Vec<f64>> {
         let thinned = self.model.subset(&self.sample);
-        let projection =
-            Projection::new(&thinned, &self.structure, self.task, self.weighting(None));
+        let weighting = self.on_sample(&self.task.weighting, Loss::Squares);
+        let projection = Projection::new(&thinned, &self.structure, self.task, weighting);
         projection
             .fit(start, LONG_FIT.min(self.budget))
             .map(|found| self.make_feasible(found.point))
     }
 
-    /// Plain squares on the sample, weighted to resemble the real loss; a robust one's at `point`.
-    fn weighting(&self, point: Option<&[f64]>) -> Weighting {
-        let own = &self.task.weighting;
-        let predictions = point.and_then(|point| self.model.predict(point).ok());
-        let precision = |&index: &usize| match (own.loss, &predictions) {
-            (Loss::Poisson, _) => own.counts[index].max(1.0).sqrt().recip(),
-            (_, Some(predictions)) => {
-                own.term(index, predictions[index] - self.observed[index]).weight
+    /// The weights of the sample under this `loss`. Counts get squares that resemble their deviance.
+    fn on_sample(&self, all: &Weighting, loss: Loss) -> Weighting {
+        let precision = |&index: &usize| match all.loss {
+            Loss::Poisson => all.sigma(index, all.counts[index].max(1.0)).recip(),
+            Loss::Binomial => {
+                let (count, trials) = (all.counts[index], all.trials[index]);
+                all.sigma(index, trials * (count + 1.0) / (trials + 2.0)).recip()
             }
-            _ => own.precisions[index],
+            _ => all.precisions[index],
         };
-        let precisions = self.sample.iter().map(precision).collect();
-        let epsilon = if self.model.core.system.is_some() { 0.1 * COARSE } else { own.epsilon };
-        Weighting { precisions, counts: Vec::new(), loss: Loss::Squares, epsilon }
+        let epsilon = match &self.model.core {
+            core if core.system.is_some() => 0.1 * COARSE,
+            core if core.has_integrals() => COARSE_INTEGRAL_EPSILON,
+            _ => all.epsilon,
+        };
+        let squares = Weighting::squares(self.sample.iter().map(precision).collect(), epsilon);
+        let loss = if loss.is_robust() { loss } else { Loss::Squares };
+        Weighting { loss, priors: all.priors.clone(), ..squares }
+    }
+
+    /// With the weights that a `robust` loss gives the rows at `point`.
+    fn reweighted(&self, robust: &Weighting, point: &[f64]) -> Weighting {
+        let fitted = self.model.predict(point).unwrap_or_default();
+        let weight = |(index, fitted): (usize, f64)| {
+            robust.term(index, fitted - self.observed[index]).weight
+        };
+        Weighting {
+            precisions: fitted.into_iter().enumerate().map(weight).collect(),
+            ..robust.clone()
+        }
+    }
+
+    /// The minima of a few candidates, if two of them agree on the lowest.
+    fn agreed(&self, projection: &Projection<'_>, given: &[f64]) -> Option<Vec<Candidate>> {
+        let hints = Hints::new(&self.structure, self.task, self.observed, None);
+        let mut rng = self.generator(MOST_ROUNDS, 0);
+        let draws = (0..QUICK_DRAWS_PER_PARAMETER * self.drawn.len())
+            .filter_map(|_| projection.score(&hints.draw(given, &self.drawn, &mut rng)));
+        let chosen = self.choose(draws.collect(), QUICK_FITS, 0);
+        let mut pool: Vec<Candidate> = Vec::new();
+        for candidate in chosen.iter().filter_map(|it| projection.fit(&it.point, SHORT_FIT)) {
+            let least = pool.iter().map(|it| it.loss).reduce(f64::min);
+            let agrees = least.is_some_and(|least| projection.ties(least, candidate.loss));
+            pool.push(candidate);
+            if agrees {
+                self.rank(projection, &mut pool);
+                return Some(pool);
+            }
+        }
+        None
     }
 
     /// The distinct minima that were met, the lowest first.
@@ -172,6 +273,11 @@ impl<'a> Searcher<'a> {
         given: &[f64],
         seeds: Vec<Vec<f64>>,
     ) -> Vec<Candidate> {
+        if self.is_quick
+            && let Some(pool) = self.agreed(projection, given)
+        {
+            return pool;
+        }
         let short = if self.budget < SHORT_FIT { 1 } else { SHORT_FIT };
         let mut pool: Vec<Candidate> =
             seeds.iter().filter_map(|seed| projection.fit(seed, short)).collect();
@@ -252,13 +358,29 @@ impl<'a> Searcher<'a> {
     fn rank(&self, projection: &Projection<'_>, pool: &mut Vec<Candidate>) {
         let mut ranked: Vec<Candidate> = Vec::new();
         for candidate in pool.drain(..) {
+            // Positions are rounded in a file, so an alias does not fit exactly alike.
+            let turns = |it: &Candidate| self.structure.turns(&it.point);
+            let is_alias = |known: &Candidate| {
+                let variance = self.variance(known.loss);
+                (known.loss - candidate.loss).abs() <= variance
+                    && !(0.99..1.01).contains(&(turns(known) / turns(&candidate)))
+                    && projection.distance(&known.point, &candidate.point)
+                        <= INDISTINGUISHABLE * variance
+            };
+            if self.structure.has_waves()
+                && let Some(place) = ranked.iter().position(is_alias)
+            {
+                if turns(&candidate) < turns(&ranked[place]) {
+                    ranked[place] = candidate;
+                    ranked.sort_by(|a, b| a.loss.total_cmp(&b.loss));
+                }
+                continue;
+            }
             let equal =
                 ranked.iter().rposition(|known| projection.ties(known.loss, candidate.loss));
             match equal {
                 Some(place) if self.structure.has_waves() => {
-                    if self.structure.turns(&candidate.point)
-                        < 0.99 * self.structure.turns(&ranked[place].point)
-                    {
+                    if turns(&candidate) < 0.99 * turns(&ranked[place]) {
                         ranked[place] = candidate;
                     }
                 }
@@ -274,11 +396,17 @@ impl<'a> Searcher<'a> {
         *pool = ranked;
     }
 
+    /// Of the noise, were this the least loss.
+    fn variance(&self, loss: f64) -> f64 {
+        loss / self.sample.len().saturating_sub(self.task.names.len()).max(1) as f64
+    }
+
     /// The best, and those that all the data or the real loss may yet put ahead of it, or near.
     fn finalists(&self, projection: &Projection<'_>, mut pool: Vec<Candidate>) -> Vec<Candidate> {
         let least = pool.first().map_or(0.0, |best| best.loss) + projection.floor;
-        let variance =
-            least / self.sample.len().saturating_sub(self.task.names.len()).max(1) as f64;
+        let variance = self.variance(least);
+        let equals = pool.iter().take_while(|it| projection.ties(it.loss, pool[0].loss)).count();
+        pool[..equals].sort_by_key(|it| negatives(&it.point));
         let is_other_loss = self.task.weighting.loss != Loss::Squares;
         pool.retain(|it| {
             it.loss <= least + 10.0 * variance || (is_other_loss && it.loss <= 2.0 * least)
@@ -287,7 +415,7 @@ impl<'a> Searcher<'a> {
         pool
     }
 
-    /// Least squares may predict a negative count, at which the deviance has no value.
+    /// Least squares may predict a negative count, or more successes than trials, at which the deviance has no value.
     fn make_feasible(&self, mut point: Vec<f64>) -> Vec<f64> {
         let is_feasible = |point: &[f64]| {
             let means = self.model.predict(point).unwrap_or_default();
@@ -296,14 +424,27 @@ impl<'a> Searcher<'a> {
                 .zip(self.observed)
                 .all(|(mean, count)| *mean > 0.0 || (*mean == 0.0 && *count == 0.0))
         };
-        for &k in self.structure.linear.iter().filter(|_| self.task.weighting.loss == Loss::Poisson)
-        {
+        let Weighting { loss, trials, .. } = &self.task.weighting;
+        for &k in self.structure.linear.iter().filter(|_| loss.is_for_counts()) {
             if point[k] < 0.0 && !is_feasible(&point) {
                 point[k] = self.task.clamp(k, -0.5 * point[k]);
             }
         }
+        if !trials.is_empty()
+            && let Ok(means) = self.model.predict(&point)
+        {
+            let highest =
+                means.iter().zip(trials).fold(0.0, |most: f64, (mean, all)| most.max(mean / all));
+            for &k in self.structure.linear.iter().filter(|_| highest > 1.0) {
+                point[k] = self.task.clamp(k, 0.99 * point[k] / highest);
+            }
+        }
         point
     }
+}
+
+pub(super) fn negatives(point: &[f64]) -> usize {
+    point.iter().filter(|value| **value < 0.0).count()
 }
 
 /// Whether two points differ only in the order and the signs of their values.

@@ -6,6 +6,9 @@
 //!
 //! The Jacobian is Kaufman's (1975), which leaves out a term of the size of the residuals.
 //!
+//! Under a robust loss, `c` is only approached, by a few steps of reweighted least squares. That serves to
+//! compare candidates, and their fits then vary all the parameters.
+//!
 //! Positive parameters of differential equations are fitted as logarithms: rates span decades, and one
 //! that steps below 0 makes the solution grow without limit.
 
@@ -16,10 +19,11 @@ use super::Candidate;
 use super::structure::Structure;
 use crate::active_set::BoxLimits;
 use crate::error::Error;
-use crate::fit::JacobianSource;
 use crate::fit::levenberg_marquardt::{InexactResiduals, Linearization};
+use crate::fit::linearization::NonFiniteTerm;
 use crate::fit::problem::{FitProblem, Linearize, Linearized};
-use crate::fit::weighting::{NonFiniteTerm, Weighting};
+use crate::fit::weighting::Weighting;
+use crate::fit::{JacobianSource, Loss};
 use crate::model::BoundModel;
 use crate::model::dynamics::COARSE;
 use crate::model::evaluator::Evaluator;
@@ -27,16 +31,22 @@ use crate::model::evaluator::Evaluator;
 /// A logarithm stays within this of its start, lest a rate that hardly matters be lost for good.
 const FURTHEST_LOGARITHM: f64 = 12.0;
 
+const REWEIGHTINGS: usize = 3;
+
 pub(super) struct Projection<'a> {
     linear: &'a [usize],
-    nonlinear: &'a [usize],
-    /// For each nonlinear one.
+    /// In a fit: the parameters that are solved for at every point, and those that the solver varies.
+    eliminated: &'a [usize],
+    varied: Vec<usize>,
+    /// Under a robust loss, plain squares.
+    plain: Option<Weighting>,
+    /// For each varied one.
     is_in_equations: Vec<bool>,
-    /// With the derivatives by the linear parameters, and by all with those first.
+    /// With the derivatives by the linear parameters, and by the eliminated and the varied ones.
     basis: Evaluator<'a>,
     derivatives: Evaluator<'a>,
     whole: &'a FitProblem,
-    /// Of the nonlinear parameters.
+    /// Of the varied parameters.
     task: FitProblem,
     /// Losses that differ by less are those of exact fits, and equal.
     pub floor: f64,
@@ -52,19 +62,29 @@ impl<'a> Projection<'a> {
         let (linear, nonlinear) = (&structure.linear[..], &structure.nonlinear[..]);
         let wanted: Vec<Option<usize>> =
             linear.iter().chain(nonlinear).copied().map(Some).collect();
-        let ends = |end: usize| nonlinear.iter().map(|k| whole.range(*k)[end]).collect();
+        let plain = weighting
+            .loss
+            .is_robust()
+            .then(|| Weighting { loss: Loss::Squares, ..weighting.clone() });
+        let (eliminated, varied) = match plain {
+            Some(_) => (&[][..], [linear, nonlinear].concat()),
+            None => (linear, nonlinear.to_vec()),
+        };
+        let ends = |end: usize| varied.iter().map(|k| whole.range(*k)[end]).collect();
         let limits = whole.limits.as_ref().map(|_| BoxLimits { lower: ends(0), upper: ends(1) });
-        let names = nonlinear.iter().map(|k| whole.names[*k].clone()).collect();
+        let names = varied.iter().map(|k| whole.names[*k].clone()).collect();
         Self {
             linear,
-            nonlinear,
-            is_in_equations: nonlinear
+            eliminated,
+            plain,
+            is_in_equations: varied
                 .iter()
                 .map(|k| structure.in_equations.contains(&structure.grouped_of[*k]))
                 .collect(),
             basis: Evaluator::with_tolerance(model, &wanted[..linear.len()], COARSE),
             derivatives: Evaluator::with_tolerance(model, &wanted, COARSE),
             whole,
+            varied,
             floor: (10.0 * weighting.epsilon).powi(2).max(1e-17)
                 * weighting.total(&model.observed()),
             task: FitProblem {
@@ -72,7 +92,7 @@ impl<'a> Projection<'a> {
                 dtype: DType::F64,
                 limits,
                 weighting,
-                deadline: whole.deadline,
+                deadline: whole.deadline.clone(),
                 inexact: whole
                     .inexact
                     .clone()
@@ -83,8 +103,14 @@ impl<'a> Projection<'a> {
 
     /// About the operations in one evaluation.
     pub fn work(&self) -> f64 {
-        let count = self.linear.len() + self.nonlinear.len();
+        let count = self.eliminated.len() + self.varied.len();
         (self.derivatives.work() + self.derivatives.model.len() * count * count / 2) as f64
+    }
+
+    /// The weighted sum of squares between the curves at two points.
+    pub fn distance(&self, a: &[f64], b: &[f64]) -> f64 {
+        let [a, b] = [a, b].map(|point| self.basis.values(point, None));
+        self.task.weighting.total(&a.iter().zip(b).map(|(a, b)| a - b).collect::<Vec<_>>())
     }
 
     pub fn ties(&self, a: f64, b: f64) -> bool {
@@ -94,11 +120,34 @@ impl<'a> Projection<'a> {
     /// Sets the linear parameters to their best. Returns the loss, and those that no bound holds.
     fn project(&self, point: &mut [f64]) -> Result<(f64, Vec<usize>), NonFiniteTerm> {
         self.linear.iter().for_each(|k| point[*k] = 0.0);
-        let zeros = vec![0.0; self.linear.len()];
-        let mut r_factor = self.basis.linearize_at(point, &zeros, &self.task.weighting)?.r_factor;
+        let Some(plain) = &self.plain else { return self.step(point, &self.task.weighting) };
+        let (_, mut free) = self.step(point, plain)?;
+        for _ in (0..REWEIGHTINGS).filter(|_| !self.linear.is_empty()) {
+            free = self.step(point, &self.task.weighting)?.1;
+        }
+        Ok((self.linearize(point, &self.task.weighting)?.loss, free))
+    }
+
+    fn linearize(&self, point: &[f64], weighting: &Weighting) -> Linearized {
+        let values: Vec<f64> = self.linear.iter().map(|k| point[*k]).collect();
+        self.basis.linearize_at(point, &values, weighting)
+    }
+
+    /// One weighted least-squares step in the linear parameters.
+    fn step(
+        &self,
+        point: &mut [f64],
+        weighting: &Weighting,
+    ) -> Result<(f64, Vec<usize>), NonFiniteTerm> {
+        let mut r_factor = self.linearize(point, weighting)?.r_factor;
         let mut free: Vec<usize> = (0..self.linear.len()).collect();
         loop {
-            let (values, rest) = r_factor.eliminate(&free, &[]).ok_or(NonFiniteTerm::Overflow)?;
+            let (mut values, rest) =
+                r_factor.eliminate(&free, &[]).ok_or(NonFiniteTerm::Overflow)?;
+            values
+                .iter_mut()
+                .zip(&free)
+                .for_each(|(value, column)| *value += point[self.linear[*column]]);
             let held = |index: usize| self.whole.clamp(self.linear[free[index]], values[index]);
             if !values.iter().all(|value| value.is_finite()) {
                 return Err(NonFiniteTerm::Overflow);
@@ -109,8 +158,8 @@ impl<'a> Projection<'a> {
                     .for_each(|(column, value)| point[self.linear[*column]] = value);
                 return Ok((rest.sum_of_squares(), free));
             };
-            point[self.linear[free[index]]] = held(index);
-            r_factor.shift(free[index], held(index));
+            let before = std::mem::replace(&mut point[self.linear[free[index]]], held(index));
+            r_factor.shift(free[index], held(index) - before);
             free.remove(index);
         }
     }
@@ -118,7 +167,7 @@ impl<'a> Projection<'a> {
     pub fn score(&self, point: &[f64]) -> Option<Candidate> {
         let mut point = point.to_vec();
         let (loss, _) = self.project(&mut point).ok().filter(|_| !self.whole.is_overdue())?;
-        Some(Candidate { point, loss, has_converged: self.nonlinear.is_empty() })
+        Some(Candidate { point, loss, has_converged: self.varied.is_empty() })
     }
 
     fn in_logarithms(&self, units: &[Option<f64>]) -> FitProblem {
@@ -144,10 +193,10 @@ impl<'a> Projection<'a> {
 
     /// The solver's result from `start`, within `budget` evaluations.
     pub fn fit(&self, start: &[f64], budget: usize) -> Option<Candidate> {
-        if self.nonlinear.is_empty() {
+        if self.varied.is_empty() {
             return self.score(start);
         }
-        let starts = self.nonlinear.iter().map(|k| start[*k]);
+        let starts = self.varied.iter().map(|k| start[*k]);
         let units: Vec<Option<f64>> = starts
             .clone()
             .zip(&self.is_in_equations)
@@ -162,7 +211,10 @@ impl<'a> Projection<'a> {
             .minimize(&mut reduced, values, None, budget)
             .ok()?;
         reduced.place(&local.point);
-        let (loss, _) = self.project(&mut reduced.point).ok()?;
+        let loss = match self.plain {
+            Some(_) => local.report.loss,
+            None => self.project(&mut reduced.point).ok()?.0,
+        };
         Some(Candidate { point: reduced.point, loss, has_converged: local.report.converged() })
     }
 }
@@ -176,7 +228,7 @@ struct Reduced<'a> {
 
 impl Reduced<'_> {
     fn place(&mut self, values: &[f64]) {
-        for ((&k, value), unit) in self.projection.nonlinear.iter().zip(values).zip(&self.units) {
+        for ((&k, value), unit) in self.projection.varied.iter().zip(values).zip(&self.units) {
             let value = unit.map_or(*value, |unit| unit * (value - 1.0).exp());
             // The way through the logarithm must not take a value off its bound.
             let is_on = |limit: &f64| unit.is_some() && (value / limit - 1.0).abs() < 1e-12;
@@ -185,14 +237,14 @@ impl Reduced<'_> {
     }
 
     fn reduce(&mut self, values: &[f64]) -> Linearized {
-        let Projection { linear, nonlinear, derivatives, task, .. } = self.projection;
+        let Projection { eliminated: linear, varied, derivatives, task, .. } = self.projection;
         self.place(values);
         let free = if linear.is_empty() {
             Vec::new()
         } else {
             self.projection.project(&mut self.point)?.1
         };
-        let all: Vec<f64> = linear.iter().chain(*nonlinear).map(|k| self.point[*k]).collect();
+        let all: Vec<f64> = linear.iter().chain(varied).map(|k| self.point[*k]).collect();
         let whole = derivatives.linearize_at(&self.point, &all, &task.weighting)?;
         let kept: Vec<usize> = (linear.len()..all.len()).collect();
         let mut r_factor = match linear.is_empty() {

@@ -106,7 +106,11 @@ impl<'a> Structure<'a> {
         let (mut is_free, mut has_linear) = (vec![false; core.written], vec![false; core.written]);
         for id in graph.parts(roots.iter().chain(&equations).copied()) {
             for operand in graph.nodes[id].operands() {
-                users[operand].push(id);
+                // The size of a test says nothing of the size of what it chooses.
+                if !matches!(graph.nodes[id], Node::Where(test, a, b) if test == operand && a != test && b != test)
+                {
+                    users[operand].push(id);
+                }
                 (is_free[id], has_linear[id]) =
                     (is_free[id] || is_free[operand], has_linear[id] || has_linear[operand]);
             }
@@ -152,8 +156,28 @@ impl<'a> Structure<'a> {
         }
     }
 
+    /// The linear parameters that are factors of terms with nonlinear ones.
+    pub fn amplitudes(&self) -> Vec<usize> {
+        let has = |term: &Vec<usize>, k: &usize| term.contains(&self.grouped_of[*k]);
+        let shaped: Vec<&Vec<usize>> =
+            self.terms.iter().filter(|term| self.nonlinear.iter().any(|k| has(term, k))).collect();
+        let is_amplitude = |k: &usize| shaped.iter().any(|term| has(term, k));
+        self.linear.iter().copied().filter(|k| shaped.len() > 1 && is_amplitude(k)).collect()
+    }
+
     pub fn has_waves(&self) -> bool {
         !self.waves.is_empty()
+    }
+
+    /// Whether a wave is squared, or taken by its size.
+    pub fn is_rectified(&self, wave: usize) -> bool {
+        let mut users = self.users[self.waves[wave].0].iter().flat_map(|it| &self.users[*it]);
+        users.any(|it| {
+            matches!(
+                self.model.core.graph.nodes[*it],
+                Node::Unary(Unary::WholePower(2) | Unary::Abs, _)
+            )
+        })
     }
 
     /// How far the angles of the waves run, in all, between some rows.

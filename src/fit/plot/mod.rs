@@ -3,11 +3,12 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::display::seven_digits;
-use super::{Band, Fit, FitConfig, Loss, Sigma};
+use super::display::measured;
+use super::weighting::Weighting;
+use super::{Fit, FitConfig};
 use crate::error::Error;
-use crate::model::{BoundModel, Data, Observation};
-use crate::plot::{Panel, captioned};
+use crate::model::{BoundModel, Data, Expression, Observation};
+use crate::plot::{GREY, Panel, captioned};
 use crate::stored::write_whole;
 
 const CURVE_POINTS: usize = 800;
@@ -18,13 +19,20 @@ const MOST_CURVES: usize = 12;
 /// With more curves than this, bands would hide them.
 const MOST_BANDS: usize = 4;
 
+/// Of more groups than this, the others are grey, and have no curves.
+const MOST_GROUPS: usize = 36;
+
+/// Peaks and other terms that are drawn apart.
+const MOST_TERMS: usize = 12;
+
 const MOST_OBSERVATIONS: usize = 12;
 
 /// An axis is logarithmic if its values span this ratio, and their median is below
-/// `CROWDED_MEDIAN` of the largest.
+/// `CROWDED_MEDIAN` of the largest, or their lower quartile below `CROWDED_QUARTILE` of it.
 const LOG_X_RATIO: f64 = 100.0;
 const LOG_Y_RATIO: f64 = 300.0;
 const CROWDED_MEDIAN: f64 = 0.12;
+const CROWDED_QUARTILE: f64 = 0.03;
 
 /// Values in the caption.
 const MOST_VALUES: usize = 18;
@@ -49,11 +57,15 @@ struct Figure<'a> {
     model: &'a BoundModel,
     data: &'a Data,
     fit: &'a Fit,
-    sigma: Option<&'a [f64]>,
+    weighting: Weighting,
+    /// Whether the σ differ by more than a factor that all share.
+    is_weighted: bool,
     /// The line of a file that each row came from, if that is known.
     lines: Option<&'a [usize]>,
     observed: Vec<f64>,
     fitted: Vec<f64>,
+    /// Whether it is one of many small plots.
+    is_small: bool,
     /// The names of the curves so far: each keeps its colour.
     names: Vec<String>,
 }
@@ -66,9 +78,7 @@ impl FitConfig {
     /// If the fit is of another model or other settings, or the file cannot be written. An earlier
     /// file is then left as it was.
     pub fn plot(&self, model: &BoundModel, fit: &Fit, path: impl AsRef<Path>) -> Result<(), Error> {
-        let path = path.as_ref();
-        write_whole(path, self.svg(model, fit, None)?.as_bytes())
-            .map_err(|fault| Error::Output(format!("cannot write {path:?}: {fault}")))
+        write(path.as_ref(), &self.svg(model, fit, None)?)
     }
 
     pub(crate) fn svg(
@@ -77,57 +87,25 @@ impl FitConfig {
         fit: &Fit,
         lines: Option<&[usize]>,
     ) -> Result<String, Error> {
-        let sigma = self.sigma.as_ref().map(|(Sigma::Absolute(it) | Sigma::Relative(it))| &it[..]);
-        let (observed, is_used) = (model.observed(), self.used_values(model, fit)?);
-        let (data, fitted) = (&model.core.data, model.predict(&fit.values())?);
-        let mut figure =
-            Figure { model, data, fit, sigma, lines, observed, fitted, names: Vec::new() };
-        let (mut panels, mut indices) = (Vec::new(), 0..);
-        for (index, observation) in model.observations().iter().enumerate().take(MOST_OBSERVATIONS)
-        {
-            let values =
-                observation.rows.iter().zip(&mut indices).map(|(row, index)| (index, *row));
-            let used: Vec<_> = values.filter(|(index, _)| is_used[*index]).collect();
-            panels.extend(figure.panels(index, &used)?);
+        let mut figure = Figure::new(self, model, fit, lines)?;
+        let mut panels = Vec::new();
+        for index in 0..model.observations().len().min(MOST_OBSERVATIONS) {
+            panels.extend(figure.panels(index)?);
         }
-        let lines =
-            model.core.model.text.lines().map(|it| it.split('#').next().unwrap_or_default().trim());
-        let title = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ");
-        captioned(&title, &caption(fit), &panels).map_err(|fault| Error::Output(fault.to_string()))
-    }
-
-    /// Which of the model's values count. Bands from another model or other weights would mislead,
-    /// so a fit that cannot be theirs is refused.
-    fn used_values(&self, model: &BoundModel, fit: &Fit) -> Result<Vec<bool>, Error> {
-        let observed = model.observed();
-        let weighting =
-            super::weighting::Weighting::new(self, Some(&observed), observed.len(), f64::EPSILON)?;
-        let is_own = model.parameters().iter().eq(fit.parameters.iter().map(|it| &it.name))
-            && fit.rows_used == weighting.rows_used()
-            && fit.loss == self.loss
-            && fit.absolute_sigma == matches!(self.sigma, Some(Sigma::Absolute(_)))
-            && !observed.iter().any(|value| value.is_nan());
-        if !is_own {
-            return Err(Error::Input(
-                "the fit was not made from this model with these settings".into(),
-            ));
-        }
-        Ok(weighting.precisions.iter().map(|precision| *precision > 0.0).collect())
+        captioned(&title(model), &caption(fit), &panels)
+            .map_err(|fault| Error::Output(fault.to_string()))
     }
 }
 
-/// A value to the digits that its error leaves it.
-fn measured(value: f64, error: Option<f64>) -> String {
-    let short = |value: f64, digits: usize| {
-        seven_digits(format!("{value:.*e}", digits - 1).parse().unwrap_or(value))
-    };
-    match error.filter(|error| error.is_normal() && value.is_normal()) {
-        Some(error) => {
-            let digits = value.abs().log10().floor() - error.log10().floor() + 2.0;
-            format!("{} ± {}", short(value, digits.clamp(2.0, 7.0) as usize), short(error, 2))
-        }
-        None => short(value, 6),
-    }
+fn write(path: &Path, svg: &str) -> Result<(), Error> {
+    write_whole(path, svg.as_bytes())
+        .map_err(|fault| Error::Output(format!("cannot write {path:?}: {fault}")))
+}
+
+fn title(model: &BoundModel) -> String {
+    let lines =
+        model.core.model.text.lines().map(|it| it.split('#').next().unwrap_or_default().trim());
+    lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ")
 }
 
 fn caption(fit: &Fit) -> Vec<String> {
@@ -152,10 +130,35 @@ fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
 /// Whether rising values span at least this ratio, and crowd at the low end of an even axis.
 fn calls_for_log(values: &[f64], ratio: f64) -> bool {
     let [least, .., most] = *values else { return false };
-    least > 0.0 && most >= ratio * least && values[(values.len() - 1) / 2] < CROWDED_MEDIAN * most
+    let share = |part: usize| values[(values.len() - 1) / part] / most;
+    least > 0.0
+        && most >= ratio * least
+        && (share(2) < CROWDED_MEDIAN || share(4) < CROWDED_QUARTILE)
 }
 
 impl<'a> Figure<'a> {
+    fn new(
+        config: &FitConfig,
+        model: &'a BoundModel,
+        fit: &'a Fit,
+        lines: Option<&'a [usize]>,
+    ) -> Result<Self, Error> {
+        let weighting = config.weighting(model, Some(fit))?.0;
+        Ok(Self {
+            model,
+            data: &model.core.data,
+            fit,
+            is_weighted: fit.absolute_sigma
+                || weighting.precisions.iter().any(|it| *it != 1.0 && *it != 0.0),
+            weighting,
+            lines,
+            observed: model.observed(),
+            fitted: model.predict(&fit.values())?,
+            is_small: false,
+            names: Vec::new(),
+        })
+    }
+
     fn column(&self, name: &str) -> &'a [f64] {
         self.data.numbers(name).unwrap_or_default()
     }
@@ -241,7 +244,14 @@ impl<'a> Figure<'a> {
                 Some(_) => "line",
                 None => "row",
             };
-            return Abscissa { label: label.into(), column, is_log: false, zero: 0.0 };
+            let is_log = !observation.columns.is_empty()
+                && [&self.observed, &self.fitted].into_iter().all(|values| {
+                    calls_for_log(
+                        &sorted(used.iter().map(|(index, _)| values[*index])),
+                        LOG_Y_RATIO,
+                    )
+                });
+            return Abscissa { label: label.into(), column, is_log, zero: 0.0 };
         };
         let mut values = sorted(used.iter().map(|(_, row)| self.column(name)[*row]));
         values.dedup();
@@ -254,22 +264,6 @@ impl<'a> Figure<'a> {
             String::new()
         };
         Abscissa { label: format!("{name}{remark}"), column, is_log, zero }
-    }
-
-    /// The model of observation `index` on a `grid` along `axis`, with all else as in `row`.
-    fn curve(
-        &self,
-        index: usize,
-        axis: &str,
-        grid: &[f64],
-        row: usize,
-    ) -> Result<(Band, usize), Error> {
-        let model =
-            self.model.at(&self.data.select(&vec![row; grid.len()]).with_numbers(axis, grid))?;
-        Ok((
-            self.fit.band_model(&model)?,
-            model.observations()[..index].iter().map(|it| it.rows.len()).sum(),
-        ))
     }
 
     fn add_curve(
@@ -292,30 +286,51 @@ impl<'a> Figure<'a> {
                 least + (most - least) * share
             }
         };
-        let grid: Vec<f64> =
-            (0..CURVE_POINTS).map(|k| at(k as f64 / (CURVE_POINTS - 1) as f64)).collect();
-        let (band, first) = self.curve(index, axis, &grid, series.values[0].1)?;
+        let points = if self.is_small { 100 } else { CURVE_POINTS };
+        let grid: Vec<f64> = (0..points)
+            .map(|k| at(k as f64 / (points - 1) as f64).clamp(least, most.max(least)))
+            .collect();
+        // All else is as in the first row.
+        let data =
+            self.data.select(&vec![series.values[0].1; points]).with_numbers(axis, &grid[..]);
+        let model = self.model.at(&data)?.only(index);
+        let band = self.fit.band_model(&model)?;
         let (along, percent) = (|| grid.iter().copied(), (self.fit.level * 1e6).round() / 1e4);
         let name = |alone: String| if count == 1 { alone } else { series.name.clone() };
         // Between the rows there is no σ to predict a measurement with.
-        if count == 1 && self.sigma.is_none() && self.fit.loss != Loss::Poisson {
-            let ends = along().zip(band.prediction(|_| 1.0).split_off(first));
+        let sigma = self.fit.noise.get(index).and_then(|it| it.expression.as_ref());
+        let has_columns = sigma.is_some_and(|text| {
+            let reads_rows = |it: Expression| {
+                it.names().iter().any(|it| *it != axis && self.data.numbers(it).is_some())
+            };
+            self.data.numbers(text).is_some() || Expression::parse(text).is_ok_and(reads_rows)
+        });
+        let ends = band.measurement();
+        if count == 1 && !self.is_small && !has_columns && ends.iter().any(|it| it[0].is_finite()) {
+            let ends = along().zip(ends);
             panel = panel.band(&format!("{percent}% prediction"), ends).coloured(colour).faint();
         }
-        if count <= MOST_BANDS {
-            let ends = along().zip(band.confidence().split_off(first));
+        if count <= MOST_BANDS && !self.is_small {
+            let ends = along().zip(band.confidence());
             panel = panel.band(&name(format!("{percent}% confidence")), ends).coloured(colour);
         }
-        Ok(panel
-            .line(&name("fit".into()), along().zip(band.values[first..].iter().copied()))
-            .coloured(colour))
+        if count == 1 && !self.is_small {
+            for term in model.separate_terms(index, &self.fit.values(), MOST_TERMS) {
+                panel = panel.dashed("terms", along().zip(term)).coloured(colour + 1);
+            }
+        }
+        Ok(panel.line(&name("fit".into()), along().zip(band.values)).coloured(colour))
     }
 
     /// The data with the fit, and the residuals.
-    fn panels(&mut self, index: usize, used: &[(usize, usize)]) -> Result<[Panel; 2], Error> {
-        let fit = self.fit;
-        let observation = &self.model.observations()[index];
-        let (column, series) = self.arrange(observation, used);
+    fn panels(&mut self, index: usize) -> Result<[Panel; 2], Error> {
+        let (fit, observations) = (self.fit, self.model.observations());
+        let (observation, first) =
+            (&observations[index], observations[..index].iter().map(|it| it.rows.len()).sum());
+        let values = (first..).zip(observation.rows.iter().copied());
+        let used = &values.filter(|(index, _)| self.weighting.is_used(*index)).collect::<Vec<_>>();
+        let (column, mut series) = self.arrange(observation, used);
+        let others = series.split_off(series.len().min(MOST_GROUPS));
         let x = self.abscissa(observation, column, used);
         let mut colours = Vec::new();
         for CurveRows { name, .. } in &series {
@@ -333,18 +348,16 @@ impl<'a> Figure<'a> {
             }
             None => self.fitted[index],
         };
-        let (unit, label): (&dyn Fn(usize) -> f64, _) = match self.sigma {
-            Some(sigma) => (&move |index| sigma[index], "(data − fit) / σ"),
-            None if fit.loss == Loss::Poisson => {
-                (&|index| self.fitted[index].sqrt(), "(data − fit) / √fit")
-            }
-            None => (&|_| 1.0, "data − fit"),
-        };
-        let is_y_log = column.is_some()
-            && calls_for_log(
+        let unit = |index: usize| self.weighting.sigma(index, self.fitted[index]);
+        let is_standardized = self.is_weighted || fit.loss.is_for_counts();
+        let label = if is_standardized { "(data − fit) / σ" } else { "data − fit" };
+        let is_y_log = match column {
+            Some(_) => calls_for_log(
                 &sorted(used.iter().map(|(index, _)| self.observed[*index])),
                 LOG_Y_RATIO,
-            );
+            ),
+            None => x.is_log,
+        };
         let mut top = Panel::new(&x.label, &observation.label)
             .logarithmic([x.is_log, is_y_log])
             .framed_by_dots();
@@ -353,7 +366,15 @@ impl<'a> Figure<'a> {
         let mut bottom = Panel::new(&x.label, label)
             .logarithmic([x.is_log, false])
             .guide(ends.map(|end| (end, 0.0)));
-        for (series, &colour) in series.iter().zip(&colours) {
+        let rest = CurveRows {
+            name: String::new(),
+            values: others.into_iter().flat_map(|it| it.values).collect(),
+        };
+        for (series, &colour) in [(&rest, &GREY)]
+            .into_iter()
+            .chain(series.iter().zip(&colours))
+            .filter(|it| !it.0.values.is_empty())
+        {
             let name = if colours.len() == 1 { "data" } else { &series.name };
             let bar = |index: usize| if fit.absolute_sigma { unit(index) } else { 0.0 };
             let points = || series.values.iter().map(|value| (place(value), value.0));
