@@ -23,6 +23,7 @@
 
 mod band;
 mod closure;
+mod comparison;
 mod config;
 mod deadline;
 mod diagnostics;
@@ -48,6 +49,7 @@ mod statistics;
 mod weighting;
 
 pub use band::Band;
+pub use comparison::Comparison;
 pub use config::{FitConfig, Search, Sigma};
 pub use loss::Loss;
 pub use result::{Derived, Estimate, Fit, JacobianSource, Noise, Status};
