@@ -32,6 +32,7 @@ mod goodness;
 mod intervals;
 mod inverse;
 mod levenberg_marquardt;
+mod likelihood;
 mod linearization;
 mod loss;
 mod model_fit;

@@ -12,6 +12,7 @@ fn example(name: &str, folder: &Path) -> Command {
         ("fit", cfg!(feature = "fit")),
         ("dynamics", cfg!(feature = "dynamics")),
         ("table", cfg!(feature = "table")),
+        ("workbook", cfg!(feature = "workbook")),
         ("plot", cfg!(feature = "plot")),
         ("progress", cfg!(feature = "progress")),
         ("train", cfg!(feature = "train")),
@@ -204,6 +205,19 @@ fn regression_prints_an_error_for_every_weight() {
             && after(&text, "R²")[0] > 0.5,
         "{text}"
     );
+}
+
+#[cfg(feature = "fit")]
+#[test]
+fn logistic_has_the_estimates_and_errors_of_statsmodels() {
+    let text = run("logistic", &[]);
+    for name in ["radius", "texture", "smoothness", "constant"] {
+        let line = text.lines().find(|line| line.starts_with(name)).unwrap();
+        let numbers: Vec<f64> =
+            line.split([' ', ';']).filter_map(|word| word.parse().ok()).collect();
+        assert_eq!(numbers.len(), 4, "{text}");
+        assert_close(&numbers[..2], &numbers[2..], 2e-5);
+    }
 }
 
 #[test]
