@@ -1,5 +1,7 @@
 //! The plot of a model's fit: for each observation, the data with the curve and its bands, and the residuals.
 
+mod sheet;
+
 use std::collections::HashMap;
 use std::path::Path;
 
@@ -286,7 +288,7 @@ impl<'a> Figure<'a> {
                 least + (most - least) * share
             }
         };
-        let points = if self.is_small { 100 } else { CURVE_POINTS };
+        let points = if self.is_small { sheet::CURVE_POINTS } else { CURVE_POINTS };
         let grid: Vec<f64> = (0..points)
             .map(|k| at(k as f64 / (points - 1) as f64).clamp(least, most.max(least)))
             .collect();
