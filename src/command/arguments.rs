@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
+use crate::model::functions::function_names;
 use crate::model::{Data, Expression};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, ValueEnum};
 
 use crate::setting::{Setting, SettingNames};
-use crate::table::Decimal;
+use crate::table::{Decimal, TableConfig};
 
 /// Messages name settings by these flags.
 pub const FLAGS: SettingNames = SettingNames(|setting| match setting {
@@ -35,79 +36,127 @@ pub const FLAGS: SettingNames = SettingNames(|setting| match setting {
 #[derive(Parser)]
 #[command(name = "ncg", version)]
 pub enum Command {
-    /// Fit a formula to the columns of a text table
-    #[command(after_help = "Examples:\n  ncg fit data.csv \"y = b1*(1-exp(-b2*x))\"\n  \
-        ncg fit data.csv \"y = A[batch]*exp(-k*t); half_life := log(2)/k\" --plot fit.svg\n  \
-        ncg fit data.csv \"dA/dt = -k*A; A(0) = Dose; conc = A/V\" --by Subject\n\n\
-        Exit status: 0 if the fit converged, 1 if not (it is still printed), 2 for bad input.\n\
-        Limits: 512 MiB of file; 10,000 operations, 200 levels of nesting and 500 parameters in a\n\
-        formula.")]
+    /// Fit a formula to the columns of a table
+    #[command(after_help = after_help())]
     Fit(FitArguments),
 }
 
+fn after_help() -> String {
+    let names = function_names();
+    let lines: Vec<String> =
+        names.split(' ').collect::<Vec<_>>().chunks(13).map(|it| it.join(" ")).collect();
+    format!(
+        "Examples:\n  ncg fit data.csv \"y = b1*(1-exp(-b2*x))\"\n  \
+        ncg fit data.csv \"y = A[batch]*exp(-k*t); half_life := log(2)/k\" --plot fit.svg\n  \
+        ncg fit plate.xlsx \"y = d + (a - d)/(1 + (dose/c)^b)\" --each y=A1:H12\n  \
+        ncg fit data.csv \"dA/dt = -k*A; A(0) = Dose; conc = A/V\" --by Subject\n\n\
+        Functions:\n  {}\n\n\
+        Exit status: 0 if the fit converged, 1 if not (it is still printed), 2 for bad input.\n\
+        Limits: 512 MiB of file, and of an unpacked workbook; 10,000 operations, 200 levels of nesting\n\
+        and 500 parameters in a formula.",
+        lines.join("\n  ")
+    )
+}
+
+const PARAMETERS: &str = "Parameters";
+const NOISE: &str = "Noise";
+const TABLE: &str = "Table";
+const RESULTS: &str = "Results";
+
 #[derive(Args)]
 pub struct FitArguments {
-    /// A table, or - for standard input
+    /// A text table or an .xlsx workbook, or - for standard input
     pub file: PathBuf,
     /// Such as "y = a*exp(-k*t)", or @FILE to read it from. Names that are columns are data; the others are parameters
     #[arg(allow_hyphen_values = true)]
     pub formula: String,
-    /// Starting values, such as k=0.1,mid=log(300); any not given are searched for
-    #[arg(long, value_name = "NAME=VALUE,…", value_parser = assignments)]
-    pub start: Vec<Assignments>,
-    /// Parameters to hold at a value
-    #[arg(long, value_name = "NAME=VALUE,…", value_parser = assignments)]
-    pub fix: Vec<Assignments>,
-    /// Lower bounds
-    #[arg(long, value_name = "NAME=VALUE,…", value_parser = assignments)]
-    pub lower: Vec<Assignments>,
-    /// Upper bounds
-    #[arg(long, value_name = "NAME=VALUE,…", value_parser = assignments)]
-    pub upper: Vec<Assignments>,
+    /// A separate fit for each value of a column, or with each of a range of columns as y, as in y=W1:W96
+    #[arg(long, value_name = "COLUMN|NAME=FIRST:LAST")]
+    pub each: Option<String>,
     /// Each value of this column is a separate run of the differential equations
     #[arg(long, value_name = "COLUMN")]
     pub by: Option<String>,
-    /// When to search for starting values
-    #[arg(long, value_enum, default_value_t = SearchKind::Auto)]
-    pub search: SearchKind,
-    /// Use only the rows that pass this test, such as 'x > 2 and state == "treated"'
-    #[arg(long = "where", value_name = "TEST", allow_hyphen_values = true)]
-    pub tests: Vec<String>,
-    /// Absolute errors of the left side, from columns and numbers; with several observations, one for each
-    #[arg(long, value_name = "[COLUMN=]EXPRESSION")]
-    pub sigma: Vec<String>,
-    /// Take --sigma as known only up to a common factor
-    #[arg(long, requires = "sigma")]
-    pub relative_sigma: bool,
-    /// What each residual costs; poisson is for counts
-    #[arg(long, value_enum, default_value_t = LossKind::Squares)]
-    pub loss: LossKind,
-    /// The residual, in σ if there are any, beyond which huber and cauchy give less weight [default: 1]
-    #[arg(long, value_name = "SCALE", allow_negative_numbers = true)]
-    pub loss_scale: Option<f64>,
-    /// The confidence level of intervals and bands
-    #[arg(long, default_value_t = 0.95, allow_negative_numbers = true)]
-    pub level: f64,
-    /// Add profile intervals, which hold where the model is far from linear
-    #[arg(long)]
-    pub profile: bool,
     /// Most evaluations of the model from any one start
     #[arg(long, value_name = "COUNT", default_value_t = 10_000)]
     pub max_evaluations: usize,
+    /// After this long, print the best fit so far, as Ctrl-C does
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true)]
+    pub max_time: Option<f64>,
+
+    /// Starting values, such as k=0.1,mid=log(300); any not given are searched for
+    #[arg(long, help_heading = PARAMETERS, value_name = "NAME=VALUE,…", value_parser = assignments)]
+    pub start: Vec<Assignments>,
+    /// Parameters to hold at a value
+    #[arg(long, help_heading = PARAMETERS, value_name = "NAME=VALUE,…", value_parser = assignments)]
+    pub fix: Vec<Assignments>,
+    /// Lower bounds
+    #[arg(long, help_heading = PARAMETERS, value_name = "NAME=VALUE,…", value_parser = assignments)]
+    pub lower: Vec<Assignments>,
+    /// Upper bounds
+    #[arg(long, help_heading = PARAMETERS, value_name = "NAME=VALUE,…", value_parser = assignments)]
+    pub upper: Vec<Assignments>,
+    /// What is known from elsewhere, as a mean and a standard deviation
+    #[arg(long, help_heading = PARAMETERS, value_name = "NAME=MEAN+-SD,…", value_parser = priors)]
+    prior: Vec<Assignments<[f64; 2]>>,
+    /// When to search for starting values
+    #[arg(long, help_heading = PARAMETERS, value_enum, default_value_t = SearchKind::Auto)]
+    pub search: SearchKind,
+
+    /// Absolute errors, from columns, numbers and `fitted`; `fit` estimates them. Name the column for one of several observations, or for a predictor, as in x=dx
+    #[arg(long, help_heading = NOISE, value_name = "[COLUMN=]EXPRESSION")]
+    pub sigma: Vec<String>,
+    /// Take --sigma as known only up to a common factor
+    #[arg(long, help_heading = NOISE, requires = "sigma")]
+    pub relative_sigma: bool,
+    /// What each residual costs: huber and cauchy resist outliers, poisson is for counts, and binomial for successes in --trials
+    #[arg(long, help_heading = NOISE, value_enum, default_value_t = LossKind::Squares)]
+    pub loss: LossKind,
+    /// The residual, in σ if there are any, beyond which huber and cauchy give less weight [default: 1 with absolute σ, or else from the residuals]
+    #[arg(long, help_heading = NOISE, value_name = "SCALE", allow_negative_numbers = true)]
+    pub loss_scale: Option<f64>,
+    /// The number of trials in each row: a column, or a number
+    #[arg(long, help_heading = NOISE, value_name = "COLUMN")]
+    pub trials: Option<String>,
+
+    /// Use only the rows that pass this test, such as 'x > 2 and state == "treated"' or 'block == 1'
+    #[arg(long = "where", help_heading = TABLE, value_name = "TEST", allow_hyphen_values = true)]
+    pub tests: Vec<String>,
+    /// The sheet of a workbook [default: the first that has the columns]
+    #[arg(long, help_heading = TABLE, value_name = "NAME")]
+    sheet: Option<String>,
+    /// The line with the names of the columns, or 0 for none
+    #[arg(long, help_heading = TABLE, value_name = "N")]
+    header_line: Option<usize>,
+    /// The character between the columns, or `tab` or `space`
+    #[arg(long, help_heading = TABLE, value_name = "C", value_parser = separator)]
+    separator: Option<char>,
     /// The decimal mark, where a file leaves it open
-    #[arg(long, value_enum)]
+    #[arg(long, help_heading = TABLE, value_enum)]
     decimal: Option<DecimalMark>,
-    /// Print one JSON object in place of the table
-    #[arg(long)]
-    pub json: bool,
+
+    /// The confidence level of intervals and bands
+    #[arg(long, help_heading = RESULTS, default_value_t = 0.95, allow_negative_numbers = true)]
+    pub level: f64,
+    /// Add profile intervals, which hold where the model is far from linear
+    #[arg(long, help_heading = RESULTS)]
+    pub profile: bool,
+    /// Fit this model too, and test the one against the other
+    #[arg(long, help_heading = RESULTS, value_name = "MODEL", allow_hyphen_values = true)]
+    pub compare: Option<String>,
+    /// Find the value of the predictor that gives each reading, as in y=0.5,1.7
+    #[arg(long, help_heading = RESULTS, value_name = "COLUMN=READING,…", value_parser = readings)]
+    pub invert: Vec<(String, Vec<f64>)>,
     /// Print the curve and its bands at the rows of this table
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, help_heading = RESULTS, value_name = "FILE")]
     pub predict: Option<PathBuf>,
+    /// Print one JSON object in place of the table
+    #[arg(long, help_heading = RESULTS)]
+    pub json: bool,
     /// Write the rows that were fitted, with fitted values and residuals
-    #[arg(long, value_name = "FILE.csv")]
+    #[arg(long, help_heading = RESULTS, value_name = "FILE.csv")]
     pub output: Option<PathBuf>,
-    /// Draw the data, the curve, its bands and the residuals
-    #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
+    /// Draw the data, the curve, its bands and the residuals; with --each, a sheet of small plots
+    #[arg(long, help_heading = RESULTS, value_name = "FILE.svg", value_parser = svg_path)]
     pub plot: Option<PathBuf>,
 }
 
@@ -117,6 +166,7 @@ pub enum LossKind {
     Huber,
     Cauchy,
     Poisson,
+    Binomial,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -138,7 +188,7 @@ enum DecimalMark {
 }
 
 #[derive(Clone)]
-pub struct Assignments(Vec<(String, f64)>);
+pub struct Assignments<T = f64>(Vec<(String, T)>);
 
 impl FitArguments {
     pub fn decimal(&self) -> Option<Decimal> {
@@ -146,6 +196,30 @@ impl FitArguments {
             DecimalMark::Point => Decimal::Point,
             DecimalMark::Comma => Decimal::Comma,
         })
+    }
+
+    pub fn table_config(&self) -> TableConfig {
+        TableConfig {
+            decimal: self.decimal(),
+            separator: self.separator,
+            header_line: self.header_line,
+            sheet: self.sheet.clone(),
+            filters: self.tests.clone(),
+            ..TableConfig::new()
+        }
+    }
+
+    pub fn priors(&self) -> Vec<(&str, [f64; 2])> {
+        self.prior.iter().flat_map(|list| &list.0).map(|(name, it)| (name.as_str(), *it)).collect()
+    }
+
+    /// Each flag that names parameters, with all that it names.
+    pub fn named_parameters(&self) -> Vec<(&'static str, Vec<&str>)> {
+        let given = self.assignments().map(|(flag, it)| (flag, it.iter().map(|it| it.0).collect()));
+        given
+            .into_iter()
+            .chain([("--prior", self.priors().iter().map(|it| it.0).collect())])
+            .collect()
     }
 
     /// Each flag that gives parameters values, with all that it gives.
@@ -169,26 +243,61 @@ impl FitArguments {
     }
 }
 
-fn assignments(text: &str) -> Result<Assignments> {
+/// Split at the commas outside brackets.
+fn items(text: &str) -> impl Iterator<Item = &str> {
     let mut depth = 0;
-    let is_gap = |letter: char| {
+    text.split(move |letter: char| {
         depth += i32::from(matches!(letter, '(' | '[')) - i32::from(matches!(letter, ')' | ']'));
         letter == ',' && depth <= 0
-    };
-    text.split(is_gap).map(assignment).collect::<Result<_>>().map(Assignments)
+    })
 }
 
-fn assignment(text: &str) -> Result<(String, f64)> {
-    let (name, value) =
-        text.rsplit_once('=').context("write NAME=VALUE, with a point for decimals")?;
-    let computed = || Some(Expression::parse(value).ok()?.evaluate(&Data::new()).ok()?[0]);
+pub fn unquoted(name: &str) -> &str {
+    name.trim().trim_matches(['"', '\'', '`'])
+}
+
+fn number(text: &str) -> Result<f64> {
+    let computed = || Some(Expression::parse(text).ok()?.evaluate(&Data::new()).ok()?[0]);
     let number =
-        value.trim().parse::<f64>().ok().or_else(computed).filter(|number| !number.is_nan());
-    Ok((
-        name.trim().trim_matches(['"', '\'', '`']).to_owned(),
-        number
-            .with_context(|| format!("{value:?} is not a number, nor an expression of numbers"))?,
-    ))
+        text.trim().parse::<f64>().ok().or_else(computed).filter(|number| !number.is_nan());
+    number.with_context(|| format!("{text:?} is not a number, nor an expression of numbers"))
+}
+
+fn named<T>(text: &str, form: &str, value: impl Fn(&str) -> Result<T>) -> Result<(String, T)> {
+    let (name, text) = text
+        .rsplit_once('=')
+        .with_context(|| format!("write {form}, with a point for decimals"))?;
+    Ok((unquoted(name).to_owned(), value(text)?))
+}
+
+fn assignments(text: &str) -> Result<Assignments> {
+    items(text).map(|it| named(it, "NAME=VALUE", number)).collect::<Result<_>>().map(Assignments)
+}
+
+fn priors(text: &str) -> Result<Assignments<[f64; 2]>> {
+    let prior = |text: &str| {
+        let parts = ["+-", "+/-", "±"].into_iter().find_map(|mark| text.split_once(mark));
+        let (mean, deviation) = parts.context("write NAME=MEAN+-SD")?;
+        let (mean, deviation) = (number(mean)?, number(deviation)?);
+        ensure!(
+            mean.is_finite() && deviation.is_normal() && deviation > 0.0,
+            "the mean must be finite, and the deviation finite and above 0; to hold a value, use --fix"
+        );
+        Ok([mean, deviation])
+    };
+    items(text).map(|it| named(it, "NAME=MEAN+-SD", prior)).collect::<Result<_>>().map(Assignments)
+}
+
+fn readings(text: &str) -> Result<(String, Vec<f64>)> {
+    named(text, "COLUMN=READING,READING", |list| items(list).map(number).collect())
+}
+
+fn separator(text: &str) -> Result<char> {
+    match text {
+        "tab" | "\\t" => Ok('\t'),
+        "space" => Ok(' '),
+        _ => text.parse().context("write one character, or tab or space"),
+    }
 }
 
 fn svg_path(text: &str) -> Result<PathBuf> {

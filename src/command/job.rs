@@ -1,28 +1,109 @@
-//! From a formula and a file to a model on its data.
+//! From the formulas and a file to models on their data.
 
 use std::path::Path;
 
-use crate::Error;
-use crate::model::{BoundModel, Data, Expression, Model};
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::arguments::{FLAGS, FitArguments};
-use super::sigma::SigmaFlags;
+use super::arguments::{FLAGS, FitArguments, unquoted};
+use crate::Error;
+use crate::fit::Curves;
+use crate::fit::each::Curve;
+use crate::fit::noise::spec;
+use crate::model::{Data, Expression, Model};
 use crate::table::parsed::{ParsedTable, Request, some_lines};
-use crate::table::{TableConfig, text};
+use crate::table::text;
 
 pub struct Job {
-    pub formula: String,
     /// Without its numbers, which are in `data`.
     pub table: ParsedTable,
     pub data: Data,
-    pub model: BoundModel,
-    /// For each of the model's values; NaN where it is missing.
-    pub sigma: Option<Vec<f64>>,
+    pub main: Formula,
+    /// That of `--compare`.
+    pub rival: Option<Formula>,
+    /// Lines that lack a value for `--where`.
+    undecided: Vec<usize>,
     sigma_column: Option<String>,
-    /// Rows that give the fit nothing, for want of a value.
-    pub dropped: usize,
-    pub warnings: Vec<String>,
+}
+
+pub struct Formula {
+    pub text: String,
+    /// One, unless there is `--each`.
+    pub curves: Vec<Curve>,
+}
+
+enum Each<'a> {
+    Label(&'a str),
+    Columns(&'a str, Vec<[&'a str; 2]>),
+}
+
+impl<'a> Each<'a> {
+    fn parse(text: &'a str) -> Self {
+        let range = |text: &'a str| {
+            let is_quoted = text.trim().starts_with(['"', '\''])
+                && !text.contains("\":")
+                && !text.contains("':");
+            <[_; 2]>::from(text.split_once(':').filter(|_| !is_quoted).unwrap_or((text, text)))
+                .map(unquoted)
+        };
+        match text.split_once('=') {
+            Some((name, list)) => {
+                Self::Columns(unquoted(name), list.split(',').map(range).collect())
+            }
+            None => Self::Label(unquoted(text)),
+        }
+    }
+}
+
+fn read_formula(given: &str, arguments: &FitArguments) -> Result<(String, Model)> {
+    let text = given.strip_prefix('@').map(Path::new).map_or(Ok(given.to_owned()), text::read)?;
+    let model = Model::parse(&text)?.with_setting_names(FLAGS);
+    Ok((text, arguments.by.iter().fold(model, |model, column| model.with_runs(column))))
+}
+
+/// What `--sigma` and `--trials` may read.
+pub struct NoiseColumns<'a> {
+    /// Each may be the name of a column, whatever letters it has.
+    texts: Vec<&'a str>,
+    expressions: Vec<Expression>,
+}
+
+impl<'a> NoiseColumns<'a> {
+    pub fn new(arguments: &'a FitArguments) -> Self {
+        let sigma = arguments.sigma.iter().map(|text| spec::split(text).1);
+        let mut texts: Vec<&str> = sigma.chain(arguments.trials.as_deref()).collect();
+        let expressions = texts.iter().flat_map(|text| Expression::parse(text)).collect();
+        texts.extend(arguments.sigma.iter().map(String::as_str));
+        Self { texts, expressions }
+    }
+
+    pub fn numbers(&self) -> Vec<&str> {
+        self.texts
+            .iter()
+            .copied()
+            .chain(self.expressions.iter().flat_map(Expression::names))
+            .collect()
+    }
+
+    pub fn labels(&self) -> Vec<&str> {
+        self.expressions.iter().flat_map(Expression::labels).collect()
+    }
+
+    /// The library knows only the columns that were read, and so cannot list the others.
+    fn check(&self, table: &ParsedTable, replaced: Option<&str>) -> Result<()> {
+        let is_known = |name: &&str| {
+            table.column(name).is_some()
+                || [Some(spec::FITTED), Some(spec::ESTIMATED), replaced].contains(&Some(name))
+        };
+        let unknown = self.texts.iter().filter(|text| !is_known(text)).find_map(|text| {
+            Expression::parse(text)
+                .ok()?
+                .names()
+                .into_iter()
+                .find(|name| !is_known(name))
+                .map(str::to_owned)
+        });
+        unknown.map_or(Ok(()), |name| Err(table.lacks(&name)).context("in --sigma or --trials"))
+    }
 }
 
 /// Names the line of the file, where the library names a row.
@@ -35,106 +116,125 @@ pub fn locate(error: Error, table: &ParsedTable) -> anyhow::Error {
 
 impl Job {
     pub fn prepare(arguments: &FitArguments) -> Result<Self> {
-        let model_file = arguments.formula.strip_prefix('@').map(Path::new);
-        protect_inputs(arguments, model_file)?;
-        let formula = model_file.map_or(Ok(arguments.formula.clone()), text::read)?;
-        let (model, errors) = (
-            Model::parse(&formula)?.with_setting_names(FLAGS),
-            SigmaFlags::parse(&arguments.sigma),
-        );
-        let model = arguments.by.iter().fold(model, |model, column| model.with_runs(column));
-        let assignments = arguments.assignments();
-        let declared: Vec<&str> =
-            assignments.iter().flat_map(|(_, given)| given).map(|(name, _)| *name).collect();
-        let extra = Request {
-            optional: errors
-                .texts()
-                .chain(errors.expressions().flat_map(Expression::names))
-                .collect(),
-            labels: errors.expressions().flat_map(Expression::labels).collect(),
-            declared,
+        protect_inputs(arguments)?;
+        let main = read_formula(&arguments.formula, arguments)?;
+        let rival = arguments
+            .compare
+            .as_ref()
+            .map(|it| read_formula(it, arguments))
+            .transpose()
+            .context("in --compare")?;
+        let (each, noise) =
+            (arguments.each.as_deref().map(Each::parse), NoiseColumns::new(arguments));
+        let mut config = arguments.table_config();
+        let mut extra = Request {
+            optional: noise.numbers(),
+            labels: noise.labels(),
+            declared: arguments.named_parameters().into_iter().flat_map(|it| it.1).collect(),
             keeps_cells: arguments.output.is_some(),
+            defers_faults: each.is_some(),
             setting_names: FLAGS,
             ..Request::default()
         };
-        let config = TableConfig { decimal: arguments.decimal(), filters: arguments.tests.clone(), ..TableConfig::new() };
-        let (mut table, dropped) = config.read_for_model(&arguments.file, &model, None, extra)?;
-        table.refuse_faults()?;
-        let columns: Vec<String> = table.columns.iter().map(|(name, _)| name.clone()).collect();
-        let (warnings, data) = (std::mem::take(&mut table.warnings), table.take_data());
-        let model = model.bind(&data).map_err(|error| locate(error, &table))?;
-        let sigma = errors.evaluate(&model, &data, &table)?;
-        let sigma_column = arguments.sigma.first().filter(|text| columns.contains(text)).cloned();
-
-        let mut job =
-            Self { formula, table, data, model, sigma, sigma_column, dropped: 0, warnings };
-        job.count_dropped(dropped)?;
-        Ok(job)
-    }
-
-    /// For each observation: each value's index among all, and its row, unless its σ is missing.
-    pub fn used(&self) -> Vec<Vec<(usize, usize)>> {
-        let mut indices = 0..;
-        let has_sigma =
-            |(index, _): &(usize, usize)| self.sigma.as_ref().is_none_or(|it| !it[*index].is_nan());
-        let used = |rows: &[usize]| {
-            rows.iter()
-                .zip(&mut indices)
-                .map(|(row, index)| (index, *row))
-                .filter(has_sigma)
-                .collect()
+        if let Some((_, rival)) = &rival {
+            extra.optional.extend([rival.required(), rival.names(), rival.states()].concat());
+            extra.labels.extend(rival.labels());
+        }
+        let mut replaced = None;
+        match &each {
+            Some(Each::Label(column)) => config = config.with_labels(column),
+            Some(Each::Columns(name, ranges)) => {
+                (replaced, extra.ranges) = (Some(*name), ranges.clone())
+            }
+            None => {}
+        }
+        let (mut table, undecided) =
+            config.read_for_model(&arguments.file, &main.1, replaced, extra)?;
+        noise.check(&table, replaced)?;
+        let sigma_column = arguments.sigma.first().filter(|it| table.column(it).is_some()).cloned();
+        let data = table.take_data();
+        let bind = |(text, model): (String, Model)| {
+            Ok::<_, Error>(Formula { text, curves: curves(&model, &data, &table, each.as_ref())? })
         };
-        self.model
-            .observations()
-            .iter()
-            .map(|observation| &observation.rows[..])
-            .map(used)
-            .collect()
+        let (main, rival) = (bind(main)?, rival.map(bind).transpose().context("in --compare")?);
+        Ok(Self { table, data, main, rival, undecided, sigma_column })
     }
 
-    /// `lines` have been dropped already.
-    fn count_dropped(&mut self, mut lines: Vec<usize>) -> Result<()> {
-        let mut is_used = vec![false; self.table.lines.len()];
-        self.used().into_iter().flatten().for_each(|(_, row)| is_used[row] = true);
-        lines.extend(
-            self.table
-                .lines
-                .iter()
-                .zip(&is_used)
-                .filter(|(_, is_used)| !**is_used)
-                .map(|(line, _)| *line),
-        );
+    /// How many rows give the fit nothing for want of a value, given the lines of those that it does
+    /// not use; and a warning if there are any.
+    pub fn dropped(
+        &self,
+        mut lines: Vec<usize>,
+        counts_undecided: bool,
+    ) -> (usize, Option<String>) {
+        lines.extend(self.undecided.iter().filter(|_| counts_undecided));
         lines.sort_unstable();
         let (count, which) = (lines.len(), some_lines(&lines));
-        ensure!(
-            is_used.contains(&true),
-            "every row has a missing value in a column that the fit uses ({which})"
-        );
-        if count > 0 {
-            self.warnings.push(format!(
-                "dropped {count} row{} with a missing value ({which})",
-                if count == 1 { "" } else { "s" }
-            ));
-        }
-        self.dropped = count;
-        Ok(())
+        let plural = if count == 1 { "" } else { "s" };
+        (
+            count,
+            (count > 0)
+                .then(|| format!("dropped {count} row{plural} with a missing value ({which})")),
+        )
     }
 
-    pub fn locate(&self, error: Error) -> anyhow::Error {
+    /// Names the line of the file, where the library names a row of this curve.
+    pub fn locate(&self, error: Error, curve: &Curve) -> String {
         match (error, &self.sigma_column) {
-            (Error::Row { row, fault, .. }, Some(column)) if fault.starts_with('σ') => {
-                anyhow!("line {}, column {column:?}: {fault}", self.table.lines[row])
+            (Error::Row { row, fault, .. }, column) => {
+                let column = column.as_ref().filter(|_| fault.starts_with('σ'));
+                let column = column.map_or(String::new(), |name| format!(", column {name:?}"));
+                format!("line {}{column}: {fault}", self.table.lines[curve.rows[row]])
             }
-            (error, _) => locate(error, &self.table),
+            (error, _) => error.to_string(),
         }
     }
 }
 
-fn protect_inputs(arguments: &FitArguments, model_file: Option<&Path>) -> Result<()> {
+/// A cell that cannot be read fails the one curve that it belongs to.
+fn curves(
+    model: &Model,
+    data: &Data,
+    table: &ParsedTable,
+    each: Option<&Each<'_>>,
+) -> Result<Vec<Curve>, Error> {
+    let Curves(mut curves) = match each {
+        Some(Each::Label(column)) => Curves::by_label(model, data, column)?,
+        Some(Each::Columns(name, _)) => Curves::by_column(
+            model,
+            data,
+            name,
+            &table.spanned.iter().map(String::as_str).collect::<Vec<_>>(),
+        )?,
+        None => {
+            table.refuse_faults()?;
+            let rows = (0..table.lines.len()).collect();
+            Curves(vec![Curve { label: String::new(), rows, model: model.bind(data) }])
+        }
+    };
+    for fault in table.faults.iter().rev() {
+        let label = match each {
+            Some(Each::Label(column)) => table
+                .label(column)
+                .zip(table.lines.binary_search(&fault.line).ok())
+                .map(|(labels, row)| &labels[row]),
+            _ => fault.column.map(|column| table.names[column].as_str()),
+        };
+        let error = Error::Input(fault.message.clone());
+        match curves.iter_mut().find(|curve| Some(curve.label.as_str()) == label) {
+            Some(curve) => curve.model = Err(error),
+            None => return Err(error),
+        }
+    }
+    Ok(curves)
+}
+
+fn protect_inputs(arguments: &FitArguments) -> Result<()> {
     let real = |path: &Path| path.canonicalize().ok().filter(|path| path.is_file());
     let inputs = [
         ("data", Some(&*arguments.file)),
-        ("model", model_file),
+        ("model", arguments.formula.strip_prefix('@').map(Path::new)),
+        ("model", arguments.compare.as_ref().and_then(|it| it.strip_prefix('@')).map(Path::new)),
         ("rows to predict", arguments.predict.as_deref()),
     ];
     for (output, path) in [("plot", &arguments.plot), ("output", &arguments.output)] {

@@ -1,37 +1,31 @@
 //! The `ncg` command: its flags and its output. It is public only so that the binary can call it, and is
 //! no part of the API.
 
+mod analysis;
 mod arguments;
 mod job;
 mod output;
 mod predictions;
+mod report;
 mod settings;
-mod sigma;
 mod terminal;
 
-use std::io::{ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
+use std::time::Instant;
 
-use crate::fit::Fit;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use clap::Parser;
-use serde::Serialize;
+use rayon::prelude::*;
 
+use crate::Error;
+use crate::fit::each::Curve;
+use crate::fit::{Fit, FitConfig};
+use analysis::{Analysis, Prepared};
 use arguments::{Command, FitArguments};
 use job::Job;
-use predictions::{NewRows, Prediction};
+use predictions::NewRows;
 use terminal::{Spinner, tell};
-
-#[derive(Serialize)]
-struct Json<'a> {
-    #[serde(flatten)]
-    fit: &'a Fit,
-    formula: &'a str,
-    rows_dropped: usize,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    predictions: Option<&'a [Prediction]>,
-}
 
 /// Runs the command on the arguments of the process.
 pub fn run() -> ExitCode {
@@ -46,53 +40,153 @@ pub fn run() -> ExitCode {
     }
 }
 
-/// Returns whether the fit converged.
+fn prepare<'a>(
+    curves: &'a [Curve],
+    shared: &FitConfig,
+    arguments: &FitArguments,
+) -> Vec<Result<Prepared<'a>, Error>> {
+    let prepare = |curve: &'a Curve| {
+        let model = curve.model.as_ref().map_err(Error::clone)?;
+        let config = settings::for_model(shared.clone(), arguments, model);
+        let (is_used, mut indices) = (config.used_values(model)?, 0..);
+        let used = model.observations().iter().map(|observation| {
+            let values =
+                observation.rows.iter().zip(&mut indices).filter(|(_, index)| is_used[*index]);
+            values.map(|(row, index)| (index, curve.rows[*row])).collect()
+        });
+        Ok(Prepared { model, used: used.collect(), config })
+    };
+    curves.par_iter().map(prepare).collect()
+}
+
+/// With `--each`, a failure of all the curves is one of the input. Without it, there is only one.
+fn check_some<T>(outcomes: &[Result<T, String>], job: &Job) -> Result<()> {
+    match (outcomes.iter().any(Result::is_ok), outcomes.first()) {
+        (false, Some(Err(first))) if outcomes.len() == 1 => Err(anyhow!("{first}")),
+        (false, Some(Err(first))) => {
+            Err(anyhow!("no curve can be fitted; for {:?}: {first}", job.main.curves[0].label))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn fit_all(
+    shared: &FitConfig,
+    prepared: &[Result<Prepared<'_>, Error>],
+    began: Instant,
+) -> Vec<Result<Fit, Error>> {
+    let jobs = prepared
+        .iter()
+        .map(|it| it.as_ref().map(|it| (&it.config, it.model)).map_err(Error::clone));
+    shared.fit_all(&jobs.collect::<Vec<_>>(), began)
+}
+
+/// The lines of the `rows` that none of the `curves` uses.
+fn unused_lines<'a>(
+    job: &Job,
+    rows: &[usize],
+    curves: impl Iterator<Item = &'a Prepared<'a>>,
+) -> Vec<usize> {
+    let mut used: Vec<usize> =
+        curves.flat_map(|it| it.used.iter().flatten()).map(|it| it.1).collect();
+    used.sort_unstable();
+    let mut used = used.into_iter().peekable();
+    let is_unused = |row: &&usize| {
+        while used.next_if(|it| it < *row).is_some() {}
+        used.peek() != Some(row)
+    };
+    rows.iter().filter(is_unused).map(|row| job.table.lines[*row]).collect()
+}
+
+/// Returns whether every fit converged.
 fn fit(arguments: &FitArguments) -> Result<bool> {
-    let progress = Spinner::new("reading");
+    let (began, progress) = (Instant::now(), Spinner::new("reading"));
     let job = Job::prepare(arguments)?;
-    let config = settings::config(arguments, &job)?;
+    let (curves, is_each) = (&job.main.curves, arguments.each.is_some());
+    let shared = settings::shared(arguments, &job, terminal::interrupt())?;
+    let prepared = prepare(curves, &shared, arguments);
+    let located = prepared
+        .iter()
+        .zip(curves)
+        .map(|(it, curve)| it.as_ref().map_err(|error| job.locate(error.clone(), curve)));
+    check_some(&located.collect::<Vec<_>>(), &job)?;
+    let first = prepared.iter().flatten().next().context("there is no curve")?.model;
     let new_rows =
-        arguments.predict.as_ref().map(|path| NewRows::read(path, arguments, &job)).transpose()?;
+        arguments.predict.as_ref().map(|path| NewRows::read(path, arguments, first)).transpose()?;
     drop(progress);
-    let warnings = [&job.warnings[..], new_rows.as_ref().map_or(&[], |it| &it.warnings)].concat();
+
+    // With --each, these are the rows of no curve, and each fit tells of its own.
+    let lost = match is_each {
+        true => {
+            let mut has_curve = vec![false; job.table.lines.len()];
+            curves.iter().flat_map(|it| &it.rows).for_each(|row| has_curve[*row] = true);
+            job.table.lines.iter().zip(has_curve).filter(|it| !it.1).map(|it| *it.0).collect()
+        }
+        false => unused_lines(&job, &curves[0].rows, prepared.iter().flatten()),
+    };
+    let (dropped, warning) = job.dropped(lost, true);
+    let of_new_rows = new_rows.iter().flat_map(|it| &it.warnings);
+    let warnings: Vec<String> =
+        job.table.warnings.iter().chain(&warning).chain(of_new_rows).cloned().collect();
     warnings.iter().for_each(|warning| tell("warning", warning));
     job.table.notes.iter().for_each(|note| tell("note", note));
 
-    let progress = Spinner::new(&format!("fitting {} parameters", job.model.parameters().len()));
-    let mut fit = config.fit_model(&job.model).map_err(|error| job.locate(error))?;
-    drop(progress);
-
-    let predictions = new_rows.map(|rows| rows.predict(&fit)).transpose()?;
-
-    let text = if arguments.json {
-        fit.warnings.extend(warnings);
-        fit.notes.extend_from_slice(&job.table.notes);
-        let (formula, predictions) = (&job.formula, predictions.as_deref());
-        serde_json::to_string_pretty(&Json {
-            fit: &fit,
-            formula,
-            rows_dropped: job.dropped,
-            predictions,
-        })?
-    } else {
-        let dropped = (job.dropped > 0)
-            .then(|| format!("\nrows dropped for a missing value: {}", job.dropped));
-        let predictions = predictions.map(|it| predictions::as_text(&it, fit.level));
-        format!("{fit}{}{}", dropped.unwrap_or_default(), predictions.unwrap_or_default())
-    };
-    match writeln!(std::io::stdout(), "{text}") {
-        Err(fault) if fault.kind() != ErrorKind::BrokenPipe => {
-            return Err(fault).context("cannot print the result");
+    let progress = Spinner::new(&match is_each {
+        true => format!("fitting {} curves", curves.len()),
+        false => format!("fitting {} parameters", first.parameters().len()),
+    });
+    let fits = fit_all(&shared, &prepared, began);
+    let rivals = job
+        .rival
+        .as_ref()
+        .map(|rival| (rival, fit_all(&shared, &prepare(&rival.curves, &shared, arguments), began)));
+    let analyze = |(index, fit): (usize, Result<Fit, Error>)| {
+        let (curve, locate) = (&curves[index], |error: Error| job.locate(error, &curves[index]));
+        let (mut fit, own) =
+            (fit.map_err(locate)?, prepared[index].as_ref().map_err(Error::to_string)?);
+        let (dropped, warning) = match is_each {
+            true => job.dropped(unused_lines(&job, &curve.rows, [own].into_iter()), false),
+            false => (dropped, None),
+        };
+        fit.warnings.extend(warning);
+        let mut analysis = Analysis::new(fit, &job.main.text, dropped);
+        analysis
+            .extend(arguments, own.model, new_rows.as_ref())
+            .map_err(|error| format!("{error:#}"))?;
+        if let Some((rival, fits)) = &rivals {
+            let model = rival.curves[index].model.as_ref().map_err(Error::clone);
+            let compared = model
+                .and_then(|model| analysis.compare(own, &rival.text, model, fits[index].clone()?));
+            compared.map_err(|error| format!("in --compare: {}", locate(error)))?;
         }
-        _ => {}
-    }
+        Ok(analysis)
+    };
+    let mut analyses: Vec<Result<Analysis<'_>, String>> =
+        fits.into_par_iter().enumerate().map(analyze).collect();
+    drop(progress);
+    check_some(&analyses, &job)?;
+
+    report::print(arguments, &job, &mut analyses, warnings)?;
+    let fitted = (curves.iter().zip(&prepared).zip(&analyses)).map(|((curve, own), analysis)| {
+        (curve.label.as_str(), own.as_ref().ok().zip(analysis.as_ref().ok()))
+    });
     if let Some(path) = &arguments.output {
-        write(path, "the rows", &output::rows(&job, &fit)?)?;
+        let fitted =
+            fitted.clone().filter_map(|(label, it)| it.map(|(own, it)| (label, own, &it.fit)));
+        write(path, "the rows", &output::rows(&job, &fitted.collect::<Vec<_>>())?)?;
     }
     if let Some(path) = &arguments.plot {
-        write(path, "the plot", config.svg(&job.model, &fit, Some(&job.table.lines))?.as_bytes())?;
+        let fitted: Vec<_> =
+            fitted.map(|(label, it)| (label, it.map(|(own, it)| (own.model, &it.fit)))).collect();
+        let svg = match fitted[..] {
+            [(_, Some((model, fit)))] if !is_each => {
+                shared.svg(model, fit, Some(&job.table.lines))?
+            }
+            _ => shared.sheet_svg(&fitted)?,
+        };
+        write(path, "the plot", svg.as_bytes())?;
     }
-    Ok(fit.converged())
+    Ok(analyses.iter().all(|it| it.as_ref().is_ok_and(Analysis::converged)))
 }
 
 fn write(path: &Path, what: &str, contents: &[u8]) -> Result<()> {

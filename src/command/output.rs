@@ -1,60 +1,70 @@
 //! `--output`: the rows that were fitted, with fitted values and residuals.
 
-use crate::fit::Fit;
 use anyhow::Result;
 
+use super::analysis::Prepared;
 use super::job::Job;
+use crate::fit::Fit;
+use crate::table::numbers::Cell;
 
 /// A spreadsheet takes text that begins like a formula for one, unless an apostrophe comes first.
 fn as_text(cell: &str) -> String {
     let is_formula =
         cell.trim_start().starts_with(['=', '+', '-', '@']) || cell.starts_with(['\t', '\r']);
-    let is_number = cell.parse::<f64>().is_ok_and(f64::is_finite);
-    if is_formula && !is_number { format!("'{cell}") } else { cell.to_owned() }
+    if is_formula && matches!(Cell::parse(cell), Cell::Text) {
+        format!("'{cell}")
+    } else {
+        cell.to_owned()
+    }
 }
 
-/// The file's own columns, then two for each observation. The residual is the data less the fit.
-pub fn rows(job: &Job, fit: &Fit) -> Result<Vec<u8>> {
-    let (observations, table) = (job.model.observations(), &job.table);
-    let (observed, fitted) = (job.model.observed(), job.model.predict(&fit.values())?);
-    let mut header: Vec<String> = table.names.clone();
-    for observation in observations {
-        for kind in ["fitted", "residual"] {
-            let mut name = if observations.len() == 1 {
-                kind.to_owned()
-            } else {
-                format!("{kind}_{}", observation.label)
-            };
-            while header.contains(&name) {
-                name.push('_');
+/// The file's own columns, then two for each observation, and in a wide table for each curve. The
+/// residual is the data less the fit.
+pub fn rows(job: &Job, curves: &[(&str, &Prepared<'_>, &Fit)]) -> Result<Vec<u8>> {
+    let (table, is_wide) = (&job.table, !job.table.spanned.is_empty());
+    // Each has its name, and for each row the fitted value and the residual.
+    let mut results: Vec<(String, Vec<Option<[f64; 2]>>)> = Vec::new();
+    for (label, Prepared { model, used, .. }, fit) in curves {
+        let (observed, fitted) = (model.observed(), model.predict(&fit.values())?);
+        for (observation, used) in model.observations().iter().zip(used) {
+            let parts = [(is_wide, *label), (model.observations().len() > 1, &observation.label)];
+            let name: String = parts.iter().filter(|it| it.0).flat_map(|it| ["_", it.1]).collect();
+            let place = results
+                .iter()
+                .position(|it| it.0 == name && curves.len() > 1)
+                .unwrap_or(results.len());
+            results.extend((place == results.len()).then(|| (name, vec![None; table.lines.len()])));
+            for &(index, row) in used {
+                results[place].1[row] = Some([fitted[index], observed[index] - fitted[index]]);
             }
-            header.push(name);
         }
+    }
+    let mut header: Vec<String> = table.names.clone();
+    for mut name in
+        results.iter().flat_map(|it| ["fitted", "residual"].map(|kind| kind.to_owned() + &it.0))
+    {
+        while header.contains(&name) {
+            name.push('_');
+        }
+        header.push(name);
     }
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(header.iter().map(|name| as_text(name)))?;
 
-    let mut values: Vec<_> =
-        job.used().into_iter().map(|used| used.into_iter().peekable()).collect();
-    for row in 0..table.lines.len() {
-        let indices: Vec<Option<usize>> =
-            values.iter_mut().map(|used| used.next_if(|it| it.1 == row).map(|it| it.0)).collect();
-        if indices.iter().all(Option::is_none) {
-            continue;
-        }
+    let numbers: Vec<Option<&[f64]>> =
+        table.plain_names.iter().map(|name| job.data.numbers(name.as_ref()?)).collect();
+    for row in (0..table.lines.len()).filter(|row| results.iter().any(|it| it.1[*row].is_some())) {
         // A number that was read goes out with a decimal point, whatever it came with.
-        let own = table.cells.iter().zip(&table.plain_names).map(|(cells, name)| {
-            match name.as_ref().and_then(|name| job.data.numbers(name)).map(|values| values[row]) {
+        let own = table.cells.iter().zip(&numbers).map(|(cells, numbers)| {
+            match numbers.map(|it| it[row]) {
                 Some(value) if value.is_nan() => String::new(),
                 Some(value) if cells[row].parse() != Ok(value) => format!("{value:?}"),
                 _ => as_text(&cells[row]),
             }
         });
-        let results = indices.iter().flat_map(|index| {
-            let numbers = index.map(|index| [fitted[index], observed[index] - fitted[index]]);
-            numbers.map_or([const { String::new() }; 2], |numbers| {
-                numbers.map(|number| format!("{number:?}"))
-            })
+        let results = results.iter().flat_map(|(_, values)| {
+            values[row]
+                .map_or([const { String::new() }; 2], |numbers| numbers.map(|it| format!("{it:?}")))
         });
         writer.write_record(own.chain(results))?;
     }

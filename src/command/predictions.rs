@@ -2,16 +2,15 @@
 
 use std::path::Path;
 
-use crate::fit::display::seven_digits;
-use crate::fit::{Fit, Loss};
+use crate::fit::Fit;
+use crate::fit::display::{aligned, seven_digits};
 use crate::model::{BoundModel, Data};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::arguments::{FLAGS, FitArguments};
-use super::job::{Job, locate};
-use super::terminal::sanitized;
+use super::job::{NoiseColumns, locate};
 use crate::table::parsed::{self, ParsedTable, Request};
 
 #[derive(Serialize)]
@@ -24,21 +23,19 @@ pub struct Prediction {
     std_error: f64,
     /// For the true curve.
     confidence: [f64; 2],
-    /// For a new measurement; unknown for a weighted fit, since new rows have no σ.
+    /// For a new measurement; unknown if the new rows lack a column that σ needs.
     prediction: Option<[f64; 2]>,
 }
 
 pub struct NewRows {
     table: ParsedTable,
     data: Data,
-    model: BoundModel,
-    is_weighted: bool,
     pub warnings: Vec<String>,
 }
 
 impl NewRows {
-    pub fn read(path: &Path, arguments: &FitArguments, job: &Job) -> Result<Self> {
-        let observations = job.model.observations();
+    pub fn read(path: &Path, arguments: &FitArguments, fitted: &BoundModel) -> Result<Self> {
+        let (observations, noise) = (fitted.observations(), NoiseColumns::new(arguments));
         let mut request = Request {
             required: observations.iter().flat_map(|it| &it.columns).map(String::as_str).collect(),
             labels: observations.iter().flat_map(|it| &it.labels).map(String::as_str).collect(),
@@ -48,10 +45,11 @@ impl NewRows {
         };
         let mut read = || {
             anyhow::ensure!(!request.required.is_empty(), "the model uses no column of numbers");
-            request.optional.clone_from(&request.required);
+            request.optional = [request.required.clone(), noise.numbers()].concat();
+            request.labels.extend(noise.labels());
             let mut table = parsed::read(path, &request)?;
             let data = table.take_data();
-            let model = job.model.at(&data).map_err(|error| locate(error, &table))?;
+            let model = fitted.at(&data).map_err(|error| locate(error, &table))?;
             let mut warnings = [&table.warnings[..], &table.notes].concat();
             let is_used = |row: &usize| {
                 model.observations().iter().any(|it| it.rows.binary_search(row).is_ok())
@@ -66,21 +64,22 @@ impl NewRows {
             );
             let warnings =
                 warnings.iter().map(|warning| format!("in --predict: {warning}")).collect();
-            Ok(Self { table, data, model, is_weighted: job.sigma.is_some(), warnings })
+            Ok(Self { table, data, warnings })
         };
         read().context("in --predict")
     }
 
-    pub fn predict(&self, fit: &Fit) -> Result<Vec<Prediction>> {
-        let band = fit.band_model(&self.model)?;
-        let noise =
-            |index: usize| if fit.loss == Loss::Poisson { band.values[index].sqrt() } else { 1.0 };
-        let (confidence, prediction) = (band.confidence(), band.prediction(noise));
-        let rows = self
-            .model
-            .observations()
-            .iter()
-            .flat_map(|it| it.rows.iter().map(move |row| (it, *row)));
+    /// Adds to the fit's warnings why any prediction is missing.
+    pub fn predict(&self, fitted: &BoundModel, fit: &mut Fit) -> Result<Vec<Prediction>> {
+        let model = fitted
+            .at(&self.data)
+            .map_err(|error| locate(error, &self.table))
+            .context("in --predict")?;
+        let band = fit.band_model(&model)?;
+        fit.warnings.extend(band.warnings.iter().map(|warning| format!("in --predict: {warning}")));
+        let (confidence, prediction) = (band.confidence(), band.measurement());
+        let rows =
+            model.observations().iter().flat_map(|it| it.rows.iter().map(move |row| (it, *row)));
         let predictions = rows.enumerate().map(|(index, (observation, row))| {
             let numbers = observation
                 .columns
@@ -97,15 +96,14 @@ impl NewRows {
                 value: band.values[index],
                 std_error: band.std_errors[index],
                 confidence: confidence[index],
-                prediction: Some(prediction[index]).filter(|_| !self.is_weighted),
+                prediction: Some(prediction[index]).filter(|ends| !ends[0].is_nan()),
             }
         });
         Ok(predictions.collect())
     }
 }
 
-pub fn as_text(predictions: &[Prediction], level: f64) -> String {
-    let percent = (level * 1e6).round() / 1e4;
+pub fn as_text(predictions: &[Prediction], percent: f64) -> String {
     let span = |[lower, upper]: [f64; 2]| {
         if lower.is_finite() {
             format!("{} to {}", seven_digits(lower), seven_digits(upper))
@@ -116,29 +114,21 @@ pub fn as_text(predictions: &[Prediction], level: f64) -> String {
     let row = |it: &Prediction| {
         let at: Vec<String> =
             it.at.iter().map(|(name, value)| format!("{name} = {value}")).collect();
-        let place = sanitized(&format!("{} at {}", it.observation, at.join(", ")));
-        [
-            place,
+        vec![
+            format!("{} at {}", it.observation, at.join(", ")),
             seven_digits(it.value),
             seven_digits(it.std_error),
             span(it.confidence),
             it.prediction.map_or("-".into(), span),
         ]
     };
-    let header = [
+    let header = vec![
         "prediction".into(),
         "value".into(),
         "std. error".into(),
         format!("{percent}% for the curve"),
         "for a new measurement".into(),
     ];
-    let rows: Vec<[String; 5]> = [header].into_iter().chain(predictions.iter().map(row)).collect();
-    let widths: [usize; 5] =
-        std::array::from_fn(|k| rows.iter().map(|row| row[k].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; 5]| {
-        let cells: Vec<String> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        format!("\n{}", cells.join("  ").trim_end())
-    };
-    "\n".to_owned() + &rows.iter().map(line).collect::<String>()
+    "\n".to_owned()
+        + &aligned(&[header].into_iter().chain(predictions.iter().map(row)).collect::<Vec<_>>())
 }

@@ -1,6 +1,8 @@
-//! What goes to standard error.
+//! What goes to standard error, and Ctrl-C.
 
 use std::io::{IsTerminal, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -17,6 +19,19 @@ pub fn sanitized(text: &str) -> String {
 
 pub fn tell(kind: &str, message: &str) {
     let _ = writeln!(std::io::stderr(), "{kind}: {}", sanitized(message));
+}
+
+/// A flag that the first Ctrl-C sets. The second ends the process.
+pub fn interrupt() -> Arc<AtomicBool> {
+    let flag = Arc::new(AtomicBool::new(false));
+    let own = flag.clone();
+    // Without a handler, Ctrl-C simply ends the process.
+    let _ = ctrlc::set_handler(move || {
+        if own.swap(true, Ordering::Relaxed) {
+            std::process::exit(130);
+        }
+    });
+    flag
 }
 
 /// While it lives, a terminal shows what is being done and for how long.
