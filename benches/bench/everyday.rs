@@ -112,6 +112,12 @@ pub const FAMILIES: [Family; 21] = [
 impl Family {
     /// The model on noisy data, and the sum of squares of the truth.
     pub fn draw(&self, seed: u64) -> Result<(BoundModel, f64), burn_ncg::Error> {
+        let (data, truth) = self.sample(seed)?;
+        Ok((Model::parse(self.formula)?.bind(&data)?, truth))
+    }
+
+    /// The same, with the data alone.
+    pub fn sample(&self, seed: u64) -> Result<(Data, f64), burn_ncg::Error> {
         let mut rng = StdRng::seed_from_u64(seed);
         let [x_unit, y_unit] = [(); 2].map(|()| 10f64.powf(rng.random_range(-4.0..5.0)));
         let (rows, is_even) = (rng.random_range(40..200), rng.random_bool(0.6));
@@ -144,6 +150,6 @@ impl Family {
         let noise: Vec<f64> =
             exact.iter().map(|_| NOISE * range * rng.sample::<f64, _>(StandardNormal)).collect();
         let y: Vec<f64> = exact.iter().zip(&noise).map(|(exact, noise)| exact + noise).collect();
-        Ok((model.bind(&data.with_numbers("y", y))?, noise.iter().map(|noise| noise * noise).sum()))
+        Ok((data.with_numbers("y", y), noise.iter().map(|noise| noise * noise).sum()))
     }
 }

@@ -1,6 +1,6 @@
 //! The benchmarks. `docs/benchmarks.md` has their methods and results.
 //!
-//! `cargo bench --features cli -- race|long|jets|overhead|fit|starts|equations|cutest [FILTER]`, and with the feature
+//! `cargo bench --features cli -- race|long|jets|overhead|fit|starts|regression|equations|cutest [FILTER]`, and with the feature
 //! `wgpu` also `device`.
 // Burn has deprecated ndarray, which is still supported here.
 #![allow(deprecated)]
@@ -8,6 +8,7 @@
 mod by_hand;
 #[path = "../../examples/atomic_cluster/model.rs"]
 mod cluster;
+mod coverage;
 mod cutest;
 #[cfg(feature = "wgpu")]
 mod device;
@@ -29,6 +30,7 @@ mod peers;
 mod pipe;
 mod problems;
 mod race;
+mod regression;
 mod starts;
 #[path = "../../examples/support/mod.rs"]
 mod support;
@@ -67,13 +69,14 @@ fn main() -> Result<()> {
         "fit" => fit::run(filters)?,
         "equations" => equations::run(filters)?,
         "starts" => starts::run(filters)?,
+        "regression" => regression::run(filters)?,
         "cutest" => cutest::run(filters)?,
         #[cfg(feature = "wgpu")]
         "device" => device::run(filters)?,
         #[cfg(feature = "wgpu")]
         "contest" => device::contest(filters)?,
         other => bail!(
-            "there is no benchmark {other:?}; there are race, long, jets, overhead, fit, starts, equations, cutest and, with the feature wgpu, device"
+            "there is no benchmark {other:?}; there are race, long, jets, overhead, fit, starts, regression, equations, cutest and, with the feature wgpu, device"
         ),
     }
     Ok(())
