@@ -206,7 +206,7 @@ fn anything_ambiguous_is_refused_with_its_line_and_column() {
             CLEAN.replace("5.5", "\"5,5\""),
             "line 4, column 2 (\"y\"): this number does not go with the decimal point",
         ),
-        (CLEAN.replace("2.5,5.5", "x,y"), "line 4, column 2"),
+        (CLEAN.replace("2.5,5.5", "x,z"), "line 4: this is neither a row nor the header"),
         (
             "x\ty\n1\t1,234\n2\t2,345\n3\t3,111\n".into(),
             "line 2, column 2 (\"y\"): this number is 1234 with a decimal point and 1.234",

@@ -3,6 +3,9 @@
 #![allow(deprecated)]
 
 #[cfg(feature = "fit")]
+#[path = "../../benches/bench/coverage.rs"]
+mod coverage;
+#[cfg(feature = "fit")]
 #[path = "../../benches/bench/everyday.rs"]
 mod everyday;
 #[path = "../../examples/papers/figures.rs"]
@@ -20,6 +23,10 @@ mod checkpoints;
 mod command;
 #[cfg(feature = "cli")]
 mod command_models;
+#[cfg(feature = "cli")]
+mod command_results;
+#[cfg(feature = "cli")]
+mod command_tables;
 mod common;
 mod config;
 #[cfg(feature = "dynamics")]
@@ -31,6 +38,8 @@ mod families;
 mod fit;
 mod full_batch;
 mod jets;
+#[cfg(feature = "fit")]
+mod likelihood;
 mod linear;
 mod long_runs;
 mod memory;
@@ -40,6 +49,8 @@ mod model_fits;
 #[cfg(feature = "fit")]
 mod models;
 mod modules;
+#[cfg(feature = "fit")]
+mod noise;
 mod ode;
 mod optimizer_trait;
 mod papers;
