@@ -107,6 +107,7 @@ pub use watch::ProgressBar;
 #[doc = include_str!("../docs/methods.md")]
 #[doc = include_str!("../docs/derivatives.md")]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/fitting.md"))]
+#[cfg_attr(feature = "fit", doc = include_str!("../docs/error-bars.md"))]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/models.md"))]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/physics.md"))]
 #[cfg_attr(feature = "remote", doc = include_str!("../docs/shards.md"))]
