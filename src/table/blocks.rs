@@ -81,6 +81,13 @@ impl Gap {
         {
             return Some(Columns::Foreign(*line));
         }
+        // Text beside a number, and nothing else, is rather a damaged row than a title.
+        let has_number = |it: &(usize, StringRecord, String)| {
+            it.1.iter().any(|cell| Cell::parse(clean(cell)).is_number())
+        };
+        if self.blanks == 0 && self.text.iter().any(has_number) {
+            return None;
+        }
         let starts_again = |(column, cell): (&NumberColumn, &Cell)| {
             let Cell::Number(_, next) = cell else { return false };
             let mut values = column.cells[first..].iter().map(|it| it.either());
