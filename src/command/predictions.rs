@@ -45,7 +45,8 @@ impl NewRows {
         };
         let mut read = || {
             anyhow::ensure!(!request.required.is_empty(), "the model uses no column of numbers");
-            request.optional = [request.required.clone(), noise.numbers()].concat();
+            request.optional =
+                [request.required.clone(), noise.numbers(), fitted.driving_columns()].concat();
             request.labels.extend(noise.labels());
             let mut table = parsed::read(path, &request)?;
             let data = table.take_data();
@@ -53,6 +54,7 @@ impl NewRows {
             let mut warnings = [&table.warnings[..], &table.notes].concat();
             let is_used = |row: &usize| {
                 model.observations().iter().any(|it| it.rows.binary_search(row).is_ok())
+                    || model.is_driven_by(*row)
             };
             let lacking: Vec<usize> = (0..table.lines.len())
                 .filter(|row| !is_used(row))

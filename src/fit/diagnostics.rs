@@ -144,7 +144,7 @@ pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
             let (rows, first) = (&observation.rows, end);
             end += rows.len();
             let [name] = &observation.columns[..] else { return false };
-            let Some(x) = core.columns.iter().find(|it| it.name == *name && !it.is_test) else {
+            let Some(x) = core.columns.iter().find(|it| it.name == *name && it.kind == crate::model::bound::ColumnKind::Numbers) else {
                 return false;
             };
             let group = core.finest_group(observation);

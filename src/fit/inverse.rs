@@ -159,7 +159,7 @@ impl Calibration<'_> {
         };
         let rows: Vec<usize> = grid.iter().map(nearest).collect();
         let data = self.data.select(&rows).with_numbers(self.predictor, grid);
-        self.fit.band_model(&self.model.at(&data)?.only(self.observation))
+        self.fit.band_model(&self.model.at_times(&data)?.only(self.observation))
     }
 
     fn ends(&self) -> [f64; 2] {

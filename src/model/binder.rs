@@ -3,11 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::bound::{BoundModel, Core, Group, GroupedParameter, Observation};
+use super::bound::{BoundModel, ColumnKind, Core, Group, GroupedParameter, Observation};
 use super::data::{Data, MISSING};
 use super::functions::Function;
 use super::graph::{Dependencies, Id, Node};
 use super::parsed::Model;
+use super::states::StateNodes;
 use super::syntax::{Item, Postfix, Statement};
 use crate::error::Error;
 
@@ -35,7 +36,9 @@ pub(super) struct Binder<'a> {
     depth: usize,
     /// Of the integrals around what is being built, the outermost first.
     variables: Vec<&'a str>,
-    states: Vec<&'a str>,
+    pub states: StateNodes<'a>,
+    /// Whether the runs have the inputs and the doses of the fitted model.
+    pub inherits: bool,
     /// On a left side, the name of a state means its column.
     is_left: bool,
 }
@@ -52,12 +55,30 @@ impl Model {
 }
 
 impl BoundModel {
-    /// The same model and parameters on other rows, which need no left sides.
+    /// The same model and parameters on other rows, which need no left sides. If those have no columns
+    /// for the inputs and the doses of differential equations, each run keeps its own.
     ///
     /// # Errors
     /// If a column of the right sides is absent, or a row is in a group that has no parameters.
     pub fn at(&self, data: &Data) -> Result<Self, Error> {
-        Binder::new(&self.core.model, data, Some(&self.core)).finish()
+        let driving = self.driving_columns();
+        if driving.is_empty() || driving.iter().any(|name| data.numbers(name).is_some()) {
+            return Binder::new(&self.core.model, data, Some(&self.core)).finish();
+        }
+        let empty = vec![f64::NAN; data.rows()?];
+        self.at_times(
+            &driving.iter().fold(data.clone(), |data, name| data.with_numbers(name, &empty[..])),
+        )
+    }
+
+    /// The same, and each run keeps its inputs and doses whatever the data say.
+    pub(crate) fn at_times(&self, data: &Data) -> Result<Self, Error> {
+        let inherits = self
+            .core
+            .system
+            .as_ref()
+            .is_some_and(|it| !it.inputs.is_empty() || !it.doses.is_empty());
+        Binder { inherits, ..Binder::new(&self.core.model, data, Some(&self.core)) }.finish()
     }
 }
 
@@ -71,7 +92,8 @@ impl<'a> Binder<'a> {
             definitions: HashMap::new(),
             depth: 0,
             variables: Vec::new(),
-            states: model.states(),
+            states: StateNodes::new(model),
+            inherits: false,
             is_left: false,
         }
     }
@@ -84,6 +106,9 @@ impl<'a> Binder<'a> {
                 Item::Name(name) => self.name(name)?,
                 Item::Member { name, columns } => self.grouped(name, Some(columns))?,
                 Item::Is { column, text } => self.comparison(column, text)?,
+                Item::Rate { .. } | Item::Initial { .. } | Item::Held(_) | Item::Steady => {
+                    self.of_states(item)?
+                }
                 Item::Call(function) => self.call(*function, &mut stack),
                 Item::Integral { integrand, variable } => {
                     let limits = stack.split_off(stack.len() - 2);
@@ -122,41 +147,36 @@ impl<'a> Binder<'a> {
         Ok(self.core.graph.integral(level as u8, integrand, limits))
     }
 
-    fn name(&mut self, name: &'a str) -> Result<Id, Error> {
+    pub fn name(&mut self, name: &'a str) -> Result<Id, Error> {
         if let Some(level) = self.variables.iter().rposition(|variable| *variable == name) {
             return Ok(self.core.graph.variable(level as u8));
         }
         if let Some(right) = self.model.definition(name) {
             return self.definition(name, right);
         }
-        if let Some(state) =
-            self.states.iter().position(|state| *state == name).filter(|_| !self.is_left)
-        {
-            let dependencies = Dependencies {
-                on_parameters: true,
-                on_columns: true,
-                on_states: true,
-                ..Dependencies::default()
-            };
-            return Ok(self.core.graph.leaf(Node::State(state), dependencies));
+        if let Some(state) = self.states.index(name).filter(|_| !self.is_left) {
+            return Ok(self.core.graph.state(state));
         }
-        let was_column = self
-            .fitted
-            .map(|fitted| fitted.columns.iter().any(|it| it.name == name && !it.is_test));
+        let was_column = self.fitted.map(|fitted| {
+            fitted.columns.iter().any(|it| it.name == name && it.kind != ColumnKind::Test)
+        });
         match self.data.shared_numbers(name).filter(|_| was_column != Some(false)) {
-            Some(values) => Ok(self.core.column(name, false, values.clone())),
+            Some(values) => Ok(self.core.column(name, ColumnKind::Numbers, values.clone())),
             None if was_column == Some(true) => Err(self.data.lacks(name)),
             None if name == "pi" => Ok(self.core.graph.number(std::f64::consts::PI)),
             None if was_column.is_none() && self.data.has_labels(name) => refuse(format!(
                 "the column {name:?} is text: compare it with a value in quotes, or write A[{name}] for a parameter for each value"
             )),
-            None => self.grouped(name, None),
+            None => match super::dynamics::days_since_1970(name) {
+                Some(days) => Ok(self.core.graph.number(days)),
+                None => self.grouped(name, None),
+            },
         }
     }
 
-    pub fn required_column(&mut self, name: &str) -> Result<Id, Error> {
+    pub fn required_column(&mut self, name: &str, kind: ColumnKind) -> Result<Id, Error> {
         let values = self.data.shared_numbers(name).ok_or_else(|| self.data.lacks(name))?;
-        Ok(self.core.column(name, false, values.clone()))
+        Ok(self.core.column(name, kind, values.clone()))
     }
 
     fn definition(&mut self, name: &'a str, right: &'a Postfix) -> Result<Id, Error> {
@@ -171,7 +191,9 @@ impl<'a> Binder<'a> {
             None => self.definitions.insert(name, None),
         };
         self.depth += 1;
+        let solving = self.states.solving.take();
         let id = self.build(right)?;
+        self.states.solving = solving;
         self.depth -= 1;
         self.definitions.insert(name, Some(id));
         Ok(id)
@@ -192,7 +214,11 @@ impl<'a> Binder<'a> {
         let test = |code: &u32| {
             if *code == MISSING { f64::NAN } else { f64::from(wanted == Some(*code as usize)) }
         };
-        Ok(self.core.column(column, true, Arc::new(labels.codes.iter().map(test).collect())))
+        Ok(self.core.column(
+            column,
+            ColumnKind::Test,
+            Arc::new(labels.codes.iter().map(test).collect()),
+        ))
     }
 
     fn grouped(&mut self, name: &str, group: Option<&[String]>) -> Result<Id, Error> {
@@ -248,14 +274,13 @@ impl<'a> Binder<'a> {
                 Statement::Definition { name, right } => {
                     defined.push((name, self.definition(name, right)?))
                 }
-                Statement::Rate { right, .. } | Statement::Initial { right, .. } => {
-                    _ = self.build(right)?
-                }
+                other => self.build_in_order(other)?,
             }
         }
         self.core.system = self.system()?;
         let required = self.model.required();
-        for state in self.states.clone().into_iter().filter(|state| !required.contains(state)) {
+        for state in self.states.names.clone().into_iter().filter(|state| !required.contains(state))
+        {
             let was_observed =
                 self.fitted.map(|fitted| fitted.observed_states.iter().any(|it| it == state));
             if was_observed.unwrap_or(self.data.numbers(state).is_some()) {
@@ -274,6 +299,7 @@ impl<'a> Binder<'a> {
         }
         self.settle_levels(&observations)?;
         self.core.check_runs(&observations)?;
+        self.core.set_resolutions(&observations, self.fitted);
         self.name_parameters(&observations)?;
         let mut core = self.core;
         core.derived = defined
@@ -284,11 +310,8 @@ impl<'a> Binder<'a> {
         for observation in observations.iter_mut().chain(&mut core.derived) {
             observation.derivatives = core.graph.derivatives(observation.root);
         }
-        for state in core.system.iter_mut().flat_map(|system| &mut system.states) {
-            (state.rate_derivatives, state.initial_derivatives) =
-                (core.graph.derivatives(state.rate), core.graph.derivatives(state.initial));
-        }
-        Ok(BoundModel { core: Arc::new(core), observations })
+        core.system.iter_mut().for_each(|system| system.differentiate(&mut core.graph));
+        Ok(BoundModel { core: Arc::new(core), observations, refinement: 0 })
     }
 
     /// Without a left side, `label` is a state that is observed in the column of its name.
@@ -302,7 +325,7 @@ impl<'a> Binder<'a> {
         let left = match left {
             _ if self.fitted.is_some() => None,
             Some(left) => Some(self.left_side(left)?),
-            None => Some(self.required_column(label)?),
+            None => Some(self.required_column(label, ColumnKind::Numbers)?),
         };
         let mut observation = self.core.observation(label, right, left, rows);
         observation.values = match left {
@@ -386,7 +409,10 @@ impl<'a> Binder<'a> {
 
     fn name_parameters(&mut self, observations: &[Observation]) -> Result<(), Error> {
         let used = self.core.graph.grouped_parameters(
-            observations.iter().flat_map(|it| self.core.with_equations(it.root)),
+            observations
+                .iter()
+                .map(|it| it.root)
+                .chain(self.core.system.iter().flat_map(|it| it.roots())),
         );
         let Core { grouped_parameters, groups, parameters, .. } = &mut self.core;
         for (index, GroupedParameter { name, group, first }) in

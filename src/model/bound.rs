@@ -11,11 +11,19 @@ use super::syntax::distinct;
 use super::system::OdeSystem;
 use crate::error::Error;
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum ColumnKind {
+    Numbers,
+    /// As an input of differential equations, it keeps each row's value until the next.
+    Held,
+    /// The outcome of comparing the column of that name with text. It is held too.
+    Test,
+}
+
 #[derive(Debug)]
 pub(crate) struct Column {
     pub name: String,
-    /// Whether it holds the outcome of comparing the column of that name with text.
-    pub is_test: bool,
+    pub kind: ColumnKind,
     pub values: Arc<Vec<f64>>,
 }
 
@@ -96,6 +104,8 @@ impl Observation {
 pub struct BoundModel {
     pub(crate) core: Arc<Core>,
     pub(crate) observations: Vec<Observation>,
+    /// How many times the usual accuracy of its differential equations has been raised.
+    pub(crate) refinement: u8,
 }
 
 impl BoundModel {
@@ -151,7 +161,30 @@ impl BoundModel {
         Self {
             core: self.core.clone(),
             observations: self.observations.iter().map(narrow).collect(),
+            refinement: self.refinement,
         }
+    }
+
+    /// With its differential equations solved at this level of accuracy.
+    pub(crate) fn refined(&self, refinement: u8) -> Self {
+        Self { refinement, ..self.clone() }
+    }
+
+    /// Whether a row gives its differential equations an input or a dose.
+    #[cfg(feature = "cli")]
+    pub(crate) fn is_driven_by(&self, row: usize) -> bool {
+        self.core.system.as_ref().is_some_and(|system| system.driving_rows.get(row) == Some(&true))
+    }
+
+    /// The columns of numbers that give its differential equations their inputs and doses.
+    pub(crate) fn driving_columns(&self) -> Vec<&str> {
+        let Some(system) = &self.core.system else { return Vec::new() };
+        let of_doses = system.doses.iter().flat_map(|dose| &dose.columns);
+        let columns = system.inputs.iter().chain(of_doses).map(|it| &self.core.columns[*it]);
+        let is_setting =
+            |name: &&str| self.observations.iter().any(|it| it.columns.iter().any(|it| it == name));
+        let numbers = columns.filter(|it| it.kind != ColumnKind::Test).map(|it| it.name.as_str());
+        distinct(numbers.filter(|name| !is_setting(name)))
     }
 
     /// With no rows in any observation but the one at `index`.
@@ -172,7 +205,10 @@ impl BoundModel {
                 None => derived.label.clone(),
             })
         });
-        (Self { core: core.clone(), observations: core.derived.clone() }, names.collect())
+        (
+            Self { core: core.clone(), observations: core.derived.clone(), refinement: 0 },
+            names.collect(),
+        )
     }
 }
 
@@ -193,10 +229,13 @@ impl Core {
         }
     }
 
-    pub(super) fn column(&mut self, name: &str, is_test: bool, values: Arc<Vec<f64>>) -> Id {
-        let known = self.columns.iter().position(|it| it.name == name && !it.is_test && !is_test);
+    pub(super) fn column(&mut self, name: &str, kind: ColumnKind, values: Arc<Vec<f64>>) -> Id {
+        let known = self
+            .columns
+            .iter()
+            .position(|it| it.name == name && it.kind == kind && kind != ColumnKind::Test);
         let index = known.unwrap_or_else(|| {
-            self.columns.push(Column { name: name.to_owned(), is_test, values });
+            self.columns.push(Column { name: name.to_owned(), kind, values });
             self.columns.len() - 1
         });
         self.graph
@@ -296,9 +335,21 @@ impl Core {
         rows: usize,
     ) -> Observation {
         let roots = self.with_equations(root);
-        let (columns, groups) = self.inputs(roots.clone());
+        let (mut columns, groups) = self.inputs(roots.clone());
+        // A measured input is no setting of a row: it belongs to the whole run.
+        let inputs = self
+            .system
+            .iter()
+            .filter(|_| self.graph.dependencies[root].on_states)
+            .flat_map(|it| &it.inputs);
+        columns.retain(|column| {
+            !inputs.clone().any(|input| std::ptr::eq(*column, &self.columns[*input]))
+        });
         let named = |is_test: bool| {
-            columns.iter().filter(move |it| it.is_test == is_test).map(|it| it.name.as_str())
+            columns
+                .iter()
+                .filter(move |it| (it.kind == ColumnKind::Test) == is_test)
+                .map(|it| it.name.as_str())
         };
         let owned = |names: Vec<&str>| names.into_iter().map(str::to_owned).collect();
         let grouping = groups.iter().flat_map(|it| &self.groups[*it].columns).map(String::as_str);

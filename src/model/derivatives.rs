@@ -178,8 +178,8 @@ impl Graph {
         Some(match (function, is_first) {
             (Binary::Add, _) | (Binary::Subtract, true) => self.number(1.0),
             (Binary::Subtract, false) => self.number(-1.0),
-            (Binary::Multiply, true) => b,
-            (Binary::Multiply, false) => a,
+            (Binary::Multiply | Binary::Chain, true) => b,
+            (Binary::Multiply | Binary::Chain, false) => a,
             (Binary::Divide, true) => self.over(1.0, b),
             (Binary::Divide, false) => {
                 let factor = self.over(-1.0, b);

@@ -121,6 +121,16 @@ impl Graph {
         self.leaf(node, dependencies)
     }
 
+    pub(super) fn state(&mut self, index: usize) -> Id {
+        let dependencies = Dependencies {
+            on_parameters: true,
+            on_columns: true,
+            on_states: true,
+            ..Dependencies::default()
+        };
+        self.leaf(Node::State(index), dependencies)
+    }
+
     pub(super) fn number(&mut self, value: f64) -> Id {
         self.insert(Node::Number(value.to_bits()))
     }
@@ -139,11 +149,11 @@ impl Graph {
     }
 
     pub(super) fn binary(&mut self, function: Binary, a: Id, b: Id) -> Id {
-        use Binary::{Chain, Multiply, Power};
+        use Binary::{Chain, Divide, Multiply, Power};
         match (function, self.constant(a), self.constant(b)) {
             (_, Some(a), Some(b)) => self.number(function.of(a, b)),
             (Multiply | Chain, Some(1.0), _) | (Chain, _, Some(0.0)) => b,
-            (Multiply | Chain, _, Some(1.0)) | (Chain, Some(0.0), _) => a,
+            (Multiply | Chain | Divide, _, Some(1.0)) | (Chain, Some(0.0), _) => a,
             (Multiply | Chain, Some(-1.0), _) => self.unary(Unary::Negate, b),
             (Multiply | Chain, _, Some(-1.0)) => self.unary(Unary::Negate, a),
             (Chain, Some(factor), _) | (Chain, _, Some(factor)) if factor.is_finite() => {
@@ -156,6 +166,10 @@ impl Graph {
             }
             _ => self.insert(Node::Binary(function, a, b)),
         }
+    }
+
+    pub(super) fn difference(&mut self, [a, b]: [Id; 2]) -> Id {
+        self.binary(Binary::Subtract, a, b)
     }
 
     /// `number · a`

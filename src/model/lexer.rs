@@ -15,6 +15,9 @@ pub(super) enum Token {
     Comma,
     Equals,
     Defines,
+    /// `+=`
+    Adds,
+    Colon,
     Semicolon,
     End,
 }
@@ -38,6 +41,7 @@ fn pair(letters: &[char]) -> Option<Token> {
         ['=', '=', ..] => Token::Operator(Binary::Equal),
         ['!', '=', ..] => Token::Operator(Binary::Unequal),
         [':', '=', ..] => Token::Defines,
+        ['+', '=', ..] => Token::Adds,
         _ => return None,
     })
 }
@@ -59,6 +63,7 @@ fn single(letter: char) -> Option<Token> {
         ')' | ']' => Token::Close(letter),
         ',' => Token::Comma,
         ';' => Token::Semicolon,
+        ':' => Token::Colon,
         'π' => Token::Name("pi".into()),
         _ => return None,
     })

@@ -15,9 +15,11 @@
 //! ```
 
 mod binder;
-mod bound;
+pub(crate) mod bound;
 mod data;
 mod derivatives;
+#[cfg(feature = "dynamics")]
+mod describe;
 pub(crate) mod dynamics;
 mod equations;
 pub(crate) mod evaluator;
@@ -32,11 +34,13 @@ mod parser;
 mod program;
 mod quadrature;
 mod rates;
+mod states;
 mod syntax;
 pub(crate) mod system;
 mod tensor;
 #[cfg(feature = "plot")]
 mod terms;
+mod timeline;
 
 pub use bound::{BoundModel, Observation};
 pub use data::Data;

@@ -52,21 +52,33 @@ impl Model {
     /// The states of its differential equations. Those that the data have as columns are observed.
     pub fn states(&self) -> Vec<&str> {
         let states = self.statements.iter().filter_map(|statement| match statement {
-            Statement::Rate { state, .. } => Some(state.as_str()),
+            Statement::Equation { state, velocity, .. } => {
+                Some([state].into_iter().chain(velocity))
+            }
             _ => None,
         });
-        states.collect()
+        states.flatten().map(String::as_str).collect()
     }
 
     /// The column of times and the starting time, if there are equations.
-    pub(super) fn clock(&self) -> Option<(&str, f64)> {
+    pub(super) fn clock(&self) -> Option<(&str, &Item)> {
         let statements = || self.statements.iter();
         let time = statements().find_map(|it| {
-            if let Statement::Rate { time, .. } = it { Some(time.as_str()) } else { None }
+            if let Statement::Equation { time, .. } = it { Some(time.as_str()) } else { None }
         });
         time.zip(statements().find_map(|it| {
-            if let Statement::Initial { start, .. } = it { Some(*start) } else { None }
+            if let Statement::Initial { start, .. } = it { Some(start) } else { None }
         }))
+    }
+
+    /// The names in its rates. If the data have both of a rate as columns, it is their quotient.
+    #[cfg(feature = "table")]
+    pub(crate) fn names_in_rates(&self) -> Vec<&str> {
+        let written = self.items().filter_map(|item| match item {
+            Item::Rate { written, .. } => Some(written),
+            _ => None,
+        });
+        distinct(written.flatten().map(String::as_str))
     }
 
     pub(super) fn initial(&self, wanted: &str) -> Option<&Postfix> {
@@ -83,9 +95,9 @@ impl Model {
         })
     }
 
-    /// Of all right sides.
+    /// Of all but the left sides of observations.
     fn items(&self) -> impl Iterator<Item = &Item> {
-        self.statements.iter().map(Statement::right).flat_map(flattened)
+        self.statements.iter().flat_map(Statement::expressions).flat_map(flattened)
     }
 
     /// The definitions that use the variable of an integral, and so have a value only inside it.
@@ -135,7 +147,7 @@ impl Model {
 
     /// The names that are columns of numbers if the data have them, and otherwise parameters or `pi`.
     pub fn names(&self) -> Vec<&str> {
-        let names = self.items().filter_map(Item::name);
+        let names = self.items().chain(self.clock().map(|(_, start)| start)).filter_map(Item::name);
         let is_free = |name: &&str| self.definition(name).is_none() && self.initial(name).is_none();
         distinct(names).into_iter().filter(is_free).collect()
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::functions::Function;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) enum Item {
     Number(f64),
     Name(String),
@@ -24,6 +24,22 @@ pub(super) enum Item {
         integrand: Postfix,
         variable: String,
     },
+    /// `dA/dt` or `d2A/dt2`, with the two names as they are written.
+    Rate {
+        state: String,
+        time: String,
+        order: u8,
+        written: [String; 2],
+    },
+    /// `A(0)`
+    Initial {
+        state: String,
+        start: Box<Item>,
+    },
+    /// `hold(u)`
+    Held(String),
+    /// `steady()`
+    Steady,
 }
 
 /// In postfix order, so that no length of formula can exhaust the stack.
@@ -40,29 +56,51 @@ pub(super) enum Statement {
         name: String,
         right: Postfix,
     },
-    /// `dA/dt = …`
-    Rate {
+    /// With `dA/dt` or `d2A/dt2` on its left side. One of the second order has the further state `dA/dt`.
+    Equation {
         state: String,
+        velocity: Option<String>,
         time: String,
+        left: Postfix,
         right: Postfix,
     },
-    /// `A(0) = …`
+    /// `A(0) = …`. The start is a number or a name.
     Initial {
         state: String,
-        start: f64,
+        start: Item,
         right: Postfix,
+    },
+    /// `A += …`
+    Dose {
+        state: String,
+        amount: Postfix,
+    },
+    /// `when test: A = …, B = …`
+    Event {
+        test: Postfix,
+        assignments: Vec<(String, Postfix)>,
     },
 }
 
 impl Statement {
-    pub fn right(&self) -> &Postfix {
+    /// All its expressions but the left side of an observation.
+    pub fn expressions(&self) -> Vec<&Postfix> {
         match self {
             Self::Observation { right, .. }
             | Self::Definition { right, .. }
-            | Self::Rate { right, .. }
-            | Self::Initial { right, .. } => right,
+            | Self::Initial { right, .. }
+            | Self::Dose { amount: right, .. } => vec![right],
+            Self::Equation { left, right, .. } => vec![left, right],
+            Self::Event { test, assignments } => {
+                [test].into_iter().chain(assignments.iter().map(|(_, value)| value)).collect()
+            }
         }
     }
+}
+
+/// The name of the state that is the rate of another.
+pub(super) fn velocity_name(state: &str, time: &str) -> String {
+    format!("d{state}/d{time}")
 }
 
 /// Each once, in the order given.
@@ -85,7 +123,7 @@ pub(super) fn flattened(items: &Postfix) -> Vec<&Item> {
 
 impl Item {
     pub fn name(&self) -> Option<&str> {
-        if let Self::Name(name) = self { Some(name) } else { None }
+        if let Self::Name(name) | Self::Held(name) = self { Some(name) } else { None }
     }
 
     /// The columns that it reads as text.

@@ -184,8 +184,10 @@ impl TableConfig {
         refuse_unless!(!required.is_empty(), "the left side of the formula must name a column");
         let request = Request {
             required,
-            optional: [names.clone(), model.states(), extra.optional].concat(),
+            optional: [names.clone(), model.states(), model.names_in_rates(), extra.optional]
+                .concat(),
             labels: [model.labels(), extra.labels].concat(),
+            declared: [model.names_in_rates(), extra.declared].concat(),
             ..extra
         };
         let request = self.complete(request, &filters)?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{NoiseModel, ObservationSigma, SigmaSource, conflict};
 use crate::error::Error;
 use crate::fit::{FitConfig, Sigma};
+use crate::model::bound::ColumnKind;
 use crate::model::orthogonal::PredictorErrors;
 use crate::model::{BoundModel, Data, Expression, Observation};
 use crate::setting::Setting;
@@ -175,7 +176,8 @@ fn predictor_errors(
         model.observations().iter().filter(|it| it.columns.iter().any(|it| it == name)).collect();
     let mut rows: Vec<usize> = readers.iter().flat_map(|it| &it.rows).copied().collect();
     rows.sort_unstable();
-    let column = core.columns.iter().position(|it| it.name == name && !it.is_test);
+    let column =
+        core.columns.iter().position(|it| it.name == name && it.kind == ColumnKind::Numbers);
     let fault = match column.filter(|_| !readers.is_empty()) {
         None => "which is not observed, nor a predictor",
         Some(_) if readers.iter().any(|it| core.graph.dependencies[it.root].on_states) => {

@@ -100,6 +100,10 @@ impl Draw<'_> {
             for node in &core.graph.nodes[..core.written] {
                 let leaf = |leaf: Node| match leaf {
                     Node::State(state) => self.hints.states[state],
+                    // Most rows have no dose.
+                    Node::Column(column) if self.hints.doses[column].is_normal() => {
+                        self.hints.doses[column]
+                    }
                     Node::Variable(level) => known[usize::from(level)],
                     Node::Integral(level, integrand, from, to) => {
                         let [from, to] = [self.values[from], self.values[to]];
@@ -228,14 +232,15 @@ impl Draw<'_> {
             ScaleRule::Rate(state) => {
                 let core = &structure.model.core;
                 let row = structure.model.observations[observation].rows[rows[0]];
-                let elapsed = core
-                    .system
-                    .as_ref()
-                    .map_or(f64::NAN, |it| core.columns[it.time].values[row] - it.start);
+                let elapsed = core.elapsed(row) * hints.horizon;
                 let reach = if self.rng.random_bool(0.25) { 1e3 } else { 10.0 };
                 let value = self.invert(scale_path, hints.states[state] / elapsed).abs()
                     * log_uniform(self.rng, 2.0 / reach, 2.0 * reach);
                 value * sign(self.rng, 0.97)
+            }
+            ScaleRule::Jump(state) => {
+                let size = hints.states[state] * log_uniform(self.rng, 0.1, 2.0);
+                self.invert(scale_path, size).abs() * sign(self.rng, 0.9)
             }
             ScaleRule::Initial(state) => {
                 let core = &structure.model.core;

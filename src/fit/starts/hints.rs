@@ -5,8 +5,10 @@ use super::periodogram::Periodogram;
 use super::structure::Structure;
 use crate::fit::problem::FitProblem;
 use crate::model::BoundModel;
-use crate::model::graph::Id;
+use crate::model::graph::{Id, Node};
 use crate::model::system::StateVariable;
+
+const SWINGS: f64 = 10.0;
 
 /// What the data say, or what is left of them after the best fit so far.
 pub(super) struct Hints<'a> {
@@ -20,18 +22,50 @@ pub(super) struct Hints<'a> {
     pub periodograms: Vec<Option<Periodogram>>,
     /// The size of each state.
     pub states: Vec<f64>,
+    /// For each column that gives doses, one of those; and 0 for the others.
+    pub doses: Vec<f64>,
+    /// The share of the time of differential equations that the search looks at.
+    pub horizon: f64,
+}
+
+fn largest_in(model: &BoundModel, column: usize) -> f64 {
+    model.core.columns[column].values.iter().fold(0.0, |most: f64, it| most.max(it.abs()))
 }
 
 /// A state is as large as its readings or its initial value, or failing those as the largest other.
-fn sizes_of_states(model: &BoundModel, neutral: &[f64]) -> Vec<f64> {
+fn sizes_of_states(model: &BoundModel, neutral: &[f64], horizon: f64) -> Vec<f64> {
     let (core, rows) = (&model.core, &model.observations[0].rows[..1]);
     let size = |state: &StateVariable| match state.measured {
-        0.0 if !core.graph.dependencies[state.initial].on_parameters => {
-            core.evaluate(state.initial, rows, neutral)[0].abs()
+        0.0 if !core.graph.dependencies[state.initial.root].on_parameters => {
+            core.evaluate(state.initial.root, rows, neutral)[0].abs()
         }
         measured => measured,
     };
-    let own: Vec<f64> = core.system.iter().flat_map(|system| &system.states).map(size).collect();
+    let mut own: Vec<f64> =
+        core.system.iter().flat_map(|system| &system.states).map(size).collect();
+    let longest = model
+        .observations
+        .iter()
+        .flat_map(|it| &it.rows)
+        .map(|row| core.elapsed(*row))
+        .fold(0.0, f64::max);
+    for (index, state) in core.system.iter().flat_map(|system| system.states.iter().enumerate()) {
+        // A state that is the rate of another changes that one a few times over.
+        if let Node::State(velocity) = core.graph.nodes[state.rate.root]
+            && own[velocity] == 0.0
+            && longest > 0.0
+        {
+            own[velocity] = SWINGS * own[index] / (longest * horizon);
+        }
+    }
+    for dose in core.system.iter().flat_map(|system| &system.doses) {
+        let size = &mut own[dose.assignments[0].0];
+        *size = if *size > 0.0 {
+            *size
+        } else {
+            dose.columns.iter().map(|it| largest_in(model, *it)).product()
+        };
+    }
     let largest = |values: &mut dyn Iterator<Item = &f64>| {
         Some(values.fold(0.0, |most: f64, it| most.max(it.abs()))).filter(|it| *it > 0.0)
     };
@@ -46,9 +80,12 @@ impl<'a> Hints<'a> {
         task: &'a FitProblem,
         observed: &[f64],
         best: Option<&[f64]>,
+        horizon: f64,
     ) -> Self {
         let (model, core) = (structure.model, &structure.model.core);
-        let (fitted, mut first) = (best.and_then(|point| model.predict(point).ok()), 0);
+        // A full solve for a poor candidate could take longer than the whole search.
+        let (fitted, mut first) =
+            (best.filter(|_| core.system.is_none()).and_then(|point| model.predict(point).ok()), 0);
         let (mut residuals, mut edges) = (Vec::new(), Vec::new());
         for observation in &model.observations {
             let mean = observation.values.iter().sum::<f64>() / observation.rows.len() as f64;
@@ -85,6 +122,14 @@ impl<'a> Hints<'a> {
                 &core.strata(observation),
             )
         };
+        let dose = |column: usize| {
+            let mut doses = core.system.iter().flat_map(|system| &system.doses);
+            if doses.any(|dose| dose.columns.contains(&column)) {
+                largest_in(model, column)
+            } else {
+                0.0
+            }
+        };
         let periodograms = structure.waves.iter().map(periodogram).collect();
         Self {
             structure,
@@ -92,7 +137,13 @@ impl<'a> Hints<'a> {
             residuals,
             edges,
             periodograms,
-            states: sizes_of_states(model, &neutral),
+            states: if core.system.is_some() {
+                sizes_of_states(model, &neutral, horizon)
+            } else {
+                Vec::new()
+            },
+            doses: (0..core.columns.len()).map(dose).collect(),
+            horizon,
         }
     }
 }

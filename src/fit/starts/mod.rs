@@ -23,7 +23,7 @@ use super::problem::FitProblem;
 use super::weighting::Weighting;
 use crate::active_set::BoxLimits;
 use crate::model::BoundModel;
-use crate::model::dynamics::COARSE;
+use crate::model::dynamics::{COARSE, refined};
 use hints::Hints;
 use projection::Projection;
 use structure::Structure;
@@ -56,6 +56,9 @@ const COARSE_INTEGRAL_EPSILON: f64 = 1e-9;
 /// Evaluations. Under a budget that does not allow a short fit, candidates are only compared.
 pub(super) const SHORT_FIT: usize = 25;
 const LONG_FIT: usize = 300;
+
+/// Evaluations of a coarse fit from given starts. What it leaves is done by dearer solves, and without logarithms.
+const APPROACH: usize = 1500;
 
 /// It ends after this many rounds in a row without a gain, or this many in all.
 const IDLE_ROUNDS: usize = 3;
@@ -99,6 +102,9 @@ pub(super) struct Searcher<'a> {
     drawn: Vec<usize>,
     /// The values that the search looks at.
     sample: Vec<usize>,
+    /// The share of the time of differential equations that those reach.
+    horizon: f64,
+    most_values: usize,
     budget: usize,
     is_quick: bool,
     is_thorough: bool,
@@ -129,6 +135,8 @@ impl<'a> Searcher<'a> {
             structure,
             drawn,
             sample: thin(model, task, most),
+            horizon: 1.0,
+            most_values: most,
             budget,
             is_thorough,
         }
@@ -210,7 +218,7 @@ impl<'a> Searcher<'a> {
         let weighting = self.on_sample(&self.task.weighting, Loss::Squares);
         let projection = Projection::new(&thinned, &self.structure, self.task, weighting);
         projection
-            .fit(start, LONG_FIT.min(self.budget))
+            .fit(start, APPROACH.min(self.budget))
             .map(|found| self.make_feasible(found.point))
     }
 
@@ -225,7 +233,7 @@ impl<'a> Searcher<'a> {
             _ => all.precisions[index],
         };
         let epsilon = match &self.model.core {
-            core if core.system.is_some() => 0.1 * COARSE,
+            core if core.system.is_some() => 0.1 * refined(COARSE, self.model.refinement),
             core if core.has_integrals() => COARSE_INTEGRAL_EPSILON,
             _ => all.epsilon,
         };
@@ -248,7 +256,7 @@ impl<'a> Searcher<'a> {
 
     /// The minima of a few candidates, if two of them agree on the lowest.
     fn agreed(&self, projection: &Projection<'_>, given: &[f64]) -> Option<Vec<Candidate>> {
-        let hints = Hints::new(&self.structure, self.task, self.observed, None);
+        let hints = Hints::new(&self.structure, self.task, self.observed, None, self.horizon);
         let mut rng = self.generator(MOST_ROUNDS, 0);
         let draws = (0..QUICK_DRAWS_PER_PARAMETER * self.drawn.len())
             .filter_map(|_| projection.score(&hints.draw(given, &self.drawn, &mut rng)));
@@ -295,6 +303,7 @@ impl<'a> Searcher<'a> {
                     self.task,
                     self.observed,
                     best.as_ref().map(|it| &it.point[..]),
+                    self.horizon,
                 );
                 let (draws, fits) = match best {
                     None => (MOST_DRAWS.min(DRAWS_PER_PARAMETER * self.drawn.len()), FIRST_FITS),

@@ -19,6 +19,8 @@ pub(super) enum ScaleRule {
     /// The rate of this state, which changes by about its size in the time of the readings.
     Rate(usize),
     Initial(usize),
+    /// What a dose adds to this state, or an event sets it to.
+    Jump(usize),
     /// Like this other node: a position if their difference matters, a scale if their sum does.
     Like {
         other: Id,
@@ -53,10 +55,13 @@ impl ScalePath {
         let rule = loop {
             let own = path[path.len() - 1];
             let ends = |state: &StateVariable| {
-                [state.rate, state.initial].iter().position(|root| *root == own)
+                [state.rate.root, state.initial.root].iter().position(|root| *root == own)
             };
             let root = states.iter().enumerate().find_map(|(index, state)| {
                 Some([ScaleRule::Rate(index), ScaleRule::Initial(index)][ends(state)?])
+            });
+            let root = root.or_else(|| {
+                structure.model.core.system.as_ref()?.jumped_by(own).map(ScaleRule::Jump)
             });
             if let Some(rule) =
                 root.filter(|_| rng.random_range(0..=structure.users[own].len()) == 0)
@@ -98,7 +103,7 @@ impl ScalePath {
                     let rule = ScaleRule::Like { other, sign, position_share };
                     if !structure.has_linear[other] {
                         // The terms of a rate are each like the whole, as the sums within a term are not.
-                        let is_term = states.iter().any(|state| state.rate == user);
+                        let is_term = states.iter().any(|state| state.rate.root == user);
                         let share = match structure.is_free[other] {
                             true if !states.is_empty() => 0.0,
                             false if !is_term => 1.0,

@@ -121,7 +121,11 @@ impl<'a> Structure<'a> {
         }
         let mut waves = Vec::new();
         for (index, root) in roots.iter().enumerate() {
-            for id in graph.parts(core.with_equations(*root)) {
+            for id in
+                graph.parts([*root].into_iter().chain(
+                    equations.iter().copied().filter(|_| graph.dependencies[*root].on_states),
+                ))
+            {
                 match graph.nodes[id] {
                     Node::GroupedParameter(grouped) => {
                         leaves[grouped].0 = id;

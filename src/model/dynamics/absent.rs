@@ -39,3 +39,7 @@ impl Trajectories {
         match *self {}
     }
 }
+
+pub(in crate::model) fn days_since_1970(_: &str) -> Option<f64> {
+    None
+}

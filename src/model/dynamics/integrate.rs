@@ -1,344 +1,413 @@
-//! Integrates `y′ = f(t, y, θ)` and its forward sensitivities `S′ = (∂f/∂y) S + ∂f/∂θ` over one interval
-//! between break points, with diffsol.
+//! Integrates one run with diffsol, from stop to stop.
 //!
 //! It begins with the explicit method Tsit45, on the states and sensitivities as one system. As soon as
-//! the Jacobian shows that stability would limit the steps, BDF takes over.
+//! the Jacobian shows that stability would limit the steps, BDF takes over, until the next jump. The
+//! solver's root finding locates the crossings of surfaces that depend on states or inputs.
 
 use std::cell::RefCell;
-use std::iter::Peekable;
 
 use diffsol::{
-    NalgebraLU, NalgebraMat, NalgebraVec, OdeBuilder, OdeSolverMethod, OdeSolverStopReason,
-    VectorCommon,
+    DiffsolError, NalgebraLU, NalgebraMat, NalgebraVec, OdeBuilder, OdeSolverMethod,
+    OdeSolverStopReason, Vector, VectorCommon,
 };
 
-use super::COARSE;
-use super::tape::Tape;
+use super::course::Course;
+use super::field::Field;
+use super::jumps::Halt;
 
 type DenseMatrix = NalgebraMat<f64>;
 
-/// Stiff is a system whose fastest decay, times what is left of the interval, exceeds this: an explicit
-/// method then needs 250 steps for stability alone.
+/// Stiff is a system whose fastest decay, times the time that is left, exceeds this, and `STEP_REACH`
+/// more for each stop: an explicit method then needs 250 further steps for stability alone.
 const STIFF: f64 = 800.0;
+const STEP_REACH: f64 = 3.0;
 
-/// Explicit steps between two looks at the Jacobian, and before BDF takes over whatever it shows.
+/// Explicit steps between two looks at the Jacobian.
 const LOOK_EVERY: usize = 12;
-const MOST_EXPLICIT_STEPS: usize = 20_000;
 
-/// In a search a hard trial is not worth its time. These are for a coarse solve and for a fine one.
-const MOST_STEPS: [usize; 2] = [1500, 200_000];
-
-/// A state this many times its absolute tolerance has blown up.
-const BLOWN_UP: f64 = 1e30;
+/// A state this many times its usual size has blown up. If the solver fails, the second multiple is enough.
+const BLOWN_UP: [f64; 2] = [1e50, 1e5];
 
 /// Sensitivities only give directions and error bars, so their tolerances are this much looser.
 const SLACK: f64 = 300.0;
 
-/// A right-hand side that depends on the time is looked at in at least this many steps of a run.
-const DRIVEN_STEPS: f64 = 64.0;
+/// The solver's least step is ε in its own unit of time. If it needs less, it starts again with that unit
+/// times this, at most so many times.
+const FINER_UNIT: f64 = 1e-15;
+const MOST_FINER_UNITS: i32 = 3;
 
-#[derive(Clone, Copy)]
-pub(super) struct Interval<'a> {
-    pub tape: &'a Tape,
-    /// For each sensitivity, the change of its parameter that it is for.
-    pub units: &'a [f64],
+const MOST_FAILURES: usize = 500;
+
+/// So many crossings in a row, each within this share of the run from the last, are chatter.
+const CHATTER: (usize, f64) = (50, 1e-7);
+
+pub(super) struct Integration<'a, 'b> {
+    pub field: &'b RefCell<Field<'a>>,
+    pub course: Course<'a>,
+    pub time: f64,
+    /// The states, and then their sensitivities.
+    pub all: Vec<f64>,
     pub tolerance: f64,
-    /// The absolute tolerance of each state.
-    pub absolute_tolerances: &'a [f64],
-    /// Of the whole run. The solvers count the time in it, from the start of their own part.
-    pub span: f64,
+    /// For each state: its usual size, its absolute tolerance, and the largest size that it has had.
+    pub sizes: &'b [f64],
+    pub floors: &'b [f64],
+    pub peaks: Vec<f64>,
+    pub steps_left: usize,
 }
 
-struct Equations<'a> {
-    interval: &'a Interval<'a>,
+/// What one solver needs besides. It counts the time in `unit`s from `origin`.
+struct Leg {
     origin: f64,
-    values: &'a mut [f64],
-    /// The time and the states at which `values` has the derivatives.
-    known: Vec<f64>,
+    unit: f64,
+    /// The surfaces that its root function is for.
+    watched: Vec<usize>,
+    base_peaks: Vec<f64>,
+    /// The last crossing, and how many came just before it.
+    crossings: (f64, usize),
 }
 
-impl Equations<'_> {
-    #[inline]
-    fn evaluate(&mut self, time: f64, states: &[f64], has_derivatives: bool) {
-        let Interval { tape, absolute_tolerances, span, .. } = *self.interval;
-        let time = self.origin + time * span;
-        tape.evaluate(self.values, time, states, has_derivatives);
-        if tape.rates.iter().any(|at| self.values[*at].is_nan()) {
-            // A state that decays to 0 overshoots it within its tolerance, and a root of it must not mind.
-            let near = |(state, floor): (&f64, &f64)| {
-                if *state > -1e3 * floor { state.max(0.0) } else { *state }
-            };
-            tape.evaluate(
-                self.values,
-                time,
-                &states.iter().zip(absolute_tolerances).map(near).collect::<Vec<_>>(),
-                has_derivatives,
-            );
-        }
-    }
-
-    fn linearize(&mut self, time: f64, states: &[f64]) {
-        if self.known.first() != Some(&time) || self.known[1..] != *states {
-            self.evaluate(time, states, true);
-            self.known.clear();
-            self.known.push(time);
-            self.known.extend_from_slice(states);
-        }
-    }
-
-    /// 0 for an infinite one, as that of a root at 0: it lasts an instant.
-    #[inline]
-    fn derivative(&self, at: usize) -> f64 {
-        if self.values[at].is_finite() { self.values[at] * self.interval.span } else { 0.0 }
-    }
-
-    /// Of the states, and of as many sensitivities as follow them.
-    #[inline]
-    fn rates(&mut self, time: f64, all: &[f64], out: &mut [f64]) {
-        let Interval { tape, units, span, .. } = *self.interval;
-        let count = tape.rates.len();
-        self.known.clear();
-        self.evaluate(time, &all[..count], all.len() > count);
-        out.iter_mut().zip(&tape.rates).for_each(|(out, at)| *out = self.values[*at] * span);
-        if all.len() == count {
-            return;
-        }
-        out[count..].fill(0.0);
-        for entry in &tape.by_parameter {
-            out[(1 + entry.column) * count + entry.row] =
-                self.derivative(entry.at) * units[entry.column];
-        }
-        for entry in &tape.by_state {
-            let derivative = self.derivative(entry.at);
-            for first in (1..=units.len()).map(|index| index * count) {
-                out[first + entry.row] += derivative * all[first + entry.column];
-            }
-        }
-    }
-
-    fn by_states(&mut self, time: f64, states: &[f64], change: &[f64], out: &mut [f64]) {
-        self.linearize(time, states);
-        out.fill(0.0);
-        self.interval
-            .tape
-            .by_state
-            .iter()
-            .for_each(|it| out[it.row] += self.derivative(it.at) * change[it.column]);
-    }
-
-    fn by_parameters(&mut self, time: f64, states: &[f64], change: &[f64], out: &mut [f64]) {
-        self.linearize(time, states);
-        out.fill(0.0);
-        for entry in
-            self.interval.tape.by_parameter.iter().filter(|entry| change[entry.column] != 0.0)
-        {
-            out[entry.row] += self.derivative(entry.at)
-                * self.interval.units[entry.column]
-                * change[entry.column];
-        }
-    }
-
-    fn is_stiff(&mut self, time: f64, states: &[f64], left: f64) -> bool {
-        self.linearize(time, states);
-        self.interval
-            .tape
-            .by_state
-            .iter()
-            .any(|it| it.row == it.column && -self.derivative(it.at) * left > STIFF)
-    }
+/// Why a solver was put away before the end.
+enum Handover {
+    Done,
+    Again,
+    ToImplicit,
+    Failed(String),
 }
 
-/// A part of an interval that one solver takes.
-struct Subinterval<'a, 'b, O: Iterator> {
-    interval: &'a Interval<'a>,
-    time: f64,
-    end: f64,
-    state: &'a mut Vec<f64>,
-    outputs: &'b mut Peekable<O>,
-    peaks: &'a mut [f64],
-    steps: usize,
-}
-
-impl Interval<'_> {
-    /// Takes `state`, with its sensitivities, across the interval, and fills the `outputs` that fall in it.
-    pub fn integrate<'o>(
-        &self,
-        values: &mut [f64],
-        [time, end]: [f64; 2],
-        state: &mut Vec<f64>,
-        outputs: &mut Peekable<impl Iterator<Item = (f64, &'o mut [f64])>>,
-        peaks: &mut [f64],
-    ) -> Result<(), String> {
-        let mut part = Subinterval { interval: self, time, end, state, outputs, peaks, steps: 0 };
-        let equations =
-            RefCell::new(Equations { interval: self, origin: time, values, known: Vec::new() });
-        let count = self.absolute_tolerances.len();
-        let mut rates = vec![0.0; count];
-        equations.borrow_mut().rates(0.0, &part.state[..count], &mut rates);
-        if !rates.iter().all(|rate| rate.is_finite()) {
-            return Err(format!("a rate is not finite at time {}", rounded(time)));
-        }
-        if !equations.borrow_mut().is_stiff(0.0, &part.state[..count], (end - time) / self.span) {
-            part.explicit(&equations)?;
-        }
-        if part.time < end {
-            equations.borrow_mut().origin = part.time;
-            equations.borrow_mut().known.clear();
-            part.implicit(&equations)?;
-        }
-        Ok(())
-    }
-}
-
-fn rounded(time: f64) -> f64 {
+pub(super) fn rounded(time: f64) -> f64 {
     format!("{time:.5e}").parse().unwrap_or(time)
 }
 
-impl<'o, O: Iterator<Item = (f64, &'o mut [f64])>> Subinterval<'_, '_, O> {
-    fn explicit(&mut self, equations: &RefCell<Equations<'_>>) -> Result<(), String> {
-        let (Interval { absolute_tolerances, tolerance, span, .. }, first) =
-            (*self.interval, self.state.clone());
-        let slack = |index: usize| if index < absolute_tolerances.len() { 1.0 } else { SLACK };
-        let mut problem =
-            OdeBuilder::<DenseMatrix>::new()
-                .rtol(tolerance)
-                .atol((0..first.len()).map(|index| {
-                    absolute_tolerances[index % absolute_tolerances.len()] * slack(index)
-                }))
-                .rhs(|all, _, time, out| equations.borrow_mut().rates(time, all, out))
-                .init(|_, _, out| out.copy_from_slice(&first), first.len())
-                .build()
-                .map_err(|fault| fault.to_string())?;
-        let options = &mut problem.ode_options;
-        (options.max_number_timesteps, options.min_timestep, options.max_timestep_growth) =
-            (usize::MAX, 0.0, Some(8.0));
-        let length = (self.end - self.time) / span;
-        let gives_way = |steps: usize, time: f64, states: &[f64]| {
-            steps >= MOST_EXPLICIT_STEPS
-                || (steps.is_multiple_of(LOOK_EVERY)
-                    && equations.borrow_mut().is_stiff(time, states, length - time))
+fn failed(fault: DiffsolError) -> Halt {
+    Halt::Fault(fault.to_string())
+}
+
+impl Integration<'_, '_> {
+    pub fn run(&mut self) -> Result<(), Halt> {
+        let (tape, system) = (self.field.borrow().tape, self.field.borrow().system);
+        let watched =
+            (0..system.surfaces.len()).filter(|it| !system.surfaces[*it].is_timed).collect();
+        let mut leg = Leg {
+            origin: 0.0,
+            unit: 0.0,
+            watched,
+            base_peaks: vec![0.0; tape.bases.len()],
+            crossings: (f64::NAN, 0),
         };
-        self.drive(problem.tsit45().map_err(|fault| fault.to_string())?, false, gives_way)
+        let (mut finer, mut is_stiff) = (0, false);
+        self.arrive()?;
+        while !self.course.is_done() {
+            (leg.origin, leg.unit) = (self.time, self.course.span * FINER_UNIT.powi(finer));
+            self.check_rates()?;
+            is_stiff = is_stiff || self.is_stiff();
+            match if is_stiff { self.implicit(&mut leg)? } else { self.explicit(&mut leg)? } {
+                Handover::Done => break,
+                Handover::Again => (finer, is_stiff) = (0, false),
+                Handover::ToImplicit => is_stiff = true,
+                Handover::Failed(_)
+                    if finer < MOST_FINER_UNITS
+                        && !self.has_grown(BLOWN_UP[1])
+                        && (self.time - leg.origin) < 1e-6 * leg.unit =>
+                {
+                    finer += 1
+                }
+                Handover::Failed(reason) => return Err(self.breakdown(&reason)),
+            }
+        }
+        Ok(())
     }
 
-    fn implicit(&mut self, equations: &RefCell<Equations<'_>>) -> Result<(), String> {
-        let (Interval { absolute_tolerances, tolerance, .. }, first) =
-            (*self.interval, self.state.clone());
-        let (count, grouped_parameters) =
-            (absolute_tolerances.len(), first.len() / absolute_tolerances.len() - 1);
+    fn states(&self) -> &[f64] {
+        &self.all[..self.sizes.len()]
+    }
+
+    fn has_grown(&self, multiple: f64) -> bool {
+        !self.states().iter().zip(self.sizes).all(|(state, size)| state.abs() < multiple * size)
+    }
+
+    fn breakdown(&self, reason: &str) -> Halt {
+        let time = rounded(self.time);
+        // diffsol's message has its own time, which is in other units.
+        let reason = reason
+            .split(" at time")
+            .next()
+            .unwrap_or(reason)
+            .trim_start_matches("ODE solver error: ")
+            .to_lowercase();
+        Halt::Fault(match self.field.borrow().was_non_finite {
+            _ if self.has_grown(BLOWN_UP[1]) => {
+                format!("the solution blows up near time {time} ({reason})")
+            }
+            true => format!("a rate is not finite just after time {time} ({reason})"),
+            false => format!("the solver gave up near time {time} ({reason})"),
+        })
+    }
+
+    /// A rate may be infinite for an instant, as `1/sqrt(t)` is.
+    fn check_rates(&self) -> Result<(), Halt> {
+        let (field, mut rates) = (&mut *self.field.borrow_mut(), vec![0.0; self.sizes.len()]);
+        for time in [self.time, self.time + 1e-9 * self.course.span] {
+            field.was_non_finite = false;
+            field.rates(time, self.states(), 1.0, &mut rates);
+            if !field.was_non_finite {
+                return Ok(());
+            }
+            field.singular_time = self.time;
+        }
+        Err(Halt::Fault(format!("a rate is not finite at time {}", rounded(self.time))))
+    }
+
+    fn is_stiff(&self) -> bool {
+        let decay = self.field.borrow_mut().fastest_decay(self.time, self.states());
+        decay * (self.course.end - self.time) > STIFF + STEP_REACH * self.course.stops_left() as f64
+    }
+
+    /// Does all that is due at this time. Returns whether anything jumped.
+    fn arrive(&mut self) -> Result<bool, Halt> {
+        self.course.arrive(&mut self.field.borrow_mut(), self.time, &mut self.all, self.floors)
+    }
+
+    fn explicit(&mut self, leg: &mut Leg) -> Result<Handover, Halt> {
+        let (field, first, count) = (self.field, self.all.clone(), self.sizes.len());
+        let (origin, unit, watched, width) =
+            (leg.origin, leg.unit, leg.watched.clone(), first.len() / count - 1);
+        let of_sensitivities =
+            self.floors.iter().flat_map(|floor| std::iter::repeat_n(SLACK * floor, width));
+        let mut problem = OdeBuilder::<DenseMatrix>::new()
+            .rtol(self.tolerance)
+            .atol(self.floors.iter().copied().chain(of_sensitivities))
+            .rhs(|all, _, time, out| field.borrow_mut().rates(origin + time * unit, all, unit, out))
+            .init(|_, _, out| out.copy_from_slice(&first), first.len())
+            .root(
+                |all, _, time, out| {
+                    roots(field, origin + time * unit, &all[..count], &watched, out)
+                },
+                watched.len(),
+            )
+            .build()
+            .map_err(failed)?;
+        let options = &mut problem.ode_options;
+        (options.max_number_timesteps, options.max_error_test_failures) =
+            (usize::MAX, MOST_FAILURES);
+        options.max_timestep_growth = Some(8.0);
+        self.drive(problem.tsit45().map_err(failed)?, leg, false)
+    }
+
+    fn implicit(&mut self, leg: &mut Leg) -> Result<Handover, Halt> {
+        let (field, first, count) = (self.field, self.all.clone(), self.sizes.len());
+        let (origin, unit, watched, width) =
+            (leg.origin, leg.unit, leg.watched.clone(), first.len() / count - 1);
         let first_derivatives = |_: &[f64], _: f64, change: &[f64], out: &mut [f64]| {
-            let derivatives = |state: usize| {
-                (0..grouped_parameters).map(|k| change[k] * first[(1 + k) * count + state]).sum()
-            };
-            out.iter_mut().enumerate().for_each(|(state, out)| *out = derivatives(state));
+            let own = first[count..].chunks_exact(width.max(1));
+            out.iter_mut()
+                .zip(own)
+                .for_each(|(out, own)| *out = own.iter().zip(change).map(|(a, b)| a * b).sum());
         };
         let builder = OdeBuilder::<DenseMatrix>::new()
-            .p(vec![0.0; grouped_parameters])
-            .rtol(tolerance)
-            .atol(absolute_tolerances.iter().copied());
-        let builder = match grouped_parameters {
+            .p(vec![0.0; width])
+            .rtol(self.tolerance)
+            .atol(self.floors.iter().copied());
+        let builder = match width {
             0 => builder,
             _ => builder
-                .sens_rtol(SLACK * tolerance)
-                .sens_atol(absolute_tolerances.iter().map(|floor| SLACK * floor)),
+                .sens_rtol(SLACK * self.tolerance)
+                .sens_atol(self.floors.iter().map(|floor| SLACK * floor)),
         };
+        // The jumps are made here, so the solver never asks for the derivatives of the roots.
+        let unused = |_: &[f64], _: &[f64], _: f64, _: &[f64], out: &mut [f64]| out.fill(0.0);
         let mut problem = builder
             .rhs_sens_implicit(
-                |states, _, time, out| equations.borrow_mut().rates(time, states, out),
-                |states, _, time, change, out| {
-                    equations.borrow_mut().by_states(time, states, change, out)
+                |states, _, time, out| {
+                    field.borrow_mut().rates(origin + time * unit, states, unit, out)
                 },
                 |states, _, time, change, out| {
-                    equations.borrow_mut().by_parameters(time, states, change, out)
+                    field.borrow_mut().by_states(origin + time * unit, states, change, unit, out)
+                },
+                |states, _, time, change, out| {
+                    field.borrow_mut().by_parameters(
+                        origin + time * unit,
+                        states,
+                        change,
+                        unit,
+                        out,
+                    )
                 },
             )
             .init_sens(|_, _, out| out.copy_from_slice(&first[..count]), first_derivatives, count)
+            .root_sens_implicit(
+                |states, _, time, out| roots(field, origin + time * unit, states, &watched, out),
+                unused,
+                unused,
+                watched.len(),
+            )
             .build()
-            .map_err(|fault| fault.to_string())?;
+            .map_err(failed)?;
         let options = &mut problem.ode_options;
-        (
-            options.max_number_timesteps,
-            options.min_timestep,
-            options.max_nonlinear_solver_failures,
-        ) = (usize::MAX, 0.0, 500);
-        match grouped_parameters {
-            0 => self.drive(
-                problem.bdf::<NalgebraLU<f64>>().map_err(|fault| fault.to_string())?,
-                false,
-                |_, _, _| false,
-            ),
-            _ => self.drive(
-                problem.bdf_sens::<NalgebraLU<f64>>().map_err(|fault| fault.to_string())?,
-                true,
-                |_, _, _| false,
-            ),
+        (options.max_number_timesteps, options.max_nonlinear_solver_failures) =
+            (usize::MAX, MOST_FAILURES);
+        options.max_error_test_failures = MOST_FAILURES;
+        match width {
+            0 => self.drive(problem.bdf::<NalgebraLU<f64>>().map_err(failed)?, leg, true),
+            _ => self.drive(problem.bdf_sens::<NalgebraLU<f64>>().map_err(failed)?, leg, true),
         }
     }
 
-    /// Steps to the end, or until the solver `gives_way`. It may have its sensitivities `apart` from its states.
+    /// Steps until the end, or until another solver has to go on. An implicit one has its
+    /// sensitivities apart from its states, and starts afresh after a jump.
     fn drive<'s, E: diffsol::OdeEquations<T = f64, V = NalgebraVec<f64>> + 's>(
         &mut self,
         mut solver: impl OdeSolverMethod<'s, E>,
-        is_apart: bool,
-        gives_way: impl Fn(usize, f64, &[f64]) -> bool,
-    ) -> Result<(), String> {
-        let (Interval { tape, absolute_tolerances, span, tolerance, .. }, origin) =
-            (*self.interval, self.time);
-        let (length, count) = ((self.end - origin) / span, absolute_tolerances.len());
+        leg: &mut Leg,
+        is_implicit: bool,
+    ) -> Result<Handover, Halt> {
+        let (origin, unit, count) = (leg.origin, leg.unit, self.sizes.len());
+        let is_apart = is_implicit && self.all.len() > count;
         let join = |states: &NalgebraVec<f64>, derivatives: &NalgebraVec<f64>, out: &mut [f64]| {
             let (own, rest) = out.split_at_mut(states.inner().len());
             own.copy_from_slice(states.inner().as_slice());
-            rest.copy_from_slice(&derivatives.inner().as_slice()[..rest.len()]);
+            for (own, row) in rest
+                .chunks_exact_mut((rest.len() / count).max(1))
+                .zip(derivatives.inner().row_iter())
+            {
+                own.iter_mut().zip(&row).for_each(|(own, it)| *own = *it);
+            }
         };
-        let (mut states, mut derivatives, mut stop) =
-            (solver.state().y.clone(), solver.state().s.clone(), 0.0);
-        loop {
-            let before = solver.state().t;
-            let blow_up = move || {
-                format!("the solution blows up near time {}", rounded(origin + before * span))
+        let (mut states, mut derivatives) = (solver.state().y.clone(), solver.state().s.clone());
+        let (mut between, mut aimed) = (self.all.clone(), f64::NAN);
+        for steps in 1.. {
+            let (before, stop) = (solver.state().t, self.course.next_stop(self.time));
+            let local_stop = (stop - origin) / unit;
+            // The solver refuses a stop that it cannot tell from its present time.
+            let is_there = stop != aimed && solver.set_stop_time(local_stop).is_err();
+            aimed = stop;
+            self.field.borrow_mut().was_non_finite = false;
+            let reason = match if is_there {
+                Ok(OdeSolverStopReason::TstopReached)
+            } else {
+                solver.step()
+            } {
+                Ok(reason) => reason,
+                Err(fault) => return Ok(Handover::Failed(fault.to_string())),
             };
-            if before >= stop {
-                stop = if tape.is_driven && length - stop > 1.5 / DRIVEN_STEPS {
-                    stop + DRIVEN_STEPS.recip()
-                } else {
-                    length
-                };
-                solver.set_stop_time(stop).map_err(|_| blow_up())?;
-            }
-            let has_stopped =
-                matches!(solver.step().map_err(|_| blow_up())?, OdeSolverStopReason::TstopReached);
-            let (now, here) = (solver.state().t, &solver.state().y.inner().as_slice()[..count]);
-            let is_bounded = here
-                .iter()
-                .zip(absolute_tolerances)
-                .all(|(state, floor)| state.abs() < BLOWN_UP * floor);
-            if !is_bounded || !(has_stopped || now - before > 1e-14 * now) {
-                return Err(blow_up());
-            }
-            self.peaks.iter_mut().zip(here).for_each(|(peak, state)| *peak = peak.max(state.abs()));
-            stop = if has_stopped && stop < length { stop.min(now) } else { stop };
-            self.time = if has_stopped && stop == length { self.end } else { origin + now * span };
-            while let Some((time, out)) = self.outputs.next_if(|(time, _)| *time <= self.time) {
-                let time = ((time - origin) / span).clamp(before, now);
-                solver.interpolate_inplace(time, &mut states).map_err(|_| blow_up())?;
+            let now = solver.state().t;
+            let mut interpolate = |local: f64, out: &mut [f64]| {
+                let local = local.clamp(before, now);
+                if local == now {
+                    join(solver.state().y, solver.state().s, out);
+                    return Ok(());
+                }
+                solver.interpolate_inplace(local, &mut states).map_err(failed)?;
                 if is_apart {
-                    solver
-                        .interpolate_sens_inplace(time, &mut derivatives)
-                        .map_err(|_| blow_up())?;
+                    solver.interpolate_sens_inplace(local, &mut derivatives).map_err(failed)?;
                 }
                 join(&states, &derivatives, out);
+                Ok::<_, Halt>(())
+            };
+            let (local, crossed) = match reason {
+                OdeSolverStopReason::RootFound(local, index) => (local, Some(leg.watched[index])),
+                _ => (now, None),
+            };
+            let has_stopped = matches!(reason, OdeSolverStopReason::TstopReached);
+            if !has_stopped && crossed.is_none() && now - before <= 1e-14 * now {
+                return Ok(Handover::Failed("the steps no longer advance the time".into()));
             }
-            self.steps += 1;
-            if self.time >= self.end || gives_way(self.steps, now, here) {
-                join(solver.state().y, solver.state().s, self.state);
-                return Ok(());
+            self.time = if has_stopped { stop } else { (origin + local * unit).min(stop) };
+            while let Some(time) = self.course.next_reading_before(self.time, stop) {
+                interpolate((time - origin) / unit, &mut between)?;
+                self.course.record(&between);
             }
-            if self.steps >= MOST_STEPS[usize::from(tolerance < 0.005 * COARSE)] {
-                return Err(format!(
-                    "the steps ran out at time {}: the solution changes too fast to follow",
-                    rounded(self.time)
-                ));
+            interpolate(local, &mut self.all)?;
+            self.check_step(leg)?;
+
+            let mut has_jumped = crossed.is_some();
+            crossed.map_or(Ok(()), |surface| self.cross(surface, leg))?;
+            if self.time >= stop {
+                has_jumped |= self.arrive()?;
+                aimed = f64::NAN;
+            }
+            if self.course.is_done() {
+                break;
+            }
+            if !is_implicit && (steps % LOOK_EVERY == 0 || crossed.is_some()) && self.is_stiff() {
+                return Ok(Handover::ToImplicit);
+            }
+            if has_jumped && is_implicit {
+                return Ok(Handover::Again);
+            }
+            if has_jumped {
+                let (state, field) = (solver.state_mut(), &mut *self.field.borrow_mut());
+                state.y.inner_mut().copy_from_slice(&self.all);
+                field.rates(self.time, &self.all, unit, state.dy.inner_mut().as_mut_slice());
+                (*state.t, aimed) = (local, f64::NAN);
+                if field.was_non_finite {
+                    return Ok(Handover::Again);
+                }
             }
         }
+        Ok(Handover::Done)
+    }
+
+    fn check_step(&mut self, leg: &mut Leg) -> Result<(), Halt> {
+        let time = self.time;
+        if self.has_grown(BLOWN_UP[0]) {
+            return Err(Halt::Fault(format!("the solution blows up near time {}", rounded(time))));
+        }
+        self.peaks
+            .iter_mut()
+            .zip(&self.all)
+            .for_each(|(peak, state)| *peak = peak.max(state.abs()));
+        let field = self.field.borrow();
+        leg.base_peaks
+            .iter_mut()
+            .zip(&field.tape.bases)
+            .for_each(|(peak, at)| *peak = peak.max(field.values[*at]));
+        // Within the tolerance, a solution that ends at 0 may overshoot it.
+        if field.negative_base.is_some_and(|(index, value)| {
+            -value
+                > 10.0 * self.tolerance.sqrt() * leg.base_peaks[index]
+                    + 1e3 * self.floors.iter().sum::<f64>()
+        }) {
+            return Err(Halt::Fault(format!(
+                "a root or a power of a negative number is needed near time {}",
+                rounded(time)
+            )));
+        }
+        self.steps_left = self.steps_left.checked_sub(1).ok_or_else(|| {
+            Halt::Fault(format!(
+                "the steps ran out at time {}: the solution changes too fast to follow",
+                rounded(time)
+            ))
+        })?;
+        Ok(())
+    }
+
+    fn cross(&mut self, surface: usize, leg: &mut Leg) -> Result<(), Halt> {
+        let (last, count) = leg.crossings;
+        leg.crossings = (
+            self.time,
+            if self.time - last < CHATTER.1 * self.course.span { count + 1 } else { 0 },
+        );
+        if leg.crossings.1 > CHATTER.0 {
+            return Err(Halt::Chatters(surface));
+        }
+        self.field.borrow_mut().jump(
+            self.time,
+            &mut self.all,
+            &[surface],
+            self.floors,
+            |field, _| field.cross(surface),
+        )
+    }
+}
+
+fn roots(
+    field: &RefCell<Field<'_>>,
+    time: f64,
+    states: &[f64],
+    watched: &[usize],
+    out: &mut [f64],
+) {
+    if !watched.is_empty() {
+        field.borrow_mut().roots(time, states, watched, out);
     }
 }

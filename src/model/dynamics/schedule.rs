@@ -1,39 +1,52 @@
-//! Which runs are solved, to which times, and where each observed value finds its states.
+//! Which runs are solved, to which times and with which sensitivities, and where each observed value
+//! finds its states.
+
+use std::collections::HashMap;
+use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::breaks::edges;
-use super::integrate::Interval;
+use super::breaks::TimeStructure;
+use super::course::{Moment, extent};
+use super::run::RunSolver;
 use super::tape::Tape;
+use super::{FINE, refined};
 use crate::failure_note;
 use crate::model::bound::{BoundModel, Core};
+use crate::model::functions::Binary;
+use crate::model::graph::{Id, Node};
 use crate::model::system::OdeSystem;
+use crate::model::timeline::Timeline;
 
-/// A state's absolute tolerance is the relative one times this share of its size.
-const SMALL_SHARE: f64 = 1e-2;
+/// Each refinement makes the stops and the scans of a run this much denser, so that they fall elsewhere.
+const DENSER: f64 = 2.39;
 
-/// A state that turns out this many times smaller than was thought is solved for again.
-const MISJUDGED: f64 = 1e4;
-
-struct ScheduledRun {
+pub(super) struct ScheduledRun {
     /// A row of the data, for the columns and the groups.
-    row: usize,
+    pub row: usize,
+    pub timeline: Arc<Timeline>,
     /// Rising, and each once.
-    times: Vec<f64>,
-    /// The index of its first time among those of all runs.
+    pub readings: Vec<Moment>,
+    /// The index of its first reading among those of all runs.
     first: usize,
+    /// Of the schedule's grouped parameters, the indices of those that this run depends on; and the
+    /// tape that has their derivatives.
+    pub active: Vec<usize>,
+    pub tape: Arc<Tape>,
 }
 
 pub(in crate::model) struct Schedule {
-    tape: Tape,
     /// Those that the sensitivities are taken by.
-    grouped_parameters: Vec<usize>,
+    pub(super) grouped_parameters: Vec<usize>,
     runs: Vec<ScheduledRun>,
-    /// For each observation that reads a state, and each of its rows: the index of its time.
+    pub(super) structure: TimeStructure,
+    /// For each observation that reads a state, and each of its rows: the index of its reading.
     time_indices: Vec<Vec<usize>>,
     /// The largest value observed.
-    observed: f64,
-    tolerance: f64,
+    pub(super) observed: f64,
+    pub(super) tolerance: f64,
+    pub(super) is_coarse: bool,
+    pub(super) density: f64,
 }
 
 /// For each time of each run: the states, then their derivatives by each grouped parameter.
@@ -56,6 +69,54 @@ impl Trajectories {
     }
 }
 
+/// A date, perhaps with a time and an offset, as a table's column has it.
+pub(in crate::model) fn days_since_1970(text: &str) -> Option<f64> {
+    let epoch = jiff::civil::DateTime::constant(1970, 1, 1, 0, 0, 0, 0);
+    let civil = || Some(text.parse::<jiff::civil::DateTime>().ok()?.duration_since(epoch));
+    let since =
+        text.parse::<jiff::Timestamp>().ok().map(jiff::Timestamp::as_duration).or_else(civil)?;
+    Some(since.as_secs_f64() / 86_400.0)
+}
+
+/// The grouped parameters that the run with this `row` depends on. A factor of 0 in its columns, or a
+/// branch that they do not take, hides others from it.
+fn parameters_of_run(core: &Core, system: &OdeSystem, parts: &[Id], row: usize) -> Vec<usize> {
+    let graph = &core.graph;
+    let dose_columns = || system.doses.iter().flat_map(|dose| &dose.columns);
+    // NaN for all that is not a known number throughout the run.
+    let mut known = vec![f64::NAN; graph.nodes.len()];
+    for &id in parts {
+        known[id] = match graph.nodes[id] {
+            Node::Column(it)
+                if it == system.time
+                    || system.inputs.iter().chain(dose_columns()).any(|other| *other == it) =>
+            {
+                f64::NAN
+            }
+            Node::Binary(Binary::Multiply, a, b) if known[a] == 0.0 || known[b] == 0.0 => 0.0,
+            Node::Where(test, a, b) if !known[test].is_nan() => {
+                known[if known[test] != 0.0 { a } else { b }]
+            }
+            node if node.operands().any(|it| known[it].is_nan()) => f64::NAN,
+            Node::GroupedParameter(_) => f64::NAN,
+            node => node.value(&known, |leaf| core.leaf(leaf, row, &[])),
+        };
+    }
+    let (mut is_needed, mut found) = (vec![false; graph.nodes.len()], Vec::new());
+    system.roots().for_each(|root| is_needed[root] = true);
+    for &id in parts.iter().rev().filter(|id| known[**id].is_nan()) {
+        match graph.nodes[id] {
+            _ if !is_needed[id] => {}
+            Node::GroupedParameter(grouped) => found.push(grouped),
+            Node::Where(test, a, b) if !known[test].is_nan() => {
+                is_needed[if known[test] != 0.0 { a } else { b }] = true
+            }
+            node => node.operands().for_each(|operand| is_needed[operand] = true),
+        }
+    }
+    found
+}
+
 impl Schedule {
     /// None if nothing in `model` reads a state. Sensitivities are by the grouped parameters that are `wanted`.
     pub fn new(
@@ -72,47 +133,77 @@ impl Schedule {
         let (times, group) =
             (&core.columns[system.time].values, system.runs.map(|group| &core.groups[group]));
         let run_of = |row: usize| group.map_or(0, |group| group.codes[row] as usize);
-        let rows = |root: usize, rows: &'_ [usize]| {
-            rows[..if reads_states(root) { rows.len() } else { 0 }].to_vec()
-        };
-        let rows: Vec<Vec<usize>> =
-            model.observations.iter().map(|it| rows(it.root, &it.rows)).collect();
-
-        let count = group.map_or(1, |group| group.levels.len());
-        let mut runs: Vec<ScheduledRun> =
-            (0..count).map(|_| ScheduledRun { row: 0, times: Vec::new(), first: 0 }).collect();
-        for &row in rows.iter().flatten() {
-            runs[run_of(row)].row = row;
-            runs[run_of(row)].times.push(times[row]);
-        }
-        let mut first = 0;
-        for run in &mut runs {
-            run.times.sort_by(f64::total_cmp);
-            run.times.dedup();
-            (run.first, first) = (first, first + run.times.len());
-        }
-        let time_index = |&row: &usize| {
-            runs[run_of(row)].first + runs[run_of(row)].times.partition_point(|it| *it < times[row])
-        };
-        let time_indices = rows.iter().map(|rows| rows.iter().map(time_index).collect()).collect();
-        let grouped_parameters: Vec<usize> = core
-            .graph
-            .grouped_parameters(system.roots())
-            .into_iter()
-            .filter(|it| is_wanted(*it))
-            .collect();
-        let observed = model
+        let rows: Vec<&[usize]> = model
             .observations
             .iter()
-            .flat_map(|it| &it.values)
-            .fold(0.0, |most: f64, it| most.max(it.abs()));
+            .map(|it| if reads_states(it.root) { &it.rows[..] } else { &[] })
+            .collect();
+        let mut grouped_parameters = core.graph.grouped_parameters(system.roots());
+        grouped_parameters.retain(|it| is_wanted(*it));
+
+        let mut runs: Vec<Option<ScheduledRun>> =
+            (0..group.map_or(1, |it| it.levels.len())).map(|_| None).collect();
+        let (parts, mut tapes) = (core.graph.parts(system.roots()), HashMap::new());
+        let moment = |run: &ScheduledRun, row: usize| {
+            (
+                times[row],
+                run.timeline
+                    .doses
+                    .partition_point(|dose| (dose.time, dose.row) <= (times[row], row)),
+            )
+        };
+        for &row in rows.iter().copied().flatten() {
+            let run = runs[run_of(row)].get_or_insert_with(|| {
+                let own = if grouped_parameters.is_empty() {
+                    Vec::new()
+                } else {
+                    parameters_of_run(core, system, &parts, row)
+                };
+                let active: Vec<usize> = (0..grouped_parameters.len())
+                    .filter(|it| own.contains(&grouped_parameters[*it]))
+                    .collect();
+                let tape = tapes.entry(active.clone()).or_insert_with(|| {
+                    Arc::new(Tape::new(
+                        core,
+                        system,
+                        &active.iter().map(|it| grouped_parameters[*it]).collect::<Vec<_>>(),
+                    ))
+                });
+                let timeline =
+                    system.timelines.get(core.run_label(system, row)).cloned().unwrap_or_default();
+                ScheduledRun {
+                    row,
+                    timeline,
+                    readings: Vec::new(),
+                    first: 0,
+                    active,
+                    tape: tape.clone(),
+                }
+            });
+            run.readings.push(moment(run, row));
+        }
+        let mut first = 0;
+        for run in runs.iter_mut().flatten() {
+            run.readings.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+            run.readings.dedup();
+            (run.first, first) = (first, first + run.readings.len());
+        }
+        let time_index = |&row: &usize| {
+            runs[run_of(row)].as_ref().map_or(0, |run| {
+                let own = moment(run, row);
+                run.first + run.readings.partition_point(|it| *it < own)
+            })
+        };
+        let values = model.observations.iter().flat_map(|it| &it.values);
         Some(Self {
-            tape: Tape::new(core, system, &grouped_parameters),
+            time_indices: rows.iter().map(|rows| rows.iter().map(time_index).collect()).collect(),
+            runs: runs.into_iter().flatten().collect(),
             grouped_parameters,
-            runs,
-            time_indices,
-            observed,
-            tolerance,
+            structure: TimeStructure::new(&core.graph, system),
+            observed: values.fold(0.0, |most: f64, it| most.max(it.abs())),
+            tolerance: refined(tolerance, model.refinement),
+            is_coarse: tolerance > FINE,
+            density: DENSER.powi(model.refinement.into()),
         })
     }
 
@@ -126,8 +217,13 @@ impl Schedule {
 
     /// About the operations in one solve.
     pub fn work(&self) -> usize {
-        300 * self.runs.len()
-            * (self.tape.len() + self.tape.by_state.len() * self.grouped_parameters.len())
+        let work = |run: &ScheduledRun| {
+            let end = extent(run.timeline.start, &run.readings)[0];
+            let stops =
+                run.timeline.knots.partition_point(|it| it.time < end) + run.timeline.doses.len();
+            (300 + 6 * stops) * (run.tape.len() + run.tape.by_state.len() * run.active.len())
+        };
+        self.runs.iter().map(work).sum()
     }
 
     /// After a breakdown the states are NaN, and a failure note says why.
@@ -135,181 +231,28 @@ impl Schedule {
         let states = system.states.len();
         let width = states * (1 + self.grouped_parameters.len());
         let mut values =
-            vec![f64::NAN; width * self.runs.iter().map(|run| run.times.len()).sum::<usize>()];
+            vec![f64::NAN; width * self.runs.iter().map(|run| run.readings.len()).sum::<usize>()];
         let mut rest = &mut values[..];
-        let parts =
-            self.runs.iter().map(|run| Some((run, rest.split_off_mut(..run.times.len() * width)?)));
+        let parts = self
+            .runs
+            .iter()
+            .map(|run| Some((run, rest.split_off_mut(..run.readings.len() * width)?)));
         let parts: Vec<(&ScheduledRun, &mut [f64])> = parts.flatten().collect();
         let solve = |(run, out): (&ScheduledRun, &mut [f64])| {
-            let solver = RunSolver { schedule: self, core, system, run };
-            match self.tape.has_moving_jumps && !self.grouped_parameters.is_empty() {
-                _ if run.times.is_empty() => Ok(()),
-                true => solver.by_differences(point, out),
-                false => solver.solve(point, self.grouped_parameters.len(), self.tolerance, out),
-            }
+            RunSolver { schedule: self, core, system, run }.fill(point, out)
         };
         let outcomes: Vec<Result<(), String>> = match parts.len() {
             1 => parts.into_iter().map(solve).collect(),
             _ => parts.into_par_iter().map(solve).collect(),
         };
-        if let Some((index, Err(fault))) = outcomes.iter().enumerate().find(|(_, it)| it.is_err()) {
+        if let Some((run, Err(fault))) = self.runs.iter().zip(&outcomes).find(|(_, it)| it.is_err())
+        {
             let group = system.runs.map(|group| &core.groups[group]);
-            let place = group
-                .map_or(String::new(), |it| format!(" for {} {}", it.name(), it.levels[index]));
+            let place = group.map_or(String::new(), |it| {
+                format!(" for {} {}", it.name(), core.run_label(system, run.row))
+            });
             failure_note::set(Some(format!("the integration broke down{place}: {fault}")));
         }
         Trajectories { values, states, width }
-    }
-}
-
-struct RunSolver<'a> {
-    schedule: &'a Schedule,
-    core: &'a Core,
-    system: &'a OdeSystem,
-    run: &'a ScheduledRun,
-}
-
-impl RunSolver<'_> {
-    /// The member, in this run, of the grouped parameter at `index`, and a size for it.
-    fn parameter(&self, index: usize, point: &[f64]) -> (usize, f64) {
-        let parameter =
-            self.core.member(self.schedule.grouped_parameters[index], self.run.row).unwrap_or(0);
-        (parameter, if point[parameter].is_normal() { point[parameter].abs() } else { 1.0 })
-    }
-
-    /// Fills `out` with the states and their derivatives by the first so many `grouped_parameters`.
-    fn solve(
-        &self,
-        point: &[f64],
-        grouped_parameters: usize,
-        tolerance: f64,
-        out: &mut [f64],
-    ) -> Result<(), String> {
-        let (Schedule { tape, observed, .. }, start) = (self.schedule, self.system.start);
-        let values = tape.start(start, |leaf| self.core.leaf(leaf, self.run.row, point));
-        // Derivatives are by relative changes, so that they are of the size of the states.
-        let units: Vec<f64> =
-            (0..grouped_parameters).map(|index| self.parameter(index, point).1).collect();
-        let count = tape.rates.len();
-        let mut first: Vec<f64> = tape.initials.iter().map(|at| values[*at]).collect();
-        if let Some(state) = first.iter().position(|value| !value.is_finite()) {
-            return Err(format!(
-                "the initial value of {} is {}",
-                self.system.states[state].name, first[state]
-            ));
-        }
-        let own: Vec<f64> = first
-            .iter()
-            .zip(&self.system.states)
-            .map(|(first, it)| first.abs().max(it.measured))
-            .collect();
-        let usual = [own.iter().copied().fold(0.0, f64::max), *observed, 1.0]
-            .into_iter()
-            .find(|it| it.is_normal());
-        let mut sizes: Vec<f64> = own
-            .iter()
-            .map(|size| if size.is_normal() { *size } else { usual.unwrap_or(1.0) })
-            .collect();
-        first.resize(count * (1 + grouped_parameters), 0.0);
-        for entry in
-            tape.initial_by_parameter.iter().filter(|entry| entry.column < grouped_parameters)
-        {
-            first[(1 + entry.column) * count + entry.row] = values[entry.at] * units[entry.column];
-        }
-        for _ in 0..3 {
-            let absolute_tolerances: Vec<f64> =
-                sizes.iter().map(|size| tolerance * SMALL_SHARE * size).collect();
-            let peaks = self.integrate(
-                values.clone(),
-                first.clone(),
-                &units,
-                (tolerance, &absolute_tolerances),
-                out,
-            )?;
-            let is_misjudged = |(size, peak): (&f64, &f64)| {
-                peak.is_normal() && MISJUDGED * peak < SMALL_SHARE * size
-            };
-            if !sizes.iter().zip(&peaks).any(is_misjudged) {
-                break;
-            }
-            sizes
-                .iter_mut()
-                .zip(peaks)
-                .filter(|(_, peak)| peak.is_normal())
-                .for_each(|(size, peak)| *size = size.min(peak));
-        }
-        for time_index in out.chunks_exact_mut(first.len()) {
-            time_index
-                .chunks_exact_mut(count)
-                .skip(1)
-                .zip(&units)
-                .for_each(|(derivatives, unit)| derivatives.iter_mut().for_each(|it| *it /= unit));
-        }
-        Ok(())
-    }
-
-    /// Interval by interval between the break points. Returns the largest size of each state.
-    fn integrate(
-        &self,
-        mut values: Vec<f64>,
-        mut state: Vec<f64>,
-        units: &[f64],
-        (tolerance, absolute_tolerances): (f64, &[f64]),
-        out: &mut [f64],
-    ) -> Result<Vec<f64>, String> {
-        let (tape, times, start) = (&self.schedule.tape, &self.run.times, self.system.start);
-        let (end, mut peaks) = (times[times.len() - 1], vec![0.0; absolute_tolerances.len()]);
-        let mut outputs = times.iter().copied().zip(out.chunks_exact_mut(state.len())).peekable();
-        outputs
-            .next_if(|(time, _)| *time <= start)
-            .into_iter()
-            .for_each(|(_, out)| out.copy_from_slice(&state));
-        for edges in
-            edges(tape, &mut values, start, end).windows(2).filter(|edges| edges[1] > edges[0])
-        {
-            tape.fix_switches(&mut values, edges[0].midpoint(edges[1]));
-            let interval =
-                Interval { tape, units, tolerance, absolute_tolerances, span: end - start };
-            interval.integrate(
-                &mut values,
-                [edges[0], edges[1]],
-                &mut state,
-                &mut outputs,
-                &mut peaks,
-            )?;
-        }
-        Ok(peaks)
-    }
-
-    /// Central differences, since a jump that moves with the parameters has no part in the sensitivity equations.
-    fn by_differences(&self, point: &[f64], out: &mut [f64]) -> Result<(), String> {
-        let (count, tolerance) = (self.system.states.len(), 1e-2 * self.schedule.tolerance);
-        let width = out.len() / self.run.times.len();
-        let states = |point: &[f64]| {
-            let mut states = vec![0.0; count * self.run.times.len()];
-            self.solve(point, 0, tolerance, &mut states).map(|()| states)
-        };
-        let mut place = |index: usize, values: &[f64]| {
-            let time_indices = out.chunks_exact_mut(width).zip(values.chunks_exact(count));
-            time_indices
-                .for_each(|(out, values)| out[index * count..][..count].copy_from_slice(values));
-        };
-        place(0, &states(point)?);
-        for index in 0..self.schedule.grouped_parameters.len() {
-            let (parameter, size) = self.parameter(index, point);
-            let step = 0.1 * tolerance.cbrt() * size;
-            let [behind, ahead] = [-step, step].map(|step| {
-                let mut moved = point.to_vec();
-                moved[parameter] += step;
-                states(&moved)
-            });
-            let derivatives: Vec<f64> = ahead?
-                .iter()
-                .zip(behind?)
-                .map(|(ahead, behind)| (ahead - behind) / (2.0 * step))
-                .collect();
-            place(1 + index, &derivatives);
-        }
-        Ok(())
     }
 }

@@ -1,9 +1,9 @@
 //! The right-hand side and all its derivatives, compiled to one pass over plain numbers.
 
-use crate::model::bound::Core;
+use crate::model::bound::{ColumnKind, Core};
 use crate::model::functions::{Binary, Unary};
 use crate::model::graph::{Id, Node};
-use crate::model::system::OdeSystem;
+use crate::model::system::{Assignments, Differentiable, OdeSystem};
 
 /// Each writes its first index. The common operations have a case of their own, to save a second choice.
 #[derive(Clone, Copy, Debug)]
@@ -11,12 +11,27 @@ enum TapeStep {
     Add(u32, u32, u32),
     Subtract(u32, u32, u32),
     Multiply(u32, u32, u32),
+    Divide(u32, u32, u32),
     Chain(u32, u32, u32),
     Negate(u32, u32),
     Other(u32),
 }
 
-/// A derivative of a rate or an initial value: by which state or grouped parameter, and where its value is.
+/// Some nodes, in an order in which they can be evaluated.
+#[derive(Debug, Default)]
+pub(super) struct Pass(Vec<TapeStep>);
+
+/// Where a value is, and its derivatives: each as the index of what it is taken by, and its place.
+#[derive(Debug, Default)]
+pub(super) struct Output {
+    pub at: usize,
+    pub by_state: Vec<(usize, usize)>,
+    pub by_parameter: Vec<(usize, usize)>,
+    pub by_input: Vec<(usize, usize)>,
+    pub by_time: Option<usize>,
+}
+
+/// A derivative of a rate: by which state or parameter, and where its value is.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct JacobianEntry {
     pub row: usize,
@@ -24,179 +39,186 @@ pub(super) struct JacobianEntry {
     pub at: usize,
 }
 
-/// Two values whose meeting may be a break point.
+/// A test or a `floor`. It keeps its value within a step, and changes only where its surface is crossed.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Crossing {
-    pub sides: [usize; 2],
-    /// The second side is added, not subtracted.
-    pub is_sum: bool,
-    /// Whether both are straight lines in time.
-    pub is_straight: bool,
+pub(super) struct Switch {
+    pub surface: usize,
+    /// 1 or −1, for the order of its sides.
+    pub orientation: f64,
 }
 
 /// Its values begin with the states and the time.
 #[derive(Debug)]
 pub(super) struct Tape {
     /// The operands are places among the values.
-    nodes: Vec<Node>,
-    /// The steps that change within an interval between break points: for the rates, then for their derivatives too.
-    for_rates: Vec<TapeStep>,
-    for_derivatives: Vec<TapeStep>,
-    /// All that depends on the time and no state.
-    for_time: Vec<TapeStep>,
+    pub nodes: Vec<Node>,
+    pub switches: Vec<Option<Switch>>,
+    /// For each node of the graph that it has.
+    pub places: Vec<usize>,
+    /// What changes within a step: for the rates, for their derivatives too, and for the surfaces.
+    pub for_rates: Pass,
+    pub for_derivatives: Pass,
+    pub for_gaps: Pass,
+    /// All that depends on the time alone, its switches too.
+    pub for_time: Pass,
     pub rates: Vec<usize>,
-    pub initials: Vec<usize>,
     pub by_state: Vec<JacobianEntry>,
+    /// By column.
     pub by_parameter: Vec<JacobianEntry>,
-    pub initial_by_parameter: Vec<JacobianEntry>,
-    pub crossings: Vec<Crossing>,
+    pub initials: Vec<Output>,
+    pub gaps: Vec<Output>,
+    /// The assignments of each event, and of each dose.
+    pub events: Vec<Vec<(usize, Output)>>,
+    pub doses: Vec<Vec<(usize, Output)>>,
+    pub inputs: Vec<usize>,
+    /// Of roots and fractional powers of the states, which a step may take just below 0.
+    pub bases: Vec<usize>,
     /// Whether the rates change with the time itself between break points.
     pub is_driven: bool,
-    /// Whether a rate jumps at a time that the parameters move, which sensitivities do not follow.
-    pub has_moving_jumps: bool,
 }
 
-/// How a node depends on the time.
-#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-enum TimeDependence {
-    #[default]
-    Constant,
-    Straight,
-    Other,
-}
-
-fn shape(node: Node, of: &[TimeDependence]) -> TimeDependence {
-    let most = node
-        .operands()
-        .map(|operand| of[operand])
-        .fold(TimeDependence::Constant, |a, b| if a < b { b } else { a });
-    match node {
-        Node::Unary(Unary::Negate, _) | Node::Binary(Binary::Add | Binary::Subtract, ..) => most,
-        Node::Binary(Binary::Multiply | Binary::Divide, _, b)
-            if of[b] == TimeDependence::Constant =>
-        {
-            most
-        }
-        Node::Binary(Binary::Multiply, a, _) if of[a] == TimeDependence::Constant => most,
-        _ if most == TimeDependence::Constant => most,
-        _ => TimeDependence::Other,
-    }
+fn with_derivatives(of: &Differentiable) -> impl Iterator<Item = Id> {
+    of.derivatives.iter().map(|(_, id)| *id).chain([of.root])
 }
 
 impl Tape {
     /// With the derivatives by these `grouped_parameters`, in this order.
     pub fn new(core: &Core, system: &OdeSystem, grouped_parameters: &[usize]) -> Self {
         let (graph, count) = (&core.graph, system.states.len());
-        let column = |leaf: Node| {
-            grouped_parameters.iter().position(|grouped| leaf == Node::GroupedParameter(*grouped))
+        let column = |grouped: usize| grouped_parameters.iter().position(|it| *it == grouped);
+        let needed = |of: &Differentiable| -> Vec<Id> {
+            let is_needed = |(leaf, _): &&(Node, Id)| !matches!(leaf, Node::GroupedParameter(it) if column(*it).is_none());
+            of.derivatives.iter().filter(is_needed).map(|(_, id)| *id).chain([of.root]).collect()
         };
-        let mut entries: [Vec<JacobianEntry>; 3] = Default::default();
-        for (row, state) in system.states.iter().enumerate() {
-            for &(leaf, at) in &state.rate_derivatives {
-                entries[0].extend(if let Node::State(column) = leaf {
-                    Some(JacobianEntry { row, column, at })
-                } else {
-                    None
-                });
-                entries[1].extend(column(leaf).map(|column| JacobianEntry { row, column, at }));
-            }
-            let initial = state.initial_derivatives.iter();
-            entries[2].extend(
-                initial.filter_map(|&(leaf, at)| {
-                    Some(JacobianEntry { row, column: column(leaf)?, at })
-                }),
-            );
-        }
-        let rates = || system.states.iter().map(|state| state.rate);
-        let derivatives = || entries.iter().flatten().map(|entry| entry.at);
+        let assignments = system
+            .events
+            .iter()
+            .map(|it| &it.assignments)
+            .chain(system.doses.iter().map(|it| &it.assignments));
+        let gaps = || system.surfaces.iter().map(|surface| &surface.gap);
+        let others = assignments.flatten().map(|(_, value)| value).chain(gaps());
+        let rates = || system.states.iter().map(|state| &state.rate);
+        let roots =
+            (rates().chain(system.states.iter().map(|state| &state.initial)).flat_map(needed))
+                .chain(others.flat_map(with_derivatives))
+                .chain(system.roots());
 
-        let mut place = vec![0; graph.nodes.len()];
         let mut nodes: Vec<Node> =
             (0..count).map(Node::State).chain([Node::Column(system.time)]).collect();
-        let parts = graph.parts(system.roots().chain(derivatives()));
-        let [mut is_live, mut is_timed] = [(); 2].map(|()| vec![false; graph.nodes.len()]);
-        let mut shapes = vec![TimeDependence::Constant; graph.nodes.len()];
-        for &id in &parts {
+        let mut places = vec![0; graph.nodes.len()];
+        let mut switch_of = vec![None; graph.nodes.len()];
+        for (surface, it) in system.surfaces.iter().enumerate() {
+            it.switches.iter().for_each(|&(id, orientation)| {
+                switch_of[id] = Some(Switch { surface, orientation })
+            });
+        }
+        let [mut is_live, mut has_time, mut has_others] =
+            [(); 3].map(|()| vec![false; graph.nodes.len()]);
+        let (mut switches, mut inputs) = (vec![None; count + 1], vec![0; system.inputs.len()]);
+        for id in graph.parts(roots) {
             let node = graph.nodes[id];
-            place[id] =
-                nodes.iter().take(count + 1).position(|leaf| *leaf == node).unwrap_or_else(|| {
-                    nodes.push(node.with_operands(|operand| place[operand]));
+            places[id] =
+                nodes[..=count].iter().position(|leaf| *leaf == node).unwrap_or_else(|| {
+                    nodes.push(node.with_operands(|operand| places[operand]));
+                    switches.push(switch_of[id]);
                     nodes.len() - 1
                 });
-            shapes[id] = if id == system.time_node {
-                TimeDependence::Straight
-            } else {
-                shape(node, &shapes)
-            };
-            is_timed[id] =
-                shapes[id] != TimeDependence::Constant && !graph.dependencies[id].on_states;
-            // A test on the time is evaluated once for each interval, so that it holds at both ends.
-            let is_switch = is_timed[id]
-                && matches!(node, Node::Binary(function, ..) if function.is_comparison());
-            is_live[id] = place[id] <= count
-                || (!is_switch && node.operands().any(|operand| is_live[operand]));
+            let input = system.inputs.iter().position(|input| node == Node::Column(*input));
+            input.into_iter().for_each(|input| inputs[input] = places[id]);
+            let is_ramp =
+                input.is_some_and(|it| core.columns[system.inputs[it]].kind == ColumnKind::Numbers);
+            is_live[id] = places[id] <= count
+                || is_ramp
+                || (switch_of[id].is_none() && node.operands().any(|it| is_live[it]));
+            has_time[id] = id == system.time_node || node.operands().any(|it| has_time[it]);
+            has_others[id] =
+                places[id] < count || input.is_some() || node.operands().any(|it| has_others[it]);
         }
-        let steps = |ids: &[Id], is_wanted: &[bool]| -> Vec<TapeStep> {
-            let places = ids
-                .iter()
-                .filter(|id| is_wanted[**id])
-                .map(|id| place[*id])
-                .filter(|at| *at > count);
-            places.map(|at| TapeStep::of(at, nodes[at])).collect()
-        };
-        let written = graph.parts(rates());
-        let crossing = |&id: &Id| {
-            let Node::Binary(function, a, b) = graph.nodes[id] else { return None };
-            let is_straight =
-                shapes[a] <= TimeDependence::Straight && shapes[b] <= TimeDependence::Straight;
-            // A pulse or a corner lies where a sum with the time in it passes 0.
-            let matters = function.is_order()
-                || (is_straight
-                    && matches!(
-                        function,
-                        Binary::Add | Binary::Subtract | Binary::Min | Binary::Max
-                    ));
-            (is_timed[id] && matters).then(|| Crossing {
-                sides: [place[a], place[b]],
-                is_sum: function == Binary::Add,
-                is_straight,
-            })
-        };
-        let is_jump =
-            |id: &Id| matches!(graph.nodes[*id], Node::Binary(function, ..) if function.is_order());
-        let is_moving = |id: &Id| {
-            graph.dependencies[*id].on_states
-                || (is_timed[*id] && graph.dependencies[*id].on_parameters)
-        };
-        let uses_time = |id: &Id| {
-            is_live[*id] && graph.nodes[*id].operands().any(|it| is_live[it] && is_timed[it])
-        };
-        let (for_rates, for_time) = (steps(&written, &is_live), steps(&written, &is_timed));
-        let for_derivatives = steps(&graph.parts(rates().chain(derivatives())), &is_live);
-        let [by_state, by_parameter, initial_by_parameter] = entries.map(|entries| {
-            entries
+        let pass = |roots: Vec<Id>, is_wanted: &dyn Fn(Id) -> bool| {
+            let ids = graph
+                .parts(roots)
                 .into_iter()
-                .map(|entry| JacobianEntry { at: place[entry.at], ..entry })
-                .collect()
-        });
+                .filter(|id| is_wanted(*id) && graph.nodes[*id].operands().count() > 0);
+            Pass(ids.map(|id| TapeStep::of(places[id], nodes[places[id]])).collect())
+        };
+        let output = |of: &Differentiable| {
+            let mut output = Output { at: places[of.root], ..Output::default() };
+            for &(leaf, id) in &of.derivatives {
+                match leaf {
+                    Node::State(state) => output.by_state.push((state, places[id])),
+                    Node::GroupedParameter(it) => {
+                        output.by_parameter.extend(column(it).map(|it| (it, places[id])))
+                    }
+                    Node::Column(it) if it == system.time => output.by_time = Some(places[id]),
+                    _ => {
+                        let input =
+                            system.inputs.iter().position(|input| leaf == Node::Column(*input));
+                        output.by_input.extend(input.map(|it| (it, places[id])));
+                    }
+                }
+            }
+            output
+        };
+        let assigned =
+            |it: &Assignments| it.iter().map(|(state, value)| (*state, output(value))).collect();
+        let (mut by_state, mut by_parameter) = (Vec::new(), Vec::new());
+        for (row, rate) in rates().map(output).enumerate() {
+            by_state.extend(rate.by_state.iter().map(|&(column, at)| JacobianEntry {
+                row,
+                column,
+                at,
+            }));
+            by_parameter.extend(rate.by_parameter.iter().map(|&(column, at)| JacobianEntry {
+                row,
+                column,
+                at,
+            }));
+        }
+        by_parameter.sort_by_key(|entry| entry.column);
+        let (plain_rates, plain_gaps) = (
+            || rates().map(|it| it.root).collect::<Vec<_>>(),
+            || gaps().map(|it| it.root).collect::<Vec<_>>(),
+        );
+        let written = graph.parts(plain_rates());
+        let base = |id: &Id| match graph.nodes[*id] {
+            Node::Unary(Unary::Sqrt, base) | Node::Binary(Binary::Power, base, _) => {
+                graph.dependencies[base].on_states.then_some(places[base])
+            }
+            _ => None,
+        };
+        let uses_time =
+            |id: &Id| is_live[*id] && graph.nodes[*id].operands().any(|it| it == system.time_node);
         Self {
-            for_rates,
-            for_derivatives,
-            for_time,
-            rates: rates().map(|id| place[id]).collect(),
-            initials: system.states.iter().map(|state| place[state.initial]).collect(),
+            for_rates: pass(plain_rates(), &|id| is_live[id]),
+            for_derivatives: pass(rates().flat_map(needed).collect(), &|id| is_live[id]),
+            for_gaps: pass(plain_gaps(), &|id| is_live[id]),
+            for_time: pass(system.continuous_roots().chain(plain_gaps()).collect(), &|id| {
+                has_time[id] && !has_others[id]
+            }),
+            rates: rates().map(|rate| places[rate.root]).collect(),
             by_state,
             by_parameter,
-            initial_by_parameter,
-            crossings: written.iter().filter_map(crossing).collect(),
-            is_driven: written.iter().any(uses_time) || rates().any(|id| id == system.time_node),
-            has_moving_jumps: written.iter().filter(|id| is_jump(id)).any(is_moving),
+            initials: system.states.iter().map(|state| output(&state.initial)).collect(),
+            gaps: gaps().map(output).collect(),
+            events: system.events.iter().map(|it| assigned(&it.assignments)).collect(),
+            doses: system.doses.iter().map(|it| assigned(&it.assignments)).collect(),
+            inputs,
+            bases: written.iter().filter_map(base).collect(),
+            is_driven: written.iter().any(uses_time)
+                || rates().any(|it| it.root == system.time_node),
+            switches,
             nodes,
+            places,
         }
     }
 
     pub fn len(&self) -> usize {
-        self.for_derivatives.len() + self.by_state.len() + self.by_parameter.len()
+        self.for_derivatives.0.len() + self.by_state.len() + self.by_parameter.len()
+    }
+
+    /// The place of the time.
+    pub fn time(&self) -> usize {
+        self.rates.len()
     }
 
     /// Every value at `time`, with the states at 0. `leaf` gives the columns and the parameters.
@@ -209,45 +231,43 @@ impl Tape {
         values
     }
 
-    /// Fixes the tests on the time, and all that follows from them, as they are at `time`.
-    pub fn fix_switches(&self, values: &mut [f64], time: f64) {
-        values[self.rates.len()] = time;
-        for at in self.rates.len() + 1..values.len() {
-            values[at] = self.nodes[at].value(values, |_| values[at]);
-        }
-    }
-
-    /// Moves the time, and all that depends on it alone.
-    pub fn set_time(&self, values: &mut [f64], time: f64) {
-        values[self.rates.len()] = time;
-        self.run(&self.for_time, values);
-    }
-
-    #[inline]
-    pub fn evaluate(&self, values: &mut [f64], time: f64, states: &[f64], has_derivatives: bool) {
-        values[..states.len()].copy_from_slice(states);
-        values[states.len()] = time;
-        self.run(if has_derivatives { &self.for_derivatives } else { &self.for_rates }, values);
-    }
-
-    fn run(&self, steps: &[TapeStep], values: &mut [f64]) {
-        for step in steps {
+    pub fn run(&self, pass: &Pass, values: &mut [f64]) {
+        for step in &pass.0 {
             let of = |at: u32| values[at as usize];
             let (at, value) = match *step {
                 TapeStep::Add(at, a, b) => (at, of(a) + of(b)),
                 TapeStep::Subtract(at, a, b) => (at, of(a) - of(b)),
                 TapeStep::Multiply(at, a, b) => (at, of(a) * of(b)),
+                TapeStep::Divide(at, a, b) => (at, of(a) / of(b)),
                 TapeStep::Chain(at, a, b) => (at, Binary::Chain.of(of(a), of(b))),
                 TapeStep::Negate(at, a) => (at, -of(a)),
-                TapeStep::Other(at) => (at, self.other(at as usize, values)),
+                TapeStep::Other(at) => (at, self.value(at as usize, values)),
             };
             values[at as usize] = value;
         }
     }
 
+    /// Of the node at this place, from its operands. A leaf keeps its own.
     #[inline(never)]
-    fn other(&self, at: usize, values: &[f64]) -> f64 {
-        self.nodes[at].value(values, |_| f64::NAN)
+    pub fn value(&self, at: usize, values: &[f64]) -> f64 {
+        self.nodes[at].value(values, |_| values[at])
+    }
+}
+
+impl Pass {
+    /// The places that it writes.
+    pub fn targets(&self) -> impl Iterator<Item = usize> {
+        use TapeStep::{Add, Chain, Divide, Multiply, Negate, Other, Subtract};
+        self.0.iter().map(|step| {
+            let (Add(at, ..)
+            | Subtract(at, ..)
+            | Multiply(at, ..)
+            | Divide(at, ..)
+            | Chain(at, ..)
+            | Negate(at, _)
+            | Other(at)) = *step;
+            at as usize
+        })
     }
 }
 
@@ -258,6 +278,7 @@ impl TapeStep {
             Node::Binary(Binary::Add, a, b) => Self::Add(at, a as u32, b as u32),
             Node::Binary(Binary::Subtract, a, b) => Self::Subtract(at, a as u32, b as u32),
             Node::Binary(Binary::Multiply, a, b) => Self::Multiply(at, a as u32, b as u32),
+            Node::Binary(Binary::Divide, a, b) => Self::Divide(at, a as u32, b as u32),
             Node::Binary(Binary::Chain, a, b) => Self::Chain(at, a as u32, b as u32),
             Node::Unary(Unary::WholePower(2), a) => Self::Multiply(at, a as u32, a as u32),
             Node::Unary(Unary::Negate, a) => Self::Negate(at, a as u32),

@@ -1,6 +1,8 @@
 //! Tokens to statements, by precedence. Powers bind tightest and group to the right, so `-x^2` is
 //! `-(x^2)`. A line end closes a statement only where it cannot go on.
 
+mod equations;
+
 use super::functions::{Binary, Function, Unary, function_names};
 use super::lexer::{Placed, SyntaxError, Token, tokens};
 use super::rates::find_rates;
@@ -40,6 +42,7 @@ fn parse<T>(
         items: Vec::new(),
         operations: 0,
         is_right: false,
+        states: Vec::new(),
     };
     tokens(&text).and_then(|tokens| read(&mut parser(tokens))).map_err(|fault| show(&text, fault))
 }
@@ -71,6 +74,8 @@ struct Parser {
     /// In the sides before this one.
     operations: usize,
     is_right: bool,
+    /// The names that have initial values. Without any, `dA/dt` is a quotient.
+    states: Vec<String>,
 }
 
 impl Parser {
@@ -100,6 +105,7 @@ impl Parser {
     }
 
     fn statements(&mut self) -> Result<Vec<Statement>, SyntaxError> {
+        self.find_states();
         let (mut statements, mut places) = (Vec::<Statement>::new(), Vec::new());
         loop {
             while *self.peek(0) == Token::Semicolon {
@@ -132,8 +138,8 @@ impl Parser {
             self.next += 2;
             return Ok(Statement::Definition { name, right: self.right_side()? });
         }
-        if let Some((state, start)) = self.initial() {
-            return Ok(Statement::Initial { state, start, right: self.right_side()? });
+        if let Some(statement) = self.statement_of_states()? {
+            return Ok(statement);
         }
         let from = self.here().at;
         let left = self.side()?;
@@ -141,24 +147,6 @@ impl Parser {
         self.expect(&Token::Equals, "expected = or ~, as in \"y = a*x + b\"")?;
         let label = label.trim().replace(char::is_whitespace, " ");
         Ok(Statement::Observation { left, label, right: self.right_side()? })
-    }
-
-    /// Reads `A(0) =`, if that comes next.
-    fn initial(&mut self) -> Option<(String, f64)> {
-        let (Token::Name(state) | Token::Quoted(state), Token::Open(')')) =
-            (self.peek(0), self.peek(1))
-        else {
-            return None;
-        };
-        let sign = usize::from(*self.peek(2) == Token::Operator(Binary::Subtract));
-        let [Token::Number(start), Token::Close(')'), Token::Equals] =
-            [2, 3, 4].map(|ahead| self.peek(ahead + sign))
-        else {
-            return None;
-        };
-        let found = (state.clone(), if sign == 1 { -start } else { *start });
-        self.next += 5 + sign;
-        Some(found)
     }
 
     fn right_side(&mut self) -> Result<Postfix, SyntaxError> {
@@ -178,7 +166,9 @@ impl Parser {
     fn meets_statement(&self) -> bool {
         let rest = self.tokens[self.next + 1..].iter();
         let mut line = rest.take_while(|it| !it.starts_line && it.token != Token::Semicolon);
-        self.is_right && self.here().starts_line && line.any(|it| it.token == Token::Equals)
+        self.is_right
+            && self.here().starts_line
+            && line.any(|it| matches!(it.token, Token::Equals | Token::Adds))
     }
 
     fn operator(&self) -> Option<Binary> {
@@ -264,6 +254,10 @@ impl Parser {
     }
 
     fn operand(&mut self, depth: usize) -> Result<(), SyntaxError> {
+        if let Some(item) = self.operand_of_states()? {
+            self.items.push(item);
+            return Ok(());
+        }
         let Placed { at, token, .. } = self.here().clone();
         self.next += 1;
         let begins_operand = matches!(
