@@ -157,6 +157,7 @@ impl Fit {
                 "the model's parameters are not those that were fitted".into(),
             ));
         }
+        let model = &model.refined(self.refinement);
         let of_observation = |index: usize| if is_derived { None } else { Some(index) };
         let mut band = self.empty_band();
         let ends: Vec<usize> = (model.observations().iter())
@@ -187,6 +188,12 @@ impl Fit {
             }
         }
         Ok(band)
+    }
+
+    /// The predictions, as accurate as in the fit.
+    #[cfg(feature = "plot")]
+    pub(crate) fn predict(&self, model: &BoundModel) -> Result<Vec<f64>, Error> {
+        model.refined(self.refinement).predict(&self.values())
     }
 
     fn band_of(&self, function: &mut dyn Residuals, epsilon: f64) -> Result<Band, Error> {

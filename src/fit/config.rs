@@ -7,6 +7,7 @@ use std::time::Duration;
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
+use super::deadline::FitProgress;
 use super::residuals::{ModuleResiduals, RowResiduals};
 use super::{Fit, Loss, closure};
 use crate::error::Error;
@@ -60,6 +61,7 @@ pub struct FitConfig {
     pub(super) evaluation_budget: usize,
     pub(super) time_budget: Option<Duration>,
     pub(super) interrupt: Option<Arc<AtomicBool>>,
+    pub(crate) progress: Option<Arc<FitProgress>>,
     pub(super) jacobian_bytes: usize,
     pub(super) setting_names: SettingNames,
 }
@@ -85,6 +87,7 @@ impl Default for FitConfig {
             evaluation_budget: 10_000,
             time_budget: None,
             interrupt: None,
+            progress: None,
             jacobian_bytes: 1 << 30,
             setting_names: SettingNames::default(),
         }

@@ -1,15 +1,32 @@
-//! When a fit has to return the best that it has.
+//! When a fit has to return the best that it has, and how far it has come.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
 
 use super::FitConfig;
+
+/// What another thread can see of the fits that share it.
+#[derive(Debug)]
+pub(crate) struct FitProgress {
+    pub evaluations: AtomicU64,
+    /// The bits of the least loss so far. Those of numbers above 0 are in their order.
+    pub least_loss: AtomicU64,
+}
+
+impl Default for FitProgress {
+    fn default() -> Self {
+        Self { evaluations: 0.into(), least_loss: f64::INFINITY.to_bits().into() }
+    }
+}
 
 #[derive(Clone, Default)]
 pub(super) struct Deadline {
     pub at: Option<Instant>,
     interrupt: Option<Arc<AtomicBool>>,
+    progress: Option<Arc<FitProgress>>,
+    /// A loss is shown only if it is of this many values.
+    values: usize,
 }
 
 impl Deadline {
@@ -20,7 +37,26 @@ impl Deadline {
 
     pub fn since(config: &FitConfig, began: Instant) -> Self {
         let at = config.time_budget.and_then(|budget| began.checked_add(budget));
-        Self { at, interrupt: config.interrupt.clone() }
+        Self {
+            at,
+            interrupt: config.interrupt.clone(),
+            progress: config.progress.clone(),
+            values: 0,
+        }
+    }
+
+    pub fn showing_loss_of(self, values: usize) -> Self {
+        Self { values, ..self }
+    }
+
+    /// Counts an evaluation, which gave this `loss` for so many `values`.
+    pub fn record(&self, loss: f64, values: usize) {
+        if let Some(progress) = &self.progress {
+            progress.evaluations.fetch_add(1, Ordering::Relaxed);
+            if values == self.values && loss >= 0.0 {
+                progress.least_loss.fetch_min(loss.to_bits(), Ordering::Relaxed);
+            }
+        }
     }
 
     pub fn is_interrupted(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::display::significant;
-use super::goodness::{equal_variance_p_value, r_squared};
+use super::goodness::{IMPLAUSIBLE, equal_variance_p_value, r_squared};
 use super::noise::NoiseModel;
 use super::problem::FitProblem;
 use super::solve::Solved;
@@ -12,6 +12,7 @@ use super::weighting::Weighting;
 use super::{Fit, FitConfig, Loss, Search, Status};
 use crate::error::Error;
 use crate::model::BoundModel;
+use crate::model::bound::ColumnKind;
 use crate::model::functions::Binary;
 use crate::model::graph::Node;
 use crate::setting::{Setting, SettingNames};
@@ -72,7 +73,7 @@ pub(super) fn fault(
     let fit = &solved.fit;
     if !fit.converged {
         Some("did not converge")
-    } else if is_degenerate(fit) {
+    } else if is_degenerate(fit) && model.core.system.is_none() {
         Some("left a parameter undetermined")
     } else {
         // Groups at different levels must not hide a misfit either.
@@ -90,7 +91,7 @@ pub(super) fn fault(
 }
 
 impl Solved {
-    fn weighting<'a>(&'a self, task: &'a FitProblem) -> &'a Weighting {
+    pub fn weighting<'a>(&'a self, task: &'a FitProblem) -> &'a Weighting {
         self.renewed.as_ref().map_or(&task.weighting, |(weighting, _)| weighting)
     }
 
@@ -143,8 +144,18 @@ pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
         && model.observations.iter().any(|observation| {
             let (rows, first) = (&observation.rows, end);
             end += rows.len();
-            let [name] = &observation.columns[..] else { return false };
-            let Some(x) = core.columns.iter().find(|it| it.name == *name && it.kind == crate::model::bound::ColumnKind::Numbers) else {
+            let clock = core
+                .system
+                .as_ref()
+                .filter(|_| core.graph.dependencies[observation.root].on_states);
+            let name = match (clock, &observation.columns[..]) {
+                (Some(system), _) => &core.columns[system.time].name,
+                (None, [name]) => name,
+                _ => return false,
+            };
+            let Some(x) =
+                core.columns.iter().find(|it| it.name == *name && it.kind == ColumnKind::Numbers)
+            else {
                 return false;
             };
             let group = core.finest_group(observation);
@@ -160,6 +171,28 @@ pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
             sum > AUTOCORRELATION_Z_SCORE * f64::sqrt(squares)
                 && sum > LEAST_AUTOCORRELATION * residuals.iter().map(|it| it * it).sum::<f64>()
         })
+}
+
+/// Whether the residuals are more than noise: by their χ² if σ is known, and else by their pattern.
+pub(super) fn has_misfit(model: &BoundModel, solved: &Solved) -> bool {
+    solved.fit.p_value.map_or_else(|| is_autocorrelated(model, solved), |p| p < IMPLAUSIBLE)
+}
+
+/// Names the parameters that the data hardly bound, unless a warning has named them already.
+fn poorly_determined(fit: &Fit) -> Option<String> {
+    let is_named = |name: &str| {
+        fit.warnings
+            .iter()
+            .filter_map(|it| it.split_once(": "))
+            .any(|(names, _)| names.split(", ").any(|it| it == name))
+    };
+    let poor = fit.parameters.iter().filter(|it| {
+        it.std_error.is_some_and(|error| error > it.value.abs()) && !is_named(&it.name)
+    });
+    let names: Vec<&str> = poor.map(|it| it.name.as_str()).collect();
+    (!names.is_empty()).then(|| {
+        format!("{}: poorly determined, with an error larger than the value", names.join(", "))
+    })
 }
 
 /// Whether `other` is about as good, and more than the same terms in another order, or the same curve
@@ -302,6 +335,7 @@ pub(super) fn advise(
         warnings.extend(unequal_noise(model, noise, task, best, names));
     }
     let fit = &mut best.fit;
+    warnings.extend(model.core.system.as_ref().and_then(|_| poorly_determined(fit)));
     let is_extreme =
         |value: f64| value != 0.0 && !(EXTREME.recip()..EXTREME).contains(&value.abs());
     if let Some(extreme) =

@@ -10,7 +10,7 @@ use crate::setting::Setting;
 
 /// A χ² is implausible if a more extreme one has less than this chance on its side. In a long table that
 /// takes little, so the errors must also be off by the factor `NOTICEABLE`.
-const IMPLAUSIBLE: f64 = 1e-3;
+pub(super) const IMPLAUSIBLE: f64 = 1e-3;
 const NOTICEABLE: f64 = 1.1;
 
 /// A robust loss whose scale is below this share of the noise leaves too few residuals inside it to

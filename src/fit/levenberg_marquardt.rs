@@ -40,6 +40,11 @@ const SLOW_NOISE_MULTIPLE: f64 = 5.0;
 /// A rough fit also ends once that square is below this share of the noise.
 const ROUGH_NOISE_SHARE: f64 = 0.003;
 
+/// With inexact residuals, a fit has also converged once this many steps have gained less than this share
+/// of one unit of χ². It then only creeps along a valley that the data cannot see.
+const CREEP_STEPS: usize = 8;
+const CREEP_GAIN: f64 = 0.01;
+
 /// A step is negligible if it changes each parameter by less than `ε` to this power of its value,
 const NEGLIGIBLE_STEP_POWER: f64 = 0.75;
 /// or the residuals by less than this share of what rounding the parameters does.
@@ -166,6 +171,8 @@ pub(crate) struct InexactResiduals {
     /// The variables that are logarithms. They share one scale, since one that is scaled by its own small
     /// effect would jump to where it has none.
     pub logarithms: Vec<usize>,
+    /// The values less the parameters, which make the loss a χ².
+    pub freedom: f64,
 }
 
 /// Chooses the damping by a trust region, which follows how well the last model predicted the loss.
@@ -180,11 +187,21 @@ pub(crate) struct LevenbergMarquardt {
     radius: f64,
     /// The last model, and how much of the residuals it could remove.
     last: Option<(Linearization, f64)>,
+    /// The loss at each point so far.
+    losses: Vec<f64>,
 }
 
 impl LevenbergMarquardt {
     pub fn new(epsilon: f64, resolution: f64, inexact: Option<InexactResiduals>) -> Self {
-        Self { epsilon, resolution, inexact, scales: None, radius: f64::INFINITY, last: None }
+        Self {
+            epsilon,
+            resolution,
+            inexact,
+            scales: None,
+            radius: f64::INFINITY,
+            last: None,
+            losses: Vec::new(),
+        }
     }
 
     /// `P g` over the `free` variables. `leaves_box(k, change)` says whether variable `k` is on a
@@ -209,9 +226,14 @@ impl LevenbergMarquardt {
         let is_slow = last.as_ref().is_some_and(|(last, before)| {
             last.point != here.point && reducible >= SLOW_RATIO * before
         });
+        if last.as_ref().is_none_or(|(last, _)| last.point != here.point) {
+            self.losses.push(here.loss);
+        }
         let is_near_enough = self.inexact.as_ref().is_some_and(|inexact| {
             let share = reducible.powi(2) / here.noise;
-            (is_slow && share <= SLOW_NOISE_MULTIPLE)
+            let gain = self.losses.iter().rev().nth(CREEP_STEPS).map(|before| before - here.loss);
+            gain.is_some_and(|gain| gain <= CREEP_GAIN * here.loss / inexact.freedom)
+                || (is_slow && share <= SLOW_NOISE_MULTIPLE)
                 || (inexact.is_rough && share <= ROUGH_NOISE_SHARE)
         });
         let has_stopped_improving = last.is_some_and(|(last, before)| {

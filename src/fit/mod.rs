@@ -21,14 +21,16 @@
 //! # Ok::<(), burn_ncg::Error>(())
 //! ```
 
+mod accuracy;
 mod band;
 mod closure;
 mod comparison;
 mod config;
-mod deadline;
+pub(crate) mod deadline;
 mod diagnostics;
 pub(crate) mod display;
 pub(crate) mod each;
+mod fitter;
 mod goodness;
 mod intervals;
 mod inverse;

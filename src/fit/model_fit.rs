@@ -2,175 +2,27 @@
 
 use burn::tensor::DType;
 
+use super::accuracy::{MOST_REFINEMENTS, noticeable_error};
 use super::deadline::Deadline;
+use super::display::significant;
+use super::fitter::Fitter;
 use super::model_residuals::ModelResiduals;
 use super::noise::NoiseModel;
 use super::problem::FitProblem;
-use super::solve::{self, Solved};
-use super::starts::{Effort, SHORT_FIT, Searcher};
+use super::starts::Effort;
 use super::weighting::Weighting;
-use super::{Derived, Fit, FitConfig, Loss, Search, diagnostics, goodness};
+use super::{Derived, Fit, FitConfig, diagnostics, solve};
 use crate::error::Error;
-use crate::failure_note;
 use crate::fit::levenberg_marquardt::InexactResiduals;
 use crate::flatten::Layout;
 use crate::model::BoundModel;
-use crate::model::dynamics::FINE;
+use crate::model::dynamics::{FINE, refined};
 use crate::model::orthogonal::PredictorErrors;
 use crate::setting::Setting;
 use crate::solver::Stop;
 
-/// For each minimum but the most promising. One that takes longer is hardly a rival. Weights that are
-/// renewed take several fits.
-const RUNNER_UP_EVALUATIONS: usize = 100;
-const RENEWED_RUNNER_UP_EVALUATIONS: usize = 500;
-
 /// The relative error of values that come from an inner iteration: integrals, and orthogonal distances.
 const INNER_EPSILON: f64 = 1e-12;
-
-struct Fitter<'a> {
-    config: &'a FitConfig,
-    model: &'a BoundModel,
-    noise: &'a NoiseModel<'a>,
-    task: FitProblem,
-    function: ModelResiduals<'a>,
-    /// The starts that were given, and for the others their priors' means, or 1.
-    start: Vec<f64>,
-    /// Every fit that was made.
-    found: Vec<Solved>,
-    /// Why the first start that could not be used was refused.
-    refusal: Option<Error>,
-    has_searched: bool,
-    first_loss: Option<Loss>,
-}
-
-impl Fitter<'_> {
-    fn solve(&mut self, start: Vec<f64>, budget: usize) {
-        failure_note::take();
-        match solve::solve(self.config, self.noise, &self.task, &mut self.function, start, budget) {
-            Ok(mut solved) => {
-                solved.fit.searched = self.has_searched;
-                // A wider scale makes outliers cheaper, so robust fits compare at that of the first.
-                if let (Some(_), Some((weighting, misfit))) =
-                    (self.noise.tuning, &mut solved.renewed)
-                {
-                    let loss = *self.first_loss.get_or_insert(weighting.loss);
-                    let total = solved.residuals.iter().map(|it| loss.value(*it)).sum();
-                    *misfit = goodness::misfit(
-                        self.noise,
-                        &Weighting { loss, ..weighting.clone() },
-                        total,
-                    );
-                }
-                self.found.push(solved);
-            }
-            Err(error) => _ = self.refusal.get_or_insert(error),
-        }
-        // The best comes first, and only its residuals are needed.
-        if let Some((last, [best, ..])) = self.found.split_last_mut() {
-            if diagnostics::beats(last, best) {
-                std::mem::swap(last, best);
-            }
-            last.residuals = Vec::new();
-        }
-    }
-
-    fn searcher(&self, held: &[bool], effort: Effort) -> Searcher<'_> {
-        Searcher::new(
-            self.model,
-            self.noise,
-            &self.task,
-            held,
-            self.config.evaluation_budget,
-            effort,
-        )
-    }
-
-    /// Differential equations are first fitted coarsely, and in the logarithms of their rates.
-    fn solve_from_given(&mut self) {
-        let (budget, held) = (self.config.evaluation_budget, vec![true; self.start.len()]);
-        let near = (self.model.core.system.is_some() && budget >= SHORT_FIT)
-            .then(|| self.searcher(&held, Effort::Usual).approach(&self.start));
-        self.solve(near.flatten().unwrap_or_else(|| self.start.clone()), budget);
-    }
-
-    /// Searches for the parameters that are not `held`, and fits from what is found.
-    fn search(&mut self, held: &[bool], effort: Effort) {
-        let known = self.found.first().map(|best| best.fit.values());
-        let starts = self.searcher(held, effort).run(&self.start, known.as_deref());
-        self.has_searched = true;
-        for (place, start) in starts.into_iter().enumerate() {
-            let most = match place == 0 || self.found.is_empty() {
-                true => usize::MAX,
-                false if self.task.is_overdue() => break,
-                false if self.noise.is_renewed() => RENEWED_RUNNER_UP_EVALUATIONS,
-                false => RUNNER_UP_EVALUATIONS,
-            };
-            self.solve(start, most.min(self.config.evaluation_budget));
-        }
-    }
-
-    fn fault(&self) -> Option<String> {
-        match (self.found.first(), &self.refusal) {
-            (Some(best), _) => {
-                diagnostics::fault(self.model, self.noise, &self.task, best).map(str::to_owned)
-            }
-            (None, Some(Error::Row { fault, .. })) => Some(format!("could not begin ({fault})")),
-            (None, _) => Some("could not begin".into()),
-        }
-    }
-
-    /// Returns what the reader should be told of the starts.
-    fn run(&mut self, is_given: &[bool], effort: Effort) -> Vec<String> {
-        let (search, model) = (self.config.search, self.model);
-        let named = |task: &FitProblem, is_wanted: &dyn Fn(usize) -> bool| {
-            let wanted = (0..is_given.len()).filter(|&k| is_wanted(k));
-            wanted.map(|k| task.names[k].as_str()).collect::<Vec<_>>().join(", ")
-        };
-        let (lacking, mut notes) = (named(&self.task, &|k| !is_given[k]), Vec::new());
-        if lacking.is_empty() || search == Search::Never {
-            self.solve_from_given();
-            notes.extend((!lacking.is_empty()).then(|| format!("{lacking}: started at 1")));
-        } else {
-            self.search(is_given, effort);
-            notes.push(match is_given.contains(&true) {
-                true => format!("{lacking}: the starting values were searched for"),
-                false => "the starting values were searched for".into(),
-            });
-        }
-        let fixed: Vec<bool> = (0..is_given.len()).map(|k| self.task.is_fixed(k)).collect();
-        if search == Search::Never
-            || self.config.evaluation_budget < SHORT_FIT
-            || !fixed.contains(&false)
-            || self.task.is_overdue()
-        {
-            return notes;
-        }
-        let (fault, has_starts) = (self.fault(), is_given != fixed);
-        let has_autocorrelation =
-            |best: &Solved| !lacking.is_empty() && diagnostics::is_autocorrelated(model, best);
-        if fault.is_none() && self.found.first().is_some_and(has_autocorrelation) {
-            self.search(is_given, Effort::Thorough);
-        }
-        if fault.is_some() || search == Search::Always {
-            let before = self.found.first().map(|best| best.fit.values());
-            self.search(&fixed, if lacking.is_empty() { Effort::Usual } else { Effort::Thorough });
-            let outcome = match self.found.first().map(|best| best.fit.values()) == before {
-                true => "nothing better",
-                false => "this one",
-            };
-            if has_starts {
-                let cause = fault.as_ref().map_or(String::new(), |fault| {
-                    format!("the fit from the given starts {fault}, so ")
-                });
-                notes.push(format!(
-                    "{cause}all starting values were searched for, which found {outcome}"
-                ));
-            }
-        }
-        notes
-    }
-}
 
 impl FitConfig {
     /// Fits a model, in f64. Parameters without a [start](Self::with_start) are searched for, and the
@@ -278,17 +130,22 @@ impl FitConfig {
             f64::EPSILON,
         )?;
         if model.core.system.is_some() {
-            weighting.epsilon = 0.1 * FINE;
+            weighting.epsilon = 0.1 * refined(FINE, model.refinement);
         } else if model.core.has_integrals() || !noise.predictors.is_empty() {
             weighting.epsilon = INNER_EPSILON;
         }
+        let freedom = weighting.rows_used().saturating_sub(names.len()).max(1) as f64;
         let task = FitProblem {
             names: names.to_vec(),
             dtype: DType::F64,
             limits,
             weighting,
-            deadline,
-            inexact: model.core.system.as_ref().map(|_| InexactResiduals::default()),
+            deadline: deadline.showing_loss_of(observed.len()),
+            inexact: model
+                .core
+                .system
+                .as_ref()
+                .map(|_| InexactResiduals { freedom, ..Default::default() }),
         };
         let wanted: Vec<_> = (0..names.len()).map(|k| (!task.is_fixed(k)).then_some(k)).collect();
         is_given.iter_mut().zip(&wanted).for_each(|(is_given, free)| *is_given |= free.is_none());
@@ -315,6 +172,35 @@ impl FitConfig {
             let stop =
                 if task.deadline.is_interrupted() { Stop::Interrupted } else { Stop::TimeLimit };
             (best.fit.converged, best.fit.report.stop) = (false, stop);
+        }
+        if model.core.system.is_some()
+            && !task.is_overdue()
+            && let Some(error) = noticeable_error(model, best.weighting(&task), best, &observed)?
+        {
+            let starts = names.iter().cloned().zip(best.fit.values()).collect();
+            let again = (model.refinement < MOST_REFINEMENTS && error.is_finite()).then(|| {
+                Self { starts, ..self.clone() }.fit_values(
+                    &model.refined(model.refinement + 1),
+                    task.deadline.clone(),
+                    effort,
+                )
+            });
+            if let Some(Ok(mut fit)) = again {
+                let note =
+                    "a check showed that the equations had to be solved more accurately than usual"
+                        .to_owned();
+                let later = std::mem::take(&mut fit.notes)
+                    .into_iter()
+                    .filter(|it| *it != note && !notes.contains(it))
+                    .collect();
+                fit.notes = [notes, vec![note], later].concat();
+                return Ok(fit);
+            }
+            best.fit.converged = false;
+            best.fit.warnings.push(match error.is_finite() {
+                true => format!("the equations cannot be solved accurately enough: a tighter solve moves the predictions by {} σ. Fit a shorter time", significant(error, 2)),
+                false => "the result could not be confirmed, since a tighter solve of the equations fails".into(),
+            });
         }
         solve::complete(self, &noise, &task, &mut function, &layout, best)?;
         diagnostics::advise(self, model, &noise, &task, best, others);

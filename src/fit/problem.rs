@@ -183,6 +183,7 @@ impl Problem for LeastSquares<'_> {
         gradient: Slot,
     ) -> Result<f64, Error> {
         let (loss, values) = self.loss_and_gradient(&vectors.read_all(point))?;
+        self.task.deadline.record(loss, self.task.weighting.precisions.len());
         vectors.write_all(gradient, values);
         Ok(loss)
     }

@@ -164,6 +164,9 @@ pub struct Fit {
     /// Whether the solver began where a search had ended, so that its evaluations are only the last.
     #[serde(default)]
     pub(super) searched: bool,
+    /// How many times the accuracy of its differential equations had to be raised.
+    #[serde(default)]
+    pub(super) refinement: u8,
 }
 
 impl Fit {

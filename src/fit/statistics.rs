@@ -226,7 +226,9 @@ pub(super) fn summarize(
     };
     let mut fit = Fit {
         version: Version,
-        converged: solution.report.converged() && !(has_no_effect.contains(&true) && rss != 0.0),
+        converged: solution.report.converged()
+            && rss.is_finite()
+            && !(has_no_effect.contains(&true) && rss != 0.0),
         parameters: Vec::new(),
         rss,
         rows_used: rows,
@@ -239,6 +241,7 @@ pub(super) fn summarize(
         variance_components: Vec::new(),
         trials: config.trials.clone(),
         searched: false,
+        refinement: noise.model.map_or(0, |model| model.refinement),
         aic: criterion(2.0),
         bic: criterion((rows as f64).ln()),
         covariance: matrix(&|i, j| finite(std_error(i)? * std_error(j)? * correlation(i, j)?)),

@@ -155,7 +155,7 @@ impl<'a> Figure<'a> {
             weighting,
             lines,
             observed: model.observed(),
-            fitted: model.predict(&fit.values())?,
+            fitted: fit.predict(model)?,
             is_small: false,
             names: Vec::new(),
         })
@@ -211,6 +211,10 @@ impl<'a> Figure<'a> {
         used: &[(usize, usize)],
     ) -> (Option<&'a str>, Vec<CurveRows>) {
         let groups = self.split(observation, used, &[], usize::MAX).unwrap_or_default();
+        let core = &self.model.core;
+        let clock =
+            core.system.as_ref().filter(|_| core.graph.dependencies[observation.root].on_states);
+        let time = clock.map(|system| &core.columns[system.time].name);
         let varies = |name: &&String| {
             let column = self.column(name);
             groups
@@ -220,7 +224,7 @@ impl<'a> Figure<'a> {
         let variety = |name: &&String| {
             let mut values = sorted(used.iter().map(|(_, row)| self.column(name)[*row]));
             values.dedup();
-            (varies(name), values.len())
+            (time == Some(name) && varies(name), varies(name), values.len())
         };
         let Some(axis) = observation.columns.iter().rev().max_by_key(variety) else {
             return (None, groups);
@@ -295,7 +299,7 @@ impl<'a> Figure<'a> {
         // All else is as in the first row.
         let data =
             self.data.select(&vec![series.values[0].1; points]).with_numbers(axis, &grid[..]);
-        let model = self.model.at(&data)?.only(index);
+        let model = self.model.at_times(&data)?.only(index);
         let band = self.fit.band_model(&model)?;
         let (along, percent) = (|| grid.iter().copied(), (self.fit.level * 1e6).round() / 1e4);
         let name = |alone: String| if count == 1 { alone } else { series.name.clone() };

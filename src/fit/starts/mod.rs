@@ -7,6 +7,7 @@
 mod canonical;
 mod draw;
 mod hints;
+mod horizon;
 mod periodogram;
 mod projection;
 mod scale_path;

@@ -72,6 +72,7 @@ impl<'a> Projection<'a> {
         };
         let ends = |end: usize| varied.iter().map(|k| whole.range(*k)[end]).collect();
         let limits = whole.limits.as_ref().map(|_| BoxLimits { lower: ends(0), upper: ends(1) });
+        let freedom = weighting.rows_used().saturating_sub(wanted.len()).max(1) as f64;
         let names = varied.iter().map(|k| whole.names[*k].clone()).collect();
         Self {
             linear,
@@ -93,10 +94,11 @@ impl<'a> Projection<'a> {
                 limits,
                 weighting,
                 deadline: whole.deadline.clone(),
-                inexact: whole
-                    .inexact
-                    .clone()
-                    .map(|inexact| InexactResiduals { is_rough: true, ..inexact }),
+                inexact: whole.inexact.clone().map(|inexact| InexactResiduals {
+                    is_rough: true,
+                    freedom,
+                    ..inexact
+                }),
             },
         }
     }
@@ -183,7 +185,8 @@ impl<'a> Projection<'a> {
             units.iter().enumerate().map(limit).collect()
         };
         let logarithms = (0..units.len()).filter(|k| units[*k].is_some()).collect();
-        let inexact = Some(InexactResiduals { is_rough: true, logarithms });
+        let inexact =
+            self.task.inexact.clone().map(|inexact| InexactResiduals { logarithms, ..inexact });
         FitProblem {
             limits: Some(BoxLimits { lower: end(0), upper: end(1) }),
             inexact,
