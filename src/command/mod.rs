@@ -81,29 +81,26 @@ fn fit_all(
     shared.fit_all(&jobs.collect::<Vec<_>>(), began)
 }
 
-/// The lines of the `rows` that none of the `curves` uses.
-fn unused_lines<'a>(
-    job: &Job,
-    rows: &[usize],
-    curves: impl Iterator<Item = &'a Prepared<'a>>,
-) -> Vec<usize> {
-    let mut used: Vec<usize> =
-        curves.flat_map(|it| it.used.iter().flatten()).map(|it| it.1).collect();
+/// The lines of the rows of a curve that give its fit nothing.
+fn unused_lines(job: &Job, curve: &Curve, own: &Prepared<'_>) -> Vec<usize> {
+    let mut used: Vec<usize> = own.used.iter().flatten().map(|it| it.1).collect();
     used.sort_unstable();
     let mut used = used.into_iter().peekable();
-    let is_unused = |row: &&usize| {
-        while used.next_if(|it| it < *row).is_some() {}
-        used.peek() != Some(row)
+    let is_unused = |&(index, row): &(usize, &usize)| {
+        while used.next_if(|it| it < row).is_some() {}
+        used.peek() != Some(row) && !own.model.is_driven_by(index)
     };
-    rows.iter().filter(is_unused).map(|row| job.table.lines[*row]).collect()
+    curve.rows.iter().enumerate().filter(is_unused).map(|(_, row)| job.table.lines[*row]).collect()
 }
 
 /// Returns whether every fit converged.
 fn fit(arguments: &FitArguments) -> Result<bool> {
-    let (began, progress) = (Instant::now(), Spinner::new("reading"));
+    let (began, progress) = (Instant::now(), Spinner::new("reading", None));
     let job = Job::prepare(arguments)?;
     let (curves, is_each) = (&job.main.curves, arguments.each.is_some());
-    let shared = settings::shared(arguments, &job, terminal::interrupt())?;
+    let mut shared = settings::shared(arguments, &job, terminal::interrupt())?;
+    // The losses of different curves do not compare.
+    shared.progress = (!is_each).then(Default::default);
     let prepared = prepare(curves, &shared, arguments);
     let located = prepared
         .iter()
@@ -122,7 +119,9 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
             curves.iter().flat_map(|it| &it.rows).for_each(|row| has_curve[*row] = true);
             job.table.lines.iter().zip(has_curve).filter(|it| !it.1).map(|it| *it.0).collect()
         }
-        false => unused_lines(&job, &curves[0].rows, prepared.iter().flatten()),
+        false => {
+            prepared.iter().flatten().flat_map(|own| unused_lines(&job, &curves[0], own)).collect()
+        }
     };
     let (dropped, warning) = job.dropped(lost, true);
     let of_new_rows = new_rows.iter().flat_map(|it| &it.warnings);
@@ -131,10 +130,13 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
     warnings.iter().for_each(|warning| tell("warning", warning));
     job.table.notes.iter().for_each(|note| tell("note", note));
 
-    let progress = Spinner::new(&match is_each {
-        true => format!("fitting {} curves", curves.len()),
-        false => format!("fitting {} parameters", first.parameters().len()),
-    });
+    let progress = Spinner::new(
+        &match is_each {
+            true => format!("fitting {} curves", curves.len()),
+            false => format!("fitting {} parameters", first.parameters().len()),
+        },
+        shared.progress.clone(),
+    );
     let fits = fit_all(&shared, &prepared, began);
     let rivals = job
         .rival
@@ -145,7 +147,7 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
         let (mut fit, own) =
             (fit.map_err(locate)?, prepared[index].as_ref().map_err(Error::to_string)?);
         let (dropped, warning) = match is_each {
-            true => job.dropped(unused_lines(&job, &curve.rows, [own].into_iter()), false),
+            true => job.dropped(unused_lines(&job, curve, own), false),
             false => (dropped, None),
         };
         fit.warnings.extend(warning);

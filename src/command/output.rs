@@ -25,7 +25,7 @@ pub fn rows(job: &Job, curves: &[(&str, &Prepared<'_>, &Fit)]) -> Result<Vec<u8>
     // Each has its name, and for each row the fitted value and the residual.
     let mut results: Vec<(String, Vec<Option<[f64; 2]>>)> = Vec::new();
     for (label, Prepared { model, used, .. }, fit) in curves {
-        let (observed, fitted) = (model.observed(), model.predict(&fit.values())?);
+        let (observed, fitted) = (model.observed(), fit.predict(model)?);
         for (observation, used) in model.observations().iter().zip(used) {
             let parts = [(is_wide, *label), (model.observations().len() > 1, &observation.label)];
             let name: String = parts.iter().filter(|it| it.0).flat_map(|it| ["_", it.1]).collect();

@@ -9,8 +9,14 @@ use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
 
+use crate::fit::deadline::FitProgress;
+use crate::fit::display::seven_digits;
+
 /// Work that ends sooner shows no progress.
 const PATIENCE: Duration = Duration::from_millis(700);
+
+/// Where there is no terminal, a line of progress is written this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Text from a file or a formula must not steer the terminal.
 pub fn sanitized(text: &str) -> String {
@@ -34,22 +40,39 @@ pub fn interrupt() -> Arc<AtomicBool> {
     flag
 }
 
-/// While it lives, a terminal shows what is being done and for how long.
+/// While it lives, standard error shows what is being done, and how far that has come.
 pub struct Spinner(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl Spinner {
-    pub fn new(activity: &str) -> Self {
+    pub fn new(activity: &str, progress: Option<Arc<FitProgress>>) -> Self {
         let (activity, began, (stop, stopped)) = (activity.to_owned(), Instant::now(), channel());
+        let message = move || {
+            let figures = progress.as_ref().map_or(String::new(), |progress| {
+                let loss = f64::from_bits(progress.least_loss.load(Ordering::Relaxed));
+                let loss = if loss.is_finite() {
+                    format!(", least loss {}", seven_digits(loss))
+                } else {
+                    String::new()
+                };
+                format!(": {} evaluations{loss}", progress.evaluations.load(Ordering::Relaxed))
+            });
+            format!("{activity}{figures} ({} s)", began.elapsed().as_secs())
+        };
         let show = move || {
-            let (spinner, mut wait) = (ProgressBar::new_spinner(), PATIENCE);
+            let spinner = std::io::stderr().is_terminal().then(ProgressBar::new_spinner);
+            let mut wait = if spinner.is_some() { PATIENCE } else { LOG_INTERVAL };
             while stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
-                spinner.set_message(format!("{activity} ({} s)", began.elapsed().as_secs()));
+                let Some(spinner) = &spinner else {
+                    tell("progress", &message());
+                    continue;
+                };
+                spinner.set_message(message());
                 spinner.tick();
                 wait = Duration::from_millis(100);
             }
-            spinner.finish_and_clear();
+            spinner.iter().for_each(ProgressBar::finish_and_clear);
         };
-        Self(std::io::stderr().is_terminal().then(|| (stop, std::thread::spawn(show))))
+        Self(std::thread::Builder::new().spawn(show).ok().map(|thread| (stop, thread)))
     }
 }
 
