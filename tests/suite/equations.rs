@@ -9,7 +9,7 @@ use crate::support::span;
 const ROBERTSON: &str = "dA/dt = -k1*A + k2*B*C; dB/dt = k1*A - k2*B*C - k3*B^2; dC/dt = k3*B^2
     A(0) = 1; B(0) = 0; C(0) = 0; y = A; z = 3e4*B";
 
-fn on(text: &str, times: &[f64], readings: &[f64]) -> Result<BoundModel, Error> {
+pub fn on(text: &str, times: &[f64], readings: &[f64]) -> Result<BoundModel, Error> {
     let column = |index: usize| {
         readings.chunks(times.len()).nth(index).map_or(vec![1.0; times.len()], <[f64]>::to_vec)
     };
@@ -21,7 +21,7 @@ fn on(text: &str, times: &[f64], readings: &[f64]) -> Result<BoundModel, Error> 
     )
 }
 
-fn simulated(text: &str, times: &[f64], truth: &[f64]) -> BoundModel {
+pub fn simulated(text: &str, times: &[f64], truth: &[f64]) -> BoundModel {
     on(text, times, &on(text, times, &[]).unwrap().predict(truth).unwrap()).unwrap()
 }
 
@@ -30,6 +30,23 @@ fn solved(model: &BoundModel, point: &[f64]) -> [Vec<f64>; 2] {
     let parameters = Setup::double().tensor(point).require_grad();
     let values = model.tensor(parameters.clone()).unwrap();
     [numbers(values.clone()), numbers(parameters.grad(&values.sum().backward()).unwrap())]
+}
+
+pub fn assert_same_solution(
+    found: &BoundModel,
+    expected: &BoundModel,
+    point: &[f64],
+    equations: &str,
+) {
+    let [found, expected] = [found, expected].map(|model| solved(model, point));
+    let is_near = |(found, expected): (&f64, (&f64, &f64))| {
+        (found - expected.0).abs() * expected.1 <= 1e-5 * (expected.0 * expected.1).abs().max(1e-2)
+    };
+    assert!(is_close(&found[0], &expected[0], 1e-6), "{equations}: {found:?} ≠ {expected:?}");
+    assert!(
+        found[1].iter().zip(expected[1].iter().zip(point)).all(is_near),
+        "{equations}: {found:?} ≠ {expected:?}"
+    );
 }
 
 #[test]
@@ -67,16 +84,8 @@ fn solutions_and_sensitivities_agree_with_closed_forms() {
     ];
     for (equations, formula, point) in cases {
         let [found, expected] = [equations.to_owned(), format!("y = {formula}")]
-            .map(|text| solved(&on(&text, &[8.0, 2.0, 3.0, 2.0], &[]).unwrap(), point));
-        let is_near = |(found, expected): (&f64, (&f64, &f64))| {
-            (found - expected.0).abs() * expected.1
-                <= 1e-5 * (expected.0 * expected.1).abs().max(1e-2)
-        };
-        assert!(is_close(&found[0], &expected[0], 1e-6), "{equations}: {found:?} ≠ {expected:?}");
-        assert!(
-            found[1].iter().zip(expected[1].iter().zip(point)).all(is_near),
-            "{equations}: {found:?} ≠ {expected:?}"
-        );
+            .map(|text| on(&text, &[8.0, 2.0, 3.0, 2.0], &[]).unwrap());
+        assert_same_solution(&found, &expected, point, equations);
     }
 }
 

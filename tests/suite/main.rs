@@ -32,6 +32,8 @@ mod config;
 #[cfg(feature = "dynamics")]
 mod equations;
 mod examples;
+#[cfg(feature = "dynamics")]
+mod experiments;
 mod factors;
 mod families;
 #[cfg(feature = "fit")]
