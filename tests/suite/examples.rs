@@ -182,6 +182,7 @@ fn the_physics_examples_recover_their_simulated_truths() {
         ("dark_energy", &[0.3, 70.0]),
         ("pinene_kinetics", &[6e-5, 3e-5, 2e-5, 27e-5, 4e-5]),
         ("predator_prey", &[0.55, 0.028, 0.8, 0.024, 34.0, 6.0]),
+        ("house_heating", &[1.5, 0.9, 12.0, 0.25]),
     ] {
         let folder = tempfile::tempdir().unwrap();
         let text = output_of(&mut example(name, folder.path()));
