@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use burn_ncg::Bounds;
 use burn_ncg::fit::{FitConfig, Sigma};
 use burn_ncg::model::{BoundModel, Data, Model};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::geometric_mean;
 use crate::pipe::Pipe;
@@ -139,6 +139,55 @@ impl Problem {
     }
 }
 
+/// Problems of the PEtab collection, to within 1% of their χ². One that SciPy never solves has no ratio.
+fn published(filters: &[String], ratios: &mut Vec<f64>) -> Result<()> {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/data/petab");
+    let cases = std::fs::read(folder.join("cases.json"))
+        .with_context(|| format!("cannot read {folder:?}"))?;
+    let mut scipy = Pipe::open("petab_scipy.py")?;
+    for case in serde_json::from_slice::<Vec<Value>>(&cases)? {
+        let name = case["file"].as_str().context("no file")?.trim_end_matches(".csv");
+        if !filters.iter().all(|filter| name.contains(filter.as_str())) {
+            continue;
+        }
+        let request = json!({"folder": folder, "ncg": env!("CARGO_BIN_EXE_ncg"), "case": case});
+        let ((seconds, rss), (theirs, settings)): ((f64, Option<f64>), (Option<f64>, String)) =
+            serde_json::from_str(&scipy.ask(&request.to_string())?)?;
+        let [rss, theirs] = [rss, theirs].map(|it| it.unwrap_or(f64::NAN));
+        let goal = 1.01 * case["rss"].as_f64().context("no χ²")?;
+        ratios.extend(Some(theirs / seconds).filter(|it| it.is_finite()));
+        println!(
+            "{name:14}{:9.2}{rss:14.7e}{:10.1}{:>14}{:15.1}  SciPy: {settings}",
+            1e3 * seconds,
+            1e3 * theirs,
+            if rss <= goal { "" } else { "WE FAILED" },
+            theirs / seconds
+        );
+    }
+    Ok(())
+}
+
+const DRIVEN: Problem = Problem {
+    name: "driven",
+    equations: "dA/dt = g*u - k*A; dB/dt = k*A - e*B^2; A(0) = 0; B(0) = 0; y = B",
+    start: &[1.0, 1.0, 1.0],
+    errors: &[1.0],
+    limits: POSITIVE,
+};
+
+/// A noisy input, which has a corner at every row.
+fn driven(rows: usize) -> Result<Columns> {
+    let times = span(&[0.0, 100.0], rows);
+    let wave: Vec<f64> = times.iter().map(|time| 2.0 + (time / 3.0).sin()).collect();
+    let mut columns: Columns = vec![
+        ("t".into(), times),
+        ("u".into(), with_noise(column(&wave), 0.1)),
+        ("y".into(), vec![0.0; rows]),
+    ];
+    columns[2].1 = with_noise(column(&DRIVEN.bind(&columns)?.predict(&[2.0, 0.5, 0.3])?), 0.05);
+    Ok(columns)
+}
+
 pub fn run(filters: &[String]) -> Result<()> {
     let (mut scipy, mut ratios) = (Pipe::open("equations_scipy.py")?, Vec::new());
     println!(
@@ -165,8 +214,14 @@ pub fn run(filters: &[String]) -> Result<()> {
             1e3 * searched
         );
     }
+    published(filters, &mut ratios)?;
     println!("geometric mean: {:.1} times as fast\n", geometric_mean(ratios));
 
+    let times = [1000, 10_000, 100_000].map(|rows| Ok(1e3 * DRIVEN.time(&driven(rows)?, true)?[0]));
+    println!(
+        "an input of 1e3, 1e4 and 1e5 rows: {:.1?} ms",
+        times.into_iter().collect::<Result<Vec<_>>>()?
+    );
     let [_, _, cycles, stiff, _] = &PROBLEMS;
     let of_cycles = |readings| {
         cycles.simulate(
