@@ -16,6 +16,9 @@ use crate::model::BoundModel;
 const RUNNER_UP_EVALUATIONS: usize = 100;
 const RENEWED_RUNNER_UP_EVALUATIONS: usize = 500;
 
+/// Two fits whose losses differ by less than this share have found one minimum.
+const SAME_LOSS: f64 = 1e-4;
+
 pub(super) struct Fitter<'a> {
     pub config: &'a FitConfig,
     pub model: &'a BoundModel,
@@ -120,6 +123,25 @@ impl Fitter<'_> {
         self.fault().or_else(|| has_pattern.then(|| "left more than noise in its residuals".into()))
     }
 
+    /// Whether the pattern in the residuals is the model's own: two fits agree, they determine every
+    /// parameter, and the curves rise and fall no more than once, so no other period could match.
+    fn is_confirmed(&self) -> bool {
+        let ([best, other], Some(system)) = (&self.found[..], &self.model.core.system) else {
+            return false;
+        };
+        let (fit, curves) = (&best.fit, system.timelines.len() * self.model.observations.len());
+        let is_determined = fit.parameters.iter().enumerate().all(|(k, it)| {
+            self.task.is_fixed(k) || it.std_error.is_some_and(|error| error < it.value.abs())
+        });
+        let turns = |values: Vec<f64>| {
+            values.windows(3).filter(|it| (it[1] - it[0]) * (it[2] - it[1]) < 0.0).count()
+        };
+        self.fault().is_none()
+            && (other.fit.rss - fit.rss).abs() <= SAME_LOSS * fit.rss
+            && is_determined
+            && self.model.predict(&fit.values()).is_ok_and(|values| turns(values) <= 2 * curves)
+    }
+
     /// Lets the fit of differential equations grow over time, from the given starts and then from others,
     /// while it has a misfit. Returns whether it has one still.
     fn grow(&mut self, is_given: &[bool], fixed: &[bool]) -> bool {
@@ -130,6 +152,9 @@ impl Fitter<'_> {
         }
         // Among many parameters a search has no chance, and would take minutes to show it.
         let is_affordable = self.searcher(fixed, Effort::Usual).is_affordable();
+        if self.is_confirmed() {
+            return false;
+        }
         for held in [is_given, fixed]
             .into_iter()
             .skip(usize::from(!is_given.contains(&false) || is_given == fixed))

@@ -140,6 +140,18 @@ fn a_rough_start_for_an_oscillator_finds_its_frequency() {
 }
 
 #[test]
+fn a_pattern_that_is_the_models_own_stays_a_warning() {
+    let times = span(&[0.0, 10.0], 100);
+    let readings: Vec<f64> =
+        times.iter().map(|t| 0.6 * (-2.0 * t).exp() + 0.4 * (-0.2 * t).exp()).collect();
+    let model = on("dA/dt = -k*A; A(0) = a; y = A", &times, &readings).unwrap();
+    let config = FitConfig::new().with_start("k", 1.0).with_start("a", 1.0);
+    let fit = config.fit_model(&model).unwrap();
+    assert!(fit.converged() && !fit.warnings.is_empty(), "{fit}");
+    assert!(fit.notes[0].contains("fits that grow over time were tried"), "{fit}");
+}
+
+#[test]
 fn a_chaotic_solution_beyond_the_solvers_accuracy_is_not_passed_in_silence() {
     let text = "dX/dt = 10*(Y - X); dY/dt = X*(28 - Z) - Y; dZ/dt = X*Y - 8/3*Z
         X(0) = 1; Y(0) = 1; Z(0) = 1; y = a*X";
