@@ -151,20 +151,22 @@ impl Fitter<'_> {
             self.solve_each(grown.into_iter().collect());
         }
         // Among many parameters a search has no chance, and would take minutes to show it.
-        let is_affordable = self.searcher(fixed, Effort::Usual).is_affordable();
-        if self.is_confirmed() {
+        if !goes_on(self)
+            || self.is_confirmed()
+            || !self.searcher(fixed, Effort::Usual).is_affordable()
+        {
             return false;
         }
         for held in [is_given, fixed]
             .into_iter()
             .skip(usize::from(!is_given.contains(&false) || is_given == fixed))
         {
-            if goes_on(self) && is_affordable {
+            if goes_on(self) {
                 let starts = self.searcher(held, Effort::Usual).search_and_grow(&self.start);
                 self.solve_each(starts);
             }
         }
-        goes_on(self) && is_affordable
+        goes_on(self)
     }
 
     /// Returns what the reader should be told of the starts.
