@@ -51,53 +51,42 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
-mod active_set;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod command;
-mod convergence;
-mod direction;
 mod error;
 mod failure_note;
 #[cfg(feature = "fit")]
 pub mod fit;
-mod flatten;
-mod iterate;
 pub mod jet;
-mod line_search;
 pub mod linear;
 #[cfg(feature = "fit")]
 pub mod model;
-mod multistart;
-mod objective;
 pub mod ode;
-mod optim;
+mod optimizer;
 #[cfg(feature = "plot")]
 mod plot;
-mod preconditioner;
 #[cfg(feature = "fit")]
 mod setting;
 mod solver;
 mod stored;
 #[cfg(feature = "table")]
 pub mod table;
-mod vector;
-mod watch;
 
-pub use direction::{LongMemory, Method, Restart, Restarts};
 pub use error::Error;
-pub use flatten::Bounds;
-pub use line_search::LineSearch;
-pub use multistart::{Minima, Minimum, MultiStart};
-pub use objective::{
+pub use optimizer::flatten::Bounds;
+pub use optimizer::multistart::{Minima, Minimum, MultiStart};
+pub use optimizer::objective::{
     Chunked, Disagreement, GradientCheck, Objective, Sharded, Watched, WithLoss, check_gradient,
 };
-pub use optim::{ClosureOptimizer, ClosureState, ConjugateGradient};
-pub use preconditioner::{Factors, Preconditioner};
-pub use solver::{ActiveBound, ConjugateGradientConfig, Kernels, Progress, Report, Stop};
-pub use watch::History;
+pub use optimizer::watch::History;
 #[cfg(feature = "progress")]
-pub use watch::ProgressBar;
+pub use optimizer::watch::ProgressBar;
+pub use optimizer::{ClosureOptimizer, ClosureState, ConjugateGradient};
+pub use solver::direction::{LongMemory, Method, Restart, Restarts};
+pub use solver::line_search::LineSearch;
+pub use solver::preconditioner::{Factors, Preconditioner};
+pub use solver::{ActiveBound, ConjugateGradientConfig, Kernels, Progress, Report, Stop};
 
 /// Makes every Rust block of the manual a doctest.
 #[cfg(doctest)]

@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::arguments::FitArguments;
 use super::predictions::{self, NewRows, Prediction};
 use super::terminal::sanitized;
-use crate::Error;
+use crate::error::Error;
 use crate::fit::display::{aligned, seven_digits};
 use crate::fit::{Comparison, Fit, FitConfig, Inverse};
 use crate::model::BoundModel;

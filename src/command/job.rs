@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::arguments::{FLAGS, FitArguments, unquoted};
-use crate::Error;
+use crate::error::Error;
 use crate::fit::Curves;
 use crate::fit::each::Curve;
 use crate::fit::noise::spec;

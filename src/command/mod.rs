@@ -18,7 +18,7 @@ use anyhow::{Context, Result, anyhow};
 use clap::Parser;
 use rayon::prelude::*;
 
-use crate::Error;
+use crate::error::Error;
 use crate::fit::each::Curve;
 use crate::fit::{Fit, FitConfig};
 use analysis::{Analysis, Prepared};

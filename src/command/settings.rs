@@ -8,10 +8,10 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::arguments::{FLAGS, FitArguments, LossKind, SearchKind};
 use super::job::Job;
-use crate::Bounds;
 use crate::fit::noise::spec;
 use crate::fit::{FitConfig, Loss, Search};
 use crate::model::BoundModel;
+use crate::optimizer::flatten::Bounds;
 
 /// With these scales, the robust losses keep 95% of the efficiency of squares on normal noise.
 const HUBER_SCALE: f64 = 1.345;

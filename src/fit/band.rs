@@ -5,15 +5,16 @@ use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
 use super::intervals::{Quantiles, Spread};
+use super::loss::Loss;
 use super::noise::spec::sigma_at;
 use super::residuals::{
     JacobianOptions, ModuleResiduals, Residuals, RowResiduals, differentiate_checked,
 };
-use super::{Fit, JacobianSource, Loss, Status};
+use super::result::{Fit, JacobianSource, Status};
 use crate::error::Error;
-use crate::flatten::FlatModule;
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;
+use crate::optimizer::flatten::FlatModule;
 
 /// Anscombe's (1948) offset, with which the root of a count has nearly a constant variance.
 const ANSCOMBE: f64 = 0.375;

@@ -2,19 +2,21 @@
 
 use nalgebra::DVector;
 
+use super::config::FitConfig;
 use super::deadline::Deadline;
 use super::linearization::LinearizationBuilder;
 use super::noise::NoiseModel;
 use super::problem::{FitProblem, FitResiduals, Linearize, Linearized};
+use super::qr::RFactor;
 use super::residuals::{
     Derivatives, JacobianOptions, MOST_PASSES, Residuals, check_rows, differentiate,
     differentiate_checked,
 };
-use super::{Fit, FitConfig, JacobianSource, solve};
+use super::result::{Fit, JacobianSource};
+use super::solve;
 use crate::error::Error;
 use crate::failure_note;
-use crate::fit::qr::RFactor;
-use crate::flatten::Layout;
+use crate::optimizer::flatten::Layout;
 
 /// The factorizations take time as the cube of this.
 pub(super) const MOST_PARAMETERS: usize = 500;

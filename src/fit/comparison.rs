@@ -12,10 +12,11 @@ use std::fmt;
 use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, FisherSnedecor};
 
+use super::config::FitConfig;
 use super::display::significant;
 use super::goodness::{chi_square_tail, finite};
+use super::result::Fit;
 use super::statistics::variance;
-use super::{Fit, FitConfig};
 use crate::error::Error;
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;

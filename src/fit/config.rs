@@ -7,12 +7,14 @@ use std::time::Duration;
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
+use super::closure;
 use super::deadline::FitProgress;
+use super::loss::Loss;
 use super::residuals::{ModuleResiduals, RowResiduals};
-use super::{Fit, Loss, closure};
+use super::result::Fit;
 use crate::error::Error;
-use crate::flatten::{Bounds, FlatModule, Layout};
-use crate::multistart::{Minima, MultiStart};
+use crate::optimizer::flatten::{Bounds, FlatModule, Layout};
+use crate::optimizer::multistart::{Minima, MultiStart};
 use crate::setting::SettingNames;
 
 /// The standard deviation of each row. Residuals are divided by it.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
 
-use super::FitConfig;
+use super::config::FitConfig;
 
 /// What another thread can see of the fits that share it.
 #[derive(Debug)]

@@ -2,14 +2,16 @@
 
 use std::cmp::Reverse;
 
+use super::config::{FitConfig, Search};
 use super::display::significant;
 use super::goodness::{IMPLAUSIBLE, equal_variance_p_value, r_squared};
+use super::loss::Loss;
 use super::noise::NoiseModel;
 use super::problem::FitProblem;
+use super::result::{Fit, Status};
 use super::solve::Solved;
 use super::starts::{INDISTINGUISHABLE, is_rearranged, negatives};
 use super::weighting::Weighting;
-use super::{Fit, FitConfig, Loss, Search, Status};
 use crate::error::Error;
 use crate::model::BoundModel;
 use crate::model::bound::ColumnKind;

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::{Fit, Loss, Status};
+use super::loss::Loss;
+use super::result::{Fit, Status};
 
 /// Correlations at least this strong are listed.
 const STRONG_CORRELATION: f64 = 0.9;

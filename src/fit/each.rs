@@ -7,10 +7,11 @@ use std::time::Instant;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::config::FitConfig;
 use super::deadline::Deadline;
 use super::display::{aligned, measured, printable, significant};
+use super::result::Fit;
 use super::starts::Effort;
-use super::{Fit, FitConfig};
 use crate::error::Error;
 use crate::model::{BoundModel, Data, Model};
 use crate::stored::Version;

@@ -1,12 +1,14 @@
 //! Which starts a model is fitted from: those that were given, and further ones while the best fit is unsound.
 
+use super::config::{FitConfig, Search};
+use super::loss::Loss;
 use super::model_residuals::ModelResiduals;
 use super::noise::NoiseModel;
 use super::problem::FitProblem;
 use super::solve::{self, Solved};
 use super::starts::{Effort, SHORT_FIT, Searcher};
 use super::weighting::Weighting;
-use super::{FitConfig, Loss, Search, diagnostics, goodness};
+use super::{diagnostics, goodness};
 use crate::error::Error;
 use crate::failure_note;
 use crate::model::BoundModel;

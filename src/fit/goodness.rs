@@ -2,10 +2,12 @@
 
 use statrs::distribution::{ChiSquared, ContinuousCDF};
 
+use super::config::FitConfig;
 use super::display::significant;
+use super::loss::Loss;
 use super::noise::{NoiseModel, robust_sigma};
+use super::result::Fit;
 use super::weighting::Weighting;
-use super::{Fit, FitConfig, Loss};
 use crate::setting::Setting;
 
 /// A χ² is implausible if a more extreme one has less than this chance on its side. In a long table that

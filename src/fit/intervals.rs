@@ -10,10 +10,11 @@ use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 
+use super::loss::Loss;
 use super::noise::NoiseModel;
 use super::problem::{FitProblem, Linearize};
+use super::result::{Fit, Status};
 use super::weighting::Weighting;
-use super::{Fit, Loss, Status};
 use crate::error::Error;
 
 /// With fewer degrees of freedom, the parameters can all but remove an observation's residuals.

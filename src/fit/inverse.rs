@@ -4,8 +4,9 @@
 
 use serde::Serialize;
 
+use super::band::Band;
 use super::goodness::finite;
-use super::{Band, Fit};
+use super::result::Fit;
 use crate::error::Error;
 use crate::model::{BoundModel, Data, Observation};
 

@@ -10,7 +10,7 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::qr::RFactor;
-use crate::preconditioner::StepKind;
+use crate::solver::preconditioner::StepKind;
 
 /// The trust region aims at steps whose predicted decrease is off by this share.
 const TOLERATED_ERROR: f64 = 0.4;

@@ -6,16 +6,19 @@ use burn::tensor::Tensor;
 use nalgebra::DMatrix;
 
 use super::closure::MOST_PARAMETERS;
+use super::config::FitConfig;
 use super::deadline::Deadline;
 use super::linearization::NonFiniteTerm;
+use super::loss::Loss;
 use super::noise::NoiseModel;
 use super::problem::{FitProblem, Linearize, Linearized};
 use super::qr::RFactor;
 use super::residuals::{ModuleResiduals, Residuals, check_rows};
+use super::result::{Fit, JacobianSource};
 use super::statistics::{FitEnd, summarize};
-use super::{Fit, FitConfig, JacobianSource, Loss, profile, solve};
+use super::{profile, solve};
 use crate::error::Error;
-use crate::flatten::FlatModule;
+use crate::optimizer::flatten::FlatModule;
 
 /// A step is this multiple of `∛ε`, in standard errors of its parameter with the others held. It is
 /// tried until it is within the factor `STEP_SLACK` of that, at most `MOST_STEPS` times.

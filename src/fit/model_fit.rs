@@ -3,21 +3,23 @@
 use burn::tensor::DType;
 
 use super::accuracy::{MOST_REFINEMENTS, noticeable_error};
+use super::config::FitConfig;
 use super::deadline::Deadline;
 use super::display::significant;
 use super::fitter::Fitter;
+use super::levenberg_marquardt::InexactResiduals;
 use super::model_residuals::ModelResiduals;
 use super::noise::NoiseModel;
 use super::problem::FitProblem;
+use super::result::{Derived, Fit};
 use super::starts::Effort;
 use super::weighting::Weighting;
-use super::{Derived, Fit, FitConfig, diagnostics, solve};
+use super::{diagnostics, solve};
 use crate::error::Error;
-use crate::fit::levenberg_marquardt::InexactResiduals;
-use crate::flatten::Layout;
 use crate::model::BoundModel;
 use crate::model::dynamics::{FINE, refined};
 use crate::model::orthogonal::PredictorErrors;
+use crate::optimizer::flatten::Layout;
 use crate::setting::Setting;
 use crate::solver::Stop;
 

@@ -1,8 +1,8 @@
 //! The residuals of a model given as text, as the solver needs them.
 
-use super::JacobianSource;
 use super::linearization::LinearizationBuilder;
 use super::problem::{FitProblem, FitResiduals, Linearize, Linearized};
+use super::result::JacobianSource;
 use super::weighting::Weighting;
 use crate::error::Error;
 use crate::model::BoundModel;

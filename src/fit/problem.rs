@@ -5,21 +5,21 @@ use std::time::Instant;
 
 use burn::tensor::DType;
 
-use super::JacobianSource;
 use super::deadline::Deadline;
+use super::levenberg_marquardt::{InexactResiduals, LevenbergMarquardt, Linearization};
 use super::linearization::NonFiniteTerm;
+use super::qr::RFactor;
+use super::result::JacobianSource;
 use super::weighting::Weighting;
-use crate::active_set::BoxLimits;
-use crate::direction::Method;
 use crate::error::Error;
-use crate::fit::levenberg_marquardt::{InexactResiduals, LevenbergMarquardt, Linearization};
-use crate::fit::qr::RFactor;
-use crate::preconditioner::{Location, Precondition, StepKind};
+use crate::solver::active_set::BoxLimits;
+use crate::solver::direction::Method;
+use crate::solver::preconditioner::{Location, Precondition, StepKind};
+use crate::solver::vector::{Slot, Vectors};
 use crate::solver::{
     Call, ConjugateGradientConfig, Evaluated, POWELLS_RULES, Problem, Progress, Report, Solver,
     WOLFE,
 };
-use crate::vector::{Slot, Vectors};
 
 /// A linear model, or why there is none at that point.
 pub(super) type Linearized = Result<Linearization, NonFiniteTerm>;

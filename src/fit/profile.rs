@@ -7,11 +7,13 @@
 //! where `t` is the quantile and `s²` the variance. They hold where the model is not linear over the
 //! range of its standard errors. This file also has the check that says when they are needed.
 
+use super::config::FitConfig;
+use super::loss::Loss;
 use super::problem::{FitProblem, Linearize};
-use super::{Fit, FitConfig, Loss, Status};
-use crate::active_set::BoxLimits;
+use super::result::{Fit, Status};
 use crate::error::Error;
 use crate::setting::Setting;
+use crate::solver::active_set::BoxLimits;
 
 /// One standard error away, the loss may rise this many times more or less than the errors assume.
 const TOLERATED_RISE: f64 = 10.0;

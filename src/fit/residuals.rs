@@ -7,10 +7,10 @@ use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Gradients, Tensor, TensorData};
 use nalgebra::DMatrix;
 
-use super::JacobianSource;
-use crate::active_set::BoxLimits;
+use super::result::JacobianSource;
 use crate::error::Error;
-use crate::flatten::FlatModule;
+use crate::optimizer::flatten::FlatModule;
+use crate::solver::active_set::BoxLimits;
 
 /// A backward pass for each row takes time as the square of the rows; above this many, differences
 /// are used whatever they lose.

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Loss;
 use super::intervals::{NullSpace, VarianceComponent};
+use super::loss::Loss;
 use crate::solver::Report;
 use crate::stored::{Version, nan_if_null};
 

@@ -2,19 +2,22 @@
 
 use std::borrow::Cow;
 
+use super::config::FitConfig;
 use super::levenberg_marquardt::Linearization;
 use super::linearization::NonFiniteTerm;
+use super::loss::Loss;
 use super::noise::NoiseModel;
 use super::problem::{FitProblem, FitResiduals, LocalFit};
 use super::residuals::check_rows;
+use super::result::{Fit, JacobianSource};
 use super::statistics::{FitEnd, summarize};
 use super::weighting::Weighting;
-use super::{Fit, FitConfig, JacobianSource, Loss, goodness, intervals, profile};
-use crate::active_set::BoxLimits;
+use super::{goodness, intervals, profile};
 use crate::error::{Error, require};
 use crate::failure_note;
-use crate::flatten::Layout;
+use crate::optimizer::flatten::Layout;
 use crate::solver::Stop;
+use crate::solver::active_set::BoxLimits;
 
 /// Weights have settled when none changes by this share, or by the root of the residuals' own error.
 const SETTLED: f64 = 1e-7;

@@ -6,13 +6,15 @@
 //!
 //! and `s² = 1` if the errors of the data are known.
 
+use super::config::FitConfig;
 use super::goodness::{self, finite};
 use super::intervals::NullSpace;
+use super::loss::Loss;
 use super::noise::{NoiseModel, SigmaSource, robust_sigma};
 use super::problem::FitProblem;
+use super::qr::RFactor;
+use super::result::{Estimate, Fit, JacobianSource, Noise, Status};
 use super::weighting::Weighting;
-use super::{Estimate, Fit, FitConfig, JacobianSource, Loss, Noise, Status};
-use crate::fit::qr::RFactor;
 use crate::setting::Setting;
 use crate::solver::Report;
 use crate::stored::Version;

@@ -2,7 +2,7 @@
 //! in which row `i` has the weight `ρ′(z) / 2z` at `z = rᵢ / σᵢ`. For counts the loss is the deviance, and the
 //! weights are those of Fisher's scoring (McCullagh and Nelder 1989).
 
-use super::Loss;
+use super::loss::Loss;
 
 /// An empty bin's variance is at least this, lest a mean of 0 give it an infinite weight.
 const LEAST_VARIANCE: f64 = 1e-10;

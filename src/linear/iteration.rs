@@ -9,11 +9,11 @@
 
 use burn::tensor::{Device, Shape, Tensor};
 
-use super::{LinearReport, LinearStop};
+use super::report::{LinearReport, LinearStop};
 use crate::error::Error;
-use crate::preconditioner::Preconditioner;
+use crate::solver::preconditioner::Preconditioner;
+use crate::solver::vector::{Map, Reduce, Slot, Vectors, epsilon, is_cheaper_on};
 use crate::stored::Version;
-use crate::vector::{Map, Reduce, Slot, Vectors, epsilon, is_cheaper_on};
 
 /// The recurred residual falls for ever, so it is followed only down to this multiple of `ε ‖b‖`.
 const SMALLEST_GOAL: f64 = 0.25;

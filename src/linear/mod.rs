@@ -22,7 +22,7 @@ mod report;
 use burn::tensor::{DType, Tensor};
 
 use crate::error::{Error, require};
-use crate::preconditioner::Preconditioner;
+use crate::solver::preconditioner::Preconditioner;
 use iteration::LinearSystem;
 pub use report::{LinearReport, LinearStop};
 

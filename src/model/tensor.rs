@@ -2,7 +2,7 @@
 
 use burn::tensor::{Tensor, TensorData};
 
-use super::BoundModel;
+use super::bound::BoundModel;
 use super::evaluator::Evaluator;
 use crate::error::Error;
 

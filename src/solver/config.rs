@@ -7,12 +7,12 @@ use burn::config::{Config, config_to_json};
 use burn::optim::LineSearchFn;
 use serde::{Deserialize, Serialize};
 
-use crate::direction::{LongMemory, LongPlan, Method, Restart};
+use super::direction::{LongMemory, LongPlan, Method, Restart};
+use super::line_search::{ACCURATE_SLOPE, LineSearch, SUFFICIENT_DECREASE};
+use super::preconditioner::{BroydenForm, Factors};
+use super::vector::Vectors;
 use crate::error::{Error, require};
-use crate::line_search::{ACCURATE_SLOPE, LineSearch, SUFFICIENT_DECREASE};
-use crate::preconditioner::{BroydenForm, Factors};
 use crate::stored::{Version, write_whole};
-use crate::vector::Vectors;
 
 const HISTORY_BYTES: usize = 48 << 20;
 

@@ -3,14 +3,16 @@
 
 use std::time::Instant;
 
+use super::active_set::ActiveSet;
+use super::iterate::Iterate;
+use super::line_search::plane::PlaneSample;
+use super::line_search::{LineFunction, Sample};
 use super::messages::NonFinite;
-use super::{Halt, Iterate, Problem, Report, Stop};
-use crate::active_set::ActiveSet;
+use super::report::{Report, Stop};
+use super::vector::{Map, Reduce, Slot, Vectors};
+use super::{Halt, Problem};
 use crate::error::Error;
 use crate::failure_note;
-use crate::line_search::plane::PlaneSample;
-use crate::line_search::{LineFunction, Sample};
-use crate::vector::{Map, Reduce, Slot, Vectors};
 
 /// The problem, behind its budgets.
 pub(super) struct BudgetedProblem<'a> {

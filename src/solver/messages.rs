@@ -1,10 +1,11 @@
 //! The words of a failure: what was seen, at which parameter, and the remedy that fits.
 
+use super::convergence::Monitor;
 use super::evaluator::BudgetedProblem;
-use super::{Halt, Stop, Verdict};
-use crate::convergence::Monitor;
+use super::report::Stop;
+use super::vector::Slot;
+use super::{Halt, Verdict};
 use crate::error::Error;
-use crate::vector::Slot;
 
 const USE_LOGITS: &str =
     "if a sigmoid or softmax feeds a logarithm, give the loss the logits instead";

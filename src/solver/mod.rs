@@ -1,33 +1,39 @@
 //! The one iteration loop, with its stop rules, bounds and report.
 
+pub(crate) mod active_set;
 mod config;
+mod convergence;
+pub(crate) mod direction;
 mod evaluator;
+mod iterate;
 mod line;
+pub(crate) mod line_search;
 mod messages;
 mod phase;
+pub(crate) mod preconditioner;
 mod record;
 mod report;
 mod run;
 mod stall;
 mod start;
 mod step;
+pub(crate) mod vector;
 
 use std::ops::ControlFlow;
 
+use crate::error::Error;
+use active_set::ActiveSet;
 pub use config::{ConjugateGradientConfig, Kernels};
 #[cfg(feature = "fit")]
 pub(crate) use config::{POWELLS_RULES, WOLFE};
+use convergence::{Drift, Monitor};
+use direction::{DirectionRule, LastStep, Method, SearchHint};
+use iterate::Iterate;
+use phase::Phase;
+use preconditioner::{Location, Precondition};
 pub use report::{ActiveBound, Progress, Report, Stop};
 pub(crate) use run::Call;
-
-use crate::active_set::ActiveSet;
-use crate::convergence::{Drift, Monitor};
-use crate::direction::{DirectionRule, LastStep, Method, SearchHint};
-use crate::error::Error;
-use crate::iterate::Iterate;
-use crate::preconditioner::{Location, Precondition};
-use crate::vector::{Slot, Vectors};
-use phase::Phase;
+use vector::{Slot, Vectors};
 
 /// A reason to stop, and what was seen, if there is more to say than the reason does.
 #[derive(Clone, Debug)]

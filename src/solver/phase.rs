@@ -9,8 +9,8 @@
 //! ```
 
 use super::Verdict;
-use crate::convergence::Check;
-use crate::vector::Vectors;
+use super::convergence::Check;
+use super::vector::Vectors;
 
 /// `repeats` counts the evaluations at the stalled point that gave the same loss again. Each new
 /// call adds one. `pending` is a failure that stands unless a retry lowers the loss.

@@ -1,13 +1,14 @@
 //! The solver's state, to and from the checkpoint's schema.
 
+use super::active_set::ActiveSet;
+use super::convergence::{Check, Drift, Monitor};
+use super::direction::{DirectionRule, LastStep, SearchHint};
+use super::iterate::Iterate;
 use super::phase::Phase;
-use super::{Iterate, State, Verdict};
-use crate::active_set::ActiveSet;
-use crate::convergence::{Check, Drift, Monitor};
-use crate::direction::{DirectionRule, LastStep, SearchHint};
+use super::vector::Limits;
+use super::{State, Verdict};
 use crate::stored::checkpoint::schema::{self, VariantName};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer};
-use crate::vector::Limits;
 
 impl State {
     pub fn store(&self, out: &mut Recorder<'_>) -> schema::StateRecord {

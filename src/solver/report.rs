@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::direction::Restarts;
+use super::direction::Restarts;
 use crate::stored::{Version, nan_if_null};
 
 /// Why the optimizer stopped. Its `Display` gives the cause and what to try.

@@ -3,22 +3,19 @@
 use std::convert::Infallible;
 use std::time::Instant;
 
-use super::config::WOLFE;
+use super::active_set::BoxLimits;
+use super::config::{ConjugateGradientConfig, WOLFE};
+use super::convergence::{Check, Drift, StepSize};
+use super::direction::{DirectionRule, LongPlan, RestartCause, SearchHint};
 use super::evaluator::BudgetedProblem;
 use super::line::Line;
-use super::messages;
+use super::line_search::LineSearch;
 use super::phase::Phase;
+use super::preconditioner::FactorPlan;
+use super::report::{Progress, Report, Stop};
 use super::start::{evaluate_start, resume};
 use super::step::{AcceptedStep, SearchResult};
-use super::{
-    ConjugateGradientConfig, Evaluated, Finish, Halt, Problem, Progress, Report, Solver, State,
-    Stop, Verdict,
-};
-use crate::active_set::BoxLimits;
-use crate::convergence::{Check, Drift, StepSize};
-use crate::direction::{DirectionRule, LongPlan, RestartCause, SearchHint};
-use crate::line_search::LineSearch;
-use crate::preconditioner::FactorPlan;
+use super::{Evaluated, Finish, Halt, Problem, Solver, State, Verdict, messages};
 
 /// The terms of one call.
 pub(crate) struct Call<'a> {

@@ -1,15 +1,16 @@
 //! The end of a run: the transitions between the [`Phase`]s that follow a stall.
 
+use super::convergence::{Check, CheckInput, Finding, Interrupted, Oracle};
+use super::direction::{DirectionRule, Learned, LongRun, Method, RestartCause, SearchHint};
 use super::evaluator::{BudgetedProblem, LineEvaluator};
 use super::messages::{self, NonFinite};
 use super::phase::Phase;
+use super::preconditioner::{InitialDiagonal, Lbfgs};
+use super::report::Stop;
 use super::run::Run;
 use super::start::measure_iterate;
-use super::{Halt, State, Stop};
-use crate::convergence::{Check, CheckInput, Finding, Interrupted, Oracle};
-use crate::direction::{DirectionRule, Learned, LongRun, Method, RestartCause, SearchHint};
-use crate::preconditioner::{InitialDiagonal, Lbfgs};
-use crate::vector::{Reduce, Slot, Vectors};
+use super::vector::{Reduce, Slot, Vectors};
+use super::{Halt, State};
 
 /// How often the loss must repeat itself before a stop is put down to anything but noise. A random
 /// closure with few outcomes can give a zero gradient for several draws, but hardly a whole descent.

@@ -1,15 +1,18 @@
 //! The start of a call: the first evaluation, and what of the stored state still holds there.
 
+use super::active_set::ActiveSet;
+use super::config::ConjugateGradientConfig;
+use super::convergence::Monitor;
+use super::direction::{Conjugate, DirectionRule, Learned, LongRun, Method, RestartCause};
 use super::evaluator::BudgetedProblem;
+use super::iterate::Iterate;
+use super::line_search::LineSearch;
 use super::messages::{self, NonFinite};
 use super::phase::Phase;
-use super::{Call, ConjugateGradientConfig, Halt, Iterate, State, Verdict};
-use crate::active_set::ActiveSet;
-use crate::convergence::Monitor;
-use crate::direction::{Conjugate, DirectionRule, Learned, LongRun, Method, RestartCause};
-use crate::line_search::LineSearch;
-use crate::preconditioner::{InitialDiagonal, Lbfgs};
-use crate::vector::{Map, Reduce, Slot, Vectors};
+use super::preconditioner::{InitialDiagonal, Lbfgs};
+use super::run::Call;
+use super::vector::{Map, Reduce, Slot, Vectors};
+use super::{Halt, State, Verdict};
 
 /// If the loss is finite once the variables are scaled by this, it has overflowed.
 const SHRINK_FACTOR: f64 = 1e-9;

@@ -1,16 +1,17 @@
 //! The search along a direction, the choice among its trials, and the step to the one chosen.
 
+use super::Halt;
+use super::direction::{LastStep, RestartCause, SearchHint};
 use super::evaluator::{LineEvaluator, TrialPoint};
+use super::iterate::Iterate;
 use super::line::Line;
-use super::run::Run;
-use super::start::measure_iterate;
-use super::{Halt, Iterate};
-use crate::direction::{LastStep, RestartCause, SearchHint};
-use crate::line_search::plane::{self, PlaneSample};
-use crate::line_search::{
+use super::line_search::plane::{self, PlaneSample};
+use super::line_search::{
     Acceptance, INTERPOLATION_NOISE_MULTIPLE, LineSearch, LineStart, SearchOutcome,
 };
-use crate::vector::{Map, Reduce, Slot};
+use super::run::Run;
+use super::start::measure_iterate;
+use super::vector::{Map, Reduce, Slot};
 
 /// The trial that becomes the next point, with its vectors.
 pub(super) struct AcceptedStep {

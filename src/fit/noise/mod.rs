@@ -1,17 +1,18 @@
 //! The noise model: all that is known or estimated of how the data scatter. It gives the weights of a
 //! fit, and renews those that depend on the fit itself. The statistics, bands and warnings read it.
 
-mod renewal;
+pub(crate) mod renewal;
 pub(crate) mod spec;
 
 use std::ops::Range;
 
+use super::config::{FitConfig, Sigma};
+use super::loss::Loss;
 use super::weighting::{Prior, Weighting};
-use super::{FitConfig, Loss, Sigma};
 use crate::error::{Error, require};
-use crate::flatten::Layout;
 use crate::model::BoundModel;
 use crate::model::orthogonal::PredictorErrors;
+use crate::optimizer::flatten::Layout;
 use crate::setting::Setting;
 pub(super) use renewal::robust_sigma;
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::{NoiseModel, SigmaSource, spec};
 use crate::error::Error;
-use crate::fit::Fit;
+use crate::fit::result::Fit;
 use crate::fit::weighting::Weighting;
 
 /// The median size of a standard normal variable.

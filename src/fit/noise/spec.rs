@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{NoiseModel, ObservationSigma, SigmaSource, conflict};
 use crate::error::Error;
-use crate::fit::{FitConfig, Sigma};
+use crate::fit::config::{FitConfig, Sigma};
 use crate::model::bound::ColumnKind;
 use crate::model::orthogonal::PredictorErrors;
 use crate::model::{BoundModel, Data, Expression, Observation};

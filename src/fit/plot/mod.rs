@@ -5,9 +5,10 @@ mod sheet;
 use std::collections::HashMap;
 use std::path::Path;
 
+use super::config::FitConfig;
 use super::display::measured;
+use super::result::Fit;
 use super::weighting::Weighting;
-use super::{Fit, FitConfig};
 use crate::error::Error;
 use crate::model::{BoundModel, Data, Expression, Observation};
 use crate::plot::{GREY, Panel, captioned};

@@ -6,7 +6,9 @@ use rayon::prelude::*;
 
 use super::{Figure, title, write};
 use crate::error::Error;
-use crate::fit::{Curves, Fit, FitConfig, Fits};
+use crate::fit::config::FitConfig;
+use crate::fit::each::{Curves, Fits};
+use crate::fit::result::Fit;
 use crate::model::BoundModel;
 use crate::plot::{Panel, Tile, sheet};
 

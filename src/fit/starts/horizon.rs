@@ -4,7 +4,7 @@
 
 use super::projection::Projection;
 use super::{FINALISTS, SHORT_FIT, Searcher, thin};
-use crate::fit::Loss;
+use crate::fit::loss::Loss;
 use crate::fit::weighting::Prior;
 
 /// The first fit has this many values for each parameter, and each later one this many times as many.

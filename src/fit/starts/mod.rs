@@ -18,13 +18,13 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
-use super::Loss;
+use super::loss::Loss;
 use super::noise::NoiseModel;
 use super::problem::FitProblem;
 use super::weighting::Weighting;
-use crate::active_set::BoxLimits;
 use crate::model::BoundModel;
 use crate::model::dynamics::{COARSE, refined};
+use crate::solver::active_set::BoxLimits;
 use hints::Hints;
 use projection::Projection;
 use structure::Structure;

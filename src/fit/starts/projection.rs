@@ -17,16 +17,17 @@ use nalgebra::DVector;
 
 use super::Candidate;
 use super::structure::Structure;
-use crate::active_set::BoxLimits;
 use crate::error::Error;
 use crate::fit::levenberg_marquardt::{InexactResiduals, Linearization};
 use crate::fit::linearization::NonFiniteTerm;
+use crate::fit::loss::Loss;
 use crate::fit::problem::{FitProblem, Linearize, Linearized};
+use crate::fit::result::JacobianSource;
 use crate::fit::weighting::Weighting;
-use crate::fit::{JacobianSource, Loss};
 use crate::model::BoundModel;
 use crate::model::dynamics::COARSE;
 use crate::model::evaluator::Evaluator;
+use crate::solver::active_set::BoxLimits;
 
 /// A logarithm stays within this of its start, lest a rate that hardly matters be lost for good.
 const FURTHEST_LOGARITHM: f64 = 12.0;

@@ -14,7 +14,7 @@ mod jumps;
 #[cfg(feature = "dynamics")]
 mod run;
 #[cfg_attr(not(feature = "dynamics"), path = "absent.rs")]
-mod schedule;
+pub(crate) mod schedule;
 #[cfg(feature = "dynamics")]
 mod steady;
 #[cfg(feature = "dynamics")]

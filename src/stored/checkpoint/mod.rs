@@ -14,7 +14,7 @@ pub(crate) mod schema;
 use burn::store::RecordError;
 use burn::tensor::{DType, TensorData};
 
-use crate::vector::Vectors;
+use crate::solver::vector::Vectors;
 pub(crate) use numbering::{Recorder, Restorer};
 use schema::CheckpointHeader;
 

@@ -4,7 +4,7 @@ use burn::tensor::{DType, Element, TensorData};
 
 use super::Damage;
 use super::schema::{ArrayId, VectorId};
-use crate::vector::{Slot, Vectors};
+use crate::solver::vector::{Slot, Vectors};
 
 /// Numbers the vectors that a state names, in the order in which it names them.
 pub(crate) struct Recorder<'a> {

@@ -1,0 +1,290 @@
+//! The initial matrix of each weight matrix. Where the evidence supports it, and the gradient is `G`,
+//!
+//! ```text
+//! P₀ G = c L G R,
+//! ```
+//!
+//! with one factor for the inputs and one for the outputs, as in K-FAC (Martens and Grosse 2015) and
+//! Shampoo (Gupta, Koren and Singer 2018). Both are estimated from the pairs `(s, y)` alone. Otherwise
+//! a layer has the diagonal, or as in L-BFGS a scalar.
+//!
+//! The factors are f32 whatever the model is, since a preconditioner need not be accurate.
+
+mod dense;
+mod device;
+mod host;
+mod layer;
+mod linalg;
+mod low_rank;
+mod plan;
+mod record;
+mod root;
+mod scale;
+mod side;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::initial::{LayerRoot, SideRoot};
+use crate::solver::vector::{Reduce, Slot, Vectors};
+use device::{DeviceLayer, DevicePair};
+use host::{Bands, NEGLIGIBLE};
+use layer::{Layer, LayerForm, Sketches};
+pub(crate) use plan::FactorPlan;
+pub use plan::Factors;
+use plan::LayerShape;
+
+/// After the first pairs, a matrix whose factors are not in use looks at one pair in this many, to see
+/// whether that changes.
+const UNUSED_STRIDE: usize = 4;
+const FIRST_PAIRS: usize = 12;
+
+/// The summed cubes of the dense sides from which their roots take longer than waking a thread.
+const PARALLEL_WORK: usize = 100_000;
+
+/// The share of [`Kronecker::norms`] that is kept in each iteration.
+const NORM_DECAY: f64 = 0.9;
+
+/// `yᵀP y` and `sᵀP⁻¹s`
+type PairNorms = [f64; 2];
+
+/// Those norms over a part of the vector.
+#[derive(Clone, Copy, Debug, Default)]
+struct PartNorms {
+    diagonal: PairNorms,
+    plain: PairNorms,
+}
+
+fn add(sum: &mut PairNorms, part: PairNorms) {
+    *sum = [sum[0] + part[0], sum[1] + part[1]];
+}
+
+/// One pair, and what the L-BFGS matrix knows of it.
+pub(super) struct SecantPair {
+    pub step: Slot,
+    pub change: Slot,
+    pub diagonal: Slot,
+    /// `sᵀy`
+    pub curvature: f64,
+    /// The largest element of `y`, and of `s`.
+    pub sizes: [f64; 2],
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Kronecker {
+    layers: Vec<Layer>,
+    is_forced: bool,
+    /// Pairs seen.
+    age: usize,
+    /// Running means of the norms over `sᵀy`: in the layers' own matrices, and in the diagonal over
+    /// the rest. They put the two on one scale.
+    norms: [PairNorms; 2],
+    bands: Bands,
+    /// What a device measured of the newest pair.
+    device_pair: Option<DevicePair>,
+}
+
+impl Kronecker {
+    /// Starts anew unless it already follows `plan`. Only a run that `is_fresh` uses new factors before they have a score.
+    pub fn adopt_plan(&mut self, plan: &FactorPlan, is_fresh: bool) {
+        // A run from a checkpoint keeps the kinds of factor that it has.
+        let places = self.layers.iter().map(|layer| layer.shape.place());
+        if !places.eq(plan.layer_shapes.iter().map(LayerShape::place)) {
+            let choice = if is_fresh { LayerForm::Factored } else { LayerForm::Diagonal };
+            let layers = plan.layer_shapes.iter().map(|shape| Layer::new(*shape, choice)).collect();
+            *self = Self { layers, ..Self::default() };
+        }
+        for (layer, shape) in self.layers.iter_mut().zip(&plan.layer_shapes) {
+            layer.shape.is_kernel = shape.is_kernel;
+        }
+        self.is_forced = plan.is_forced;
+        let band = self.layers.iter().map(|layer| layer.shape.band()).max().unwrap_or(0);
+        self.bands.iter_mut().for_each(|buffer| buffer.resize(band, 0.0));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.layers.is_empty()
+    }
+
+    /// The layers that do not use the diagonal.
+    fn active(&self) -> impl Iterator<Item = &Layer> {
+        self.layers.iter().filter(|layer| layer.form() != LayerForm::Diagonal)
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.active().next().is_some()
+    }
+
+    pub fn uses_factors(&self) -> bool {
+        self.layers.iter().any(|layer| layer.form() == LayerForm::Factored)
+    }
+
+    /// The size of the layers' matrices against the diagonal: each would do best at `√(sᵀP⁻¹s / yᵀP y)`.
+    fn balance(&self) -> f64 {
+        let [layers, rest] = self.norms.map(|[change, step]| step.sqrt() / change.sqrt());
+        Some(layers / rest).filter(|balance| balance.is_normal()).unwrap_or(1.0)
+    }
+
+    /// Whether each layer looks at the next pair.
+    fn takes_next_pair(&self) -> Vec<bool> {
+        let all =
+            self.is_forced || self.age < FIRST_PAIRS || self.age.is_multiple_of(UNUSED_STRIDE);
+        self.layers.iter().map(|layer| all || layer.choice == LayerForm::Factored).collect()
+    }
+
+    /// The largest elements of the newest pair.
+    pub fn sizes(&self, vectors: &mut Vectors, pair: [Slot; 2]) -> [f64; 2] {
+        match self.device_pair.as_ref().filter(|_| vectors.device().is_some()) {
+            Some(device_pair) => device_pair.sizes,
+            None => {
+                pair.map(|slot| vectors.reduce(Reduce::Size(slot))).map(|size| vectors.get(size))
+            }
+        }
+    }
+
+    /// Learns from a pair, and returns its `yᵀP y` unless all layers use the diagonal.
+    pub fn update(&mut self, vectors: &mut Vectors, secant: &SecantPair) -> Option<f64> {
+        let mut device_pair = self.device_pair.take().filter(|_| vectors.device().is_some());
+        let mut measured =
+            device_pair.as_mut().map(|pair| std::mem::take(&mut pair.layers).into_iter());
+        let norms_over = |vectors: &mut Vectors, range: Range<usize>| match &device_pair {
+            Some(device_pair) => device_pair.norms_over(range),
+            None => secant.norms_over(vectors, range),
+        };
+        let was_active: Vec<usize> = self.active().map(|layer| layer.shape.start).collect();
+        let takes_pair = self.takes_next_pair();
+        self.refresh(&takes_pair);
+        let common = scale::common_scale(&self.layers);
+
+        let (mut active, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
+        for (layer, takes_pair) in self.layers.iter_mut().zip(takes_pair) {
+            let range = layer.shape.range();
+            let own = norms_over(vectors, range.clone());
+            let mut norms = own.plain;
+            if takes_pair {
+                let measured = measured.as_mut().and_then(Iterator::next);
+                let sketches = secant.sketches(vectors, layer, measured, &mut self.bands[0]);
+                let factored = layer.update(&sketches, secant, own, self.is_forced);
+                if layer.form() == LayerForm::Factored {
+                    norms = factored;
+                }
+            }
+            if layer.form() != LayerForm::Diagonal {
+                layer.shrink_towards(common);
+                let norms = [norms[0] * layer.scale(), norms[1] / layer.scale()];
+                add(&mut active, norms);
+                add(&mut rest, norms_over(vectors, covered..range.start).diagonal);
+                covered = range.end;
+            }
+        }
+        self.age += 1;
+        if !self.is_active() {
+            return None;
+        }
+        let len = vectors.len();
+        add(&mut rest, norms_over(vectors, covered..len).diagonal);
+        // The means are of other tensors once one has taken up or left the diagonal.
+        let is_same = self.active().map(|layer| layer.shape.start).eq(was_active);
+        let kept = if is_same { NORM_DECAY } else { 0.0 };
+        for (means, norms) in self.norms.iter_mut().zip([active, rest]) {
+            *means = [0, 1].map(|which| kept * means[which] + norms[which] / secant.curvature);
+        }
+        Some(self.balance() * active[0] + rest[0])
+    }
+
+    /// Takes the roots anew. Each side's result is its own, so the threads change no bit.
+    fn refresh(&mut self, takes_pair: &[bool]) {
+        let layers = self
+            .layers
+            .iter_mut()
+            .zip(takes_pair)
+            .filter(|(layer, takes)| **takes && layer.pairs > 0);
+        let mut layers: Vec<_> = layers.map(|(layer, _)| (layer.is_due(), layer)).collect();
+        let due = layers.iter().filter(|(is_due, _)| *is_due);
+        if due.map(|(_, layer)| layer.shape.root_work()).sum::<usize>() > PARALLEL_WORK {
+            layers.par_iter_mut().for_each(|(is_due, layer)| layer.refresh(*is_due, true));
+        } else {
+            layers.iter_mut().for_each(|(is_due, layer)| layer.refresh(*is_due, false));
+        }
+    }
+
+    /// Square roots of `factor` times the layers' matrices. One that has none is left to the diagonal.
+    pub fn roots(&self, factor: f64) -> Vec<LayerRoot> {
+        let root = |layer: &Layer| {
+            let scales = [factor * self.balance() * layer.scale(), 1.0];
+            let [rows, columns] = [0, 1].map(|side| match layer.form() {
+                LayerForm::Factored => layer.sides[side].root(scales[side]),
+                _ => SideRoot::scalar(layer.shape.sides[side].len, scales[side]),
+            });
+            Some(LayerRoot { start: layer.shape.start, rows: rows?, columns: columns? })
+        };
+        self.active().filter_map(root).collect()
+    }
+
+    /// Multiplies `vector` by `factor · P`, where `P` is `diagonal` outside the active layers.
+    pub fn apply(&mut self, vectors: &mut Vectors, vector: Slot, diagonal: Slot, factor: f64) {
+        let size = vectors.measure(Reduce::Largest(vector));
+        let (balance, mut covered, mut bands) =
+            (self.balance(), 0, std::mem::take(&mut self.bands));
+        for layer in self.active().filter(|_| size.is_normal()) {
+            let (range, scale) = (layer.shape.range(), factor * balance * layer.scale());
+            vectors.multiply_over(covered..range.start, vector, factor, Some(diagonal));
+            covered = range.end;
+            match layer.form() {
+                LayerForm::Factored => layer.apply(vectors, vector, size, scale, &mut bands),
+                _ => vectors.multiply_over(range, vector, scale, None),
+            }
+        }
+        vectors.multiply_over(covered..vectors.len(), vector, factor, Some(diagonal));
+        self.bands = bands;
+    }
+}
+
+impl SecantPair {
+    fn norms_over(&self, vectors: &mut Vectors, range: Range<usize>) -> PartNorms {
+        let Self { step, change, diagonal, .. } = *self;
+        let sums = [
+            Reduce::SquaresTimes(change, diagonal),
+            Reduce::SquaresOver(step, diagonal),
+            Reduce::Dot(change, change),
+            Reduce::Dot(step, step),
+        ];
+        let [a, b, c, d] = vectors.sums_over(range, sums);
+        PartNorms { diagonal: [a, b], plain: [c, d] }
+    }
+
+    /// From what a device has `measured`, or else from the vectors on the host.
+    fn sketches(
+        &self,
+        vectors: &mut Vectors,
+        layer: &Layer,
+        measured: Option<DeviceLayer>,
+        band: &mut [f32],
+    ) -> Sketches {
+        let [[a, b], [c, d]] = match measured {
+            Some(DeviceLayer::Sketched(sketches)) => return sketches,
+            Some(DeviceLayer::Whole(pair)) => pair.map(|matrix| {
+                layer
+                    .sketch(|offset, out| out.copy_from_slice(&matrix[offset..][..out.len()]), band)
+            }),
+            None => {
+                [(self.change, self.sizes[0]), (self.step, self.sizes[1])].map(|(slot, size)| {
+                    let read = |offset: usize, out: &mut [f32]| {
+                        vectors.read_scaled(
+                            slot,
+                            layer.shape.start + offset,
+                            size.recip(),
+                            NEGLIGIBLE,
+                            out,
+                        )
+                    };
+                    layer.sketch(read, band)
+                })
+            }
+        };
+        [[a, c], [b, d]]
+    }
+}
