@@ -10,7 +10,9 @@ use crate::fit::Curves;
 use crate::fit::each::Curve;
 use crate::fit::noise::spec;
 use crate::model::{Data, Expression, Model};
-use crate::table::parsed::{ParsedTable, Request, some_lines};
+use crate::table::header::some_lines;
+use crate::table::parsed::ParsedTable;
+use crate::table::request::Request;
 use crate::table::text;
 
 pub struct Job {

@@ -2,16 +2,19 @@
 
 use std::path::Path;
 
-use crate::fit::Fit;
-use crate::fit::display::{aligned, seven_digits};
-use crate::model::{BoundModel, Data};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::arguments::{FLAGS, FitArguments};
 use super::job::{NoiseColumns, locate};
-use crate::table::parsed::{self, ParsedTable, Request};
+use crate::fit::Fit;
+use crate::fit::display::{aligned, seven_digits};
+use crate::model::{BoundModel, Data};
+use crate::table::header::some_lines;
+use crate::table::parsed::ParsedTable;
+use crate::table::read;
+use crate::table::request::Request;
 
 #[derive(Serialize)]
 pub struct Prediction {
@@ -48,7 +51,7 @@ impl NewRows {
             request.optional =
                 [request.required.clone(), noise.numbers(), fitted.driving_columns()].concat();
             request.labels.extend(noise.labels());
-            let mut table = parsed::read(path, &request)?;
+            let mut table = read::read(path, &request)?;
             let data = table.take_data();
             let model = fitted.at(&data).map_err(|error| locate(error, &table))?;
             let mut warnings = [&table.warnings[..], &table.notes].concat();
@@ -62,7 +65,7 @@ impl NewRows {
                 .collect();
             warnings.extend(
                 (!lacking.is_empty())
-                    .then(|| format!("a value is missing ({})", parsed::some_lines(&lacking))),
+                    .then(|| format!("a value is missing ({})", some_lines(&lacking))),
             );
             let warnings =
                 warnings.iter().map(|warning| format!("in --predict: {warning}")).collect();

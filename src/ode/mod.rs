@@ -20,12 +20,11 @@
 mod stepper;
 mod tableau;
 
-use std::fmt;
-
 use burn::tensor::Tensor;
 
 use crate::error::{Error, require};
 use crate::failure_note;
+pub use stepper::Breakdown;
 use stepper::Stepper;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,28 +39,6 @@ pub struct Integrator {
     scheme: Scheme,
     max_steps: usize,
     largest_step: f64,
-}
-
-/// Why an integration ended early.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub enum Breakdown {
-    /// The state stopped being finite, or the step shrank to nothing, at this time.
-    BlowUp(f64),
-    /// The steps allowed ran out at this time.
-    TooManySteps(f64),
-}
-
-impl fmt::Display for Breakdown {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::BlowUp(time) => write!(f, "the solution blows up near time {time}"),
-            Self::TooManySteps(time) => write!(
-                f,
-                "the steps ran out at time {time}: the equation may be stiff, and need a stiff method, as models have; if not, raise max_steps"
-            ),
-        }
-    }
 }
 
 /// The states at the times asked for.

@@ -1,9 +1,10 @@
 //! Explicit Runge–Kutta steps, `y₊ = y + h Σ bᵢ kᵢ` with `kᵢ = f(t + cᵢ h, y + h Σ aᵢⱼ kⱼ)`. An adaptive step
 //! is accepted if its error estimate `e` has `|e| ≤ absolute + relative · |y|` in every element.
 
+use std::fmt;
+
 use burn::tensor::Tensor;
 
-use super::Breakdown;
 use super::tableau::{DORMAND_PRINCE, DORMAND_PRINCE_ERROR, RUNGE_KUTTA_4, Tableau};
 use crate::error::Error;
 
@@ -189,5 +190,27 @@ impl<'a, const D: usize> Stepper<'a, D> {
         }
         self.time = end;
         Ok(())
+    }
+}
+
+/// Why an integration ended early.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Breakdown {
+    /// The state stopped being finite, or the step shrank to nothing, at this time.
+    BlowUp(f64),
+    /// The steps allowed ran out at this time.
+    TooManySteps(f64),
+}
+
+impl fmt::Display for Breakdown {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BlowUp(time) => write!(f, "the solution blows up near time {time}"),
+            Self::TooManySteps(time) => write!(
+                f,
+                "the steps ran out at time {time}: the equation may be stiff, and need a stiff method, as models have; if not, raise max_steps"
+            ),
+        }
     }
 }

@@ -9,7 +9,8 @@ use burn::tensor::{Bytes, TensorData};
 use burn_pack::{Reader, Writer};
 
 use super::conjugate_gradient::{ConjugateGradient, SolverWithShapes};
-use crate::solver::{Report, Solver, State};
+use crate::solver::state::State;
+use crate::solver::{Report, Solver};
 use crate::stored::checkpoint::{self, Checkpoint, Damage, Recorder};
 use crate::stored::{replaceable, write_whole};
 

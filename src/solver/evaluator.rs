@@ -7,10 +7,10 @@ use super::active_set::ActiveSet;
 use super::iterate::Iterate;
 use super::line_search::plane::PlaneSample;
 use super::line_search::{LineFunction, Sample};
-use super::messages::NonFinite;
+use super::problem::Problem;
 use super::report::{Report, Stop};
 use super::vector::{Map, Reduce, Slot, Vectors};
-use super::{Halt, Problem};
+use super::verdict::Halt;
 use crate::error::Error;
 use crate::failure_note;
 
@@ -246,4 +246,35 @@ impl LineFunction for LineEvaluator<'_, '_> {
     fn has_cheap_values(&self) -> bool {
         self.evaluator.problem.has_loss()
     }
+}
+
+/// What was not finite in an evaluation.
+#[derive(Clone, Debug)]
+pub(super) enum NonFinite {
+    /// The closure's own account of it.
+    Note(String),
+    Loss(f64),
+    /// The gradient alone, first at this parameter.
+    Gradient(String),
+}
+
+impl NonFinite {
+    /// Of the last evaluation, which gave `loss` and `gradient`.
+    pub fn of(evaluator: &mut BudgetedProblem<'_>, loss: f64, gradient: Slot) -> Self {
+        match evaluator.failure_note.take() {
+            Some(failure_note) => Self::Note(failure_note),
+            None if loss.is_finite() => Self::Gradient(name_of_largest(evaluator, gradient)),
+            None => Self::Loss(loss),
+        }
+    }
+}
+
+/// The parameter at which `vector` is largest, or first not finite.
+pub(super) fn name_of_largest(evaluator: &mut BudgetedProblem<'_>, vector: Slot) -> String {
+    let index = evaluator.vectors.index_of_largest(vector);
+    quoted_name(evaluator, index)
+}
+
+pub(super) fn quoted_name(evaluator: &BudgetedProblem<'_>, index: usize) -> String {
+    format!("`{}`", evaluator.problem.name(index).escape_debug())
 }

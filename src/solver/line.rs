@@ -1,13 +1,14 @@
 //! Before a search: the direction, and how far along it to look.
 
+use super::call::Run;
 use super::config::POWELLS_RULES;
 use super::direction::{RuleContext, SearchHint, line_reductions};
 use super::evaluator::BudgetedProblem;
 use super::line_search::{ACCURATE_SLOPE, LineSearch, LineStart, Sample};
 use super::report::Stop;
-use super::run::Run;
+use super::state::State;
 use super::vector::Reduce;
-use super::{Halt, State};
+use super::verdict::Halt;
 
 /// A first step moves the variables by at least this share of the largest, however large that is.
 const LEAST_FIRST_STEP: f64 = 0.01;

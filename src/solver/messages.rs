@@ -1,45 +1,14 @@
 //! The words of a failure: what was seen, at which parameter, and the remedy that fits.
 
 use super::convergence::Monitor;
-use super::evaluator::BudgetedProblem;
+use super::evaluator::{BudgetedProblem, NonFinite, name_of_largest, quoted_name};
 use super::report::Stop;
 use super::vector::Slot;
-use super::{Halt, Verdict};
+use super::verdict::{Halt, Verdict};
 use crate::error::Error;
 
 const USE_LOGITS: &str =
     "if a sigmoid or softmax feeds a logarithm, give the loss the logits instead";
-
-/// What was not finite in an evaluation.
-#[derive(Clone, Debug)]
-pub(super) enum NonFinite {
-    /// The closure's own account of it.
-    Note(String),
-    Loss(f64),
-    /// The gradient alone, first at this parameter.
-    Gradient(String),
-}
-
-impl NonFinite {
-    /// Of the last evaluation, which gave `loss` and `gradient`.
-    pub fn of(evaluator: &mut BudgetedProblem<'_>, loss: f64, gradient: Slot) -> Self {
-        match evaluator.failure_note.take() {
-            Some(failure_note) => Self::Note(failure_note),
-            None if loss.is_finite() => Self::Gradient(name_of_largest(evaluator, gradient)),
-            None => Self::Loss(loss),
-        }
-    }
-}
-
-/// The parameter at which `vector` is largest, or first not finite.
-fn name_of_largest(evaluator: &mut BudgetedProblem<'_>, vector: Slot) -> String {
-    let index = evaluator.vectors.index_of_largest(vector);
-    quoted_name(evaluator, index)
-}
-
-fn quoted_name(evaluator: &BudgetedProblem<'_>, index: usize) -> String {
-    format!("`{}`", evaluator.problem.name(index).escape_debug())
-}
 
 fn verdict(stop: Stop, detail: String) -> Verdict {
     Verdict { stop, detail: Some(detail) }

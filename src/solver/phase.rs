@@ -8,14 +8,14 @@
 //! TestingRays ── verdict ─────────────────────────────────────────┘
 //! ```
 
-use super::Verdict;
 use super::convergence::Check;
 use super::vector::Vectors;
+use super::verdict::Verdict;
 
 /// `repeats` counts the evaluations at the stalled point that gave the same loss again. Each new
 /// call adds one. `pending` is a failure that stands unless a retry lowers the loss.
 #[derive(Clone, Debug)]
-pub(super) enum Phase {
+pub(crate) enum Phase {
     Descending {
         pending: Option<Verdict>,
     },

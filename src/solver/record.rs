@@ -5,8 +5,9 @@ use super::convergence::{Check, Drift, Monitor};
 use super::direction::{DirectionRule, LastStep, SearchHint};
 use super::iterate::Iterate;
 use super::phase::Phase;
+use super::state::State;
 use super::vector::Limits;
-use super::{State, Verdict};
+use super::verdict::Verdict;
 use crate::stored::checkpoint::schema::{self, VariantName};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer};
 

@@ -3,56 +3,21 @@
 use std::convert::Infallible;
 use std::time::Instant;
 
-use super::active_set::BoxLimits;
-use super::config::{ConjugateGradientConfig, WOLFE};
+use super::call::{Call, Run};
+use super::config::WOLFE;
 use super::convergence::{Check, Drift, StepSize};
-use super::direction::{DirectionRule, LongPlan, RestartCause, SearchHint};
+use super::direction::{DirectionRule, RestartCause, SearchHint};
 use super::evaluator::BudgetedProblem;
 use super::line::Line;
 use super::line_search::LineSearch;
+use super::messages;
 use super::phase::Phase;
-use super::preconditioner::FactorPlan;
+use super::problem::{Evaluated, Problem};
 use super::report::{Progress, Report, Stop};
 use super::start::{evaluate_start, resume};
+use super::state::{Finish, Solver, State};
 use super::step::{AcceptedStep, SearchResult};
-use super::{Evaluated, Finish, Halt, Problem, Solver, State, Verdict, messages};
-
-/// The terms of one call.
-pub(crate) struct Call<'a> {
-    pub config: &'a ConjugateGradientConfig,
-    pub limits: Option<&'a BoxLimits>,
-    /// The matrices that the default method gives factors.
-    pub plan: FactorPlan,
-    pub most_iterations: usize,
-    pub most_evaluations: Option<usize>,
-    /// Whether those are the budgets of `step`.
-    pub is_step: bool,
-    /// Scales the first trial step of a fresh run.
-    pub learning_rate: f64,
-}
-
-impl<'a> Call<'a> {
-    /// A call within the budgets of `minimize`.
-    pub fn to_the_end(config: &'a ConjugateGradientConfig, limits: Option<&'a BoxLimits>) -> Self {
-        Self {
-            config,
-            limits,
-            plan: FactorPlan::default(),
-            most_iterations: config.iteration_budget,
-            most_evaluations: config.evaluation_budget,
-            is_step: false,
-            learning_rate: 1.0,
-        }
-    }
-}
-
-pub(super) struct Run<'a, 'b> {
-    pub call: &'a Call<'a>,
-    pub evaluator: &'a mut BudgetedProblem<'b>,
-    pub state: &'a mut State,
-    pub long_plan: LongPlan,
-    began: Instant,
-}
+use super::verdict::{Halt, Verdict};
 
 impl Solver {
     pub fn run(&mut self, problem: &mut dyn Problem, call: &Call<'_>) -> Finish {

@@ -1,16 +1,17 @@
 //! The end of a run: the transitions between the [`Phase`]s that follow a stall.
 
+use super::call::Run;
 use super::convergence::{Check, CheckInput, Finding, Interrupted, Oracle};
 use super::direction::{DirectionRule, Learned, LongRun, Method, RestartCause, SearchHint};
-use super::evaluator::{BudgetedProblem, LineEvaluator};
-use super::messages::{self, NonFinite};
+use super::evaluator::{BudgetedProblem, LineEvaluator, NonFinite};
+use super::messages;
 use super::phase::Phase;
 use super::preconditioner::{InitialDiagonal, Lbfgs};
 use super::report::Stop;
-use super::run::Run;
 use super::start::measure_iterate;
+use super::state::State;
 use super::vector::{Reduce, Slot, Vectors};
-use super::{Halt, State};
+use super::verdict::Halt;
 
 /// How often the loss must repeat itself before a stop is put down to anything but noise. A random
 /// closure with few outcomes can give a zero gradient for several draws, but hardly a whole descent.

@@ -1,18 +1,19 @@
 //! The start of a call: the first evaluation, and what of the stored state still holds there.
 
 use super::active_set::ActiveSet;
+use super::call::Call;
 use super::config::ConjugateGradientConfig;
 use super::convergence::Monitor;
 use super::direction::{Conjugate, DirectionRule, Learned, LongRun, Method, RestartCause};
-use super::evaluator::BudgetedProblem;
+use super::evaluator::{BudgetedProblem, NonFinite};
 use super::iterate::Iterate;
 use super::line_search::LineSearch;
-use super::messages::{self, NonFinite};
+use super::messages;
 use super::phase::Phase;
 use super::preconditioner::{InitialDiagonal, Lbfgs};
-use super::run::Call;
+use super::state::State;
 use super::vector::{Map, Reduce, Slot, Vectors};
-use super::{Halt, State, Verdict};
+use super::verdict::{Halt, Verdict};
 
 /// If the loss is finite once the variables are scaled by this, it has overflowed.
 const SHRINK_FACTOR: f64 = 1e-9;

@@ -1,17 +1,16 @@
 //! The search along a direction, the choice among its trials, and the step to the one chosen.
 
-use super::Halt;
+use super::call::Run;
 use super::direction::{LastStep, RestartCause, SearchHint};
 use super::evaluator::{LineEvaluator, TrialPoint};
 use super::iterate::Iterate;
 use super::line::Line;
+use super::line_search::line::INTERPOLATION_NOISE_MULTIPLE;
 use super::line_search::plane::{self, PlaneSample};
-use super::line_search::{
-    Acceptance, INTERPOLATION_NOISE_MULTIPLE, LineSearch, LineStart, SearchOutcome,
-};
-use super::run::Run;
+use super::line_search::{Acceptance, LineSearch, LineStart, SearchOutcome};
 use super::start::measure_iterate;
 use super::vector::{Map, Reduce, Slot};
+use super::verdict::Halt;
 
 /// The trial that becomes the next point, with its vectors.
 pub(super) struct AcceptedStep {

@@ -5,10 +5,12 @@ use csv::StringRecord;
 use super::blocks::{Columns, Gap};
 use super::column::{NumberColumn, TableContext};
 use super::dates;
-use super::header::{Header, excerpt};
-use super::numbers::{Cell, CellKind, Interpretations};
-use super::parsed::{ParsedTable, Request, RowFault, some_lines};
+use super::header::{Header, excerpt, some_lines};
+use super::interpretation::{CellKind, Interpretations};
+use super::numbers::Cell;
+use super::parsed::{ParsedTable, RowFault};
 use super::records::{Delimiter, clean, comment};
+use super::request::Request;
 use super::totals::is_summary;
 use crate::error::Error;
 

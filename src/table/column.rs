@@ -1,7 +1,7 @@
 //! One column of numbers, and the choice among the ways to read it.
 
 use super::header::Header;
-use super::numbers::{CellKind, Decimal, Interpretations};
+use super::interpretation::{CellKind, Decimal, Interpretations};
 use super::parsed::RowFault;
 use super::records::Delimiter;
 use crate::error::Error;

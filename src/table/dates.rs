@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use jiff::civil::{Date, DateTime};
 
-use super::numbers::{CellKind, Interpretations};
+use super::interpretation::{CellKind, Interpretations};
 
 const DAY: f64 = 86_400.0;
 

@@ -1,7 +1,8 @@
 //! Selecting rows by a test.
 
 use super::dates::unambiguous_date;
-use super::parsed::{BLOCK, ParsedTable};
+use super::parsed::ParsedTable;
+use super::request::BLOCK;
 use crate::error::Error;
 use crate::model::{Data, Expression};
 use crate::setting::{Setting, SettingNames};

@@ -2,9 +2,9 @@
 //! left side, with numbers under them.
 
 use super::numbers::Cell;
-use super::parsed::{Request, place, some_lines};
 use super::positions::{self, position};
 use super::records::{DELIMITERS, Delimiter, comment};
+use super::request::Request;
 use crate::error::Error;
 use crate::setting::Setting;
 
@@ -491,4 +491,20 @@ pub fn likeliest<'a>(name: &str, columns: &'a [String]) -> Option<&'a String> {
         .filter_map(|column| Some((distance(column)?, column)))
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, column)| column)
+}
+
+/// A cell, as messages name it.
+pub fn place(names: &[String], line: usize, column: usize) -> String {
+    let name = names.get(column).map_or("", String::as_str);
+    format!("line {line}, column {} ({})", column + 1, excerpt(name))
+}
+
+pub fn some_lines(lines: &[usize]) -> String {
+    let shown: Vec<String> = lines.iter().take(5).map(usize::to_string).collect();
+    format!(
+        "line{} {}{}",
+        if lines.len() == 1 { "" } else { "s" },
+        shown.join(", "),
+        if lines.len() > shown.len() { ", …" } else { "" }
+    )
 }

@@ -37,11 +37,14 @@ mod body;
 mod column;
 mod dates;
 mod filter;
-mod header;
+pub(crate) mod header;
+mod interpretation;
 pub(crate) mod numbers;
 pub(crate) mod parsed;
 mod positions;
+pub(crate) mod read;
 mod records;
+pub(crate) mod request;
 mod spelling;
 pub(crate) mod text;
 mod totals;
@@ -54,9 +57,11 @@ use crate::error::Error;
 use crate::model::{Data, Model};
 use crate::setting::{Setting, SettingNames};
 use filter::Filter;
-pub use numbers::Decimal;
-use parsed::{BLOCK, ParsedTable, Request, some_lines};
+use header::some_lines;
+pub use interpretation::Decimal;
+use parsed::ParsedTable;
 use records::Delimiter;
+use request::{BLOCK, Request};
 
 /// Settings for reading a table. The defaults suit any file that has only one interpretation.
 #[derive(Clone, Debug, Default)]
@@ -158,7 +163,7 @@ impl TableConfig {
         refuse_unless!(!names.is_empty(), "no column was asked for");
         let request = Request { required: names.to_vec(), ..Request::default() };
         let filters = self.parse_filters(&request)?;
-        let mut table = parsed::read(path.as_ref(), &self.complete(request, &filters)?)?;
+        let mut table = read::read(path.as_ref(), &self.complete(request, &filters)?)?;
         if let Some(name) = names.iter().find(|name| table.column(name).is_none()) {
             return Err(table.lacks(name));
         }
@@ -192,7 +197,7 @@ impl TableConfig {
         };
         let request = self.complete(request, &filters)?;
         let mut table =
-            parsed::read(path, &request).map_err(|error| hint_at_equation(error, model))?;
+            read::read(path, &request).map_err(|error| hint_at_equation(error, model))?;
         let positions =
             names.iter().filter(|name| name.starts_with('$') && table.column(name).is_none());
         let own_labels = model.labels();

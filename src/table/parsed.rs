@@ -1,43 +1,10 @@
 //! The columns that were asked for, as they are read from a file.
 
-use std::path::Path;
-
 use csv::StringRecord;
 
-use super::numbers::Decimal;
-use super::records::Delimiter;
-use super::{body, header, text};
+use super::header;
 use crate::error::Error;
 use crate::model::Data;
-use crate::setting::{Setting, SettingNames};
-
-/// The column that numbers the tables of a file, unless the file has one of that name.
-pub const BLOCK: &str = "block";
-
-/// The names to look for in the header. `$3` is the third column.
-#[derive(Clone, Default)]
-pub struct Request<'a> {
-    /// These mark the header row.
-    pub required: Vec<&'a str>,
-    /// These are columns of numbers if the header has them.
-    pub optional: Vec<&'a str>,
-    /// And these of text.
-    pub labels: Vec<&'a str>,
-    /// These are meant as parameters, so only an exact match makes one a column.
-    pub declared: Vec<&'a str>,
-    /// The first and the last of some ranges of columns of numbers. They must be required too.
-    pub ranges: Vec<[&'a str; 2]>,
-    pub decimal: Option<Decimal>,
-    pub delimiter: Option<Delimiter>,
-    /// 0 for none.
-    pub header_line: Option<usize>,
-    pub sheet: Option<&'a str>,
-    /// Whether a row that cannot be read is kept with its [`RowFault`], since it may not be needed.
-    pub defers_faults: bool,
-    /// Whether to keep every cell as it is written.
-    pub keeps_cells: bool,
-    pub setting_names: SettingNames,
-}
 
 /// Why a row, or a cell of it, could not be read. Those cells count as missing.
 pub struct RowFault {
@@ -115,80 +82,4 @@ impl ParsedTable {
     pub fn refuse_faults(&self) -> Result<(), Error> {
         self.faults.first().map_or(Ok(()), |fault| Err(input_error!(&fault.message)))
     }
-}
-
-pub fn read(path: &Path, request: &Request<'_>) -> Result<ParsedTable, Error> {
-    let bytes = text::bytes(path)?;
-    #[cfg(feature = "workbook")]
-    if bytes.starts_with(b"PK\x03\x04") {
-        return read_workbook(path, &bytes, request);
-    }
-    refuse_unless!(
-        request.sheet.is_none(),
-        "{} is for .xlsx workbooks{}, and {path:?} is read as text",
-        request.setting_names.of(Setting::Sheet),
-        if cfg!(feature = "workbook") { "" } else { ", with the feature `workbook`" }
-    );
-    let text = text::decode(bytes).map_err(|fault| text::unreadable(path, fault))?;
-    body::read(&text, &header::find(&text, request)?, request)
-}
-
-/// The sheet that was asked for, or else the first that has the columns.
-#[cfg(feature = "workbook")]
-fn read_workbook(path: &Path, bytes: &[u8], request: &Request<'_>) -> Result<ParsedTable, Error> {
-    let unreadable = |fault: Error| text::unreadable(path, fault);
-    let mut workbook = super::workbook::Workbook::open(bytes).map_err(unreadable)?;
-    let sheets = workbook.sheets(request.sheet).map_err(unreadable)?;
-    let request = Request { delimiter: Some(Delimiter::Byte(b',')), ..request.clone() };
-    let mut found = Vec::new();
-    let mut refusal = None;
-    for sheet in &sheets {
-        let text = workbook.text(sheet).map_err(unreadable)?;
-        match header::find(&text, &request) {
-            // Numbers with no header are the last resort, since any sheet may have some.
-            Ok(header) => found.push((sheet, header, text)),
-            Err(_) if text.is_empty() => {}
-            Err(fault) => {
-                _ = refusal.get_or_insert(input_error!("in the sheet {sheet:?}: {fault}"))
-            }
-        }
-        found.sort_by_key(|(_, header, _)| !header.is_written);
-        found.iter_mut().skip(1).for_each(|(_, _, text)| *text = String::new());
-    }
-    let Some(((sheet, header, text), others)) = found.split_first() else {
-        return Err(refusal.unwrap_or_else(|| unreadable(input_error!("it is empty"))));
-    };
-    let mut table = body::read(text, header, &request)
-        .map_err(|fault| input_error!("in the sheet {sheet:?}: {fault}"))?;
-    let others: Vec<String> = others
-        .iter()
-        .filter(|it| it.1.is_written == header.is_written)
-        .map(|it| it.0.clone())
-        .collect();
-    if !others.is_empty() {
-        table.warnings.push(format!(
-            "only the sheet {sheet:?} was read, though {} would do too: choose with {}",
-            header::listed(&others),
-            request.setting_names.of(Setting::Sheet)
-        ));
-    } else if sheets.len() > 1 {
-        table.notes.push(format!("the table is that of the sheet {sheet:?}"));
-    }
-    Ok(table)
-}
-
-/// A cell, as messages name it.
-pub fn place(names: &[String], line: usize, column: usize) -> String {
-    let name = names.get(column).map_or("", String::as_str);
-    format!("line {line}, column {} ({})", column + 1, header::excerpt(name))
-}
-
-pub fn some_lines(lines: &[usize]) -> String {
-    let shown: Vec<String> = lines.iter().take(5).map(usize::to_string).collect();
-    format!(
-        "line{} {}{}",
-        if lines.len() == 1 { "" } else { "s" },
-        shown.join(", "),
-        if lines.len() > shown.len() { ", …" } else { "" }
-    )
 }

@@ -1,6 +1,7 @@
 //! Rows that sum up others, and are no measurements. Only their numbers can prove that.
 
-use super::parsed::{ParsedTable, place};
+use super::header::place;
+use super::parsed::ParsedTable;
 use crate::error::Error;
 
 const SUMMARY_WORDS: [&str; 15] = [

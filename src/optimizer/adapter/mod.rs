@@ -7,7 +7,7 @@
 mod round;
 mod state;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use burn::module::Module;
 use burn::optim::{LearningRate, Optimizer};
@@ -18,6 +18,7 @@ use super::objective::Objective;
 use crate::solver::Report;
 use round::Rounds;
 pub use state::ClosureState;
+use state::lock;
 
 /// A [`ConjugateGradient`] that owns its objective, and so implements Burn's `Optimizer`. `.into()`
 /// makes it a `ModuleOptimizer`, for a stock training loop or a `Learner`.
@@ -59,11 +60,6 @@ impl ConjugateGradient {
             rounds: Arc::new(Mutex::new(Rounds::new(self, model.clone(), Box::new(objective)))),
         }
     }
-}
-
-/// A panic in the objective leaves the copy of the model whole, so a poisoned lock is usable.
-fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl<M: Module + 'static> ClosureOptimizer<M> {

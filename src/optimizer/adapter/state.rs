@@ -4,14 +4,13 @@
 //! optimizer's checkpoint, and the copy of the model as the tensors `model.{position}`, with a
 //! scalar `left_out.{position}` for each that is held fixed.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use burn::optim::{RecordState, StateSink, StateSource};
 use burn::store::RecordError;
 use burn::tensor::{Device, TensorData};
 use burn_pack::Scalar;
 
-use super::lock;
 use crate::optimizer::checkpoint;
 use crate::optimizer::conjugate_gradient::SolverWithShapes;
 
@@ -124,4 +123,9 @@ impl RecordState for ClosureState {
             )),
         })
     }
+}
+
+/// A panic in the objective leaves the copy of the model whole, so a poisoned lock is usable.
+pub(super) fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -10,14 +10,10 @@
 //! The last is the error of a sum of squares whose terms move by a few units in the last place of
 //! the variables, and is how a loss of 0 ends.
 
+use super::monitor::relative_tolerance;
 use super::probe::Prober;
 use super::quadratic_model::QuadraticModel;
 use crate::solver::vector::Reduce;
-
-/// `τ` is this multiple of `√ε`, which gives 1e-4 in f32, but at least `LEAST_TOLERANCE`, which
-/// holds in f64: some of Burn's f64 operations are only accurate to 1e-8.
-const TOLERANCE_FACTOR: f64 = 0.3;
-const LEAST_TOLERANCE: f64 = 1e-7;
 
 /// A decrease can be told from rounding error if it exceeds this multiple of the noise.
 pub(super) const RESOLVED_NOISE_MULTIPLE: f64 = 2.0;
@@ -38,11 +34,6 @@ const NEAR_UNDERFLOW: f64 = 1e3;
 /// A step within this many units in the last place of the largest variable ever seen is 0 on the
 /// problem's own scale.
 const VANISHED_STEP: f64 = 64.0;
-
-/// `τ`: a decrease below this share of the loss is not significant.
-pub(super) fn relative_tolerance(epsilon: f64) -> f64 {
-    (TOLERANCE_FACTOR * epsilon.sqrt()).max(LEAST_TOLERANCE)
-}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Evidence {

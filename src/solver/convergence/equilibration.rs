@@ -10,7 +10,7 @@
 //! until `uᵢ rᵢ ≈ c` for all `i`. This is Ruiz's (2001) equilibration, with the row norms estimated
 //! from differences of the gradient. It gives the diagonal Hessian `hᵢ = c / uᵢ²`.
 
-use super::Interrupted;
+use super::oracle::Interrupted;
 use super::probe::{BACKTRACK_FACTOR, Prober};
 use crate::solver::vector::{Map, Reduce, Slot, Vectors};
 

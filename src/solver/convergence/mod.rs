@@ -19,6 +19,7 @@ mod drift;
 mod equilibration;
 mod monitor;
 mod noise;
+mod oracle;
 mod probe;
 mod quadratic_model;
 mod ray;
@@ -32,11 +33,13 @@ use super::active_set::ActiveSet;
 use super::iterate::Iterate;
 use super::preconditioner::Lbfgs;
 use super::vector::{Slot, Vectors};
-use criteria::{Evidence, relative_tolerance};
+use criteria::Evidence;
 pub(crate) use drift::Drift;
 use equilibration::Equilibration;
 pub(crate) use monitor::{Monitor, StepSize};
+use monitor::{Rounding, relative_tolerance};
 use noise::NoiseEstimate;
+pub(crate) use oracle::{Interrupted, Oracle};
 use probe::Prober;
 use quadratic_model::QuadraticModel;
 use ray::{RayShape, RayTest};
@@ -49,27 +52,6 @@ const MOST_FRUITLESS_CHECKS: usize = 2;
 
 /// A step that is accepted by its slopes alone must promise at least this share of the noise.
 const LEAST_DECREASE_BY_SLOPES: f64 = 0.25;
-
-/// The function under test.
-pub(crate) trait Oracle {
-    fn vectors(&mut self) -> &mut Vectors;
-
-    /// The machine epsilon of the variables.
-    fn epsilon(&self) -> f64;
-
-    /// The rounding error of the loss, if the problem knows it, or else 0.
-    fn known_noise(&self) -> f64;
-
-    /// Returns the loss at `point`, and writes its gradient.
-    fn evaluate(&mut self, point: Slot, gradient: Slot) -> Result<f64, Interrupted>;
-
-    /// Called when the last evaluation gave a loss or a gradient that is not finite.
-    fn note_non_finite(&mut self, loss: f64, gradient: Slot);
-}
-
-/// The oracle has refused an evaluation.
-#[derive(Debug)]
-pub(crate) struct Interrupted;
 
 /// What a check is told of the run.
 #[derive(Clone, Copy)]
@@ -123,15 +105,6 @@ pub(crate) enum Finding {
         noise: f64,
         predicted_decrease: f64,
     },
-}
-
-/// The rounding errors that a check measured.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Rounding {
-    pub loss: f64,
-    pub gradient: f64,
-    /// The largest error of the loss that rounding the variables would explain.
-    pub explained: f64,
 }
 
 #[derive(Clone, Debug)]

@@ -4,8 +4,6 @@
 //! stalled after 4 negligible steps in a row, or after `30 + k/4` iterations without progress, where
 //! `k` counts all iterations.
 
-use super::Rounding;
-use super::criteria::relative_tolerance;
 use crate::solver::iterate::Iterate;
 use crate::solver::preconditioner::InitialDiagonal;
 use crate::stored::checkpoint::schema;
@@ -352,4 +350,23 @@ impl Monitor {
             },
         }
     }
+}
+
+/// The rounding errors that a check measured.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Rounding {
+    pub loss: f64,
+    pub gradient: f64,
+    /// The largest error of the loss that rounding the variables would explain.
+    pub explained: f64,
+}
+
+/// `τ` is this multiple of `√ε`, which gives 1e-4 in f32, but at least `LEAST_TOLERANCE`, which
+/// holds in f64: some of Burn's f64 operations are only accurate to 1e-8.
+const TOLERANCE_FACTOR: f64 = 0.3;
+const LEAST_TOLERANCE: f64 = 1e-7;
+
+/// `τ`: a decrease below this share of the loss is not significant.
+pub(super) fn relative_tolerance(epsilon: f64) -> f64 {
+    (TOLERANCE_FACTOR * epsilon.sqrt()).max(LEAST_TOLERANCE)
 }

@@ -7,7 +7,7 @@
 //! over a few random steps `s` of a few units in the last place of every variable. Moré and Wild
 //! (2011) estimate the same quantity from differences of the values alone.
 
-use super::Interrupted;
+use super::oracle::Interrupted;
 use super::probe::Prober;
 
 const PROBES: usize = 3;

@@ -1,7 +1,7 @@
 //! Evaluations around the point under test.
 
 use super::monitor::Monitor;
-use super::{Interrupted, Oracle};
+use super::oracle::{Interrupted, Oracle};
 use crate::solver::active_set::ActiveSet;
 use crate::solver::iterate::Iterate;
 use crate::solver::vector::{Map, Reduce, Slot, Vectors};

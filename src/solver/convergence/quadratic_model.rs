@@ -8,8 +8,8 @@
 //! 2006, section 7.1). The run's own steps have become too short to show the curvature through the
 //! rounding errors. These probes are as long as that takes, and they all start from the same point.
 
-use super::Interrupted;
 use super::equilibration::{DiagonalHessian, Equilibration};
+use super::oracle::Interrupted;
 use super::probe::{BACKTRACK_FACTOR, Probe, Prober};
 use crate::solver::preconditioner::{Lbfgs, LineSearchFeedback};
 use crate::solver::vector::{Map, Reduce, Slot, Vectors};

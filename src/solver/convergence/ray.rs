@@ -9,8 +9,8 @@
 //! so that the loss does not rise ahead, and its slope decays exponentially. A hinge loss is flat
 //! ahead too, but its slope decays only as a power.
 
-use super::Interrupted;
 use super::drift::Drift;
+use super::oracle::Interrupted;
 use super::probe::{Probe, Prober};
 use crate::solver::vector::{Map, Reduce, Slot};
 

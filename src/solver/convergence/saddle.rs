@@ -6,8 +6,8 @@
 //! differences of the gradient. A product of three or more zeros has no curvature at all, so variables
 //! that are 0 and flat to second order are probed by value. Only a lower loss counts as a way down.
 
-use super::Interrupted;
-use super::criteria::relative_tolerance;
+use super::monitor::relative_tolerance;
+use super::oracle::Interrupted;
 use super::probe::{Probe, Prober};
 use crate::solver::vector::{Map, Reduce, Slot, Vectors};
 

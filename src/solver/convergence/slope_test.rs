@@ -9,7 +9,7 @@
 //! That is of third order in `t` for a smooth loss, and has one sign on both sides of a kink. A missing
 //! slope makes it odd and linear.
 
-use super::Interrupted;
+use super::oracle::Interrupted;
 use super::probe::Prober;
 
 /// One direction may happen to be level.

@@ -7,8 +7,8 @@
 //! | a wrong gradient | the slope stays negative, but the loss does not fall |
 //! | a kink | `sᵀy / t` does not shrink with `t`, so the gradient has jumped |
 
-use super::Interrupted;
 use super::criteria::RESOLVED_NOISE_MULTIPLE;
+use super::oracle::Interrupted;
 use super::probe::{Probe, Prober};
 use super::quadratic_model::QuadraticModel;
 

@@ -10,7 +10,7 @@
 //! same procedure with other constants.
 
 use super::interpolate::{cubic, parabola, secant};
-use super::{
+use super::line::{
     Acceptance, INTERPOLATION_NOISE_MULTIPLE, LineFunction, LineStart, Sample, SearchOutcome,
 };
 

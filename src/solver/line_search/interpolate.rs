@@ -1,7 +1,7 @@
 //! Estimates of where the minimum lies, from two samples with `near.step < far.step`. Each may be
 //! NaN or lie anywhere; the caller safeguards it.
 
-use super::Sample;
+use super::line::Sample;
 
 /// The minimum of the cubic through both values and slopes.
 pub(super) fn cubic(near: &Sample, far: &Sample) -> f64 {

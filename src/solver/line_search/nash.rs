@@ -1,8 +1,9 @@
 //! Nash's line search, which needs values alone. It backtracks by `t ← 0.2 t` until
 //! `φ(t) ≤ φ(0) + c₁ t φ′(0)`, and then tries the minimum of the parabola through `φ(0)`, `φ′(0)` and `φ(t)`.
 
+use super::SUFFICIENT_DECREASE;
 use super::interpolate::parabola;
-use super::{Acceptance, LineFunction, LineStart, SUFFICIENT_DECREASE, SearchOutcome};
+use super::line::{Acceptance, LineFunction, LineStart, SearchOutcome};
 
 const REDUCTION: f64 = 0.2;
 

@@ -7,9 +7,8 @@ use std::ops::Range;
 use burn::tensor::{Shape, TensorData};
 use rayon::prelude::*;
 
-use super::Slot;
 use super::kernels::{PartialSum, Real, Sweep, convert};
-use super::queue::{Op, OpQueue, Reduce};
+use super::queue::{Op, OpQueue, Reduce, Slot};
 
 /// Elements per block: the scratch sum and a few operands fit a first-level cache.
 pub(super) const BLOCK: usize = 2048;

@@ -6,8 +6,9 @@ use std::ops::Range;
 
 use burn::tensor::Element;
 
-use super::Slot;
-use super::queue::{LARGEST_RESCALING, Map, Op, OpQueue, Reduce, SMALLEST_DIVISOR, smallest_scale};
+use super::queue::{
+    LARGEST_RESCALING, Map, Op, OpQueue, Reduce, SMALLEST_DIVISOR, Slot, smallest_scale,
+};
 
 /// Independent partial sums: enough to hide the latency of an addition with 256-bit registers.
 const LANES: usize = 16;

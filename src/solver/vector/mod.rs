@@ -22,10 +22,6 @@ pub(crate) use queue::{Limits, Map, Reduce};
 use queue::{Op, OpQueue};
 pub(crate) use transfer::{is_cheaper_on, is_host};
 
-/// The name of one vector.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Slot(usize);
-
 /// A queued reduction. It must be read before the next sweep runs.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pending {
@@ -352,3 +348,5 @@ impl Vectors {
 pub(crate) fn epsilon(dtype: DType) -> f64 {
     if dtype == DType::F64 { f64::EPSILON } else { f64::from(f32::EPSILON) }
 }
+
+pub(crate) use queue::Slot;

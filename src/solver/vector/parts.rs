@@ -3,8 +3,8 @@
 
 use std::ops::Range;
 
-use super::queue::Reduce;
-use super::{Slot, Storage, Vectors};
+use super::queue::{Reduce, Slot};
+use super::{Storage, Vectors};
 
 macro_rules! on_host {
     ($vectors:expr, $name:ident => $body:expr) => {{

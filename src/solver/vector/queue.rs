@@ -4,8 +4,6 @@ use std::ops::Range;
 
 use burn::tensor::DType;
 
-use super::Slot;
-
 /// A box: element-wise lower and upper limits.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -92,7 +90,7 @@ impl Reduce {
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum Op {
+pub(crate) enum Op {
     /// The range indexes [`OpQueue::terms`].
     Combine(Slot, Range<usize>),
     Map(Slot, Map),
@@ -100,7 +98,7 @@ pub(super) enum Op {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct OpQueue {
+pub(crate) struct OpQueue {
     pub ops: Vec<Op>,
     pub terms: Vec<(f64, Slot)>,
     pub reductions: usize,
@@ -125,3 +123,7 @@ pub(super) const LARGEST_RESCALING: f64 = 1e4;
 pub(super) fn smallest_scale(dtype: DType) -> f64 {
     if dtype == DType::F64 { 1e-100 } else { 1e-30 }
 }
+
+/// The name of one vector.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Slot(pub(super) usize);

@@ -21,15 +21,6 @@ use schema::CheckpointHeader;
 const VERSION: u32 = 3;
 const HEADER: &str = "burn_ncg.header";
 
-/// What is wrong with a checkpoint.
-pub(crate) struct Damage(pub String);
-
-impl From<Damage> for RecordError {
-    fn from(Damage(fault): Damage) -> Self {
-        Self::Validation(format!("the checkpoint is damaged: {fault}"))
-    }
-}
-
 /// A run, as a checkpoint holds it. `V` is its vectors, on their way in or out.
 pub(crate) struct Checkpoint<V> {
     pub shapes: Vec<Vec<usize>>,
@@ -104,3 +95,5 @@ pub(crate) fn decode(
         Checkpoint { shapes, state, vectors: Restorer { vectors, stored } }
     }))
 }
+
+pub(crate) use schema::Damage;

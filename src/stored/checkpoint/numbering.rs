@@ -2,8 +2,7 @@
 
 use burn::tensor::{DType, Element, TensorData};
 
-use super::Damage;
-use super::schema::{ArrayId, VectorId};
+use super::schema::{ArrayId, Damage, VectorId};
 use crate::solver::vector::{Slot, Vectors};
 
 /// Numbers the vectors that a state names, in the order in which it names them.

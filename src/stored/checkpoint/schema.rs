@@ -1,9 +1,9 @@
 //! What a checkpoint's header holds. The serialized names of these fields and variants are the format:
 //! a new field needs a default, and any other change a new version with a migration.
 
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
-
-use super::Damage;
+use burn::store::RecordError;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 /// The number of one of the checkpoint's vectors.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -335,4 +335,13 @@ pub(crate) struct NoiseRecord {
     pub loss: f64,
     pub gradient: f64,
     pub explained: f64,
+}
+
+/// What is wrong with a checkpoint.
+pub(crate) struct Damage(pub String);
+
+impl From<Damage> for RecordError {
+    fn from(Damage(fault): Damage) -> Self {
+        Self::Validation(format!("the checkpoint is damaged: {fault}"))
+    }
 }

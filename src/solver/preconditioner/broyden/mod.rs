@@ -13,30 +13,14 @@ mod update;
 
 use super::initial::InitialRoot;
 use super::lbfgs::{biggs_factor, short_dot as dot};
-use subspace::Subspace;
+use subspace::{Product, Subspace};
 use triangle::Triangle;
-use update::{Parameters, rank_two};
+use update::{Parameters, combine, rank_two};
 
 /// Self-scaling keeps `P` on the large side, so that a unit step often overshoots. The first trial is
 /// the moving geometric mean of the best steps, each clamped to this range, with this weight on the newest.
 const BEST_STEP_RANGE: (f64, f64) = (0.05, 4.0);
 const BEST_STEP_WEIGHT: f64 = 0.05;
-
-/// `p a + q b`
-fn combine(p: f64, a: &[f64], q: f64, b: &[f64]) -> Vec<f64> {
-    a.iter().zip(b).map(|(a, b)| p * a + q * b).collect()
-}
-
-/// A gradient `g`, and `P g`.
-#[derive(Clone, Debug)]
-struct Product {
-    /// `g` in the coordinates of the matrix.
-    gradient: Vec<f64>,
-    /// The matrix times that.
-    product: Vec<f64>,
-    /// In a subspace, the vector that has `product` as its coordinates.
-    expanded: Vec<f64>,
-}
 
 /// The step that led to a gradient.
 pub(crate) enum Secant {

@@ -1,9 +1,9 @@
 //! The matrix of a long run, to and from the checkpoint's schema.
 
+use super::Broyden;
 use super::basis::Basis;
-use super::subspace::{CAPACITIES, Subspace};
+use super::subspace::{CAPACITIES, Product, Subspace};
 use super::triangle::{RankTwo, Triangle};
-use super::{Broyden, Product};
 use crate::solver::preconditioner::initial::{BlockRoot, InitialRoot, LayerRoot, SideRoot};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer, schema};
 

@@ -14,7 +14,7 @@ use faer::{Mat, Par};
 
 use super::basis::Basis;
 use super::triangle::Triangle;
-use super::{Product, combine};
+use super::update::combine;
 use crate::solver::preconditioner::initial::InitialRoot;
 use crate::solver::preconditioner::lbfgs::short_dot as dot;
 
@@ -119,4 +119,15 @@ fn eigendecomposition(matrix: &mut Triangle) -> Option<(Diag<f64>, Mat<f64>)> {
     )
     .ok()?;
     Some((values, vectors))
+}
+
+/// A gradient `g`, and `P g`.
+#[derive(Clone, Debug)]
+pub(crate) struct Product {
+    /// `g` in the coordinates of the matrix.
+    pub gradient: Vec<f64>,
+    /// The matrix times that.
+    pub product: Vec<f64>,
+    /// In a subspace, the vector that has `product` as its coordinates.
+    pub expanded: Vec<f64>,
 }

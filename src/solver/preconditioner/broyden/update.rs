@@ -7,7 +7,6 @@
 //! `τ` and `φ` follow from `b = sᵀP⁻¹s / sᵀy` and `h = yᵀP y / sᵀy`, and `t` is Biggs's factor. With
 //! `τ = φ = t = 1` it is BFGS.
 
-use super::combine;
 use super::triangle::RankTwo;
 use crate::solver::preconditioner::lbfgs::short_dot as dot;
 
@@ -61,4 +60,9 @@ pub(super) fn rank_two(
         [(of_steps, cross), (cross, of_changes)].map(|(p, q)| combine(p, &step, q, &scaled_change));
     let is_finite = right.iter().flatten().all(|value| value.is_finite());
     is_finite.then_some(RankTwo { scale: tau.recip(), left: [step, scaled_change], right })
+}
+
+/// `p a + q b`
+pub(crate) fn combine(p: f64, a: &[f64], q: f64, b: &[f64]) -> Vec<f64> {
+    a.iter().zip(b).map(|(a, b)| p * a + q * b).collect()
 }

@@ -10,7 +10,8 @@
 use faer::{Mat, MatMut, MatRef};
 
 use super::linalg::{multiply, scale_rows};
-use super::{PairNorms, root};
+use super::pair::PairNorms;
+use super::root;
 
 /// Shares of the mean that are added to the diagonal of the moments, of the changes and the steps.
 /// The steps mostly reflect the preconditioner itself, so they are damped heavily.

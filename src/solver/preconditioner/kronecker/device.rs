@@ -5,11 +5,12 @@ use std::ops::Range;
 
 use burn::tensor::{Tensor, TensorData};
 
-use super::layer::{Layer, LayerForm, Sketches};
+use super::Kronecker;
+use super::layer::{Layer, LayerForm};
 use super::linalg::product;
+use super::pair::{DeviceLayer, DevicePair, PartNorms, add};
 use super::plan::LayerShape;
-use super::side::Side;
-use super::{Kronecker, PartNorms, add};
+use super::side::{DeviceSide, Side};
 use crate::solver::vector::Slot;
 use crate::solver::vector::device::{ALONG, OnDevice, ScaledPair, part, scaled};
 
@@ -20,24 +21,6 @@ const NEGLIGIBLE: f64 = 1e-15;
 /// fast as a matmul's.
 const SMALL_PRODUCT: usize = 1 << 18;
 
-/// What travels of one matrix, with `y` and `s` scaled to a largest element of 1.
-#[derive(Clone, Debug)]
-pub(super) enum DeviceLayer {
-    /// `Y` and `S`
-    Whole([Vec<f32>; 2]),
-    Sketched(Sketches),
-}
-
-#[derive(Clone, Debug)]
-pub(super) struct DevicePair {
-    /// The largest element of `y`, and of `s`.
-    pub sizes: [f64; 2],
-    /// Over each matrix and each gap between two.
-    norms: Vec<(Range<usize>, PartNorms)>,
-    /// Of each matrix that takes the pair.
-    pub layers: Vec<DeviceLayer>,
-}
-
 impl DevicePair {
     pub fn norms_over(&self, range: Range<usize>) -> PartNorms {
         let mut sum = PartNorms::default();
@@ -47,17 +30,6 @@ impl DevicePair {
         }
         sum
     }
-}
-
-/// A factor on a device.
-#[derive(Clone, Debug)]
-pub(super) enum DeviceSide {
-    Dense {
-        matrix: Tensor<3>,
-        uses_roots: bool,
-    },
-    /// The rows of `Wᵀ`, those of `C Wᵀ`, and the diagonal.
-    LowRank(Tensor<3>),
 }
 
 impl Kronecker {

@@ -5,6 +5,7 @@ use faer::{Mat, MatMut, MatRef};
 
 use super::layer::Layer;
 use super::linalg::{add_product, multiply, product, scale_rows};
+use super::pair::{DeviceLayer, SecantPair, Sketches};
 use super::side::Side;
 use crate::solver::vector::{Slot, Vectors};
 
@@ -170,5 +171,39 @@ impl Layer {
             }
             vectors.write_scaled(vector, start(first), factor * size, whole);
         }
+    }
+}
+
+impl SecantPair {
+    /// From what a device has `measured`, or else from the vectors on the host.
+    pub(super) fn sketches(
+        &self,
+        vectors: &mut Vectors,
+        layer: &Layer,
+        measured: Option<DeviceLayer>,
+        band: &mut [f32],
+    ) -> Sketches {
+        let [[a, b], [c, d]] = match measured {
+            Some(DeviceLayer::Sketched(sketches)) => return sketches,
+            Some(DeviceLayer::Whole(pair)) => pair.map(|matrix| {
+                layer
+                    .sketch(|offset, out| out.copy_from_slice(&matrix[offset..][..out.len()]), band)
+            }),
+            None => {
+                [(self.change, self.sizes[0]), (self.step, self.sizes[1])].map(|(slot, size)| {
+                    let read = |offset: usize, out: &mut [f32]| {
+                        vectors.read_scaled(
+                            slot,
+                            layer.shape.start + offset,
+                            size.recip(),
+                            NEGLIGIBLE,
+                            out,
+                        )
+                    };
+                    layer.sketch(read, band)
+                })
+            }
+        };
+        [[a, c], [b, d]]
     }
 }

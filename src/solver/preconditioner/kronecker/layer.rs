@@ -5,10 +5,9 @@
 //! is scored before it is learned from. The steps resemble whichever matrix made them, so a score a
 //! little below 0 is no evidence, and the scalar is kept until another is clearly better.
 
-use super::device::DeviceSide;
+use super::pair::{PairNorms, PartNorms, SecantPair, Sketches};
 use super::plan::LayerShape;
-use super::side::Side;
-use super::{PairNorms, PartNorms, SecantPair};
+use super::side::{DeviceSide, Side};
 
 /// The decay of the second moments in each iteration.
 const MOMENT_DECAY: f64 = 0.92;
@@ -42,9 +41,6 @@ const IDLE_INTERVAL: usize = 32;
 
 /// The scale `c` of a tensor is the inverse of its mean `y² / sᵀy`, over this power of its size.
 const SIZE_POWER: f64 = 0.3;
-
-/// For each side, its sketch of `Y Yᵀ` and of `S Sᵀ`, where `y` and `s` have a largest element of 1.
-pub(super) type Sketches = [[Vec<f32>; 2]; 2];
 
 /// The candidates for a layer's initial matrix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

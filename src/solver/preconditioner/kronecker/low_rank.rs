@@ -14,10 +14,11 @@
 //! The moments take the Nyström approximation `Y Yᵀ ≈ Z (UᵀZ)⁺ Zᵀ`, and are cut back to their rank.
 
 use faer::{Mat, MatMut, MatRef};
-use rand::{RngExt, SeedableRng, rngs::StdRng};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 
-use super::PairNorms;
 use super::linalg::{eigen, product, scale_rows};
+use super::pair::PairNorms;
 
 /// As for a [dense](super::dense) factor. The changes are damped more, since their small eigenvalues are not resolved.
 const DAMPING: [f32; 2] = [0.01, 1.5];

@@ -16,6 +16,7 @@ mod host;
 mod layer;
 mod linalg;
 mod low_rank;
+pub(crate) mod pair;
 mod plan;
 mod record;
 mod root;
@@ -30,9 +31,9 @@ use rayon::prelude::*;
 
 use super::initial::{LayerRoot, SideRoot};
 use crate::solver::vector::{Reduce, Slot, Vectors};
-use device::{DeviceLayer, DevicePair};
-use host::{Bands, NEGLIGIBLE};
-use layer::{Layer, LayerForm, Sketches};
+use host::Bands;
+use layer::{Layer, LayerForm};
+use pair::{DevicePair, PairNorms, SecantPair, add};
 pub(crate) use plan::FactorPlan;
 pub use plan::Factors;
 use plan::LayerShape;
@@ -47,31 +48,6 @@ const PARALLEL_WORK: usize = 100_000;
 
 /// The share of [`Kronecker::norms`] that is kept in each iteration.
 const NORM_DECAY: f64 = 0.9;
-
-/// `yᵀP y` and `sᵀP⁻¹s`
-type PairNorms = [f64; 2];
-
-/// Those norms over a part of the vector.
-#[derive(Clone, Copy, Debug, Default)]
-struct PartNorms {
-    diagonal: PairNorms,
-    plain: PairNorms,
-}
-
-fn add(sum: &mut PairNorms, part: PairNorms) {
-    *sum = [sum[0] + part[0], sum[1] + part[1]];
-}
-
-/// One pair, and what the L-BFGS matrix knows of it.
-pub(super) struct SecantPair {
-    pub step: Slot,
-    pub change: Slot,
-    pub diagonal: Slot,
-    /// `sᵀy`
-    pub curvature: f64,
-    /// The largest element of `y`, and of `s`.
-    pub sizes: [f64; 2],
-}
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Kronecker {
@@ -240,51 +216,5 @@ impl Kronecker {
         }
         vectors.multiply_over(covered..vectors.len(), vector, factor, Some(diagonal));
         self.bands = bands;
-    }
-}
-
-impl SecantPair {
-    fn norms_over(&self, vectors: &mut Vectors, range: Range<usize>) -> PartNorms {
-        let Self { step, change, diagonal, .. } = *self;
-        let sums = [
-            Reduce::SquaresTimes(change, diagonal),
-            Reduce::SquaresOver(step, diagonal),
-            Reduce::Dot(change, change),
-            Reduce::Dot(step, step),
-        ];
-        let [a, b, c, d] = vectors.sums_over(range, sums);
-        PartNorms { diagonal: [a, b], plain: [c, d] }
-    }
-
-    /// From what a device has `measured`, or else from the vectors on the host.
-    fn sketches(
-        &self,
-        vectors: &mut Vectors,
-        layer: &Layer,
-        measured: Option<DeviceLayer>,
-        band: &mut [f32],
-    ) -> Sketches {
-        let [[a, b], [c, d]] = match measured {
-            Some(DeviceLayer::Sketched(sketches)) => return sketches,
-            Some(DeviceLayer::Whole(pair)) => pair.map(|matrix| {
-                layer
-                    .sketch(|offset, out| out.copy_from_slice(&matrix[offset..][..out.len()]), band)
-            }),
-            None => {
-                [(self.change, self.sizes[0]), (self.step, self.sizes[1])].map(|(slot, size)| {
-                    let read = |offset: usize, out: &mut [f32]| {
-                        vectors.read_scaled(
-                            slot,
-                            layer.shape.start + offset,
-                            size.recip(),
-                            NEGLIGIBLE,
-                            out,
-                        )
-                    };
-                    layer.sketch(read, band)
-                })
-            }
-        };
-        [[a, c], [b, d]]
     }
 }

@@ -7,9 +7,11 @@
 //!
 //! which are exponential moving averages. It sees a pair through a sketch of `Y Yᵀ` and one of `S Sᵀ`.
 
-use super::PairNorms;
+use burn::tensor::Tensor;
+
 use super::dense::DenseFactor;
 use super::low_rank::LowRankFactor;
+use super::pair::PairNorms;
 use super::plan::SideShape;
 use crate::solver::preconditioner::initial::{BlockRoot, SideRoot};
 
@@ -91,4 +93,15 @@ impl Side {
             }
         }
     }
+}
+
+/// A factor on a device.
+#[derive(Clone, Debug)]
+pub(super) enum DeviceSide {
+    Dense {
+        matrix: Tensor<3>,
+        uses_roots: bool,
+    },
+    /// The rows of `Wᵀ`, those of `C Wᵀ`, and the diagonal.
+    LowRank(Tensor<3>),
 }

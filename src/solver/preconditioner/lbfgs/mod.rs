@@ -18,7 +18,8 @@ mod record;
 use std::collections::VecDeque;
 
 use super::initial::InitialRoot;
-use super::kronecker::{FactorPlan, Kronecker, SecantPair};
+use super::kronecker::pair::SecantPair;
+use super::kronecker::{FactorPlan, Kronecker};
 use crate::solver::vector::{Map, Reduce, Slot, Vectors};
 use history_size::HistorySize;
 

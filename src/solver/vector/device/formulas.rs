@@ -2,9 +2,11 @@
 
 use burn::tensor::Tensor;
 
-use super::{OnDevice, scaled};
-use crate::solver::vector::Slot;
-use crate::solver::vector::queue::{LARGEST_RESCALING, Map, SMALLEST_DIVISOR, smallest_scale};
+use super::OnDevice;
+use super::pairs::scaled;
+use crate::solver::vector::queue::{
+    LARGEST_RESCALING, Map, SMALLEST_DIVISOR, Slot, smallest_scale,
+};
 
 impl OnDevice {
     pub(super) fn combine(&self, terms: &[(f64, Slot)]) -> Tensor<3> {

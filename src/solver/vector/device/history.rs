@@ -8,37 +8,13 @@
 use burn::tensor::{Tensor, TensorData};
 
 use super::formulas::terms;
+use super::pairs::{
+    CHANGES, NormTerms, PairMatrices, Ring, STEPS, ScaledPair, power_of_two, scaled,
+};
 use super::sums::Sums;
-use super::{ALONG, OnDevice, Residence, power_of_two, scaled};
-use crate::solver::vector::Slot;
-use crate::solver::vector::queue::{Map, Reduce};
+use super::{ALONG, OnDevice, Residence};
+use crate::solver::vector::queue::{Reduce, Slot};
 use crate::solver::vector::transfer::{fetch, fetch_one};
-
-/// The index of the changes and of the steps, and also the axis that numbers their rows.
-const CHANGES: usize = 0;
-const STEPS: usize = 1;
-
-/// Pairs, each as `[y, s]` and the oldest first, and the rows that they go in.
-pub(crate) struct Ring {
-    pub pairs: Vec<[Slot; 2]>,
-    pub first_row: usize,
-    pub capacity: usize,
-}
-
-impl Ring {
-    fn rows(&self) -> impl Iterator<Item = usize> + use<> {
-        let (first, capacity) = (self.first_row, self.capacity);
-        (0..self.pairs.len()).map(move |index| (first + index) % capacity)
-    }
-}
-
-/// A new pair, for whoever wants more measured in the same read-back.
-pub(crate) struct ScaledPair {
-    /// `y` and `s`, over their units.
-    pub vectors: [Tensor<3>; 2],
-    /// The terms of `yᵀD y` and `sᵀD⁻¹s`, over the squares of those.
-    pub terms: [Tensor<3>; 2],
-}
 
 #[derive(Default)]
 pub(crate) struct DeviceProducts {
@@ -50,51 +26,6 @@ pub(crate) struct DeviceProducts {
     pub norms: [f64; 2],
     pub units: [f64; 2],
     pub others: Vec<TensorData>,
-}
-
-/// The terms of the newest pair's norms, which the update of the diagonal needs again.
-#[derive(Clone)]
-struct NormTerms {
-    /// `y`, `s` and `D`
-    of: [Slot; 3],
-    tensors: [Tensor<3>; 2],
-    units: [f64; 2],
-}
-
-#[derive(Clone, Default)]
-pub(super) struct PairMatrices {
-    /// `[capacity, 1, len]` and `[1, capacity, len]`; none at first.
-    matrices: Vec<Tensor<3>>,
-    units: Vec<[f64; 2]>,
-    terms: Option<NormTerms>,
-}
-
-impl PairMatrices {
-    pub fn vector(&self, which: usize, row: usize) -> Tensor<3> {
-        scaled(self.matrices[which].clone().narrow(which, row, 1), self.units[row][which])
-    }
-
-    pub fn forget(&mut self, slot: Slot) {
-        self.terms.take_if(|terms| terms.of.contains(&slot));
-    }
-
-    /// The terms and units of the pair, if `formula` updates the diagonal that they were measured in.
-    pub fn take_terms(&mut self, formula: Map) -> Option<([Tensor<3>; 2], [f64; 2])> {
-        let Map::Diagonal { diagonal, step, change, .. } = formula else { return None };
-        let terms = self.terms.take_if(|terms| terms.of == [change, step, diagonal])?;
-        Some((terms.tensors, terms.units))
-    }
-
-    fn assign(&mut self, row: usize, vectors: [Tensor<3>; 2]) {
-        // Taken out, so that nothing else holds a matrix and it is written in place.
-        let matrices = std::mem::take(&mut self.matrices).into_iter().zip(vectors);
-        let assign = |(which, (matrix, vector)): (usize, (Tensor<3>, Tensor<3>))| {
-            let mut ranges = vector.dims().map(|len| 0..len);
-            ranges[which] = row..row + 1;
-            matrix.slice_assign(ranges, vector)
-        };
-        self.matrices = matrices.enumerate().map(assign).collect();
-    }
 }
 
 impl OnDevice {

@@ -6,15 +6,16 @@
 
 mod formulas;
 mod history;
+mod pairs;
 mod sums;
+mod sweep;
 
 use burn::tensor::{DType, Device, Shape, Tensor, TensorData};
 
-use super::queue::{Op, OpQueue, Reduce};
-use super::{Slot, transfer};
-use history::PairMatrices;
-pub(crate) use history::{Ring, ScaledPair};
-use sums::Sums;
+use super::queue::{Reduce, Slot};
+use super::transfer;
+use pairs::PairMatrices;
+pub(crate) use pairs::{Ring, ScaledPair, scaled};
 
 /// The axis along which a vector, of shape `[1, 1, len]`, lies. The other two number the pairs.
 pub(crate) const ALONG: usize = 2;
@@ -113,24 +114,6 @@ impl OnDevice {
         outcome
     }
 
-    pub(super) fn run(&mut self, queue: &OpQueue, results: &mut [f64]) -> Result<(), String> {
-        let mut sums = Sums::default();
-        for op in &queue.ops {
-            let (out, tensor) = match op {
-                Op::Combine(out, terms) => (*out, self.combine(&queue.terms[terms.clone()])),
-                Op::Map(out, formula) => (*out, self.map(*formula)),
-                Op::Reduce(reduction) => {
-                    sums.push(self, *reduction);
-                    continue;
-                }
-            };
-            self.set(out, tensor);
-            sums.forget(out);
-        }
-        results.copy_from_slice(&sums.read(self, Vec::new())?.0);
-        self.end_sweep()
-    }
-
     pub(super) fn insert<const D: usize>(&mut self, slot: Slot, start: usize, tensor: Tensor<D>) {
         let count = tensor.shape().num_elements();
         if count == 0 {
@@ -179,18 +162,4 @@ impl OnDevice {
 /// `count` elements of each vector in `vectors`, from `start` on.
 pub(crate) fn part(vectors: Tensor<3>, start: usize, count: usize) -> Tensor<3> {
     if count == vectors.dims()[ALONG] { vectors } else { vectors.narrow(ALONG, start, count) }
-}
-
-/// `factor · tensor`, also for a factor beyond the range of f32.
-pub(crate) fn scaled(tensor: Tensor<3>, factor: f64) -> Tensor<3> {
-    if tensor.dtype() == DType::F64 || !factor.is_normal() || (factor as f32).is_normal() {
-        return tensor * factor;
-    }
-    let half = power_of_two(factor.abs().sqrt());
-    tensor * half * (factor / half)
-}
-
-/// The greatest that is at most `size`, or 1 for a size that has none. Scaling by it changes no digit.
-fn power_of_two(size: f64) -> f64 {
-    if size.is_normal() { f64::from_bits(size.to_bits() & (0x7ff << 52)) } else { 1.0 }
 }

@@ -5,9 +5,9 @@
 
 use burn::tensor::{DType, Tensor, TensorData};
 
-use super::{ALONG, OnDevice, power_of_two, scaled};
-use crate::solver::vector::Slot;
-use crate::solver::vector::queue::Reduce;
+use super::pairs::{power_of_two, scaled};
+use super::{ALONG, OnDevice};
+use crate::solver::vector::queue::{Reduce, Slot};
 use crate::solver::vector::transfer::fetch;
 
 /// In an f32 sum above this, the terms that underflowed do not count.

@@ -1,0 +1,33 @@
+//! What to look for in a file, and how to read it.
+
+use super::interpretation::Decimal;
+use super::records::Delimiter;
+use crate::setting::SettingNames;
+
+/// The column that numbers the tables of a file, unless the file has one of that name.
+pub const BLOCK: &str = "block";
+
+/// The names to look for in the header. `$3` is the third column.
+#[derive(Clone, Default)]
+pub struct Request<'a> {
+    /// These mark the header row.
+    pub required: Vec<&'a str>,
+    /// These are columns of numbers if the header has them.
+    pub optional: Vec<&'a str>,
+    /// And these of text.
+    pub labels: Vec<&'a str>,
+    /// These are meant as parameters, so only an exact match makes one a column.
+    pub declared: Vec<&'a str>,
+    /// The first and the last of some ranges of columns of numbers. They must be required too.
+    pub ranges: Vec<[&'a str; 2]>,
+    pub decimal: Option<Decimal>,
+    pub delimiter: Option<Delimiter>,
+    /// 0 for none.
+    pub header_line: Option<usize>,
+    pub sheet: Option<&'a str>,
+    /// Whether a row that cannot be read is kept with its [`RowFault`], since it may not be needed.
+    pub defers_faults: bool,
+    /// Whether to keep every cell as it is written.
+    pub keeps_cells: bool,
+    pub setting_names: SettingNames,
+}
