@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use crate::model::functions::function_names;
-use crate::model::{Data, Expression};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, ValueEnum};
 
+use crate::model::graph::functions::function_names;
+use crate::model::{Data, Expression};
 use crate::setting::{Setting, SettingNames};
 use crate::table::{Decimal, TableConfig};
 

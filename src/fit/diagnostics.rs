@@ -15,8 +15,7 @@ use super::weighting::Weighting;
 use crate::error::Error;
 use crate::model::BoundModel;
 use crate::model::bound::ColumnKind;
-use crate::model::functions::Binary;
-use crate::model::graph::Node;
+use crate::model::graph::{Binary, Node};
 use crate::setting::{Setting, SettingNames};
 use crate::solver::Stop;
 

@@ -18,7 +18,7 @@ use super::{diagnostics, solve};
 use crate::error::Error;
 use crate::model::BoundModel;
 use crate::model::dynamics::{FINE, refined};
-use crate::model::orthogonal::PredictorErrors;
+use crate::model::evaluator::PredictorErrors;
 use crate::optimizer::flatten::Layout;
 use crate::setting::Setting;
 use crate::solver::Stop;

@@ -6,8 +6,7 @@ use super::result::JacobianSource;
 use super::weighting::Weighting;
 use crate::error::Error;
 use crate::model::BoundModel;
-use crate::model::evaluator::{Evaluator, RowBlock};
-use crate::model::orthogonal::PredictorErrors;
+use crate::model::evaluator::{Evaluator, PredictorErrors, RowBlock};
 
 impl Evaluator<'_> {
     /// The linear model at `point`, whose parameters in this evaluator's columns have these `values`.

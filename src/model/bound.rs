@@ -4,11 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::data::{Data, Labels, MISSING};
-use super::expression::Expression;
+use super::dynamics::system::OdeSystem;
 use super::graph::{Dependencies, Graph, Id, Node};
-use super::parsed::Model;
-use super::syntax::distinct;
-use super::system::OdeSystem;
+use super::language::parsed::Model;
+use super::language::syntax::distinct;
 use crate::error::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -89,14 +88,6 @@ pub struct Observation {
     pub(crate) groups: Vec<usize>,
     pub(crate) root: Id,
     pub(crate) derivatives: Vec<(Node, Id)>,
-}
-
-impl Observation {
-    /// Whether its left side is this column, or reads it.
-    pub(crate) fn observes(&self, column: &str) -> bool {
-        self.label == column
-            || Expression::parse(&self.label).is_ok_and(|left| left.names().contains(&column))
-    }
 }
 
 /// A [`Model`] on its [`Data`]. Its values come observation by observation, and in each row by row.

@@ -14,35 +14,16 @@
 //! # Ok::<(), burn_ncg::Error>(())
 //! ```
 
-mod binder;
+mod binding;
 pub(crate) mod bound;
 mod data;
-mod derivatives;
-#[cfg(feature = "dynamics")]
-mod describe;
 pub(crate) mod dynamics;
-mod equations;
 pub(crate) mod evaluator;
-mod expression;
-pub(crate) mod functions;
+mod experiment;
 pub(crate) mod graph;
-mod integral;
-mod lexer;
-pub(crate) mod orthogonal;
-mod parsed;
-mod parser;
-mod program;
-mod quadrature;
-mod rates;
-mod states;
-mod syntax;
-pub(crate) mod system;
-mod tensor;
-#[cfg(feature = "plot")]
-mod terms;
-mod timeline;
+mod language;
 
+pub use binding::expression::Expression;
 pub use bound::{BoundModel, Observation};
 pub use data::Data;
-pub use expression::Expression;
-pub use parsed::Model;
+pub use language::parsed::Model;

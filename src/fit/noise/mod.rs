@@ -11,7 +11,7 @@ use super::loss::Loss;
 use super::weighting::{Prior, Weighting};
 use crate::error::{Error, require};
 use crate::model::BoundModel;
-use crate::model::orthogonal::PredictorErrors;
+use crate::model::evaluator::PredictorErrors;
 use crate::optimizer::flatten::Layout;
 use crate::setting::Setting;
 pub(super) use renewal::robust_sigma;

@@ -6,7 +6,7 @@ use super::{NoiseModel, ObservationSigma, SigmaSource, conflict};
 use crate::error::Error;
 use crate::fit::config::{FitConfig, Sigma};
 use crate::model::bound::ColumnKind;
-use crate::model::orthogonal::PredictorErrors;
+use crate::model::evaluator::PredictorErrors;
 use crate::model::{BoundModel, Data, Expression, Observation};
 use crate::setting::Setting;
 

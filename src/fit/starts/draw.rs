@@ -12,8 +12,7 @@ use rand::seq::IndexedRandom;
 use super::hints::Hints;
 use super::periodogram::Periodogram;
 use super::scale_path::{ScalePath, ScaleRule};
-use crate::model::functions::{Binary, Unary};
-use crate::model::graph::{Id, Node};
+use crate::model::graph::{Binary, Id, Node, Unary};
 
 /// Tries for one parameter, before it gets a value of no particular scale.
 const ATTEMPTS: usize = 4;

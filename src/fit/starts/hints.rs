@@ -5,8 +5,8 @@ use super::periodogram::Periodogram;
 use super::structure::Structure;
 use crate::fit::problem::FitProblem;
 use crate::model::BoundModel;
+use crate::model::dynamics::system::StateVariable;
 use crate::model::graph::{Id, Node};
-use crate::model::system::StateVariable;
 
 const SWINGS: f64 = 10.0;
 

@@ -7,9 +7,8 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
 use super::structure::Structure;
-use crate::model::functions::{Binary, Unary};
-use crate::model::graph::{Id, Node};
-use crate::model::system::StateVariable;
+use crate::model::dynamics::system::StateVariable;
+use crate::model::graph::{Binary, Id, Node, Unary};
 
 /// A place in the formula whose natural size is known.
 #[derive(Clone, Copy, PartialEq)]

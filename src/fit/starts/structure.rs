@@ -6,8 +6,7 @@ use rand::seq::IndexedRandom;
 
 use crate::fit::problem::FitProblem;
 use crate::model::BoundModel;
-use crate::model::functions::{Binary, Unary};
-use crate::model::graph::{Graph, Id, Node};
+use crate::model::graph::{Binary, Graph, Id, Node, Unary};
 
 pub(super) struct Structure<'a> {
     pub model: &'a BoundModel,

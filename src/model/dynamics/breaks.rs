@@ -3,10 +3,9 @@
 
 use std::f64::consts::FRAC_PI_2;
 
+use super::system::OdeSystem;
 use super::tape::Tape;
-use crate::model::functions::{Binary, Unary};
-use crate::model::graph::{Graph, Id, Node};
-use crate::model::system::OdeSystem;
+use crate::model::graph::{Binary, Graph, Id, Node, Unary};
 
 /// A test that is not a straight line in time is looked at this often over a run.
 const SCAN: usize = 4096;

@@ -4,10 +4,10 @@
 //! Where the flow runs into a surface from both sides, it slides along it with Filippov's (1988) field:
 //! the mixture of the two sides' that leaves the gap unchanged.
 
+use super::system::OdeSystem;
 use super::tape::{Output, Pass, Tape};
+use crate::model::experiment::run::Knot;
 use crate::model::graph::Node;
-use crate::model::system::OdeSystem;
-use crate::model::timeline::Knot;
 
 /// It stands for a rate that is not finite. The solver takes a step with NaN in it for a good one.
 const REJECTED: f64 = 1e100;

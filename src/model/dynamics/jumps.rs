@@ -7,8 +7,8 @@
 
 use super::field::Field;
 use super::tape::Output;
+use crate::model::experiment::run::DoseRow;
 use crate::model::graph::Node;
-use crate::model::timeline::DoseRow;
 
 /// Events may set one another off this many times at one moment.
 const MOST_ROUNDS: usize = 20;

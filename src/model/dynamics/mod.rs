@@ -6,6 +6,8 @@ mod breaks;
 #[cfg(feature = "dynamics")]
 mod course;
 #[cfg(feature = "dynamics")]
+mod describe;
+#[cfg(feature = "dynamics")]
 mod field;
 #[cfg(feature = "dynamics")]
 mod integrate;
@@ -17,6 +19,7 @@ mod run;
 pub(crate) mod schedule;
 #[cfg(feature = "dynamics")]
 mod steady;
+pub(crate) mod system;
 #[cfg(feature = "dynamics")]
 mod tape;
 

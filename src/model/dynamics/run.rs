@@ -2,15 +2,18 @@
 
 use std::cell::RefCell;
 
+use rayon::prelude::*;
+
 use super::breaks::{Break, closeness};
 use super::course::{Course, extent};
 use super::field::Field;
 use super::integrate::{Integration, rounded};
 use super::jumps::Halt;
-use super::schedule::{Schedule, ScheduledRun};
+use super::schedule::{Schedule, ScheduledRun, Trajectories};
+use super::system::OdeSystem;
+use crate::failure_note;
 use crate::model::bound::Core;
-use crate::model::system::OdeSystem;
-use crate::model::timeline::Knot;
+use crate::model::experiment::run::Knot;
 
 /// A state that turns out this many times smaller than was thought is solved for again.
 const MISJUDGED: f64 = 1e6;
@@ -252,5 +255,37 @@ impl RunSolver<'_> {
             }
         }
         (all, halt)
+    }
+}
+
+impl Schedule {
+    /// After a breakdown the states are NaN, and a failure note says why.
+    pub fn solve(&self, core: &Core, system: &OdeSystem, point: &[f64]) -> Trajectories {
+        let states = system.states.len();
+        let width = states * (1 + self.grouped_parameters.len());
+        let mut values =
+            vec![f64::NAN; width * self.runs.iter().map(|run| run.readings.len()).sum::<usize>()];
+        let mut rest = &mut values[..];
+        let parts = self
+            .runs
+            .iter()
+            .map(|run| Some((run, rest.split_off_mut(..run.readings.len() * width)?)));
+        let parts: Vec<(&ScheduledRun, &mut [f64])> = parts.flatten().collect();
+        let solve = |(run, out): (&ScheduledRun, &mut [f64])| {
+            RunSolver { schedule: self, core, system, run }.fill(point, out)
+        };
+        let outcomes: Vec<Result<(), String>> = match parts.len() {
+            1 => parts.into_iter().map(solve).collect(),
+            _ => parts.into_par_iter().map(solve).collect(),
+        };
+        if let Some((run, Err(fault))) = self.runs.iter().zip(&outcomes).find(|(_, it)| it.is_err())
+        {
+            let group = system.runs.map(|group| &core.groups[group]);
+            let place = group.map_or(String::new(), |it| {
+                format!(" for {} {}", it.name(), core.run_label(system, run.row))
+            });
+            failure_note::set(Some(format!("the integration broke down{place}: {fault}")));
+        }
+        Trajectories { values, states, width }
     }
 }

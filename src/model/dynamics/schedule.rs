@@ -4,24 +4,19 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::breaks::TimeStructure;
 use super::course::{Moment, extent};
-use super::run::RunSolver;
+use super::system::OdeSystem;
 use super::tape::Tape;
 use super::{FINE, refined};
-use crate::failure_note;
 use crate::model::bound::{BoundModel, Core};
-use crate::model::functions::Binary;
-use crate::model::graph::{Id, Node};
-use crate::model::system::OdeSystem;
-use crate::model::timeline::Timeline;
+use crate::model::experiment::run::Timeline;
+use crate::model::graph::{Binary, Id, Node};
 
 /// Each refinement makes the stops and the scans of a run this much denser, so that they fall elsewhere.
 const DENSER: f64 = 2.39;
 
-pub(super) struct ScheduledRun {
+pub(crate) struct ScheduledRun {
     /// A row of the data, for the columns and the groups.
     pub row: usize,
     pub timeline: Arc<Timeline>,
@@ -38,7 +33,7 @@ pub(super) struct ScheduledRun {
 pub(in crate::model) struct Schedule {
     /// Those that the sensitivities are taken by.
     pub(super) grouped_parameters: Vec<usize>,
-    runs: Vec<ScheduledRun>,
+    pub runs: Vec<ScheduledRun>,
     pub(super) structure: TimeStructure,
     /// For each observation that reads a state, and each of its rows: the index of its reading.
     time_indices: Vec<Vec<usize>>,
@@ -51,9 +46,9 @@ pub(in crate::model) struct Schedule {
 
 /// For each time of each run: the states, then their derivatives by each grouped parameter.
 pub(in crate::model) struct Trajectories {
-    values: Vec<f64>,
-    states: usize,
-    width: usize,
+    pub values: Vec<f64>,
+    pub states: usize,
+    pub width: usize,
 }
 
 impl Trajectories {
@@ -224,35 +219,5 @@ impl Schedule {
             (300 + 6 * stops) * (run.tape.len() + run.tape.by_state.len() * run.active.len())
         };
         self.runs.iter().map(work).sum()
-    }
-
-    /// After a breakdown the states are NaN, and a failure note says why.
-    pub fn solve(&self, core: &Core, system: &OdeSystem, point: &[f64]) -> Trajectories {
-        let states = system.states.len();
-        let width = states * (1 + self.grouped_parameters.len());
-        let mut values =
-            vec![f64::NAN; width * self.runs.iter().map(|run| run.readings.len()).sum::<usize>()];
-        let mut rest = &mut values[..];
-        let parts = self
-            .runs
-            .iter()
-            .map(|run| Some((run, rest.split_off_mut(..run.readings.len() * width)?)));
-        let parts: Vec<(&ScheduledRun, &mut [f64])> = parts.flatten().collect();
-        let solve = |(run, out): (&ScheduledRun, &mut [f64])| {
-            RunSolver { schedule: self, core, system, run }.fill(point, out)
-        };
-        let outcomes: Vec<Result<(), String>> = match parts.len() {
-            1 => parts.into_iter().map(solve).collect(),
-            _ => parts.into_par_iter().map(solve).collect(),
-        };
-        if let Some((run, Err(fault))) = self.runs.iter().zip(&outcomes).find(|(_, it)| it.is_err())
-        {
-            let group = system.runs.map(|group| &core.groups[group]);
-            let place = group.map_or(String::new(), |it| {
-                format!(" for {} {}", it.name(), core.run_label(system, run.row))
-            });
-            failure_note::set(Some(format!("the integration broke down{place}: {fault}")));
-        }
-        Trajectories { values, states, width }
     }
 }

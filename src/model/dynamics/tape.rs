@@ -1,9 +1,8 @@
 //! The right-hand side and all its derivatives, compiled to one pass over plain numbers.
 
+use super::system::{Assignments, Differentiable, OdeSystem};
 use crate::model::bound::{ColumnKind, Core};
-use crate::model::functions::{Binary, Unary};
-use crate::model::graph::{Id, Node};
-use crate::model::system::{Assignments, Differentiable, OdeSystem};
+use crate::model::graph::{Binary, Id, Node, Unary};
 
 /// Each writes its first index. The common operations have a case of their own, to save a second choice.
 #[derive(Clone, Copy, Debug)]
@@ -19,11 +18,11 @@ enum TapeStep {
 
 /// Some nodes, in an order in which they can be evaluated.
 #[derive(Debug, Default)]
-pub(super) struct Pass(Vec<TapeStep>);
+pub(crate) struct Pass(Vec<TapeStep>);
 
 /// Where a value is, and its derivatives: each as the index of what it is taken by, and its place.
 #[derive(Debug, Default)]
-pub(super) struct Output {
+pub(crate) struct Output {
     pub at: usize,
     pub by_state: Vec<(usize, usize)>,
     pub by_parameter: Vec<(usize, usize)>,
@@ -33,7 +32,7 @@ pub(super) struct Output {
 
 /// A derivative of a rate: by which state or parameter, and where its value is.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct JacobianEntry {
+pub(crate) struct JacobianEntry {
     pub row: usize,
     pub column: usize,
     pub at: usize,
@@ -41,7 +40,7 @@ pub(super) struct JacobianEntry {
 
 /// A test or a `floor`. It keeps its value within a step, and changes only where its surface is crossed.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Switch {
+pub(crate) struct Switch {
     pub surface: usize,
     /// 1 or −1, for the order of its sides.
     pub orientation: f64,
@@ -49,7 +48,7 @@ pub(super) struct Switch {
 
 /// Its values begin with the states and the time.
 #[derive(Debug)]
-pub(super) struct Tape {
+pub(crate) struct Tape {
     /// The operands are places among the values.
     pub nodes: Vec<Node>,
     pub switches: Vec<Option<Switch>>,

@@ -4,8 +4,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::graph::{Graph, Id, Node};
-use super::timeline::Timeline;
+use crate::model::experiment::run::Timeline;
+use crate::model::graph::{Graph, Id, Node};
 
 /// A node, with its derivative by each leaf.
 #[derive(Clone, Debug)]
@@ -107,7 +107,7 @@ impl OdeSystem {
     }
 
     /// Finds the surfaces, and adds all derivatives to the graph.
-    pub(super) fn differentiate(&mut self, graph: &mut Graph) {
+    pub(crate) fn differentiate(&mut self, graph: &mut Graph) {
         self.find_surfaces(graph);
         for state in &mut self.states {
             state.rate.derivatives = graph.derivatives(state.rate.root);

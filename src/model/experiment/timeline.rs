@@ -3,50 +3,13 @@
 
 use std::sync::Arc;
 
-use super::bound::{ColumnKind, Core};
-use super::data::MISSING;
-use super::graph::{Id, Node};
-use super::system::OdeSystem;
+use super::run::{DoseRow, Knot, Timeline};
 use crate::error::Error;
+use crate::model::bound::{ColumnKind, Core};
+use crate::model::data::MISSING;
+use crate::model::dynamics::system::OdeSystem;
+use crate::model::graph::{Id, Node};
 use crate::setting::Setting;
-
-/// From its time on, an input is a straight line.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Knot {
-    pub time: f64,
-    /// Among the system's inputs.
-    pub input: usize,
-    pub value: f64,
-    pub slope: f64,
-    pub is_jump: bool,
-}
-
-impl Knot {
-    #[inline]
-    pub fn at(&self, time: f64) -> f64 {
-        self.value + self.slope * (time - self.time)
-    }
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct DoseRow {
-    pub time: f64,
-    /// A reading at the same time comes before it if its row does.
-    pub row: usize,
-    /// Among the system's doses, and the values of that one's columns.
-    pub dose: usize,
-    pub values: Vec<f64>,
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Timeline {
-    pub start: f64,
-    /// Of each input, before its first row.
-    pub first_values: Vec<f64>,
-    /// Both are in the order of time.
-    pub knots: Vec<Knot>,
-    pub doses: Vec<DoseRow>,
-}
 
 /// The rows of one run that have a time, in the order of the table.
 struct RunRows {
@@ -90,7 +53,7 @@ impl Core {
 
     /// Gives the system its inputs and its timelines, or those of the one that it `inherits` from. Fills
     /// the gaps in the columns that the equations read, unless those are `observed`.
-    pub(super) fn add_timelines(
+    pub(crate) fn add_timelines(
         &mut self,
         system: &mut OdeSystem,
         inherits: Option<&OdeSystem>,
@@ -230,7 +193,7 @@ impl Core {
         }
     }
 
-    pub(super) fn pooled(&self, row: usize, what: &str) -> Error {
+    pub(crate) fn pooled(&self, row: usize, what: &str) -> Error {
         let setting = self.model.setting_names.of(Setting::Runs);
         let fault = format!(
             "{what} changes within a run of the equations, as if it were several: name a column that tells the runs apart ({setting})"

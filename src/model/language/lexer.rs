@@ -1,6 +1,6 @@
 //! A model's text as tokens, each with its place.
 
-use super::functions::Binary;
+use crate::model::graph::Binary;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Token {

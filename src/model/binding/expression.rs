@@ -1,11 +1,12 @@
 //! An expression of columns and numbers.
 
 use super::binder::Binder;
-use super::data::Data;
-use super::parsed::Model;
-use super::parser;
-use super::syntax::{Item, Postfix, distinct, flattened};
 use crate::error::Error;
+use crate::model::bound::Observation;
+use crate::model::data::Data;
+use crate::model::language::parsed::Model;
+use crate::model::language::parser;
+use crate::model::language::syntax::{Item, Postfix, distinct, flattened};
 
 /// An expression with no parameters, such as `sqrt(y)`, `log(300)` or `x > 2 and kind == "treated"`.
 #[derive(Clone, Debug)]
@@ -43,7 +44,7 @@ impl Expression {
     /// The tests that it joins with `and`, or else itself.
     #[cfg(feature = "table")]
     pub(crate) fn conjuncts(&self) -> Vec<Self> {
-        use super::functions::{Binary, Function};
+        use crate::model::graph::functions::{Binary, Function};
         let (mut open, mut found) = (vec![&self.0[..]], Vec::new());
         while let Some(items) = open.pop() {
             let [operands @ .., Item::Call(Function::Binary(Binary::And))] = items else {
@@ -83,5 +84,13 @@ impl Expression {
             .zip(binder.core.evaluate(root, &rows, &[]))
             .for_each(|(row, value)| values[*row] = value);
         Ok(values)
+    }
+}
+
+impl Observation {
+    /// Whether its left side is this column, or reads it.
+    pub(crate) fn observes(&self, column: &str) -> bool {
+        self.label == column
+            || Expression::parse(&self.label).is_ok_and(|left| left.names().contains(&column))
     }
 }

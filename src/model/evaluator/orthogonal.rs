@@ -10,9 +10,9 @@
 
 use std::sync::Arc;
 
-use super::bound::{Core, Observation};
-use super::graph::Node;
-use super::program::Program;
+use crate::model::bound::{Core, Observation};
+use crate::model::graph::Node;
+use crate::model::graph::program::Program;
 
 /// A row is done when its step is below this many σ, plus what rounding does.
 const TOLERANCE: f64 = 1e-10;
@@ -29,14 +29,14 @@ pub(crate) struct PredictorErrors {
 }
 
 /// One observation that reads such columns.
-pub(super) struct OrthogonalDistance {
+pub(crate) struct OrthogonalDistance {
     /// Its outputs are the prediction, then its derivative by each predictor.
     program: Program,
     predictors: Vec<PredictorErrors>,
 }
 
 /// The solution for a block of rows.
-pub(super) struct Shifts<'a> {
+pub(crate) struct Shifts<'a> {
     predictors: &'a [PredictorErrors],
     /// `δₖ / σₖ`, row by row.
     shifts: Vec<f64>,

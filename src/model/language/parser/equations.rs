@@ -1,9 +1,10 @@
 //! The words of differential equations: rates, initial values, doses, events and inputs.
 
 use super::Parser;
-use crate::model::functions::{Binary, Function};
-use crate::model::lexer::{SyntaxError, Token};
-use crate::model::syntax::{Item, Postfix, Statement, velocity_name};
+use crate::model::graph::Binary;
+use crate::model::graph::functions::Function;
+use crate::model::language::lexer::{SyntaxError, Token};
+use crate::model::language::syntax::{Item, Postfix, Statement, velocity_name};
 
 /// What was read, and how many tokens it took.
 type Read<T> = Option<(T, usize)>;

@@ -12,11 +12,11 @@ use crate::setting::SettingNames;
 /// One or more statements, such as `y = a*exp(-k*t); half_life := log(2)/k`.
 #[derive(Clone, Debug)]
 pub struct Model {
-    pub(super) statements: Arc<[Statement]>,
+    pub(crate) statements: Arc<[Statement]>,
     #[cfg_attr(not(any(feature = "table", feature = "plot")), allow(dead_code))]
     pub(crate) text: Arc<str>,
-    pub(super) runs: Option<String>,
-    pub(super) setting_names: SettingNames,
+    pub(crate) runs: Option<String>,
+    pub(crate) setting_names: SettingNames,
 }
 
 impl Model {
@@ -29,7 +29,7 @@ impl Model {
         Ok(Self::of(text, parser::statements(text)?))
     }
 
-    pub(super) fn of(text: &str, statements: Vec<Statement>) -> Self {
+    pub(crate) fn of(text: &str, statements: Vec<Statement>) -> Self {
         Self {
             statements: statements.into(),
             text: text.into(),
@@ -61,7 +61,7 @@ impl Model {
     }
 
     /// The column of times and the starting time, if there are equations.
-    pub(super) fn clock(&self) -> Option<(&str, &Item)> {
+    pub(crate) fn clock(&self) -> Option<(&str, &Item)> {
         let statements = || self.statements.iter();
         let time = statements().find_map(|it| {
             if let Statement::Equation { time, .. } = it { Some(time.as_str()) } else { None }
@@ -81,14 +81,14 @@ impl Model {
         distinct(written.flatten().map(String::as_str))
     }
 
-    pub(super) fn initial(&self, wanted: &str) -> Option<&Postfix> {
+    pub(crate) fn initial(&self, wanted: &str) -> Option<&Postfix> {
         self.statements.iter().find_map(|statement| match statement {
             Statement::Initial { state, right, .. } if state == wanted => Some(right),
             _ => None,
         })
     }
 
-    pub(super) fn definition(&self, wanted: &str) -> Option<&Postfix> {
+    pub(crate) fn definition(&self, wanted: &str) -> Option<&Postfix> {
         self.statements.iter().find_map(|statement| match statement {
             Statement::Definition { name, right } if name == wanted => Some(right),
             _ => None,
@@ -101,7 +101,7 @@ impl Model {
     }
 
     /// The definitions that use the variable of an integral, and so have a value only inside it.
-    pub(super) fn integrands(&self) -> HashSet<&str> {
+    pub(crate) fn integrands(&self) -> HashSet<&str> {
         let mut bound: HashSet<&str> = (self.items())
             .filter_map(|item| match item {
                 Item::Integral { variable, .. } => Some(variable.as_str()),

@@ -1,8 +1,7 @@
 //! The terms of a sum, such as the peaks of a spectrum, for a plot.
 
-use super::bound::BoundModel;
-use super::functions::{Binary, Unary};
-use super::graph::{Id, Node};
+use crate::model::bound::BoundModel;
+use crate::model::graph::{Binary, Id, Node, Unary};
 
 impl BoundModel {
     /// If the right side of an observation sums from 2 to `most` terms that are nonlinear in their

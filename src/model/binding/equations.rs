@@ -1,12 +1,12 @@
 //! Binds a model's differential equations to the data, and checks that its rows can be runs of them.
 
 use super::binder::Binder;
-use super::bound::{ColumnKind, Core, Observation};
-use super::functions::{Binary, Unary};
-use super::graph::{Id, Node};
-use super::syntax::{Item, Statement};
-use super::system::{Dose, Event, OdeSystem, StateVariable};
 use crate::error::Error;
+use crate::model::bound::{ColumnKind, Core, Observation};
+use crate::model::dynamics::days_since_1970;
+use crate::model::dynamics::system::{Dose, Event, OdeSystem, StateVariable};
+use crate::model::graph::{Binary, Id, Node, Unary};
+use crate::model::language::syntax::{Item, Statement};
 use crate::setting::Setting;
 
 /// Unless an observation asks for more, a state is resolved down to this share of its size.
@@ -16,7 +16,7 @@ const FINEST_RESOLUTION: f64 = 1e-100;
 
 impl<'a> Binder<'a> {
     /// None for a model without equations. The derivatives come later.
-    pub(super) fn system(&mut self) -> Result<Option<OdeSystem>, Error> {
+    pub(crate) fn system(&mut self) -> Result<Option<OdeSystem>, Error> {
         let model = self.model;
         let Some((time, start)) = model.clock() else {
             return match model.runs {
@@ -71,7 +71,7 @@ impl<'a> Binder<'a> {
         };
         if self.model.definition(name).is_none()
             && self.data.numbers(name).is_none()
-            && super::dynamics::days_since_1970(name).is_none()
+            && days_since_1970(name).is_none()
         {
             return Err(Error::Input(format!(
                 "the starting time {name:?} must be a number, a column, or a date such as \"2021-03-01\""
@@ -205,7 +205,7 @@ impl Core {
     }
 
     /// Refuses a time before the start, and a group of the equations that changes within a run.
-    pub(super) fn check_runs(&self, observations: &[Observation]) -> Result<(), Error> {
+    pub(crate) fn check_runs(&self, observations: &[Observation]) -> Result<(), Error> {
         let Some(system) = &self.system else { return Ok(()) };
         let readers = observations
             .iter()
@@ -238,7 +238,7 @@ impl Core {
     }
 
     /// A state that is observed over many decades, or in a logarithm, must be solved for that far down.
-    pub(super) fn set_resolutions(&mut self, observations: &[Observation], fitted: Option<&Core>) {
+    pub(crate) fn set_resolutions(&mut self, observations: &[Observation], fitted: Option<&Core>) {
         let (Some(system), graph) = (&mut self.system, &self.graph) else { return };
         if let Some(fitted) = fitted.and_then(|it| it.system.as_ref()) {
             let pairs = system.states.iter_mut().zip(&fitted.states);

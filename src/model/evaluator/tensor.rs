@@ -2,9 +2,9 @@
 
 use burn::tensor::{Tensor, TensorData};
 
-use super::bound::BoundModel;
-use super::evaluator::Evaluator;
+use super::sweep::Evaluator;
 use crate::error::Error;
+use crate::model::bound::BoundModel;
 
 impl BoundModel {
     /// [`Self::predict`] as a tensor that autodiff can differentiate by `parameters`, on their device

@@ -1,10 +1,11 @@
 //! Some nodes of a graph, compiled to steps on blocks of rows. A block's registers stay in cache, and
 //! the choice of operation is made once for all its rows.
 
+use std::collections::HashMap;
+
 use super::functions::{Binary, Unary};
-use super::graph::{Graph, Id, Node};
-use super::integral::Integrand;
-use super::quadrature::Accuracy;
+use super::nodes::{Dependencies, Graph, Id, Node};
+use super::quadrature::{self, Accuracy};
 
 /// Rows in a block.
 pub(crate) const BLOCK: usize = 256;
@@ -17,7 +18,7 @@ enum Instruction {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Program {
+pub(crate) struct Program {
     /// The steps that are the same for all rows. Their registers come first, in this order.
     shared: Vec<Node>,
     /// Those of them that the other steps or the outputs read.
@@ -108,7 +109,7 @@ impl Program {
     }
 }
 
-pub(super) struct Interpreter<'a> {
+pub(crate) struct Interpreter<'a> {
     program: &'a Program,
     registers: Vec<f64>,
     width: usize,
@@ -188,4 +189,53 @@ fn binary(function: Binary, out: &mut [f64], a: &[f64], b: &[f64]) {
     }
     use Binary::{Add, Chain, Divide, Multiply, Subtract};
     loops!(function, each, Add, Subtract, Multiply, Divide, Chain);
+}
+
+/// An integrand, compiled. Its first column is the variable, and the others are its constants.
+#[derive(Clone, Debug)]
+pub(crate) struct Integrand(Program);
+
+impl Integrand {
+    pub fn new(graph: &Graph, integrand: Id, level: u8) -> Self {
+        let (inside, constants) = graph.split_integrand(integrand, level);
+        let (mut own, mut copies) = (Graph::default(), HashMap::new());
+        let column = Dependencies { on_columns: true, ..Dependencies::default() };
+        for (index, id) in constants.into_iter().enumerate() {
+            copies.insert(id, own.leaf(Node::Column(1 + index), column));
+        }
+        for id in inside {
+            let copy = match graph.nodes[id] {
+                Node::Variable(its) if its == level => own.leaf(Node::Column(0), column),
+                node => own.insert(node.with_operands(|operand| copies[&operand])),
+            };
+            copies.insert(id, copy);
+        }
+        Self(Program::new(&own, &[copies[&integrand]]))
+    }
+
+    /// About the operations in one integral, of a few pieces.
+    pub fn work(&self) -> usize {
+        8 * quadrature::POINTS * self.0.work()
+    }
+
+    /// Fills `out`, row by row, from the columns of its [arguments](Graph::arguments).
+    pub fn integrate(&self, arguments: &[&[f64]], accuracy: Accuracy, out: &mut [f64]) {
+        let mut interpreter = self.0.start(quadrature::POINTS, |_| f64::NAN);
+        interpreter.accuracy = accuracy;
+        for row in 0..out.len() {
+            if row > 0 && arguments.iter().all(|column| column[row] == column[row - 1]) {
+                out[row] = out[row - 1];
+                continue;
+            }
+            let integrand = |points: &[f64], values: &mut [f64]| {
+                interpreter.run(points.len(), &|leaf, out| match leaf {
+                    Node::Column(constant @ 1..) => out.fill(arguments[1 + constant][row]),
+                    _ => out.copy_from_slice(points),
+                });
+                values.copy_from_slice(interpreter.output(0));
+            };
+            out[row] =
+                quadrature::integrate(integrand, [arguments[0][row], arguments[1][row]], accuracy);
+        }
+    }
 }

@@ -5,19 +5,19 @@
 use std::f64::consts::{FRAC_2_SQRT_PI, LOG2_E, LOG10_E};
 
 use super::functions::{Binary, Unary};
-use super::graph::{Dependencies, Graph, Id, Node};
+use super::nodes::{Dependencies, Graph, Id, Node};
 
 /// Whether a node changes with the leaves that the derivatives are taken by.
 type Varies = fn(Dependencies) -> bool;
 
 impl Graph {
     /// Each parameter and state that has an effect on `root`, with the derivative of `root` by it.
-    pub(super) fn derivatives(&mut self, root: Id) -> Vec<(Node, Id)> {
+    pub(crate) fn derivatives(&mut self, root: Id) -> Vec<(Node, Id)> {
         self.derivatives_by(root, |it| it.on_parameters)
     }
 
     /// The same for the leaves that `vary`.
-    pub(super) fn derivatives_by(&mut self, root: Id, vary: Varies) -> Vec<(Node, Id)> {
+    pub(crate) fn derivatives_by(&mut self, root: Id, vary: Varies) -> Vec<(Node, Id)> {
         let adjoints = self.adjoints(root, None, vary);
         adjoints.into_iter().map(|(leaf, adjoint)| (self.nodes[leaf], adjoint)).collect()
     }

@@ -1,12 +1,11 @@
 //! A node as text, for a message.
 
-use super::bound::Core;
-use super::functions::{Binary, Unary};
-use super::graph::{Id, Node};
+use crate::model::bound::Core;
+use crate::model::graph::{Binary, Id, Node, Unary};
 
 impl Core {
     /// To so many levels of operations, and with an ellipsis for any function.
-    pub(super) fn describe(&self, id: Id, depth: usize) -> String {
+    pub(crate) fn describe(&self, id: Id, depth: usize) -> String {
         let operand = |id: Id| match self.graph.nodes[id] {
             Node::Binary(..) if depth > 1 => format!("({})", self.describe(id, depth - 1)),
             _ => self.describe(id, depth - 1),

@@ -8,7 +8,7 @@ use nalgebra::DMatrix;
 
 use crate::failure_note;
 
-pub(super) const POINTS: usize = 16;
+pub(crate) const POINTS: usize = 16;
 
 /// How hard the rule tries. Its tolerances are shares of the integral of the integrand's size. They bound
 /// the error of the coarser rule, so for a smooth integrand the result is far better.
@@ -49,7 +49,7 @@ struct Piece {
 }
 
 /// `integrand` fills in its values at some points.
-pub(super) fn integrate(
+pub(crate) fn integrate(
     mut integrand: impl FnMut(&[f64], &mut [f64]),
     [from, to]: [f64; 2],
     accuracy: Accuracy,

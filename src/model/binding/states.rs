@@ -1,14 +1,10 @@
 //! The rates and the initial values of the states, as nodes. Each may use others, so they are built on demand.
 
-use std::collections::HashMap;
-
-use super::binder::Binder;
-use super::bound::ColumnKind;
-use super::functions::{Binary, Unary};
-use super::graph::Id;
-use super::parsed::Model;
-use super::syntax::{Item, Postfix, Statement, flattened, velocity_name};
+use super::binder::{Binder, Part};
 use crate::error::Error;
+use crate::model::bound::{ColumnKind, Core};
+use crate::model::graph::{Binary, Id, Unary};
+use crate::model::language::syntax::{Item, Postfix, Statement, flattened, velocity_name};
 
 /// The unknown rate of an equation is a variable at this level, which no integral has.
 const UNKNOWN: u8 = 7;
@@ -16,36 +12,9 @@ const UNKNOWN: u8 = 7;
 /// Rates and initial values that may wait for one another.
 const DEEPEST: usize = 100;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Part {
-    Rate,
-    Initial,
-}
-
-pub(super) struct StateNodes<'a> {
-    pub names: Vec<&'a str>,
-    /// An initial value that is only known from a solve is kept in a further state, which never
-    /// changes. These are their initial values, after the `names`.
-    pub remembered: Vec<(usize, Id)>,
-    /// The state whose equation is being built, and what stands for its rate there.
-    pub solving: Option<(usize, Id)>,
-    /// None while one is being built.
-    built: HashMap<(Part, usize), Option<Id>>,
-}
-
-impl<'a> StateNodes<'a> {
-    pub fn new(model: &'a Model) -> Self {
-        Self { names: model.states(), remembered: Vec::new(), solving: None, built: HashMap::new() }
-    }
-
-    pub fn index(&self, name: &str) -> Option<usize> {
-        self.names.iter().position(|state| *state == name)
-    }
-}
-
 impl<'a> Binder<'a> {
     /// So that the parameters have the order in which they are written.
-    pub(super) fn build_in_order(&mut self, statement: &'a Statement) -> Result<(), Error> {
+    pub(crate) fn build_in_order(&mut self, statement: &'a Statement) -> Result<(), Error> {
         let (part, name) = match statement {
             Statement::Equation { state, velocity, .. } => {
                 (Part::Rate, velocity.as_ref().unwrap_or(state))
@@ -58,11 +27,11 @@ impl<'a> Binder<'a> {
         self.states.index(name).map_or(Ok(()), |state| self.part(part, state).map(drop))
     }
 
-    pub(super) fn rate(&mut self, state: usize) -> Result<Id, Error> {
+    pub(crate) fn rate(&mut self, state: usize) -> Result<Id, Error> {
         self.part(Part::Rate, state)
     }
 
-    pub(super) fn initial(&mut self, state: usize) -> Result<Id, Error> {
+    pub(crate) fn initial(&mut self, state: usize) -> Result<Id, Error> {
         self.part(Part::Initial, state)
     }
 
@@ -145,13 +114,13 @@ impl<'a> Binder<'a> {
     }
 
     /// The node of a word that only a model with differential equations has.
-    pub(super) fn of_states(&mut self, item: &'a Item) -> Result<Id, Error> {
+    pub(crate) fn of_states(&mut self, item: &'a Item) -> Result<Id, Error> {
         let (time, start) = self.model.clock().unzip();
         match item {
             Item::Rate { state, time: own, order, written } => {
                 let are_columns = written.iter().all(|name| self.data.numbers(name).is_some());
                 let was_quotient =
-                    |core: &super::bound::Core| core.columns.iter().any(|it| it.name == written[0]);
+                    |core: &Core| core.columns.iter().any(|it| it.name == written[0]);
                 let velocity = self.states.index(&velocity_name(state, own));
                 let of = if *order == 2 { velocity } else { self.states.index(state) };
                 match (of, self.states.solving) {

@@ -3,11 +3,12 @@
 
 mod equations;
 
-use super::functions::{Binary, Function, Unary, function_names};
 use super::lexer::{Placed, SyntaxError, Token, tokens};
 use super::rates::find_rates;
 use super::syntax::{Item, Postfix, Statement};
 use crate::error::Error;
+use crate::model::graph::functions::{Function, function_names};
+use crate::model::graph::{Binary, Unary};
 
 const DEEPEST: usize = 200;
 const MOST_OPERATIONS: usize = 10_000;
@@ -22,7 +23,7 @@ pub(super) fn statements(text: &str) -> Result<Vec<Statement>, Error> {
     parse(text, Parser::statements)
 }
 
-pub(super) fn expression(text: &str) -> Result<Postfix, Error> {
+pub(crate) fn expression(text: &str) -> Result<Postfix, Error> {
     parse(text, |parser| {
         let items = parser.side()?;
         parser.expect(&Token::End, "expected an operator or the end; to compare, write ==")?;

@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::bound::{BoundModel, ColumnKind, Core, Group, GroupedParameter, Observation};
-use super::data::{Data, MISSING};
-use super::functions::Function;
-use super::graph::{Dependencies, Id, Node};
-use super::parsed::Model;
-use super::states::StateNodes;
-use super::syntax::{Item, Postfix, Statement};
 use crate::error::Error;
+use crate::model::bound::{BoundModel, ColumnKind, Core, Group, GroupedParameter, Observation};
+use crate::model::data::{Data, MISSING};
+use crate::model::dynamics::days_since_1970;
+use crate::model::graph::functions::Function;
+use crate::model::graph::{Dependencies, Id, Node};
+use crate::model::language::parsed::Model;
+use crate::model::language::syntax::{Item, Postfix, Statement};
 
 /// The factorizations of a fit take time as the cube of this.
 const MOST_PARAMETERS: usize = 500;
@@ -25,7 +25,7 @@ fn refuse<T>(fault: String) -> Result<T, Error> {
     Err(Error::Input(fault))
 }
 
-pub(super) struct Binder<'a> {
+pub(crate) struct Binder<'a> {
     pub model: &'a Model,
     pub data: &'a Data,
     /// The model that was fitted, whose parameters hold for the new rows too.
@@ -167,7 +167,7 @@ impl<'a> Binder<'a> {
             None if was_column.is_none() && self.data.has_labels(name) => refuse(format!(
                 "the column {name:?} is text: compare it with a value in quotes, or write A[{name}] for a parameter for each value"
             )),
-            None => match super::dynamics::days_since_1970(name) {
+            None => match days_since_1970(name) {
                 Some(days) => Ok(self.core.graph.number(days)),
                 None => self.grouped(name, None),
             },
@@ -439,5 +439,32 @@ impl<'a> Binder<'a> {
             return refuse("the formula has no parameter: every name in it is a column".into());
         }
         Ok(())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Part {
+    Rate,
+    Initial,
+}
+
+pub(crate) struct StateNodes<'a> {
+    pub names: Vec<&'a str>,
+    /// An initial value that is only known from a solve is kept in a further state, which never
+    /// changes. These are their initial values, after the `names`.
+    pub remembered: Vec<(usize, Id)>,
+    /// The state whose equation is being built, and what stands for its rate there.
+    pub solving: Option<(usize, Id)>,
+    /// None while one is being built.
+    pub built: HashMap<(Part, usize), Option<Id>>,
+}
+
+impl<'a> StateNodes<'a> {
+    pub fn new(model: &'a Model) -> Self {
+        Self { names: model.states(), remembered: Vec::new(), solving: None, built: HashMap::new() }
+    }
+
+    pub fn index(&self, name: &str) -> Option<usize> {
+        self.names.iter().position(|state| *state == name)
     }
 }

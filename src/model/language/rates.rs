@@ -39,7 +39,7 @@ fn as_equations(statements: &[Statement]) -> Vec<Statement> {
 }
 
 /// `places` are where the statements begin.
-pub(super) fn find_rates(
+pub(crate) fn find_rates(
     statements: Vec<Statement>,
     places: &[usize],
 ) -> Result<Vec<Statement>, SyntaxError> {

@@ -48,7 +48,7 @@ impl Node {
         }
     }
 
-    pub(super) fn with_operands(self, new: impl Fn(Id) -> Id) -> Self {
+    pub(crate) fn with_operands(self, new: impl Fn(Id) -> Id) -> Self {
         match self {
             Self::Unary(function, a) => Self::Unary(function, new(a)),
             Self::Binary(function, a, b) => Self::Binary(function, new(a), new(b)),
@@ -92,7 +92,7 @@ pub(crate) struct Graph {
 }
 
 impl Graph {
-    pub(super) fn leaf(&mut self, node: Node, dependencies: Dependencies) -> Id {
+    pub(crate) fn leaf(&mut self, node: Node, dependencies: Dependencies) -> Id {
         *self.index.entry(node).or_insert_with(|| {
             self.nodes.push(node);
             self.dependencies.push(dependencies);
@@ -100,7 +100,7 @@ impl Graph {
         })
     }
 
-    pub(super) fn insert(&mut self, node: Node) -> Id {
+    pub(crate) fn insert(&mut self, node: Node) -> Id {
         let any =
             |of: fn(Dependencies) -> bool| node.operands().any(|id| of(self.dependencies[id]));
         let variables = node.operands().fold(0, |all, id| all | self.dependencies[id].variables);
@@ -121,7 +121,7 @@ impl Graph {
         self.leaf(node, dependencies)
     }
 
-    pub(super) fn state(&mut self, index: usize) -> Id {
+    pub(crate) fn state(&mut self, index: usize) -> Id {
         let dependencies = Dependencies {
             on_parameters: true,
             on_columns: true,
@@ -131,7 +131,7 @@ impl Graph {
         self.leaf(Node::State(index), dependencies)
     }
 
-    pub(super) fn number(&mut self, value: f64) -> Id {
+    pub(crate) fn number(&mut self, value: f64) -> Id {
         self.insert(Node::Number(value.to_bits()))
     }
 
@@ -139,7 +139,7 @@ impl Graph {
         if let Node::Number(bits) = self.nodes[id] { Some(f64::from_bits(bits)) } else { None }
     }
 
-    pub(super) fn unary(&mut self, function: Unary, a: Id) -> Id {
+    pub(crate) fn unary(&mut self, function: Unary, a: Id) -> Id {
         match (function, self.nodes[a]) {
             (_, Node::Number(bits)) => self.number(function.of(f64::from_bits(bits))),
             (Unary::WholePower(1), _) => a,
@@ -148,7 +148,7 @@ impl Graph {
         }
     }
 
-    pub(super) fn binary(&mut self, function: Binary, a: Id, b: Id) -> Id {
+    pub(crate) fn binary(&mut self, function: Binary, a: Id, b: Id) -> Id {
         use Binary::{Chain, Divide, Multiply, Power};
         match (function, self.constant(a), self.constant(b)) {
             (_, Some(a), Some(b)) => self.number(function.of(a, b)),
@@ -168,27 +168,27 @@ impl Graph {
         }
     }
 
-    pub(super) fn difference(&mut self, [a, b]: [Id; 2]) -> Id {
+    pub(crate) fn difference(&mut self, [a, b]: [Id; 2]) -> Id {
         self.binary(Binary::Subtract, a, b)
     }
 
     /// `number · a`
-    pub(super) fn times(&mut self, number: f64, a: Id) -> Id {
+    pub(crate) fn times(&mut self, number: f64, a: Id) -> Id {
         let number = self.number(number);
         self.binary(Binary::Multiply, number, a)
     }
 
     /// `number + a`
-    pub(super) fn plus(&mut self, number: f64, a: Id) -> Id {
+    pub(crate) fn plus(&mut self, number: f64, a: Id) -> Id {
         let number = self.number(number);
         self.binary(Binary::Add, number, a)
     }
 
-    pub(super) fn choice(&mut self, test: Id, a: Id, b: Id) -> Id {
+    pub(crate) fn choice(&mut self, test: Id, a: Id, b: Id) -> Id {
         self.insert(Node::Where(test, a, b))
     }
 
-    pub(super) fn call(&mut self, function: Function, arguments: &[Id]) -> Id {
+    pub(crate) fn call(&mut self, function: Function, arguments: &[Id]) -> Id {
         match function {
             Function::Unary(function) => self.unary(function, arguments[0]),
             Function::Binary(function) => self.binary(function, arguments[0], arguments[1]),

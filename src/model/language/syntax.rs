@@ -2,10 +2,10 @@
 
 use std::collections::HashSet;
 
-use super::functions::Function;
+use crate::model::graph::functions::Function;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Item {
+pub(crate) enum Item {
     Number(f64),
     Name(String),
     /// `name[column]`, `name[column, column]`
@@ -43,10 +43,10 @@ pub(super) enum Item {
 }
 
 /// In postfix order, so that no length of formula can exhaust the stack.
-pub(super) type Postfix = Vec<Item>;
+pub(crate) type Postfix = Vec<Item>;
 
 #[derive(Clone, Debug)]
-pub(super) enum Statement {
+pub(crate) enum Statement {
     Observation {
         left: Postfix,
         label: String,
@@ -99,18 +99,18 @@ impl Statement {
 }
 
 /// The name of the state that is the rate of another.
-pub(super) fn velocity_name(state: &str, time: &str) -> String {
+pub(crate) fn velocity_name(state: &str, time: &str) -> String {
     format!("d{state}/d{time}")
 }
 
 /// Each once, in the order given.
-pub(super) fn distinct<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
+pub(crate) fn distinct<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
     let mut seen = HashSet::new();
     names.into_iter().filter(|name| seen.insert(*name)).collect()
 }
 
 /// The items, with those of their integrands, but without the variables of those.
-pub(super) fn flattened(items: &Postfix) -> Vec<&Item> {
+pub(crate) fn flattened(items: &Postfix) -> Vec<&Item> {
     let mut all = Vec::new();
     for item in items {
         all.push(item);

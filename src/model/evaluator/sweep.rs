@@ -4,14 +4,13 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::bound::{BoundModel, Core};
-use super::dynamics::{FINE, Schedule, Trajectories};
-use super::functions::Binary;
-use super::graph::{Id, Node};
 use super::orthogonal::{OrthogonalDistance, PredictorErrors};
-use super::program::{BLOCK, Interpreter, Program};
-use super::quadrature::Accuracy;
 use crate::error::Error;
+use crate::model::bound::{BoundModel, Core};
+use crate::model::dynamics::{FINE, Schedule, Trajectories};
+use crate::model::graph::program::{BLOCK, Interpreter, Program};
+use crate::model::graph::quadrature::Accuracy;
+use crate::model::graph::{Binary, Id, Node};
 
 /// Rows that one thread takes at a time. It is fixed, so that the thread count changes no bit.
 const ROWS_PER_TASK: usize = 32 * BLOCK;
@@ -321,7 +320,7 @@ impl BoundModel {
 }
 
 impl Core {
-    pub(super) fn load(&self, leaf: Node, rows: &[usize], point: &[f64], out: &mut [f64]) {
+    pub(crate) fn load(&self, leaf: Node, rows: &[usize], point: &[f64], out: &mut [f64]) {
         let each = out.iter_mut().zip(rows);
         match leaf {
             Node::Column(column) => {

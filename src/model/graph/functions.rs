@@ -75,7 +75,7 @@ pub(crate) enum Binary {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Function {
+pub(crate) enum Function {
     Unary(Unary),
     Binary(Binary),
     Where,

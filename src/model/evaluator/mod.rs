@@ -1,0 +1,10 @@
+//! A bound model's predictions and their derivatives.
+
+mod orthogonal;
+mod sweep;
+mod tensor;
+#[cfg(feature = "plot")]
+mod terms;
+
+pub(crate) use orthogonal::PredictorErrors;
+pub(crate) use sweep::{Evaluator, RowBlock};
