@@ -6,7 +6,7 @@ use super::arguments::FitArguments;
 use super::predictions::{self, NewRows, Prediction};
 use super::terminal::sanitized;
 use crate::error::Error;
-use crate::fit::display::{aligned, seven_digits};
+use crate::fit::output::display::{aligned, seven_digits};
 use crate::fit::{Comparison, Fit, FitConfig, Inverse};
 use crate::model::BoundModel;
 

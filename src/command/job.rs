@@ -8,7 +8,7 @@ use super::arguments::{FLAGS, FitArguments, unquoted};
 use crate::error::Error;
 use crate::fit::Curves;
 use crate::fit::each::Curve;
-use crate::fit::noise::spec;
+use crate::fit::likelihood::spec;
 use crate::model::{Data, Expression, Model};
 use crate::table::header::some_lines;
 use crate::table::parsed::ParsedTable;

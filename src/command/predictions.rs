@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use super::arguments::{FLAGS, FitArguments};
 use super::job::{NoiseColumns, locate};
 use crate::fit::Fit;
-use crate::fit::display::{aligned, seven_digits};
+use crate::fit::output::display::{aligned, seven_digits};
 use crate::model::{BoundModel, Data};
 use crate::table::header::some_lines;
 use crate::table::parsed::ParsedTable;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::arguments::{FLAGS, FitArguments, LossKind, SearchKind};
 use super::job::Job;
-use crate::fit::noise::spec;
+use crate::fit::likelihood::spec;
 use crate::fit::{FitConfig, Loss, Search};
 use crate::model::BoundModel;
 use crate::optimizer::flatten::Bounds;

@@ -1,22 +1,26 @@
 //! A fit of the residuals that a closure returns.
 
+use std::time::Instant;
+
+use burn::module::Module;
+use burn::tensor::{Device, Tensor};
 use nalgebra::DVector;
 
 use super::config::FitConfig;
-use super::deadline::Deadline;
-use super::linearization::LinearizationBuilder;
-use super::noise::NoiseModel;
-use super::problem::{FitProblem, FitResiduals, Linearize, Linearized};
-use super::qr::RFactor;
-use super::residuals::{
-    Derivatives, JacobianOptions, MOST_PASSES, Residuals, check_rows, differentiate,
-    differentiate_checked,
-};
+use super::likelihood::noise::NoiseModel;
 use super::result::{Fit, JacobianSource};
-use super::solve;
+use super::solve::linearization::LinearizationBuilder;
+use super::solve::local::{check_residuals, complete, confine, solve, validate};
+use super::solve::problem::{FitProblem, FitResiduals, Linearize, Linearized};
+use super::solve::qr::RFactor;
+use super::solve::residuals::{
+    Derivatives, JacobianOptions, MOST_PASSES, ModuleResiduals, Residuals, RowResiduals,
+    check_rows, differentiate, differentiate_checked,
+};
 use crate::error::Error;
 use crate::failure_note;
-use crate::optimizer::flatten::Layout;
+use crate::optimizer::flatten::{FlatModule, Layout};
+use crate::optimizer::multistart::{Minima, MultiStart};
 
 /// The factorizations take time as the cube of this.
 pub(super) const MOST_PARAMETERS: usize = 500;
@@ -38,9 +42,9 @@ pub(super) fn fit(
     mut point: Vec<f64>,
     function: &mut dyn Residuals,
 ) -> Result<Fit, Error> {
-    solve::validate(config)?;
-    let deadline = Deadline::new(config);
-    let limits = solve::confine(config, &mut layout, &mut point)?;
+    validate(config)?;
+    let deadline = config.deadline(Instant::now());
+    let limits = confine(config, &mut layout, &mut point)?;
     failure_note::take();
     let (residuals, observations) = (function.values(&point)?, config.observations.as_deref());
     let (noise, weighting) =
@@ -53,7 +57,7 @@ pub(super) fn fit(
         deadline,
         inexact: None,
     };
-    solve::check_residuals(&task, &residuals)?;
+    check_residuals(&task, &residuals)?;
 
     let has_jacobian = point.len() <= MOST_PARAMETERS
         && 8 * point.len() * residuals.len() <= config.jacobian_bytes;
@@ -63,9 +67,8 @@ pub(super) fn fit(
         needs_passes: false,
         exact: None,
     };
-    let mut solved =
-        solve::solve(config, &noise, &task, &mut closure, point, config.evaluation_budget)?;
-    solve::complete(config, &noise, &task, &mut closure, &layout, &mut solved)?;
+    let mut solved = solve(config, &noise, &task, &mut closure, point, config.evaluation_budget)?;
+    complete(config, &noise, &task, &mut closure, &layout, &mut solved)?;
     Ok(solved.fit)
 }
 
@@ -172,5 +175,92 @@ impl FitResiduals for Closure<'_> {
             self.source = Some(JacobianSource::PassPerRow);
         }
         self.needs_passes
+    }
+}
+
+impl FitConfig {
+    /// Fits named numbers, given with their starting values, in f64.
+    ///
+    /// `residuals` gets one tensor for each parameter, holding a copy of it for each of the `rows`,
+    /// and returns one residual for each row. If each row uses only its own copies, the whole
+    /// Jacobian comes from one backward pass. That is checked; rows that share copies are still
+    /// fitted rightly, only more slowly.
+    ///
+    /// # Errors
+    /// If a setting, a name or a shape is wrong, or a residual or derivative is not finite at the
+    /// start. A fit that does not converge is no error: see [`Fit::converged`].
+    pub fn fit_rows(
+        &self,
+        start: &[(&str, f64)],
+        rows: usize,
+        device: &Device,
+        mut residuals: impl FnMut(&[Tensor<1>]) -> Tensor<1>,
+    ) -> Result<Fit, Error> {
+        if let Some((_, (name, _))) = start
+            .iter()
+            .enumerate()
+            .find(|(index, (name, _))| start[..*index].iter().any(|(earlier, _)| earlier == name))
+        {
+            return Err(Error::Input(format!("the parameter {name:?} is given twice")));
+        }
+        let (layout, point) = named(start);
+        fit(self, layout, point, &mut RowResiduals::new(&mut residuals, rows, device)?)
+    }
+
+    /// Fits the trainable parameters of a module, in their own float type, and returns it fitted.
+    ///
+    /// A module cannot give each row its own parameters, so the Jacobian takes central differences,
+    /// or for few rows or an ill-conditioned problem one backward pass for each row. Gradients, which
+    /// decide where the fit ends, always come from autodiff.
+    ///
+    /// # Errors
+    /// As for [`Self::fit_rows`].
+    pub fn fit<M: Module>(
+        &self,
+        model: M,
+        mut residuals: impl FnMut(&M) -> Tensor<1>,
+    ) -> Result<(M, Fit), Error> {
+        let mut flat = FlatModule::new(model)?;
+        let (layout, point) = (flat.layout.clone(), flat.numbers(None));
+        let fit = fit(
+            self,
+            layout,
+            point,
+            &mut ModuleResiduals { flat: &mut flat, closure: &mut residuals },
+        )?;
+        Ok((flat.at(&fit.values(), true), fit))
+    }
+}
+
+fn named(start: &[(&str, f64)]) -> (Layout, Vec<f64>) {
+    (
+        Layout::of_numbers(start.iter().map(|(name, _)| *name)),
+        start.iter().map(|(_, value)| *value).collect(),
+    )
+}
+
+impl MultiStart {
+    /// Runs [`FitConfig::fit_rows`] from each start. Fixed parameters keep their value in `start`.
+    ///
+    /// # Errors
+    /// If no parameter has two finite limits, or no run converges.
+    pub fn fit_rows(
+        &self,
+        config: &FitConfig,
+        start: &[(&str, f64)],
+        rows: usize,
+        device: &Device,
+        mut residuals: impl FnMut(&[Tensor<1>]) -> Tensor<1>,
+    ) -> Result<Minima<Fit>, Error> {
+        let (layout, given) = named(start);
+        let fixed = config.fixed_flags(&layout)?;
+        self.search(layout, &config.bounds, &given, |drawn| {
+            let start: Vec<(&str, f64)> = (0..start.len())
+                .map(|k| (start[k].0, if fixed[k] { given[k] } else { drawn[k] }))
+                .collect();
+            let fit = config.fit_rows(&start, rows, device, &mut residuals)?;
+            let report = fit.report.clone();
+            Ok((fit.values(), fit, report))
+        })
     }
 }

@@ -2,19 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use burn::module::Module;
-use burn::tensor::{Device, Tensor};
-
-use super::closure;
-use super::deadline::FitProgress;
-use super::loss::Loss;
-use super::residuals::{ModuleResiduals, RowResiduals};
-use super::result::Fit;
+use super::likelihood::loss::Loss;
+use super::solve::deadline::{Deadline, FitProgress};
 use crate::error::Error;
-use crate::optimizer::flatten::{Bounds, FlatModule, Layout};
-use crate::optimizer::multistart::{Minima, MultiStart};
+use crate::optimizer::flatten::{Bounds, Layout};
 use crate::setting::SettingNames;
 
 /// The standard deviation of each row. Residuals are divided by it.
@@ -237,93 +230,6 @@ impl FitConfig {
         Self { jacobian_bytes, ..self }
     }
 
-    /// Fits named numbers, given with their starting values, in f64.
-    ///
-    /// `residuals` gets one tensor for each parameter, holding a copy of it for each of the `rows`,
-    /// and returns one residual for each row. If each row uses only its own copies, the whole
-    /// Jacobian comes from one backward pass. That is checked; rows that share copies are still
-    /// fitted rightly, only more slowly.
-    ///
-    /// # Errors
-    /// If a setting, a name or a shape is wrong, or a residual or derivative is not finite at the
-    /// start. A fit that does not converge is no error: see [`Fit::converged`].
-    pub fn fit_rows(
-        &self,
-        start: &[(&str, f64)],
-        rows: usize,
-        device: &Device,
-        mut residuals: impl FnMut(&[Tensor<1>]) -> Tensor<1>,
-    ) -> Result<Fit, Error> {
-        if let Some((_, (name, _))) = start
-            .iter()
-            .enumerate()
-            .find(|(index, (name, _))| start[..*index].iter().any(|(earlier, _)| earlier == name))
-        {
-            return Err(Error::Input(format!("the parameter {name:?} is given twice")));
-        }
-        let (layout, point) = named(start);
-        closure::fit(self, layout, point, &mut RowResiduals::new(&mut residuals, rows, device)?)
-    }
-
-    /// Fits the trainable parameters of a module, in their own float type, and returns it fitted.
-    ///
-    /// A module cannot give each row its own parameters, so the Jacobian takes central differences,
-    /// or for few rows or an ill-conditioned problem one backward pass for each row. Gradients, which
-    /// decide where the fit ends, always come from autodiff.
-    ///
-    /// # Errors
-    /// As for [`Self::fit_rows`].
-    pub fn fit<M: Module>(
-        &self,
-        model: M,
-        mut residuals: impl FnMut(&M) -> Tensor<1>,
-    ) -> Result<(M, Fit), Error> {
-        let mut flat = FlatModule::new(model)?;
-        let (layout, point) = (flat.layout.clone(), flat.numbers(None));
-        let fit = closure::fit(
-            self,
-            layout,
-            point,
-            &mut ModuleResiduals { flat: &mut flat, closure: &mut residuals },
-        )?;
-        Ok((flat.at(&fit.values(), true), fit))
-    }
-}
-
-fn named(start: &[(&str, f64)]) -> (Layout, Vec<f64>) {
-    (
-        Layout::of_numbers(start.iter().map(|(name, _)| *name)),
-        start.iter().map(|(_, value)| *value).collect(),
-    )
-}
-
-impl MultiStart {
-    /// Runs [`FitConfig::fit_rows`] from each start. Fixed parameters keep their value in `start`.
-    ///
-    /// # Errors
-    /// If no parameter has two finite limits, or no run converges.
-    pub fn fit_rows(
-        &self,
-        config: &FitConfig,
-        start: &[(&str, f64)],
-        rows: usize,
-        device: &Device,
-        mut residuals: impl FnMut(&[Tensor<1>]) -> Tensor<1>,
-    ) -> Result<Minima<Fit>, Error> {
-        let (layout, given) = named(start);
-        let fixed = config.fixed_flags(&layout)?;
-        self.search(layout, &config.bounds, &given, |drawn| {
-            let start: Vec<(&str, f64)> = (0..start.len())
-                .map(|k| (start[k].0, if fixed[k] { given[k] } else { drawn[k] }))
-                .collect();
-            let fit = config.fit_rows(&start, rows, device, &mut residuals)?;
-            let report = fit.report.clone();
-            Ok((fit.values(), fit, report))
-        })
-    }
-}
-
-impl FitConfig {
     #[cfg(feature = "cli")]
     pub(crate) fn with_setting_names(self, setting_names: SettingNames) -> Self {
         Self { setting_names, ..self }
@@ -335,5 +241,16 @@ impl FitConfig {
             flags[layout.find(name)?].fill(true);
         }
         Ok(flags)
+    }
+
+    /// Of a fit that `began` then.
+    pub(super) fn deadline(&self, began: Instant) -> Deadline {
+        let at = self.time_budget.and_then(|budget| began.checked_add(budget));
+        Deadline {
+            at,
+            interrupt: self.interrupt.clone(),
+            progress: self.progress.clone(),
+            values: 0,
+        }
     }
 }

@@ -8,8 +8,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::config::FitConfig;
-use super::deadline::Deadline;
-use super::display::{aligned, measured, printable, significant};
+use super::output::display::{aligned, measured, printable, significant};
 use super::result::Fit;
 use super::starts::Effort;
 use crate::error::Error;
@@ -187,7 +186,7 @@ impl FitConfig {
         jobs: &[Result<(&Self, &BoundModel), Error>],
         began: Instant,
     ) -> Vec<Result<Fit, Error>> {
-        let deadline = Deadline::since(self, began);
+        let deadline = self.deadline(began);
         let fit = |index: usize, effort: Effort| {
             let (config, model) = jobs[index].clone()?;
             config.fit_by(model, deadline.clone(), effort)

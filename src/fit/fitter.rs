@@ -1,14 +1,14 @@
 //! Which starts a model is fitted from: those that were given, and further ones while the best fit is unsound.
 
 use super::config::{FitConfig, Search};
-use super::loss::Loss;
-use super::model_residuals::ModelResiduals;
-use super::noise::NoiseModel;
-use super::problem::FitProblem;
-use super::solve::{self, Solved};
+use super::inference::{diagnostics, goodness};
+use super::likelihood::loss::Loss;
+use super::likelihood::noise::NoiseModel;
+use super::likelihood::weighting::Weighting;
+use super::solve::local::{Solved, solve};
+use super::solve::model_residuals::ModelResiduals;
+use super::solve::problem::FitProblem;
 use super::starts::{Effort, SHORT_FIT, Searcher};
-use super::weighting::Weighting;
-use super::{diagnostics, goodness};
 use crate::error::Error;
 use crate::failure_note;
 use crate::model::BoundModel;
@@ -40,7 +40,7 @@ pub(super) struct Fitter<'a> {
 impl Fitter<'_> {
     fn solve(&mut self, start: Vec<f64>, budget: usize) {
         failure_note::take();
-        match solve::solve(self.config, self.noise, &self.task, &mut self.function, start, budget) {
+        match solve(self.config, self.noise, &self.task, &mut self.function, start, budget) {
             Ok(mut solved) => {
                 solved.fit.searched = self.has_searched;
                 // A wider scale makes outliers cheaper, so robust fits compare at that of the first.

@@ -21,42 +21,24 @@
 //! # Ok::<(), burn_ncg::Error>(())
 //! ```
 
-mod accuracy;
-mod band;
 mod closure;
-mod comparison;
 mod config;
-pub(crate) mod deadline;
-mod diagnostics;
-pub(crate) mod display;
 pub(crate) mod each;
+mod equations;
 mod fitter;
-mod goodness;
-mod intervals;
-mod inverse;
-mod levenberg_marquardt;
-mod likelihood;
-mod linearization;
-mod loss;
+mod inference;
+pub(crate) mod likelihood;
 mod model_fit;
-mod model_residuals;
-pub(crate) mod noise;
-#[cfg(feature = "plot")]
-mod plot;
-mod problem;
-mod profile;
-mod qr;
-mod residuals;
+mod module_likelihood;
+pub(crate) mod output;
 mod result;
-mod solve;
+pub(crate) mod solve;
 mod starts;
-mod statistics;
-mod weighting;
 
-pub use band::Band;
-pub use comparison::Comparison;
 pub use config::{FitConfig, Search, Sigma};
 pub use each::{CurveFit, Curves, Fits};
-pub use inverse::Inverse;
-pub use loss::Loss;
+pub use inference::band::Band;
+pub use inference::comparison::Comparison;
+pub use inference::inverse::Inverse;
+pub use likelihood::loss::Loss;
 pub use result::{Derived, Estimate, Fit, JacobianSource, Noise, Status};

@@ -1,20 +1,23 @@
 //! A fit of a model given as text, with the search for the starts that it lacks.
 
+use std::time::Instant;
+
 use burn::tensor::DType;
 
-use super::accuracy::{MOST_REFINEMENTS, noticeable_error};
 use super::config::FitConfig;
-use super::deadline::Deadline;
-use super::display::significant;
+use super::equations::accuracy::{MOST_REFINEMENTS, noticeable_error};
 use super::fitter::Fitter;
-use super::levenberg_marquardt::InexactResiduals;
-use super::model_residuals::ModelResiduals;
-use super::noise::NoiseModel;
-use super::problem::FitProblem;
+use super::inference::diagnostics;
+use super::likelihood::noise::NoiseModel;
+use super::likelihood::weighting::Weighting;
+use super::output::display::significant;
 use super::result::{Derived, Fit};
+use super::solve::deadline::Deadline;
+use super::solve::levenberg_marquardt::InexactResiduals;
+use super::solve::local::{complete, confine, validate};
+use super::solve::model_residuals::ModelResiduals;
+use super::solve::problem::FitProblem;
 use super::starts::Effort;
-use super::weighting::Weighting;
-use super::{diagnostics, solve};
 use crate::error::Error;
 use crate::model::BoundModel;
 use crate::model::dynamics::{FINE, refined};
@@ -35,7 +38,7 @@ impl FitConfig {
     /// If a setting or a name is wrong, or no start gives a finite model. [`Error::Row`] names a row
     /// of the data. A fit that does not converge is no error: see [`Fit::converged`].
     pub fn fit_model(&self, model: &BoundModel) -> Result<Fit, Error> {
-        self.fit_by(model, Deadline::new(self), Effort::Usual)
+        self.fit_by(model, self.deadline(Instant::now()), Effort::Usual)
     }
 
     /// The first search for starts takes this `effort`.
@@ -94,7 +97,7 @@ impl FitConfig {
         deadline: Deadline,
         effort: Effort,
     ) -> Result<Fit, Error> {
-        solve::validate(self)?;
+        validate(self)?;
         let names = model.parameters();
         let mut layout = Layout::of_numbers(names.iter().map(String::as_str));
         let (mut start, mut is_given) = (vec![1.0; names.len()], vec![false; names.len()]);
@@ -116,7 +119,7 @@ impl FitConfig {
                 self.setting_names.of(Setting::Start)
             )));
         }
-        let (limits, observed) = (solve::confine(self, &mut layout, &mut start)?, model.observed());
+        let (limits, observed) = (confine(self, &mut layout, &mut start)?, model.observed());
         if observed.iter().any(|value| value.is_nan()) {
             return Err(Error::Input(
                 "a model on new rows has no left sides, so it cannot be fitted: bind it to them"
@@ -204,7 +207,7 @@ impl FitConfig {
                 false => "the result could not be confirmed, since a tighter solve of the equations fails".into(),
             });
         }
-        solve::complete(self, &noise, &task, &mut function, &layout, best)?;
+        complete(self, &noise, &task, &mut function, &layout, best)?;
         diagnostics::advise(self, model, &noise, &task, best, others);
         let mut fit = found.swap_remove(0).fit;
         fit.notes = notes;

@@ -1,9 +1,10 @@
 //! What a fit found.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
-use super::intervals::{NullSpace, VarianceComponent};
-use super::loss::Loss;
+use super::likelihood::loss::Loss;
 use crate::solver::Report;
 use crate::stored::{Version, nan_if_null};
 
@@ -185,4 +186,23 @@ impl Fit {
     pub fn values(&self) -> Vec<f64> {
         self.parameters.iter().map(|estimate| estimate.value).collect()
     }
+}
+
+/// The changes of the parameters that change no residual.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct NullSpace {
+    pub directions: Vec<Vec<f64>>,
+    /// For each parameter, the error of its part in them.
+    pub errors: Vec<f64>,
+}
+
+/// What one estimated σ contributes to the covariance.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct VarianceComponent {
+    pub observations: Range<usize>,
+    /// Its share of the information, in the coordinates of the covariance's factor.
+    pub share: Vec<Vec<f64>>,
+    pub rows: f64,
+    /// The rows, less their leverage.
+    pub freedom: f64,
 }

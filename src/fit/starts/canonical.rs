@@ -3,8 +3,8 @@
 
 use std::f64::consts::{PI, TAU};
 
-use super::projection::Projection;
-use super::{Candidate, Searcher};
+use super::Searcher;
+use super::projection::{Candidate, Projection};
 
 impl Searcher<'_> {
     pub(super) fn canonical(&self, projection: &Projection<'_>, candidate: &Candidate) -> Vec<f64> {

@@ -3,7 +3,7 @@
 
 use super::periodogram::Periodogram;
 use super::structure::Structure;
-use crate::fit::problem::FitProblem;
+use crate::fit::solve::problem::FitProblem;
 use crate::model::BoundModel;
 use crate::model::dynamics::system::StateVariable;
 use crate::model::graph::{Id, Node};

@@ -4,8 +4,8 @@
 
 use super::projection::Projection;
 use super::{FINALISTS, SHORT_FIT, Searcher, thin};
-use crate::fit::loss::Loss;
-use crate::fit::weighting::Prior;
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::weighting::Prior;
 
 /// The first fit has this many values for each parameter, and each later one this many times as many.
 const FIRST_VALUES_PER_PARAMETER: usize = 2;

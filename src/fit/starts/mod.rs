@@ -18,15 +18,15 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
-use super::loss::Loss;
-use super::noise::NoiseModel;
-use super::problem::FitProblem;
-use super::weighting::Weighting;
+use super::likelihood::loss::Loss;
+use super::likelihood::noise::NoiseModel;
+use super::likelihood::weighting::Weighting;
+use super::solve::problem::FitProblem;
 use crate::model::BoundModel;
 use crate::model::dynamics::{COARSE, refined};
 use crate::solver::active_set::BoxLimits;
 use hints::Hints;
-use projection::Projection;
+use projection::{Candidate, Projection};
 use structure::Structure;
 
 /// A longer table is thinned to this many values, or to ten times as many in a thorough search.
@@ -83,14 +83,6 @@ pub(super) enum Effort {
     Quick,
     Usual,
     Thorough,
-}
-
-#[derive(Clone)]
-struct Candidate {
-    point: Vec<f64>,
-    loss: f64,
-    /// Whether its fit came to an end by itself.
-    has_converged: bool,
 }
 
 pub(super) struct Searcher<'a> {

@@ -15,15 +15,14 @@
 use burn::tensor::DType;
 use nalgebra::DVector;
 
-use super::Candidate;
 use super::structure::Structure;
 use crate::error::Error;
-use crate::fit::levenberg_marquardt::{InexactResiduals, Linearization};
-use crate::fit::linearization::NonFiniteTerm;
-use crate::fit::loss::Loss;
-use crate::fit::problem::{FitProblem, Linearize, Linearized};
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::weighting::Weighting;
 use crate::fit::result::JacobianSource;
-use crate::fit::weighting::Weighting;
+use crate::fit::solve::levenberg_marquardt::{InexactResiduals, Linearization};
+use crate::fit::solve::linearization::NonFiniteTerm;
+use crate::fit::solve::problem::{FitProblem, Linearize, Linearized};
 use crate::model::BoundModel;
 use crate::model::dynamics::COARSE;
 use crate::model::evaluator::Evaluator;
@@ -272,4 +271,12 @@ impl Linearize for Reduced<'_> {
     fn linearize(&mut self, values: &[f64], _: &FitProblem) -> Result<Linearized, Error> {
         Ok(self.reduce(values))
     }
+}
+
+#[derive(Clone)]
+pub(crate) struct Candidate {
+    pub point: Vec<f64>,
+    pub loss: f64,
+    /// Whether its fit came to an end by itself.
+    pub has_converged: bool,
 }

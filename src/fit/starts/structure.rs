@@ -4,7 +4,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
-use crate::fit::problem::FitProblem;
+use crate::fit::solve::problem::FitProblem;
 use crate::model::BoundModel;
 use crate::model::graph::{Binary, Graph, Id, Node, Unary};
 

@@ -2,15 +2,15 @@
 
 use super::linearization::LinearizationBuilder;
 use super::problem::{FitProblem, FitResiduals, Linearize, Linearized};
-use super::result::JacobianSource;
-use super::weighting::Weighting;
 use crate::error::Error;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::result::JacobianSource;
 use crate::model::BoundModel;
 use crate::model::evaluator::{Evaluator, PredictorErrors, RowBlock};
 
 impl Evaluator<'_> {
     /// The linear model at `point`, whose parameters in this evaluator's columns have these `values`.
-    pub(super) fn linearize_at(
+    pub(crate) fn linearize_at(
         &self,
         point: &[f64],
         values: &[f64],
@@ -26,7 +26,7 @@ impl Evaluator<'_> {
     }
 }
 
-pub(super) struct ModelResiduals<'a> {
+pub(crate) struct ModelResiduals<'a> {
     values: Evaluator<'a>,
     derivatives: Evaluator<'a>,
 }

@@ -4,8 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
 
-use super::config::FitConfig;
-
 /// What another thread can see of the fits that share it.
 #[derive(Debug)]
 pub(crate) struct FitProgress {
@@ -21,30 +19,15 @@ impl Default for FitProgress {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Deadline {
+pub(crate) struct Deadline {
     pub at: Option<Instant>,
-    interrupt: Option<Arc<AtomicBool>>,
-    progress: Option<Arc<FitProgress>>,
+    pub interrupt: Option<Arc<AtomicBool>>,
+    pub progress: Option<Arc<FitProgress>>,
     /// A loss is shown only if it is of this many values.
-    values: usize,
+    pub values: usize,
 }
 
 impl Deadline {
-    /// The time begins to run here.
-    pub fn new(config: &FitConfig) -> Self {
-        Self::since(config, Instant::now())
-    }
-
-    pub fn since(config: &FitConfig, began: Instant) -> Self {
-        let at = config.time_budget.and_then(|budget| began.checked_add(budget));
-        Self {
-            at,
-            interrupt: config.interrupt.clone(),
-            progress: config.progress.clone(),
-            values: 0,
-        }
-    }
-
     pub fn showing_loss_of(self, values: usize) -> Self {
         Self { values, ..self }
     }

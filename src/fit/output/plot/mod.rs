@@ -5,11 +5,11 @@ mod sheet;
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::config::FitConfig;
 use super::display::measured;
-use super::result::Fit;
-use super::weighting::Weighting;
 use crate::error::Error;
+use crate::fit::config::FitConfig;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::result::Fit;
 use crate::model::{BoundModel, Data, Expression, Observation};
 use crate::plot::{GREY, Panel, captioned};
 use crate::stored::write_whole;

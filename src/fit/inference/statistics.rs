@@ -6,15 +6,15 @@
 //!
 //! and `s² = 1` if the errors of the data are known.
 
-use super::config::FitConfig;
 use super::goodness::{self, finite};
-use super::intervals::NullSpace;
-use super::loss::Loss;
-use super::noise::{NoiseModel, SigmaSource, robust_sigma};
-use super::problem::FitProblem;
-use super::qr::RFactor;
-use super::result::{Estimate, Fit, JacobianSource, Noise, Status};
-use super::weighting::Weighting;
+use crate::fit::config::FitConfig;
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::noise::{NoiseModel, SigmaSource};
+use crate::fit::likelihood::reweighting::robust_sigma;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::result::{Estimate, Fit, JacobianSource, Noise, NullSpace, Status};
+use crate::fit::solve::problem::FitProblem;
+use crate::fit::solve::qr::RFactor;
 use crate::setting::Setting;
 use crate::solver::Report;
 use crate::stored::Version;
@@ -22,7 +22,7 @@ use crate::stored::Version;
 /// Under a robust loss, a residual beyond this many standard deviations is no part of the noise.
 const OUTLIER: f64 = 3.5;
 
-pub(super) struct FitEnd<'a> {
+pub(crate) struct FitEnd<'a> {
     pub point: Vec<f64>,
     /// Standardized, and 0 in skipped rows.
     pub residuals: &'a [f64],
@@ -70,7 +70,7 @@ fn information(solution: &FitEnd<'_>, weighting: &Weighting, free: &[bool]) -> O
 
 /// The factor on `(JᵀJ)⁻¹`, and the loss's mean curvature. For a robust loss it is Huber's estimate,
 /// with his correction for few rows; for squares that is `rss / (n − p)`.
-pub(super) fn variance(
+pub(crate) fn variance(
     weighting: &Weighting,
     residuals: &[f64],
     degrees_of_freedom: usize,
@@ -121,7 +121,7 @@ fn describe(noise: &NoiseModel<'_>, weighting: &Weighting, common: Option<f64>) 
 }
 
 /// The fit, and by how much the loss rises one standard error away.
-pub(super) fn summarize(
+pub(crate) fn summarize(
     config: &FitConfig,
     noise: &NoiseModel<'_>,
     task: &FitProblem,

@@ -1,22 +1,24 @@
 //! Maximum likelihood for a Burn module. The covariance is the inverse of the observed information,
 //! the Hessian of `−ln L`, which is taken by central differences of the gradient.
 
+use std::time::Instant;
+
 use burn::module::Module;
 use burn::tensor::Tensor;
 use nalgebra::DMatrix;
 
 use super::closure::MOST_PARAMETERS;
 use super::config::FitConfig;
-use super::deadline::Deadline;
-use super::linearization::NonFiniteTerm;
-use super::loss::Loss;
-use super::noise::NoiseModel;
-use super::problem::{FitProblem, Linearize, Linearized};
-use super::qr::RFactor;
-use super::residuals::{ModuleResiduals, Residuals, check_rows};
+use super::inference::profile;
+use super::inference::statistics::{FitEnd, summarize};
+use super::likelihood::loss::Loss;
+use super::likelihood::noise::NoiseModel;
 use super::result::{Fit, JacobianSource};
-use super::statistics::{FitEnd, summarize};
-use super::{profile, solve};
+use super::solve::linearization::NonFiniteTerm;
+use super::solve::local::{confine, validate};
+use super::solve::problem::{FitProblem, Linearize, Linearized};
+use super::solve::qr::RFactor;
+use super::solve::residuals::{ModuleResiduals, Residuals, check_rows};
 use crate::error::Error;
 use crate::optimizer::flatten::FlatModule;
 
@@ -73,16 +75,16 @@ impl FitConfig {
         model: M,
         mut negative_log_likelihood: impl FnMut(&M) -> Tensor<1>,
     ) -> Result<(M, Fit), Error> {
-        solve::validate(self)?;
+        validate(self)?;
         if self.sigma.is_some() || self.loss != Loss::Squares {
             return Err(Error::Combination(
                 "a likelihood is its own noise model, so it takes no σ and no loss".into(),
             ));
         }
         let config = Self { loss: Loss::Likelihood, observations: None, ..self.clone() };
-        let (deadline, mut flat) = (Deadline::new(self), FlatModule::new(model)?);
+        let (deadline, mut flat) = (self.deadline(Instant::now()), FlatModule::new(model)?);
         let (mut layout, mut point) = (flat.layout.clone(), flat.numbers(None));
-        let limits = solve::confine(self, &mut layout, &mut point)?;
+        let limits = confine(self, &mut layout, &mut point)?;
         let mut terms = ModuleResiduals { flat: &mut flat, closure: &mut negative_log_likelihood };
         let first = terms.values(&point)?;
         let (noise, weighting) =

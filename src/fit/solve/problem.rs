@@ -9,9 +9,9 @@ use super::deadline::Deadline;
 use super::levenberg_marquardt::{InexactResiduals, LevenbergMarquardt, Linearization};
 use super::linearization::NonFiniteTerm;
 use super::qr::RFactor;
-use super::result::JacobianSource;
-use super::weighting::Weighting;
 use crate::error::Error;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::result::JacobianSource;
 use crate::solver::active_set::BoxLimits;
 use crate::solver::direction::Method;
 use crate::solver::preconditioner::{Location, Precondition, StepKind};
@@ -22,10 +22,10 @@ use crate::solver::{
 };
 
 /// A linear model, or why there is none at that point.
-pub(super) type Linearized = Result<Linearization, NonFiniteTerm>;
+pub(crate) type Linearized = Result<Linearization, NonFiniteTerm>;
 
 /// Residuals as the solver needs them.
-pub(super) trait Linearize {
+pub(crate) trait Linearize {
     /// None if the Jacobian is too large to form.
     fn source(&self) -> Option<JacobianSource>;
 
@@ -50,7 +50,7 @@ pub(super) trait Linearize {
 }
 
 /// Residuals as a whole fit needs them.
-pub(super) trait FitResiduals: Linearize {
+pub(crate) trait FitResiduals: Linearize {
     fn residuals(&mut self, point: &[f64], task: &FitProblem) -> Result<Vec<f64>, Error>;
 
     /// [`Linearize::linearize`], with any check that may change the source.
@@ -67,7 +67,7 @@ pub(super) trait FitResiduals: Linearize {
 
 /// All that a descent needs besides the residuals.
 #[derive(Clone)]
-pub(super) struct FitProblem {
+pub(crate) struct FitProblem {
     pub names: Vec<String>,
     pub dtype: DType,
     /// A fixed parameter has both at its value.
@@ -77,7 +77,7 @@ pub(super) struct FitProblem {
     pub inexact: Option<InexactResiduals>,
 }
 
-pub(super) struct LocalFit {
+pub(crate) struct LocalFit {
     pub point: Vec<f64>,
     pub report: Report,
     /// The linear model at `point`, if the solver's last was there.

@@ -5,13 +5,13 @@ use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
 use super::intervals::{Quantiles, Spread};
-use super::loss::Loss;
-use super::noise::spec::sigma_at;
-use super::residuals::{
+use crate::error::Error;
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::spec::sigma_at;
+use crate::fit::result::{Fit, JacobianSource, Status};
+use crate::fit::solve::residuals::{
     JacobianOptions, ModuleResiduals, Residuals, RowResiduals, differentiate_checked,
 };
-use super::result::{Fit, JacobianSource, Status};
-use crate::error::Error;
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;
 use crate::optimizer::flatten::FlatModule;
@@ -83,7 +83,7 @@ impl Band {
     }
 
     /// The standard deviation of a new measurement.
-    pub(super) fn noise(&self, index: usize) -> f64 {
+    pub(crate) fn noise(&self, index: usize) -> f64 {
         self.rows[index].unit_noise * self.rows[index].sigma.unwrap_or(f64::NAN)
     }
 }
@@ -148,7 +148,7 @@ impl Fit {
     }
 
     /// The model's values are its observations, or else they are [derived](BoundModel::derived).
-    pub(super) fn band_of_model(
+    pub(crate) fn band_of_model(
         &self,
         model: &BoundModel,
         is_derived: bool,

@@ -1,8 +1,8 @@
 //! The check of a fit through a numerical solve: once more, a hundred times more tightly and with other steps.
 
-use super::solve::Solved;
-use super::weighting::Weighting;
 use crate::error::Error;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::solve::local::Solved;
 use crate::model::BoundModel;
 
 /// The predictions may move by this share of σ, all of them together. No estimate then moves by more than
@@ -12,10 +12,10 @@ const NOTICEABLE: f64 = 0.1;
 /// Data with no noise are fitted to the solver's own error, and then this share of their size stands in for σ.
 const LEAST_NOISE: f64 = 1e-5;
 
-pub(super) const MOST_REFINEMENTS: u8 = 2;
+pub(crate) const MOST_REFINEMENTS: u8 = 2;
 
 /// By how many σ the predictions move, if that is noticeable. It is NaN if the tighter solve fails.
-pub(super) fn noticeable_error(
+pub(crate) fn noticeable_error(
     model: &BoundModel,
     weighting: &Weighting,
     solved: &Solved,

@@ -11,7 +11,7 @@ const LEAST_VARIANCE: f64 = 1e-10;
 const ROUNDING: f64 = 1e-14;
 
 #[derive(Clone)]
-pub(super) struct Weighting {
+pub(crate) struct Weighting {
     /// `1 / σ` for each row, and 0 for one that is skipped.
     pub precisions: Vec<f64>,
     /// The observations, if they are counts; and the trials, if they are successes.
@@ -24,7 +24,7 @@ pub(super) struct Weighting {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Prior {
+pub(crate) struct Prior {
     pub parameter: usize,
     pub mean: f64,
     pub precision: f64,
@@ -38,7 +38,7 @@ impl Prior {
 
 /// One row in reweighted least squares.
 #[derive(Default)]
-pub(super) struct Term {
+pub(crate) struct Term {
     pub cost: f64,
     /// The factor on its derivatives.
     pub weight: f64,

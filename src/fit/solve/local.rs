@@ -2,19 +2,19 @@
 
 use std::borrow::Cow;
 
-use super::config::FitConfig;
 use super::levenberg_marquardt::Linearization;
 use super::linearization::NonFiniteTerm;
-use super::loss::Loss;
-use super::noise::NoiseModel;
 use super::problem::{FitProblem, FitResiduals, LocalFit};
 use super::residuals::check_rows;
-use super::result::{Fit, JacobianSource};
-use super::statistics::{FitEnd, summarize};
-use super::weighting::Weighting;
-use super::{goodness, intervals, profile};
 use crate::error::{Error, require};
 use crate::failure_note;
+use crate::fit::config::FitConfig;
+use crate::fit::inference::statistics::{FitEnd, summarize};
+use crate::fit::inference::{goodness, intervals, profile};
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::noise::NoiseModel;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::result::{Fit, JacobianSource};
 use crate::optimizer::flatten::Layout;
 use crate::solver::Stop;
 use crate::solver::active_set::BoxLimits;
@@ -26,7 +26,7 @@ const SETTLED: f64 = 1e-7;
 const PLAIN_RENEWALS: usize = 25;
 const MOST_RENEWALS: usize = 200;
 
-pub(super) struct Solved {
+pub(crate) struct Solved {
     pub fit: Fit,
     /// Standardized, and 0 in skipped rows.
     pub residuals: Vec<f64>,
@@ -39,7 +39,7 @@ pub(super) struct Solved {
     pub renewed: Option<(Weighting, f64)>,
 }
 
-pub(super) fn solve(
+pub(crate) fn solve(
     config: &FitConfig,
     noise: &NoiseModel<'_>,
     task: &FitProblem,
@@ -129,7 +129,7 @@ fn descend(
 }
 
 /// Adds what only the fit that is returned needs.
-pub(super) fn complete(
+pub(crate) fn complete(
     config: &FitConfig,
     noise: &NoiseModel<'_>,
     task: &FitProblem,
@@ -152,7 +152,7 @@ pub(super) fn complete(
     }
 }
 
-pub(super) fn check_residuals(task: &FitProblem, residuals: &[f64]) -> Result<(), Error> {
+pub(crate) fn check_residuals(task: &FitProblem, residuals: &[f64]) -> Result<(), Error> {
     let is_bad =
         |row: &usize| !task.weighting.standardized(*row, residuals[*row]).powi(2).is_finite();
     let bad = (0..residuals.len()).find(is_bad);
@@ -181,7 +181,7 @@ fn refuse(task: &FitProblem, non_finite: NonFiniteTerm) -> Error {
     }
 }
 
-pub(super) fn validate(config: &FitConfig) -> Result<(), Error> {
+pub(crate) fn validate(config: &FitConfig) -> Result<(), Error> {
     require(config.level > 0.0 && config.level < 1.0, "level", "between 0 and 1", config.level)?;
     require(config.evaluation_budget > 0, "evaluation_budget", "at least 1", 0)?;
     if let Some(scale) = config.loss.scale() {
@@ -196,7 +196,7 @@ pub(super) fn validate(config: &FitConfig) -> Result<(), Error> {
 }
 
 /// The limits, with a fixed parameter's both at its value. Moves `point` inside them.
-pub(super) fn confine(
+pub(crate) fn confine(
     config: &FitConfig,
     layout: &mut Layout,
     point: &mut [f64],
@@ -230,7 +230,7 @@ pub(super) fn confine(
 
 impl JacobianSource {
     /// Singular values below this share of the largest may be no more than the Jacobian's own error.
-    pub(super) fn resolution(self, epsilon: f64) -> f64 {
+    pub(crate) fn resolution(self, epsilon: f64) -> f64 {
         match self {
             Self::OnePass | Self::PassPerRow | Self::Model => {
                 (16.0 * epsilon).max(200.0 * f64::EPSILON)
@@ -242,7 +242,7 @@ impl JacobianSource {
     }
 
     /// A smaller part of a singular vector may be no more than that error.
-    pub(super) fn axis_resolution(self, epsilon: f64) -> f64 {
+    pub(crate) fn axis_resolution(self, epsilon: f64) -> f64 {
         match self {
             Self::Hessian => self.resolution(epsilon),
             _ => self.resolution(epsilon).sqrt(),

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::loss::Loss;
-use super::result::{Fit, Status};
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::result::{Fit, Status};
 
 /// Correlations at least this strong are listed.
 const STRONG_CORRELATION: f64 = 0.9;
@@ -12,7 +12,7 @@ const STRONG_CORRELATION: f64 = 0.9;
 const WIDEST_NAME: usize = 60;
 
 /// `value` to `digits` significant digits, with an exponent only where that is shorter.
-pub(super) fn significant(value: f64, digits: usize) -> String {
+pub(crate) fn significant(value: f64, digits: usize) -> String {
     let scientific = format!("{value:.*e}", digits - 1);
     match scientific.split_once('e').and_then(|(_, exponent)| exponent.parse::<i32>().ok()) {
         Some(exponent) if (-3..digits as i32).contains(&exponent) => {
@@ -37,7 +37,7 @@ fn span([lower, upper]: [f64; 2]) -> String {
 }
 
 /// A value to the digits that its error leaves it.
-pub(super) fn measured(value: f64, error: Option<f64>) -> String {
+pub(crate) fn measured(value: f64, error: Option<f64>) -> String {
     let short = |value: f64, digits: usize| {
         seven_digits(format!("{value:.*e}", digits - 1).parse().unwrap_or(value))
     };
@@ -59,7 +59,7 @@ fn measure(value: f64, std_error: Option<f64>) -> String {
 }
 
 /// Users' names must not steer a terminal.
-pub(super) fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     text.chars()
         .map(|letter| {
             if letter.is_control() {

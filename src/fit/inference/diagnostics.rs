@@ -2,17 +2,17 @@
 
 use std::cmp::Reverse;
 
-use super::config::{FitConfig, Search};
-use super::display::significant;
 use super::goodness::{IMPLAUSIBLE, equal_variance_p_value, r_squared};
-use super::loss::Loss;
-use super::noise::NoiseModel;
-use super::problem::FitProblem;
-use super::result::{Fit, Status};
-use super::solve::Solved;
-use super::starts::{INDISTINGUISHABLE, is_rearranged, negatives};
-use super::weighting::Weighting;
 use crate::error::Error;
+use crate::fit::config::{FitConfig, Search};
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::noise::NoiseModel;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::output::display::significant;
+use crate::fit::result::{Fit, Status};
+use crate::fit::solve::local::Solved;
+use crate::fit::solve::problem::FitProblem;
+use crate::fit::starts::{INDISTINGUISHABLE, is_rearranged, negatives};
 use crate::model::BoundModel;
 use crate::model::bound::ColumnKind;
 use crate::model::graph::{Binary, Node};
@@ -65,7 +65,7 @@ fn is_degenerate(fit: &Fit) -> bool {
 }
 
 /// What is wrong with a fit, such that other starts may mend it.
-pub(super) fn fault(
+pub(crate) fn fault(
     model: &BoundModel,
     noise: &NoiseModel<'_>,
     task: &FitProblem,
@@ -125,7 +125,7 @@ fn varies(model: &BoundModel) -> bool {
 
 /// A lower loss wins, and of two equal ones the sounder, then that with fewer values below 0, or else
 /// the earlier.
-pub(super) fn beats(new: &Solved, old: &Solved) -> bool {
+pub(crate) fn beats(new: &Solved, old: &Solved) -> bool {
     let gain = old.score().0 - new.score().0;
     let rank = |fit: &Fit| (fit.converged, !is_degenerate(fit), Reverse(negatives(&fit.values())));
     let margin = match old.renewed {
@@ -138,7 +138,7 @@ pub(super) fn beats(new: &Solved, old: &Solved) -> bool {
 }
 
 /// Whether the residuals of an observation of one column run in waves along it.
-pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
+pub(crate) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
     let (core, mut end) = (&model.core, 0);
     // What is left of an exact fit is rounding, which has patterns of its own.
     solved.fit.r_squared.is_none_or(|share| share < EXACT_R_SQUARED)
@@ -175,7 +175,7 @@ pub(super) fn is_autocorrelated(model: &BoundModel, solved: &Solved) -> bool {
 }
 
 /// Whether the residuals are more than noise: by their χ² if σ is known, and else by their pattern.
-pub(super) fn has_misfit(model: &BoundModel, solved: &Solved) -> bool {
+pub(crate) fn has_misfit(model: &BoundModel, solved: &Solved) -> bool {
     solved.fit.p_value.map_or_else(|| is_autocorrelated(model, solved), |p| p < IMPLAUSIBLE)
 }
 
@@ -298,7 +298,7 @@ fn raises_e(model: &BoundModel, task: &FitProblem) -> bool {
 }
 
 /// Adds the warnings, and says why the solver stopped in the words of a fit.
-pub(super) fn advise(
+pub(crate) fn advise(
     config: &FitConfig,
     model: &BoundModel,
     noise: &NoiseModel<'_>,
@@ -383,7 +383,7 @@ fn cause(stop: Stop, loss: Loss, names: SettingNames) -> String {
     }
 }
 
-pub(super) fn no_finite_start(refusal: Option<Error>, config: &FitConfig) -> Error {
+pub(crate) fn no_finite_start(refusal: Option<Error>, config: &FitConfig) -> Error {
     let [start, search] = [Setting::Start, Setting::Search].map(|it| config.setting_names.of(it));
     let advice = match config.search {
         Search::Never => format!("see {start} and {search}"),

@@ -12,12 +12,12 @@ use std::fmt;
 use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, FisherSnedecor};
 
-use super::config::FitConfig;
-use super::display::significant;
 use super::goodness::{chi_square_tail, finite};
-use super::result::Fit;
 use super::statistics::variance;
 use crate::error::Error;
+use crate::fit::config::FitConfig;
+use crate::fit::output::display::significant;
+use crate::fit::result::Fit;
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;
 

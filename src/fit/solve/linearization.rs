@@ -4,18 +4,18 @@ use nalgebra::DVector;
 
 use super::levenberg_marquardt::Linearization;
 use super::qr::{StreamingQr, dot};
-use super::weighting::Weighting;
+use crate::fit::likelihood::weighting::Weighting;
 
 /// Why there is no linear model at a point.
 #[derive(Clone, Debug)]
-pub(super) enum NonFiniteTerm {
+pub(crate) enum NonFiniteTerm {
     Residual { row: usize, value: f64 },
     Derivative { row: usize, column: usize },
     Overflow,
 }
 
 /// A linear model in the making.
-pub(super) struct LinearizationBuilder {
+pub(crate) struct LinearizationBuilder {
     qr: StreamingQr,
     loss: f64,
     /// The summed squares of what rounding does to each row's cost, over ε.

@@ -2,17 +2,18 @@
 
 use statrs::distribution::{ChiSquared, ContinuousCDF};
 
-use super::config::FitConfig;
-use super::display::significant;
-use super::loss::Loss;
-use super::noise::{NoiseModel, robust_sigma};
-use super::result::Fit;
-use super::weighting::Weighting;
+use crate::fit::config::FitConfig;
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::noise::NoiseModel;
+use crate::fit::likelihood::reweighting::robust_sigma;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::output::display::significant;
+use crate::fit::result::Fit;
 use crate::setting::Setting;
 
 /// A χ² is implausible if a more extreme one has less than this chance on its side. In a long table that
 /// takes little, so the errors must also be off by the factor `NOTICEABLE`.
-pub(super) const IMPLAUSIBLE: f64 = 1e-3;
+pub(crate) const IMPLAUSIBLE: f64 = 1e-3;
 const NOTICEABLE: f64 = 1.1;
 
 /// A robust loss whose scale is below this share of the noise leaves too few residuals inside it to
@@ -22,17 +23,17 @@ const LEAST_SCALE: f64 = 0.3;
 /// For the constant that is best under a robust loss.
 const REWEIGHTINGS: usize = 10;
 
-pub(super) fn finite(value: f64) -> Option<f64> {
+pub(crate) fn finite(value: f64) -> Option<f64> {
     value.is_finite().then_some(value)
 }
 
 /// The chance that χ² is at least `value`.
-pub(super) fn chi_square_tail(value: f64, freedom: f64) -> Option<f64> {
+pub(crate) fn chi_square_tail(value: f64, freedom: f64) -> Option<f64> {
     finite(ChiSquared::new(freedom).ok()?.sf(finite(value)?))
 }
 
 /// `−2 ln L` up to a constant, for a fit with this `loss`. A factor that all σ share is at its likeliest.
-pub(super) fn misfit(noise: &NoiseModel<'_>, weighting: &Weighting, loss: f64) -> f64 {
+pub(crate) fn misfit(noise: &NoiseModel<'_>, weighting: &Weighting, loss: f64) -> f64 {
     let rows = weighting.rows_used() as f64;
     let used = weighting.precisions.iter().filter(|precision| **precision > 0.0);
     // A σ that is given is the same for every fit.
@@ -48,7 +49,7 @@ pub(super) fn misfit(noise: &NoiseModel<'_>, weighting: &Weighting, loss: f64) -
 
 /// The share of the loss of a constant for each of the `strata` that the fit removes. The `residuals`
 /// are standardized.
-pub(super) fn r_squared<S: Iterator<Item = usize> + Clone>(
+pub(crate) fn r_squared<S: Iterator<Item = usize> + Clone>(
     noise: &NoiseModel<'_>,
     weighting: &Weighting,
     residuals: &[f64],
@@ -78,14 +79,14 @@ pub(super) fn r_squared<S: Iterator<Item = usize> + Clone>(
 
 /// Pearson's χ² of counts, over the rows whose variance is at least 1.
 #[derive(Default)]
-pub(super) struct Dispersion {
+pub(crate) struct Dispersion {
     chi_square: f64,
     rows: f64,
     /// The variance of that χ², which for small counts is well above twice the rows.
     variance: f64,
 }
 
-pub(super) fn dispersion(weighting: &Weighting, residuals: &[f64]) -> Dispersion {
+pub(crate) fn dispersion(weighting: &Weighting, residuals: &[f64]) -> Dispersion {
     let mut sums = Dispersion::default();
     for (row, (count, residual)) in weighting.counts.iter().zip(residuals).enumerate() {
         let variance = weighting.sigma(row, count + residual).powi(2);
@@ -100,7 +101,7 @@ pub(super) fn dispersion(weighting: &Weighting, residuals: &[f64]) -> Dispersion
 }
 
 /// Adds the p-value, and warns where the standardized `residuals` contradict the noise model.
-pub(super) fn test_noise(
+pub(crate) fn test_noise(
     config: &FitConfig,
     weighting: &Weighting,
     dispersion: Dispersion,
@@ -163,7 +164,7 @@ pub(super) fn test_noise(
 
 /// Bartlett's test of whether sets of residuals share one variance. Each is given as its sum of squares
 /// and its degrees of freedom.
-pub(super) fn equal_variance_p_value(sets: &[[f64; 2]]) -> Option<f64> {
+pub(crate) fn equal_variance_p_value(sets: &[[f64; 2]]) -> Option<f64> {
     let total = |of: &dyn Fn(&[f64; 2]) -> f64| sets.iter().map(of).sum::<f64>();
     let (freedom, others) = (total(&|it| it[1]), sets.len() as f64 - 1.0);
     let pooled = total(&|it| it[0]) / freedom;

@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use super::band::Band;
 use super::goodness::finite;
-use super::result::Fit;
 use crate::error::Error;
+use crate::fit::result::Fit;
 use crate::model::{BoundModel, Data, Observation};
 
 /// The curve is scanned at about this many points within the data.

@@ -24,19 +24,19 @@ pub enum Loss {
 }
 
 impl Loss {
-    pub(super) fn is_robust(self) -> bool {
+    pub(crate) fn is_robust(self) -> bool {
         matches!(self, Self::Huber(_) | Self::Cauchy(_))
     }
 
-    pub(super) fn is_for_counts(self) -> bool {
+    pub(crate) fn is_for_counts(self) -> bool {
         matches!(self, Self::Poisson | Self::Binomial)
     }
 
-    pub(super) fn scale(self) -> Option<f64> {
+    pub(crate) fn scale(self) -> Option<f64> {
         if let Self::Huber(scale) | Self::Cauchy(scale) = self { Some(scale) } else { None }
     }
 
-    pub(super) fn with_scale(self, scale: f64) -> Self {
+    pub(crate) fn with_scale(self, scale: f64) -> Self {
         match self {
             Self::Huber(_) => Self::Huber(scale),
             Self::Cauchy(_) => Self::Cauchy(scale),
@@ -45,7 +45,7 @@ impl Loss {
     }
 
     /// For counts, `residual` is the signed root of the deviance, here and below.
-    pub(super) fn value(self, residual: f64) -> f64 {
+    pub(crate) fn value(self, residual: f64) -> f64 {
         match self {
             Self::Huber(scale) if residual.abs() > scale => scale * (2.0 * residual.abs() - scale),
             Self::Cauchy(scale) => scale * scale * (residual / scale).powi(2).ln_1p(),
@@ -54,7 +54,7 @@ impl Loss {
     }
 
     /// The first derivative, over that of `r²`: the row's weight in reweighted least squares.
-    pub(super) fn weight(self, residual: f64) -> f64 {
+    pub(crate) fn weight(self, residual: f64) -> f64 {
         match self {
             Self::Huber(scale) => (scale / residual.abs()).min(1.0),
             Self::Cauchy(scale) => (1.0 + (residual / scale).powi(2)).recip(),
@@ -63,7 +63,7 @@ impl Loss {
     }
 
     /// The second derivative, over that of `r²`.
-    pub(super) fn curvature(self, residual: f64) -> f64 {
+    pub(crate) fn curvature(self, residual: f64) -> f64 {
         let weight = self.weight(residual);
         match self {
             Self::Cauchy(_) => weight * (2.0 * weight - 1.0),

@@ -4,52 +4,30 @@
 //! Where several σ are estimated, each has a part `Vₖ` of that variance and `νₖ` degrees of freedom,
 //! and Student's t has `(Σ Vₖ)² / Σ (Vₖ² / νₖ)` of them (Satterthwaite 1946).
 
-use std::ops::Range;
-
 use nalgebra::DMatrix;
-use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 
-use super::loss::Loss;
-use super::noise::NoiseModel;
-use super::problem::{FitProblem, Linearize};
-use super::result::{Fit, Status};
-use super::weighting::Weighting;
 use crate::error::Error;
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::noise::NoiseModel;
+use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::result::{Fit, NullSpace, Status, VarianceComponent};
+use crate::fit::solve::problem::{FitProblem, Linearize};
 
 /// With fewer degrees of freedom, the parameters can all but remove an observation's residuals.
 const LEAST_FREEDOM: f64 = 0.5;
 
-/// The changes of the parameters that change no residual.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct NullSpace {
-    pub directions: Vec<Vec<f64>>,
-    /// For each parameter, the error of its part in them.
-    pub errors: Vec<f64>,
-}
-
-/// What one estimated σ contributes to the covariance.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct VarianceComponent {
-    observations: Range<usize>,
-    /// Its share of the information, in the coordinates of the covariance's factor.
-    share: Vec<Vec<f64>>,
-    rows: f64,
-    /// The rows, less their leverage.
-    freedom: f64,
-}
-
 /// A standard deviation in two parts, each with its degrees of freedom: that which rests on the noise
 /// of the value's own observation, and the rest.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Spread {
+pub(crate) struct Spread {
     pub std_error: f64,
     own: [f64; 2],
     rest: [f64; 2],
 }
 
 /// Student's quantiles at one level. They are slow, and mostly the same as the last.
-pub(super) struct Quantiles {
+pub(crate) struct Quantiles {
     level: f64,
     last: [f64; 2],
 }
@@ -109,12 +87,12 @@ impl Fit {
     }
 
     /// How many standard errors an interval reaches to each side, where all σ are known or share one factor.
-    pub(super) fn quantile(&self) -> f64 {
+    pub(crate) fn quantile(&self) -> f64 {
         Quantiles::new(self.level).of(self.freedom())
     }
 
     /// The same for one parameter, in any case.
-    pub(super) fn quantile_of(&self, k: usize) -> Option<f64> {
+    pub(crate) fn quantile_of(&self, k: usize) -> Option<f64> {
         let spread = Some(self.spread_of(k)).filter(|it| it.std_error.is_normal())?;
         Some(spread.reach(0.0, &mut Quantiles::new(self.level)) / spread.std_error)
     }
@@ -125,7 +103,7 @@ impl Fit {
 
     /// Whether the data determine a value with these derivatives. They may, though they determine
     /// none of its parameters.
-    pub(super) fn determines(&self, derivatives: &[f64]) -> bool {
+    pub(crate) fn determines(&self, derivatives: &[f64]) -> bool {
         let Some(NullSpace { directions, errors }) = &self.null_space else {
             // A stored fit may lack the directions.
             let mut pairs = derivatives.iter().zip(&self.parameters);
@@ -137,7 +115,7 @@ impl Fit {
     }
 
     /// Of a value of this `observation` with these derivatives.
-    pub(super) fn spread(&self, derivatives: &[f64], observation: Option<usize>) -> Spread {
+    pub(crate) fn spread(&self, derivatives: &[f64], observation: Option<usize>) -> Spread {
         self.covariance_factor.as_ref().map_or(Spread::UNKNOWN, |factor| {
             self.spread_along(
                 factor.iter().map(|row| product(row, derivatives)).collect(),
@@ -176,7 +154,7 @@ impl Fit {
     }
 
     /// The standard deviation of a new measurement of this `observation` whose given σ is 1.
-    pub(super) fn unit_noise(&self, observation: usize) -> f64 {
+    pub(crate) fn unit_noise(&self, observation: usize) -> f64 {
         let is_known = self.absolute_sigma
             || self.freedom().is_infinite()
             || self.noise.iter().any(|it| it.is_fitted);
@@ -188,7 +166,7 @@ impl Fit {
     }
 
     /// Gives an interval to each parameter that has an error.
-    pub(super) fn set_intervals(&mut self) {
+    pub(crate) fn set_intervals(&mut self) {
         let mut quantiles = Quantiles::new(self.level);
         for k in 0..self.parameters.len() {
             let (value, has_error) =
@@ -213,7 +191,7 @@ fn product(factors: &[f64], derivatives: &[f64]) -> f64 {
 
 /// Splits the covariance among the estimated σ, and widens the intervals to allow for them. The
 /// variance under a robust loss allows for its estimated scale already.
-pub(super) fn add_variance_components(
+pub(crate) fn add_variance_components(
     noise: &NoiseModel<'_>,
     task: &FitProblem,
     function: &mut dyn Linearize,

@@ -7,11 +7,11 @@
 //! where `t` is the quantile and `s²` the variance. They hold where the model is not linear over the
 //! range of its standard errors. This file also has the check that says when they are needed.
 
-use super::config::FitConfig;
-use super::loss::Loss;
-use super::problem::{FitProblem, Linearize};
-use super::result::{Fit, Status};
 use crate::error::Error;
+use crate::fit::config::FitConfig;
+use crate::fit::likelihood::loss::Loss;
+use crate::fit::result::{Fit, Status};
+use crate::fit::solve::problem::{FitProblem, Linearize};
 use crate::setting::Setting;
 use crate::solver::active_set::BoxLimits;
 
@@ -49,7 +49,7 @@ const BETTER_FIT: f64 = 1e-3;
 
 /// Checks the errors of a fit whose loss should `rise` by this much over one of them, and has this
 /// `rounding` error. Adds the profile intervals if they are wanted.
-pub(super) fn complete(
+pub(crate) fn complete(
     config: &FitConfig,
     task: &FitProblem,
     function: &mut dyn Linearize,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{NoiseModel, ObservationSigma, SigmaSource, conflict};
+use super::noise::{NoiseModel, ObservationSigma, SigmaSource, conflict, evaluate};
 use crate::error::Error;
 use crate::fit::config::{FitConfig, Sigma};
 use crate::model::bound::ColumnKind;
@@ -24,14 +24,9 @@ pub(crate) fn split(text: &str) -> (Option<&str>, &str) {
     }
 }
 
-/// For each row of the model's data.
-pub(super) fn evaluate(model: &BoundModel, text: &str, setting: &str) -> Result<Vec<f64>, Error> {
-    model.core.data.evaluate(text).map_err(|fault| Error::Input(format!("in {setting}: {fault}")))
-}
-
 /// An expression of σ for each value of an observation, at these `fitted` values. A σ that follows
 /// them is taken by its size, since they may be below 0.
-pub(in crate::fit) fn sigma_at(
+pub(crate) fn sigma_at(
     data: &Data,
     observation: &Observation,
     text: &str,

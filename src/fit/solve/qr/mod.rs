@@ -26,9 +26,9 @@ const NEGLIGIBLE: f64 = 1e-290;
 #[derive(Clone)]
 pub(crate) struct RFactor {
     /// `R`
-    pub(super) matrix: DMatrix<f64>,
+    pub(crate) matrix: DMatrix<f64>,
     /// `Qᵀr`
-    pub(super) projected: DVector<f64>,
+    pub(crate) projected: DVector<f64>,
     /// The length of the part of `r` that `J` cannot reach.
     rest: f64,
 }
@@ -172,7 +172,7 @@ impl RFactor {
     }
 
     /// By how much the sum of squares would fall over `step`, were the residuals linear.
-    pub(super) fn predicted_decrease(&self, step: &DVector<f64>) -> f64 {
+    pub(crate) fn predicted_decrease(&self, step: &DVector<f64>) -> f64 {
         let change = &self.matrix * step;
         -change.dot(&(2.0 * &self.projected + &change))
     }

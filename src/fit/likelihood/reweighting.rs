@@ -4,10 +4,11 @@
 
 use std::ops::Range;
 
-use super::{NoiseModel, SigmaSource, spec};
+use super::noise::{NoiseModel, SigmaSource};
+use super::spec;
+use super::weighting::Weighting;
 use crate::error::Error;
 use crate::fit::result::Fit;
-use crate::fit::weighting::Weighting;
 
 /// The median size of a standard normal variable.
 const NORMAL_MEDIAN: f64 = 0.674_489_750_196_081_7;
@@ -20,7 +21,7 @@ const LEAST_ROUNDING_MULTIPLE: f64 = 1e3;
 
 /// The standard deviation of normal noise, from the median size of its `residuals`. A fit of so many
 /// `parameters` can make about as many of them 0, so those do not count (Hill and Holland 1977).
-pub(in crate::fit) fn robust_sigma(residuals: impl Iterator<Item = f64>, parameters: usize) -> f64 {
+pub(crate) fn robust_sigma(residuals: impl Iterator<Item = f64>, parameters: usize) -> f64 {
     let mut sizes: Vec<f64> = residuals.map(f64::abs).collect();
     let Some(last) = sizes.len().checked_sub(1) else { return f64::NAN };
     let mean = sizes.iter().sum::<f64>() / sizes.len() as f64;
@@ -65,7 +66,7 @@ impl NoiseModel<'_> {
 
     /// The weights for a fit of so many `parameters` that has these `residuals` under the `old` ones.
     /// With `fitted` values, the σ that follow them are renewed too, where they are usable.
-    pub(in crate::fit) fn renewed(
+    pub(crate) fn renewed(
         &self,
         old: &Weighting,
         residuals: &[f64],
@@ -96,7 +97,7 @@ impl NoiseModel<'_> {
     }
 
     /// The weights that a `fit` ended with, from those that it began with.
-    pub(in crate::fit) fn restored(&self, mut weighting: Weighting, fit: &Fit) -> Weighting {
+    pub(crate) fn restored(&self, mut weighting: Weighting, fit: &Fit) -> Weighting {
         self.follow(self.fitted(&fit.values()).as_deref(), &mut weighting);
         for (own, noise) in self.observations.iter().zip(&fit.noise) {
             let Some(scale) = noise.scale.filter(|_| noise.is_fitted) else { continue };
@@ -130,16 +131,12 @@ impl NoiseModel<'_> {
     }
 
     /// The predictions at `point`, if a σ follows them.
-    pub(in crate::fit) fn fitted(&self, point: &[f64]) -> Option<Vec<f64>> {
+    pub(crate) fn fitted(&self, point: &[f64]) -> Option<Vec<f64>> {
         self.model.filter(|_| self.follows_fit())?.predict(point).ok()
     }
 
     /// Refuses a fit whose own `fitted` values give a row no σ.
-    pub(in crate::fit) fn check_fitted(
-        &self,
-        fitted: &[f64],
-        weighting: &Weighting,
-    ) -> Result<(), Error> {
+    pub(crate) fn check_fitted(&self, fitted: &[f64], weighting: &Weighting) -> Result<(), Error> {
         let unusable = |(row, sigma): &(usize, f64)| weighting.is_used(*row) && !sigma.is_normal();
         self.following(fitted).into_iter().find(unusable).map_or(Ok(()), |(row, sigma)| {
             let fault = format!(
@@ -153,14 +150,14 @@ impl NoiseModel<'_> {
 
 impl Weighting {
     /// The largest relative change of a σ or of the scale, from `old` to this.
-    pub(in crate::fit) fn change_from(&self, old: &Self) -> f64 {
+    pub(crate) fn change_from(&self, old: &Self) -> f64 {
         let pairs = self.precisions.iter().copied().zip(old.precisions.iter().copied());
         let pairs = pairs.chain(self.loss.scale().zip(old.loss.scale()));
         pairs.fold(0.0, |most: f64, (new, old)| most.max((new / old - 1.0).abs()))
     }
 
     /// Half of the way from `old` to this, which ends an oscillation.
-    pub(in crate::fit) fn damped(mut self, old: &Self) -> Self {
+    pub(crate) fn damped(mut self, old: &Self) -> Self {
         let between = |new: f64, old: f64| new.sqrt() * old.sqrt();
         self.precisions
             .iter_mut()

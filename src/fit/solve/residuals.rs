@@ -7,21 +7,21 @@ use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Gradients, Tensor, TensorData};
 use nalgebra::DMatrix;
 
-use super::result::JacobianSource;
 use crate::error::Error;
+use crate::fit::result::JacobianSource;
 use crate::optimizer::flatten::FlatModule;
 use crate::solver::active_set::BoxLimits;
 
 /// A backward pass for each row takes time as the square of the rows; above this many, differences
 /// are used whatever they lose.
-pub(super) const MOST_PASSES: usize = 1000;
+pub(crate) const MOST_PASSES: usize = 1000;
 
 /// Below this many rows for each parameter, passes cost little more than differences.
 const ROWS_PER_PARAMETER: usize = 6;
 
 /// How a Jacobian is to be taken, where one pass cannot give it.
 #[derive(Clone, Copy)]
-pub(super) struct JacobianOptions<'a> {
+pub(crate) struct JacobianOptions<'a> {
     pub epsilon: f64,
     /// Differences stay within these.
     pub limits: Option<&'a BoxLimits>,
@@ -32,9 +32,9 @@ pub(super) struct JacobianOptions<'a> {
 }
 
 /// Turns residuals into the factors of their gradients.
-pub(super) type Weigh<'a> = &'a mut dyn FnMut(&[f64]) -> Vec<f64>;
+pub(crate) type Weigh<'a> = &'a mut dyn FnMut(&[f64]) -> Vec<f64>;
 
-pub(super) trait Residuals {
+pub(crate) trait Residuals {
     /// The residuals, with no graph.
     fn values(&mut self, point: &[f64]) -> Result<Vec<f64>, Error>;
 
@@ -57,14 +57,14 @@ pub(super) trait Residuals {
 }
 
 /// Residuals and their Jacobian at one point.
-pub(super) struct Derivatives {
+pub(crate) struct Derivatives {
     pub residuals: Vec<f64>,
     pub jacobian: DMatrix<f64>,
     pub source: JacobianSource,
 }
 
 /// The Jacobian, by the cheapest means that is right.
-pub(super) fn differentiate(
+pub(crate) fn differentiate(
     function: &mut dyn Residuals,
     point: &[f64],
     options: JacobianOptions<'_>,
@@ -121,7 +121,7 @@ pub(super) fn differentiate(
 }
 
 /// [`differentiate`], with a Jacobian from one pass confirmed.
-pub(super) fn differentiate_checked(
+pub(crate) fn differentiate_checked(
     function: &mut dyn Residuals,
     point: &[f64],
     options: JacobianOptions<'_>,
@@ -136,7 +136,7 @@ pub(super) fn differentiate_checked(
     }
 }
 
-pub(super) fn check_rows(found: usize, expected: usize) -> Result<(), Error> {
+pub(crate) fn check_rows(found: usize, expected: usize) -> Result<(), Error> {
     if found == expected {
         Ok(())
     } else {
@@ -174,7 +174,7 @@ fn backward(
     Ok((values, Some((residuals * weights).backward())))
 }
 
-pub(super) struct ModuleResiduals<'a, M> {
+pub(crate) struct ModuleResiduals<'a, M> {
     pub flat: &'a mut FlatModule<M>,
     pub closure: &'a mut dyn FnMut(&M) -> Tensor<1>,
 }
@@ -196,10 +196,10 @@ impl<M: Module> Residuals for ModuleResiduals<'_, M> {
     }
 }
 
-pub(super) type RowClosure<'a> = &'a mut dyn FnMut(&[Tensor<1>]) -> Tensor<1>;
+pub(crate) type RowClosure<'a> = &'a mut dyn FnMut(&[Tensor<1>]) -> Tensor<1>;
 
 /// Residuals from a closure in which every row has its own copy of each parameter.
-pub(super) struct RowResiduals<'a> {
+pub(crate) struct RowResiduals<'a> {
     closure: RowClosure<'a>,
     rows: usize,
     device: Device,

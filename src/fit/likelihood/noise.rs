@@ -1,23 +1,19 @@
 //! The noise model: all that is known or estimated of how the data scatter. It gives the weights of a
 //! fit, and renews those that depend on the fit itself. The statistics, bands and warnings read it.
 
-pub(crate) mod renewal;
-pub(crate) mod spec;
-
 use std::ops::Range;
 
-use super::config::{FitConfig, Sigma};
 use super::loss::Loss;
 use super::weighting::{Prior, Weighting};
 use crate::error::{Error, require};
+use crate::fit::config::{FitConfig, Sigma};
 use crate::model::BoundModel;
 use crate::model::evaluator::PredictorErrors;
 use crate::optimizer::flatten::Layout;
 use crate::setting::Setting;
-pub(super) use renewal::robust_sigma;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum SigmaSource {
+pub(crate) enum SigmaSource {
     /// It is the same for all values.
     Equal,
     /// The program gave a number for each value.
@@ -30,13 +26,13 @@ pub(super) enum SigmaSource {
 
 /// The values of one observation.
 #[derive(Clone)]
-pub(super) struct ObservationSigma {
+pub(crate) struct ObservationSigma {
     pub label: String,
     pub values: Range<usize>,
     pub source: SigmaSource,
 }
 
-pub(super) struct NoiseModel<'a> {
+pub(crate) struct NoiseModel<'a> {
     pub model: Option<&'a BoundModel>,
     /// The left sides, where they are known.
     pub observed: Option<&'a [f64]>,
@@ -49,10 +45,10 @@ pub(super) struct NoiseModel<'a> {
     /// The scale of a robust loss in standard deviations, if it follows the residuals.
     pub tuning: Option<f64>,
     /// `1 / σ` without the estimated factors, if there are any.
-    unscaled: Vec<f64>,
+    pub unscaled: Vec<f64>,
 }
 
-fn conflict<T>(fault: String) -> Result<T, Error> {
+pub(super) fn conflict<T>(fault: String) -> Result<T, Error> {
     Err(Error::Combination(fault))
 }
 
@@ -161,7 +157,7 @@ impl<'a> NoiseModel<'a> {
         };
         if let (Some(text), Some(model)) = (&config.trials, self.model) {
             let setting = config.setting_names.of(Setting::Trials);
-            let trials = spec::evaluate(model, text, setting)?;
+            let trials = evaluate(model, text, setting)?;
             let rows = model.observations().iter().flat_map(|it| &it.rows);
             weighting.trials = rows.map(|row| trials[*row]).collect();
         }
@@ -235,4 +231,9 @@ fn priors(config: &FitConfig, layout: &Layout) -> Result<Vec<Prior>, Error> {
         }
     }
     Ok(priors.into_iter().flatten().collect())
+}
+
+/// For each row of the model's data.
+pub(super) fn evaluate(model: &BoundModel, text: &str, setting: &str) -> Result<Vec<f64>, Error> {
+    model.core.data.evaluate(text).map_err(|fault| Error::Input(format!("in {setting}: {fault}")))
 }

@@ -1,0 +1,2 @@
+//! How differential equations are fitted.
+pub(crate) mod accuracy;

@@ -1,0 +1,5 @@
+//! A fit as text and as a plot.
+
+pub(crate) mod display;
+#[cfg(feature = "plot")]
+mod plot;
