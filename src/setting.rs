@@ -15,7 +15,6 @@ pub(crate) enum Setting {
     Profiles,
     EvaluationBudget,
     Runs,
-    #[cfg(feature = "table")]
     Filter,
     #[cfg(feature = "table")]
     Decimal,
@@ -56,7 +55,6 @@ impl Default for SettingNames {
             Setting::Profiles => "`with_profiles`",
             Setting::EvaluationBudget => "`with_evaluation_budget`",
             Setting::Runs => "`with_runs`",
-            #[cfg(feature = "table")]
             Setting::Filter => "`with_filter`",
             #[cfg(feature = "table")]
             Setting::Decimal => "`with_decimal`",

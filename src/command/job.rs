@@ -1,5 +1,6 @@
 //! From the formulas and a file to models on their data.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -9,7 +10,7 @@ use crate::error::Error;
 use crate::fit::Curves;
 use crate::fit::each::Curve;
 use crate::fit::likelihood::spec;
-use crate::model::{Data, Expression, Model};
+use crate::model::{BoundModel, Data, Expression, Model};
 use crate::table::header::some_lines;
 use crate::table::parsed::ParsedTable;
 use crate::table::request::Request;
@@ -159,6 +160,10 @@ impl Job {
             Ok::<_, Error>(Formula { text, curves: curves(&model, &data, &table, each.as_ref())? })
         };
         let (main, rival) = (bind(main)?, rival.map(bind).transpose().context("in --compare")?);
+        let experiments =
+            main.curves.iter().flat_map(|it| &it.model).filter_map(BoundModel::experiment);
+        let doses: HashSet<&usize> = experiments.flat_map(|it| &it.masked_lines).collect();
+        let undecided = undecided.into_iter().filter(|line| !doses.contains(line)).collect();
         Ok(Self { table, data, main, rival, undecided, sigma_column })
     }
 

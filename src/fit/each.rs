@@ -55,10 +55,12 @@ impl Curves {
             rows.get_mut(*code as usize).into_iter().for_each(|rows| rows.push(row));
         }
         let each = rows.into_par_iter().zip(&labels.names[..]).filter(|(rows, _)| !rows.is_empty());
-        Self::of(each.map(|(rows, label)| Curve {
-            label: label.clone(),
-            model: model.bind(&data.select(&rows)),
-            rows,
+        let whole = data.unfiltered();
+        Self::of(each.map(|(rows, label)| {
+            let data = data
+                .select(&rows)
+                .with_unfiltered(whole.as_ref().and_then(|it| it.labelled(column, label)));
+            Curve { label: label.clone(), model: model.bind(&data), rows }
         }))
     }
 
@@ -83,10 +85,12 @@ impl Curves {
         let shared = (columns.iter().zip(&own))
             .filter(|(column, _)| used.contains(column) || model.required().contains(column))
             .fold(shared, |shared, (column, values)| shared.with_numbers(column, *values));
-        Self::of(columns.par_iter().zip(own).map(|(column, values)| Curve {
-            label: (*column).to_owned(),
-            rows: (0..rows).collect(),
-            model: model.bind(&shared.clone().with_numbers(name, values)),
+        let whole = data.unfiltered();
+        Self::of(columns.par_iter().zip(own).map(|(column, values)| {
+            let whole = whole.as_ref().and_then(|it| it.aliased(column, name));
+            let model =
+                model.bind(&shared.clone().with_numbers(name, values).with_unfiltered(whole));
+            Curve { label: (*column).to_owned(), rows: (0..rows).collect(), model }
         }))
     }
 

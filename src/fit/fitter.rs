@@ -131,7 +131,8 @@ impl Fitter<'_> {
         let ([best, other], Some(system)) = (&self.found[..], &self.model.core.system) else {
             return false;
         };
-        let (fit, curves) = (&best.fit, system.timelines.len() * self.model.observations.len());
+        let (fit, curves) =
+            (&best.fit, system.experiment.runs.len() * self.model.observations.len());
         let is_determined = fit.parameters.iter().enumerate().all(|(k, it)| {
             self.task.is_fixed(k) || it.std_error.is_some_and(|error| error < it.value.abs())
         });
@@ -179,11 +180,7 @@ impl Fitter<'_> {
             wanted.map(|k| task.names[k].as_str()).collect::<Vec<_>>().join(", ")
         };
         let (lacking, mut notes) = (named(&self.task, &|k| !is_given[k]), Vec::new());
-        // A column that tells runs apart could be mistaken for one.
-        let inputs = model.core.input_names().join(", ");
-        notes.extend((!inputs.is_empty()).then(|| {
-            format!("columns that change within a run are taken as measured inputs: {inputs}")
-        }));
+        notes.extend(model.experiment().iter().flat_map(|it| it.notes.clone()));
         if lacking.is_empty() || search == Search::Never {
             self.solve_from_given();
             notes.extend((!lacking.is_empty()).then(|| format!("{lacking}: started at 1")));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::data::{Data, Labels, MISSING};
 use super::dynamics::system::OdeSystem;
+use super::experiment::Experiment;
 use super::graph::{Dependencies, Graph, Id, Node};
 use super::language::parsed::Model;
 use super::language::syntax::distinct;
@@ -161,10 +162,15 @@ impl BoundModel {
         Self { refinement, ..self.clone() }
     }
 
+    /// The experiment of its differential equations.
+    pub(crate) fn experiment(&self) -> Option<&Experiment> {
+        self.core.system.as_ref().map(|system| &system.experiment)
+    }
+
     /// Whether a row gives its differential equations an input or a dose.
     #[cfg(feature = "cli")]
     pub(crate) fn is_driven_by(&self, row: usize) -> bool {
-        self.core.system.as_ref().is_some_and(|system| system.driving_rows.get(row) == Some(&true))
+        self.experiment().and_then(|it| it.rows[row]).is_some_and(|it| it.is_driving)
     }
 
     /// The columns of numbers that give its differential equations their inputs and doses.

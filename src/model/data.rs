@@ -40,6 +40,32 @@ impl Labels {
 pub struct Data {
     numbers: Vec<(String, Arc<Vec<f64>>)>,
     labels: Vec<(String, Arc<Labels>)>,
+    unfiltered: Option<Arc<Unfiltered>>,
+}
+
+/// The table that a filter has kept some rows of. Differential equations need the doses of the others.
+#[derive(Clone, Debug)]
+pub(crate) struct Unfiltered {
+    pub data: Data,
+    pub rows: Vec<SourceRow>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct SourceRow {
+    pub line: usize,
+    pub fate: Fate,
+    /// Each column whose value is lost here, and why.
+    pub faults: Vec<(String, String)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(not(feature = "table"), allow(dead_code))]
+pub(crate) enum Fate {
+    Kept,
+    /// It is left out for its time or its readings, or lacks a value that the filter needs.
+    Masked,
+    /// It is left out for another column, which may tell runs apart.
+    Excluded,
 }
 
 impl Data {
@@ -115,19 +141,78 @@ impl Data {
         let taken = taken.collect::<Result<_, _>>()?;
         names.iter().for_each(|name| _ = columns.remove(name));
         let others = self.numbers.iter().filter(|(name, _)| columns.contains_key(name.as_str()));
-        Ok((Self { numbers: others.cloned().collect(), labels: self.labels.clone() }, taken))
+        Ok((Self { numbers: others.cloned().collect(), ..self.clone() }, taken))
     }
 
-    /// These rows, in this order.
+    /// These rows, in this order, as a table of their own.
     pub(crate) fn select(&self, rows: &[usize]) -> Self {
-        let data = (self.numbers.iter()).fold(Self::new(), |data, (name, values)| {
-            data.with_numbers(name, rows.iter().map(|row| values[*row]).collect::<Vec<_>>())
-        });
-        let selected = |(name, labels): &(String, Arc<Labels>)| {
+        let numbers = |(name, values): &(String, Arc<Vec<f64>>)| {
+            (name.clone(), Arc::new(rows.iter().map(|row| values[*row]).collect()))
+        };
+        let labels = |(name, labels): &(String, Arc<Labels>)| {
             let codes = rows.iter().map(|row| labels.codes[*row]).collect();
             (name.clone(), Arc::new(Labels { codes, names: labels.names.clone() }))
         };
-        Self { labels: self.labels.iter().map(selected).collect(), ..data }
+        let (numbers, labels) =
+            (self.numbers.iter().map(numbers).collect(), self.labels.iter().map(labels).collect());
+        Self { numbers, labels, unfiltered: None }
+    }
+
+    pub(crate) fn with_unfiltered(self, unfiltered: Option<Unfiltered>) -> Self {
+        Self { unfiltered: unfiltered.map(Arc::new), ..self }
+    }
+
+    pub(crate) fn is_filtered(&self) -> bool {
+        self.unfiltered.is_some()
+    }
+
+    /// The table before its filter, with any column that was added or replaced since.
+    pub(crate) fn unfiltered(&self) -> Option<Unfiltered> {
+        let Unfiltered { mut data, mut rows } = Unfiltered::clone(self.unfiltered.as_ref()?);
+        let kept: Vec<usize> =
+            (0..rows.len()).filter(|row| rows[*row].fate == Fate::Kept).collect();
+        let places: Vec<Option<usize>> =
+            (0..rows.len()).map(|row| kept.binary_search(&row).ok()).collect();
+        (self.rows().ok()? == kept.len()).then_some(())?;
+        for (name, values) in &self.numbers {
+            match data.numbers(name) {
+                Some(old)
+                    if kept
+                        .iter()
+                        .zip(&**values)
+                        .all(|(row, it)| old[*row].to_bits() == it.to_bits()) =>
+                {
+                    continue;
+                }
+                Some(old) => (rows
+                    .iter_mut()
+                    .zip(old)
+                    .filter(|it| it.0.fate != Fate::Kept && !it.1.is_nan()))
+                .for_each(|(row, _)| {
+                    row.faults.push((
+                        name.clone(),
+                        format!("line {}: {name:?} was replaced after the filter", row.line),
+                    ));
+                }),
+                None => {}
+            }
+            data = data.with_numbers(
+                name,
+                places.iter().map(|it| it.map_or(f64::NAN, |row| values[row])).collect::<Vec<_>>(),
+            );
+        }
+        for (name, labels) in &self.labels {
+            let is_same = |old: Arc<Labels>| {
+                kept.iter().enumerate().all(|(own, row)| old.get(*row) == labels.get(own))
+            };
+            if !data.labels(name).is_ok_and(is_same) {
+                data = data.with_labels(
+                    name,
+                    places.iter().map(|it| it.map_or("", |row| labels.get(row))),
+                );
+            }
+        }
+        Some(Unfiltered { data, rows })
     }
 
     pub(super) fn has_labels(&self, name: &str) -> bool {
@@ -158,5 +243,26 @@ impl Data {
             ))),
             None => Ok(rows),
         }
+    }
+}
+
+impl Unfiltered {
+    /// The rows that have this `label` in a `column`.
+    pub fn labelled(&self, column: &str, label: &str) -> Option<Self> {
+        let labels = self.data.labels(column).ok()?;
+        let rows: Vec<usize> =
+            (0..self.rows.len()).filter(|row| labels.get(*row) == label).collect();
+        Some(Self {
+            data: self.data.select(&rows),
+            rows: rows.iter().map(|row| self.rows[*row].clone()).collect(),
+        })
+    }
+
+    /// With a `column` under another `name` too.
+    pub fn aliased(&self, column: &str, name: &str) -> Option<Self> {
+        Some(Self {
+            data: self.data.clone().with_numbers(name, self.data.numbers(column)?),
+            rows: self.rows.clone(),
+        })
     }
 }

@@ -16,7 +16,7 @@
 
 mod binding;
 pub(crate) mod bound;
-mod data;
+pub(crate) mod data;
 pub(crate) mod dynamics;
 pub(crate) mod evaluator;
 mod experiment;

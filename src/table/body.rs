@@ -364,6 +364,7 @@ impl Body<'_> {
             warnings,
             notes,
             header_line: header.is_written.then_some(header.line),
+            unfiltered: None,
         })
     }
 }

@@ -4,6 +4,7 @@ use super::dates::unambiguous_date;
 use super::parsed::ParsedTable;
 use super::request::BLOCK;
 use crate::error::Error;
+use crate::model::data::Fate;
 use crate::model::{Data, Expression};
 use crate::setting::{Setting, SettingNames};
 
@@ -28,9 +29,9 @@ impl Filter {
         Ok(Self { test, setting })
     }
 
-    /// For each row: 1 if it passes, 0 if not, and NaN if it lacks a value that would decide that.
-    fn evaluate(&self, table: &ParsedTable) -> Result<Vec<f64>, Error> {
-        let (Self { test, setting }, labels) = (self, table.labels.iter());
+    /// Its `test` or a part of that, for each row: 1 if it passes, 0 if not, and NaN if it lacks a value that would decide that.
+    fn evaluate(&self, test: &Expression, table: &ParsedTable) -> Result<Vec<f64>, Error> {
+        let (setting, labels) = (self.setting, table.labels.iter());
         let mut data =
             labels.fold(Data::new(), |data, (name, labels)| data.with_labels(name, labels));
         let is_block = |name: &&str| *name == BLOCK && table.label(name).is_none();
@@ -45,42 +46,49 @@ impl Filter {
             };
             data = data.with_numbers(name, values);
         }
-        let evaluate = |test: &Expression| {
-            test.evaluate(&data).map_err(|error| input_error!("in {setting}: {error}"))
-        };
-        let mut passed = evaluate(test)?;
-        let is_test = passed.len() == table.lines.len()
-            && passed.iter().all(|it| it.is_nan() || [0.0, 1.0].contains(it));
-        refuse_unless!(is_test, "{setting} must be a test of the columns, such as \"x > 2\"");
-        for part in test
-            .conjuncts()
-            .iter()
-            .filter(|_| passed.iter().any(|it| it.is_nan()))
-            .collect::<Vec<_>>()
-        {
-            passed
-                .iter_mut()
-                .zip(evaluate(part)?)
-                .filter(|it| it.1 == 0.0)
-                .for_each(|it| *it.0 = 0.0);
-        }
-        Ok(passed)
+        test.evaluate(&data).map_err(|error| input_error!("in {setting}: {error}"))
     }
 }
 
-/// Keeps the rows that pass all `filters`, and returns the lines of those that lack a value for one.
-pub fn apply(filters: &[Filter], table: &mut ParsedTable) -> Result<Vec<usize>, Error> {
+/// Keeps the rows that pass all `filters`, and returns the lines of those that lack a value for one. Given
+/// the columns of `readings` and times, the table remembers its other rows.
+pub fn apply(
+    filters: &[Filter],
+    table: &mut ParsedTable,
+    readings: Option<&[&str]>,
+) -> Result<Vec<usize>, Error> {
     let Some(Filter { setting, .. }) = filters.first() else { return Ok(Vec::new()) };
-    let outcomes = filters.iter().map(|it| it.evaluate(table)).collect::<Result<Vec<_>, _>>()?;
-    let fails = |row: usize| outcomes.iter().any(|it| it[row] == 0.0);
-    let passes = |row: usize| outcomes.iter().all(|it| it[row] == 1.0);
-    let rows = 0..table.lines.len();
-    let lacking: Vec<usize> =
-        rows.clone().filter(|it| !fails(*it) && !passes(*it)).map(|it| table.lines[it]).collect();
+    let rows = table.lines.len();
+    let (mut fates, mut fails) = (vec![Fate::Kept; rows], vec![false; rows]);
+    for filter in filters {
+        let passed = filter.evaluate(&filter.test, table)?;
+        let is_test =
+            passed.len() == rows && passed.iter().all(|it| it.is_nan() || [0.0, 1.0].contains(it));
+        refuse_unless!(is_test, "{setting} must be a test of the columns, such as \"x > 2\"");
+        for part in filter.test.conjuncts() {
+            let masks =
+                readings.is_some_and(|names| part.names().iter().any(|it| names.contains(it)));
+            for (row, passed) in
+                filter.evaluate(&part, table)?.into_iter().cycle().take(rows).enumerate()
+            {
+                fails[row] |= passed == 0.0;
+                if passed == 0.0 && !masks {
+                    fates[row] = Fate::Excluded;
+                } else if (passed == 0.0 || passed.is_nan()) && fates[row] == Fate::Kept {
+                    fates[row] = Fate::Masked;
+                }
+            }
+        }
+    }
+    let lacks = |row: &usize| fates[*row] != Fate::Kept && !fails[*row];
+    let lacking: Vec<usize> = (0..rows).filter(lacks).map(|it| table.lines[it]).collect();
     if let Some(fault) = table.faults.iter().find(|it| lacking.binary_search(&it.line).is_ok()) {
         refuse!(&fault.message);
     }
-    refuse_unless!(rows.into_iter().any(passes), "no row passes {setting}");
-    table.retain(passes);
+    refuse_unless!(fates.contains(&Fate::Kept), "no row passes {setting}");
+    if readings.is_some() {
+        table.remember(|row| fates[row]);
+    }
+    table.retain(|row| fates[row] == Fate::Kept);
     Ok(lacking)
 }

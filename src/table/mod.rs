@@ -139,7 +139,8 @@ impl TableConfig {
 
     /// Keeps only the rows that pass a test, such as `x > 2 and state == "treated"`. A date goes in
     /// quotes, and `block` is the number of a row's table. Several tests must all hold. Cells that
-    /// cannot be read do no harm in the other rows.
+    /// cannot be read do no harm in the other rows. Those rows still give differential equations their
+    /// doses and inputs, unless they are of another run.
     #[must_use]
     pub fn with_filter(mut self, test: &str) -> Self {
         self.filters.push(test.to_owned());
@@ -167,7 +168,8 @@ impl TableConfig {
         if let Some(name) = names.iter().find(|name| table.column(name).is_none()) {
             return Err(table.lacks(name));
         }
-        let dropped = self.select(&filters, &mut table, Default::default())?;
+        let dropped = filter::apply(&filters, &mut table, Some(names))?;
+        self.check_rows(&filters, &mut table, Default::default())?;
         Table::of((table, dropped))
     }
 
@@ -207,8 +209,11 @@ impl TableConfig {
         if let Some(name) = positions.chain(labels).next() {
             return Err(table.lacks(name));
         }
-        let dropped = self.select(&filters, &mut table, request.setting_names)?;
-        let has_states = !model.states().is_empty() || replaced.is_some();
+        let readings = model.observed_columns();
+        let readings = (!model.states().is_empty()).then_some(&readings[..]);
+        let dropped = filter::apply(&filters, &mut table, readings)?;
+        self.check_rows(&filters, &mut table, request.setting_names)?;
+        let has_states = readings.is_some() || replaced.is_some();
         let mut warnings =
             spelling::misspelling_warnings(&names, &request.declared, &table, has_states);
         warnings.extend(
@@ -252,14 +257,13 @@ impl TableConfig {
         })
     }
 
-    /// Applies the filters, and checks the rows that are left. Returns the lines that lack a value for one.
-    fn select(
+    /// Checks the rows that the filters have left.
+    fn check_rows(
         &self,
         filters: &[Filter],
         table: &mut ParsedTable,
         names: SettingNames,
-    ) -> Result<Vec<usize>, Error> {
-        let dropped = filter::apply(filters, table)?;
+    ) -> Result<(), Error> {
         if let Some(name) = self.labels.iter().find(|name| table.label(name).is_none()) {
             if name != BLOCK {
                 return Err(table.lacks(name));
@@ -280,8 +284,7 @@ impl TableConfig {
                 names.of(Setting::Each)
             ));
         }
-        totals::check(table)?;
-        Ok(dropped)
+        totals::check(table)
     }
 }
 

@@ -5,6 +5,7 @@ use csv::StringRecord;
 use super::header;
 use crate::error::Error;
 use crate::model::Data;
+use crate::model::data::{Fate, SourceRow, Unfiltered};
 
 /// Why a row, or a cell of it, could not be read. Those cells count as missing.
 pub struct RowFault {
@@ -43,6 +44,8 @@ pub struct ParsedTable {
     /// What was assumed.
     pub notes: Vec<String>,
     pub(super) header_line: Option<usize>,
+    /// All rows, if a filter has removed some that equations may need.
+    pub(super) unfiltered: Option<Unfiltered>,
 }
 
 impl ParsedTable {
@@ -59,7 +62,34 @@ impl ParsedTable {
         let numbers = std::mem::take(&mut self.columns).into_iter();
         let data =
             numbers.fold(Data::new(), |data, (name, values)| data.with_numbers(&name, values));
-        self.labels.iter().fold(data, |data, (name, labels)| data.with_labels(name, labels))
+        let data =
+            self.labels.iter().fold(data, |data, (name, labels)| data.with_labels(name, labels));
+        data.with_unfiltered(self.unfiltered.take())
+    }
+
+    /// Keeps a copy of all rows, each with its `fate`, for after they are filtered.
+    pub fn remember(&mut self, fate: impl Fn(usize) -> Fate) {
+        let name = |fault: &RowFault| {
+            Some(
+                self.columns[self.places.iter().position(|it| Some(*it) == fault.column)?]
+                    .0
+                    .clone(),
+            )
+        };
+        let row = |(row, &line): (usize, &usize)| {
+            let own = self.faults[self.faults.partition_point(|it| it.line < line)..]
+                .iter()
+                .take_while(|it| it.line == line);
+            SourceRow {
+                line,
+                fate: fate(row),
+                faults: own.filter_map(|it| Some((name(it)?, it.message.clone()))).collect(),
+            }
+        };
+        let (rows, columns) =
+            (self.lines.iter().enumerate().map(row).collect(), self.columns.clone());
+        self.unfiltered = Some(Unfiltered { data: self.take_data(), rows });
+        self.columns = columns;
     }
 
     pub fn lacks(&self, name: &str) -> Error {

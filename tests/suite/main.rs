@@ -20,6 +20,8 @@ mod support;
 mod bounds;
 mod checkpoints;
 #[cfg(feature = "cli")]
+mod combinations;
+#[cfg(feature = "cli")]
 mod command;
 #[cfg(feature = "cli")]
 mod command_models;

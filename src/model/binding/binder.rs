@@ -21,6 +21,8 @@ const DEEPEST: usize = 200;
 /// Each further one takes fifty times as long.
 const MOST_NESTED_INTEGRALS: usize = 3;
 
+type Sides<'a> = (&'a str, Option<&'a Postfix>, Id);
+
 fn refuse<T>(fault: String) -> Result<T, Error> {
     Err(Error::Input(fault))
 }
@@ -38,7 +40,7 @@ pub(crate) struct Binder<'a> {
     variables: Vec<&'a str>,
     pub states: StateNodes<'a>,
     /// Whether the runs have the inputs and the doses of the fitted model.
-    pub inherits: bool,
+    pub keeps_schedule: bool,
     /// On a left side, the name of a state means its column.
     is_left: bool,
 }
@@ -73,12 +75,12 @@ impl BoundModel {
 
     /// The same, and each run keeps its inputs and doses whatever the data say.
     pub(crate) fn at_times(&self, data: &Data) -> Result<Self, Error> {
-        let inherits = self
+        let keeps_schedule = self
             .core
             .system
             .as_ref()
             .is_some_and(|it| !it.inputs.is_empty() || !it.doses.is_empty());
-        Binder { inherits, ..Binder::new(&self.core.model, data, Some(&self.core)) }.finish()
+        Binder { keeps_schedule, ..Binder::new(&self.core.model, data, Some(&self.core)) }.finish()
     }
 }
 
@@ -93,7 +95,7 @@ impl<'a> Binder<'a> {
             depth: 0,
             variables: Vec::new(),
             states: StateNodes::new(model),
-            inherits: false,
+            keeps_schedule: false,
             is_left: false,
         }
     }
@@ -203,7 +205,10 @@ impl<'a> Binder<'a> {
         let labels = self.data.labels(column)?;
         let wanted = labels.names.iter().position(|name| name == text);
         // New rows may well lack a value, but in a fit it is a slip of the pen.
-        if wanted.is_none() && self.fitted.is_none() {
+        if wanted.is_none()
+            && self.fitted.is_none()
+            && !(self.data.is_filtered() && self.model.clock().is_some())
+        {
             let known: Vec<String> =
                 labels.names.iter().take(12).map(|name| format!("{name:?}")).collect();
             return refuse(format!(
@@ -259,8 +264,8 @@ impl<'a> Binder<'a> {
         Ok(self.core.groups.len() - 1)
     }
 
-    pub fn finish(mut self) -> Result<BoundModel, Error> {
-        let rows = self.data.rows()?;
+    /// Returns each observation's label, left side and right side, and each definition with its name.
+    pub fn build_statements(&mut self) -> Result<(Vec<Sides<'a>>, Vec<(&'a String, Id)>), Error> {
         let (mut sides, mut defined) = (Vec::new(), Vec::new());
         let integrands = self.model.integrands();
         // The right sides first, so that the parameters have the order in which they are written.
@@ -277,7 +282,13 @@ impl<'a> Binder<'a> {
                 other => self.build_in_order(other)?,
             }
         }
-        self.core.system = self.system()?;
+        Ok((sides, defined))
+    }
+
+    pub fn finish(mut self) -> Result<BoundModel, Error> {
+        let rows = self.data.rows()?;
+        let (mut sides, defined) = self.build_statements()?;
+        self.system()?.map_or(Ok(()), |system| self.add_experiment(system))?;
         let required = self.model.required();
         for state in self.states.names.clone().into_iter().filter(|state| !required.contains(state))
         {

@@ -5,8 +5,10 @@ use crate::error::Error;
 use crate::model::bound::{ColumnKind, Core, Observation};
 use crate::model::dynamics::days_since_1970;
 use crate::model::dynamics::system::{Dose, Event, OdeSystem, StateVariable};
+use crate::model::experiment::Experiment;
+use crate::model::experiment::reader::Fitted;
 use crate::model::graph::{Binary, Id, Node, Unary};
-use crate::model::language::syntax::{Item, Statement};
+use crate::model::language::syntax::{Item, Statement, distinct};
 use crate::setting::Setting;
 
 /// Unless an observation asks for more, a state is resolved down to this share of its size.
@@ -37,7 +39,7 @@ impl<'a> Binder<'a> {
             return Err(self.data.lacks(time));
         };
         let (events, doses) = self.jumps(time_node)?;
-        let mut system = OdeSystem {
+        let system = OdeSystem {
             states: self.state_variables(time_node)?,
             events,
             doses,
@@ -47,21 +49,44 @@ impl<'a> Binder<'a> {
             start: self.start(start)?,
             runs: model.runs.as_ref().map(|it| self.group(std::slice::from_ref(it))).transpose()?,
             inputs: Vec::new(),
-            timelines: Default::default(),
-            driving_rows: Vec::new(),
+            experiment: Experiment::default(),
         };
         if system.roots().any(|root| self.core.graph.dependencies[root].on_integrals) {
             return Err(Error::Input(
                 "a differential equation has an integral: make that a state of its own".into(),
             ));
         }
-        let inherited = self.fitted.filter(|_| self.inherits).and_then(|it| it.system.as_ref());
-        self.core.add_timelines(
-            &mut system,
-            inherited,
-            &[model.required(), model.states()].concat(),
-        )?;
         Ok(Some(system))
+    }
+
+    /// Gives the system its experiment, which for a filtered table is read from the whole of it.
+    pub(crate) fn add_experiment(&mut self, mut system: OdeSystem) -> Result<(), Error> {
+        let keeps_schedule = self.keeps_schedule;
+        let fitted = self
+            .fitted
+            .and_then(|it| it.system.as_ref())
+            .map(|system| Fitted { system, keeps_schedule });
+        match self.data.unfiltered().filter(|_| !keeps_schedule) {
+            Some(whole) => {
+                let mut binder = Binder::new(self.model, &whole.data, self.fitted);
+                binder.build_statements()?;
+                if let Some(mut own) = binder.system()? {
+                    binder.core.read_experiment(&mut own, Some(&whole), fitted)?;
+                    (system.inputs, system.experiment) = (own.inputs, own.experiment);
+                }
+            }
+            None => self.core.read_experiment(&mut system, None, fitted)?,
+        }
+        // A column that tells runs apart could be mistaken for an input.
+        let inputs = distinct(system.inputs.iter().map(|it| self.core.columns[*it].name.as_str()))
+            .join(", ");
+        let note =
+            format!("columns that change within a run are taken as measured inputs: {inputs}");
+        system.experiment.notes.extend((!inputs.is_empty()).then_some(note));
+        let observed = if fitted.is_some() { Vec::new() } else { self.model.observed_columns() };
+        self.core.fill_gaps(&system, &observed, keeps_schedule);
+        self.core.system = Some(system);
+        Ok(())
     }
 
     fn start(&mut self, start: &'a Item) -> Result<Id, Error> {
@@ -145,12 +170,8 @@ impl<'a> Binder<'a> {
                     let (amount, state) =
                         (self.build(amount)?, self.states.index(name).unwrap_or_default());
                     let graph = &mut self.core.graph;
-                    let columns =
-                        graph.parts([amount]).into_iter().filter_map(|id| match graph.nodes[id] {
-                            Node::Column(column) if id != time_node => Some(column),
-                            _ => None,
-                        });
-                    let columns: Vec<usize> = columns.collect();
+                    let mut columns = graph.columns([amount]);
+                    columns.retain(|it| Node::Column(*it) != graph.nodes[time_node]);
                     if columns.is_empty() {
                         return Err(Error::Input(format!(
                             "the doses of {name:?} must come from a column of the table; for a dose at a given time, write when t >= 5: {name} += 100"
@@ -213,22 +234,22 @@ impl Core {
         if readers.clone().next().is_none() {
             return Err(Error::Input("no observation reads a state: name one like its column, or add a statement such as \"y = A\"".into()));
         }
-        let (time, runs) =
-            (&self.columns[system.time], system.runs.map(|group| &self.groups[group]));
+        let (time, experiment) = (&self.columns[system.time], &system.experiment);
         let (_, groups) = self.inputs(system.roots());
-        let mut firsts = vec![None; runs.map_or(1, |runs| runs.levels.len())];
+        let mut firsts = vec![None; experiment.runs.len()];
         for &row in readers.flat_map(|observation| &observation.rows) {
             if !(0.0..f64::INFINITY).contains(&self.elapsed(row)) {
-                let start = time.values[row] - self.elapsed(row);
-                let start =
-                    system.timelines.get(self.run_label(system, row)).map_or(start, |it| it.start);
+                let start = experiment
+                    .run_of(row)
+                    .or(experiment.runs.first().map(|it| &**it))
+                    .map_or(0.0, |it| it.start);
                 let fault = format!(
                     "{} is {}, but the equations start at {start}",
                     time.name, time.values[row]
                 );
                 return Err(Error::Row { row, fault });
             }
-            let first = *firsts[runs.map_or(0, |runs| runs.codes[row] as usize)].get_or_insert(row);
+            let first = *firsts[experiment.rows[row].map_or(0, |it| it.run)].get_or_insert(row);
             let mut groups = groups.iter().map(|it| &self.groups[*it]);
             if let Some(group) = groups.find(|it| it.codes[row] != it.codes[first]) {
                 return Err(self.pooled(row, &format!("the column {:?}", group.name())));

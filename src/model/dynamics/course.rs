@@ -4,7 +4,7 @@
 use super::breaks::{Break, closeness};
 use super::field::Field;
 use super::jumps::Halt;
-use crate::model::experiment::run::{DoseRow, Knot};
+use crate::model::experiment::{DoseRow, Knot};
 
 /// Tests on the time are set as they are this share of the run after a break point, or halfway to the next.
 const AHEAD: f64 = 1e-6;

@@ -6,7 +6,7 @@
 
 use super::system::OdeSystem;
 use super::tape::{Output, Pass, Tape};
-use crate::model::experiment::run::Knot;
+use crate::model::experiment::Knot;
 use crate::model::graph::Node;
 
 /// It stands for a rate that is not finite. The solver takes a step with NaN in it for a good one.

@@ -7,7 +7,7 @@
 
 use super::field::Field;
 use super::tape::Output;
-use crate::model::experiment::run::DoseRow;
+use crate::model::experiment::DoseRow;
 use crate::model::graph::Node;
 
 /// Events may set one another off this many times at one moment.

@@ -13,7 +13,7 @@ use super::schedule::{Schedule, ScheduledRun, Trajectories};
 use super::system::OdeSystem;
 use crate::failure_note;
 use crate::model::bound::Core;
-use crate::model::experiment::run::Knot;
+use crate::model::experiment::Knot;
 
 /// A state that turns out this many times smaller than was thought is solved for again.
 const MISJUDGED: f64 = 1e6;
@@ -281,9 +281,8 @@ impl Schedule {
         if let Some((run, Err(fault))) = self.runs.iter().zip(&outcomes).find(|(_, it)| it.is_err())
         {
             let group = system.runs.map(|group| &core.groups[group]);
-            let place = group.map_or(String::new(), |it| {
-                format!(" for {} {}", it.name(), core.run_label(system, run.row))
-            });
+            let place = group
+                .map_or(String::new(), |it| format!(" for {} {}", it.name(), run.timeline.label));
             failure_note::set(Some(format!("the integration broke down{place}: {fault}")));
         }
         Trajectories { values, states, width }

@@ -10,8 +10,8 @@ use super::system::OdeSystem;
 use super::tape::Tape;
 use super::{FINE, refined};
 use crate::model::bound::{BoundModel, Core};
-use crate::model::experiment::run::Timeline;
-use crate::model::graph::{Binary, Id, Node};
+use crate::model::experiment::Run;
+use crate::model::graph::{Id, Node};
 
 /// Each refinement makes the stops and the scans of a run this much denser, so that they fall elsewhere.
 const DENSER: f64 = 2.39;
@@ -19,7 +19,7 @@ const DENSER: f64 = 2.39;
 pub(crate) struct ScheduledRun {
     /// A row of the data, for the columns and the groups.
     pub row: usize,
-    pub timeline: Arc<Timeline>,
+    pub timeline: Arc<Run>,
     /// Rising, and each once.
     pub readings: Vec<Moment>,
     /// The index of its first reading among those of all runs.
@@ -78,25 +78,11 @@ pub(in crate::model) fn days_since_1970(text: &str) -> Option<f64> {
 fn parameters_of_run(core: &Core, system: &OdeSystem, parts: &[Id], row: usize) -> Vec<usize> {
     let graph = &core.graph;
     let dose_columns = || system.doses.iter().flat_map(|dose| &dose.columns);
-    // NaN for all that is not a known number throughout the run.
-    let mut known = vec![f64::NAN; graph.nodes.len()];
-    for &id in parts {
-        known[id] = match graph.nodes[id] {
-            Node::Column(it)
-                if it == system.time
-                    || system.inputs.iter().chain(dose_columns()).any(|other| *other == it) =>
-            {
-                f64::NAN
-            }
-            Node::Binary(Binary::Multiply, a, b) if known[a] == 0.0 || known[b] == 0.0 => 0.0,
-            Node::Where(test, a, b) if !known[test].is_nan() => {
-                known[if known[test] != 0.0 { a } else { b }]
-            }
-            node if node.operands().any(|it| known[it].is_nan()) => f64::NAN,
-            Node::GroupedParameter(_) => f64::NAN,
-            node => node.value(&known, |leaf| core.leaf(leaf, row, &[])),
-        };
-    }
+    let varies = |column: usize| {
+        column == system.time || system.inputs.iter().chain(dose_columns()).any(|it| *it == column)
+    };
+    let known = graph
+        .known_values(parts, |it| if varies(it) { f64::NAN } else { core.columns[it].values[row] });
     let (mut is_needed, mut found) = (vec![false; graph.nodes.len()], Vec::new());
     system.roots().for_each(|root| is_needed[root] = true);
     for &id in parts.iter().rev().filter(|id| known[**id].is_nan()) {
@@ -125,9 +111,10 @@ impl Schedule {
             .system
             .as_ref()
             .filter(|_| model.observations.iter().any(|it| reads_states(it.root)))?;
-        let (times, group) =
-            (&core.columns[system.time].values, system.runs.map(|group| &core.groups[group]));
-        let run_of = |row: usize| group.map_or(0, |group| group.codes[row] as usize);
+        let (times, experiment) = (&core.columns[system.time].values, &system.experiment);
+        let place =
+            |row: usize| experiment.rows[row].map_or((0, 0), |it| (it.run, it.doses_before));
+        let (run_of, moment) = (|row: usize| place(row).0, |row: usize| (times[row], place(row).1));
         let rows: Vec<&[usize]> = model
             .observations
             .iter()
@@ -136,17 +123,9 @@ impl Schedule {
         let mut grouped_parameters = core.graph.grouped_parameters(system.roots());
         grouped_parameters.retain(|it| is_wanted(*it));
 
-        let mut runs: Vec<Option<ScheduledRun>> =
-            (0..group.map_or(1, |it| it.levels.len())).map(|_| None).collect();
+        let mut runs: Vec<Option<ScheduledRun>> = experiment.runs.iter().map(|_| None).collect();
         let (parts, mut tapes) = (core.graph.parts(system.roots()), HashMap::new());
-        let moment = |run: &ScheduledRun, row: usize| {
-            (
-                times[row],
-                run.timeline
-                    .doses
-                    .partition_point(|dose| (dose.time, dose.row) <= (times[row], row)),
-            )
-        };
+
         for &row in rows.iter().copied().flatten() {
             let run = runs[run_of(row)].get_or_insert_with(|| {
                 let own = if grouped_parameters.is_empty() {
@@ -164,8 +143,7 @@ impl Schedule {
                         &active.iter().map(|it| grouped_parameters[*it]).collect::<Vec<_>>(),
                     ))
                 });
-                let timeline =
-                    system.timelines.get(core.run_label(system, row)).cloned().unwrap_or_default();
+                let timeline = experiment.runs[run_of(row)].clone();
                 ScheduledRun {
                     row,
                     timeline,
@@ -175,7 +153,7 @@ impl Schedule {
                     tape: tape.clone(),
                 }
             });
-            run.readings.push(moment(run, row));
+            run.readings.push(moment(row));
         }
         let mut first = 0;
         for run in runs.iter_mut().flatten() {
@@ -185,7 +163,7 @@ impl Schedule {
         }
         let time_index = |&row: &usize| {
             runs[run_of(row)].as_ref().map_or(0, |run| {
-                let own = moment(run, row);
+                let own = moment(row);
                 run.first + run.readings.partition_point(|it| *it < own)
             })
         };

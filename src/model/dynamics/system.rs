@@ -2,9 +2,8 @@
 #![cfg_attr(not(feature = "dynamics"), allow(dead_code))]
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use crate::model::experiment::run::Timeline;
+use crate::model::experiment::Experiment;
 use crate::model::graph::{Graph, Id, Node};
 
 /// A node, with its derivative by each leaf.
@@ -77,10 +76,7 @@ pub(crate) struct OdeSystem {
     pub runs: Option<usize>,
     /// The columns that change within a run.
     pub inputs: Vec<usize>,
-    /// For each run, by its label.
-    pub timelines: HashMap<String, Arc<Timeline>>,
-    /// For each row, whether it gives an input or a dose. Empty if none does.
-    pub driving_rows: Vec<bool>,
+    pub experiment: Experiment,
 }
 
 impl OdeSystem {

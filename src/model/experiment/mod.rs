@@ -1,3 +1,9 @@
-//! What the table says of the runs of differential equations.
-pub(crate) mod run;
-mod timeline;
+//! The experiment behind the readings of differential equations: its runs, each with a start, settings,
+//! measured inputs and doses. It is read once, from the whole table, and no choice of readings changes it.
+#![cfg_attr(not(feature = "dynamics"), allow(dead_code))]
+
+mod filtered;
+pub(crate) mod reader;
+mod run;
+
+pub(crate) use run::{DoseRow, Experiment, Knot, Run};

@@ -240,9 +240,33 @@ impl Graph {
 
     /// The grouped parameters that the `roots` depend on.
     pub fn grouped_parameters(&self, roots: impl IntoIterator<Item = Id>) -> Vec<usize> {
-        let grouped = |id: Id| {
-            if let Node::GroupedParameter(grouped) = self.nodes[id] { Some(grouped) } else { None }
-        };
-        self.parts(roots).into_iter().filter_map(grouped).collect()
+        let index =
+            |id: Id| if let Node::GroupedParameter(it) = self.nodes[id] { Some(it) } else { None };
+        self.parts(roots).into_iter().filter_map(index).collect()
+    }
+
+    /// The columns that they read.
+    pub fn columns(&self, roots: impl IntoIterator<Item = Id>) -> Vec<usize> {
+        let index = |id: Id| if let Node::Column(it) = self.nodes[id] { Some(it) } else { None };
+        self.parts(roots).into_iter().filter_map(index).collect()
+    }
+
+    /// The values of the `parts` that the columns alone decide, and NaN for all other nodes.
+    pub fn known_values(&self, parts: &[Id], column: impl Fn(usize) -> f64) -> Vec<f64> {
+        use Binary::{And, Divide, Multiply, Power};
+        let mut known = vec![f64::NAN; parts.last().map_or(0, |id| id + 1)];
+        for &id in parts {
+            known[id] = match self.nodes[id] {
+                Node::Column(index) => column(index),
+                Node::Binary(Multiply | And, a, b) if known[a] == 0.0 || known[b] == 0.0 => 0.0,
+                Node::Binary(Divide | Power, a, b) if known[a] == 0.0 && known[b].is_nan() => 0.0,
+                Node::Where(test, a, b) if !known[test].is_nan() => {
+                    known[if known[test] != 0.0 { a } else { b }]
+                }
+                node if node.operands().any(|it| known[it].is_nan()) => f64::NAN,
+                node => node.value(&known, |_| f64::NAN),
+            };
+        }
+        known
     }
 }

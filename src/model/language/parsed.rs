@@ -145,6 +145,11 @@ impl Model {
         required
     }
 
+    /// The columns that may have readings, and that of the time.
+    pub(crate) fn observed_columns(&self) -> Vec<&str> {
+        [self.required(), self.states()].concat()
+    }
+
     /// The names that are columns of numbers if the data have them, and otherwise parameters or `pi`.
     pub fn names(&self) -> Vec<&str> {
         let names = self.items().chain(self.clock().map(|(_, start)| start)).filter_map(Item::name);

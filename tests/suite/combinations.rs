@@ -1,0 +1,73 @@
+//! `ncg fit` where two features meet.
+
+use serde_json::Value;
+
+use crate::command::{assert_refused, field, json};
+use crate::common::*;
+
+const DOSED: &str = "dA/dt = -k*A; A(0) = 0; A += amt; y = A/V";
+
+/// Exact readings, with k = 0.2 and V = 10, of a subject who gets this dose at 0 and at 4.
+fn subject(name: &str, dose: f64) -> String {
+    let level =
+        |t: f64, since: f64| if t < since { 0.0 } else { 0.1 * dose * (-0.2 * (t - since)).exp() };
+    let row = |t: f64| match t {
+        0.0 | 4.0 => format!("{name},{t},{dose},,1\n"),
+        _ => format!("{name},{t},,{},0\n", level(t, 0.0) + level(t, 4.0)),
+    };
+    (0..10).map(|t| row(f64::from(t))).collect()
+}
+
+fn predictions(table: &str, arguments: &[&str], rows: &str) -> (Vec<f64>, Value) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, rows).unwrap();
+    let fit = json(table, &[arguments, &["--predict", file.path().to_str().unwrap()]].concat());
+    let values = fit["predictions"].as_array().unwrap().iter();
+    (values.map(|it| it["value"].as_f64().unwrap_or(f64::NAN)).collect(), fit)
+}
+
+fn table(header: &str, rows: usize, row: impl Fn(f64) -> Vec<f64>) -> String {
+    let line = |k: usize| row(k as f64).iter().map(f64::to_string).collect::<Vec<_>>().join(",");
+    format!("{header}\n{}\n", (0..rows).map(line).collect::<Vec<_>>().join("\n"))
+}
+
+#[test]
+fn a_filter_leaves_out_readings_and_other_runs_but_no_doses() {
+    let [a, b] = [subject("a", 100.0), subject("b", 300.0)];
+    let header = "id,t,amt,y,event\n";
+    let interleaved: String =
+        a.lines().zip(b.lines()).map(|(a, b)| format!("{a}\n{b}\n")).collect();
+    let cases: [(String, &[&str]); 8] = [
+        (a.clone(), &["--where", "t > 5"]),
+        (a.clone(), &["--where", "y > 0"]),
+        (a.clone(), &["--where", "event == 0"]),
+        (a.clone() + &b, &["--where", "id == 'b'"]),
+        (a.clone() + &b, &["--where", "id == 'b' and t > 5"]),
+        (interleaved, &["--where", "id == 'b' and t > 5"]),
+        (a.clone() + &b, &["--where", "t > 5", "--by", "id"]),
+        (a.clone() + &b, &["--where", "t > 5", "--each", "id"]),
+    ];
+    for (rows, flags) in cases {
+        let result = json(header.to_owned() + &rows, &[&[DOSED], flags].concat());
+        let fit = if result["fits"].is_null() { &result } else { &result["fits"][1] };
+        assert_close(&field(fit, "value"), &[0.2, 10.0], 1e-5);
+        assert_eq!(fit["rows_dropped"], 0, "{flags:?}");
+    }
+    let damaged = header.to_owned() + &a.replacen("100", "1OO", 1);
+    assert_refused(damaged, &[DOSED, "--where", "t > 5"], "line 2, column 3");
+}
+
+#[test]
+fn a_dose_may_depend_on_a_state() {
+    let rows = "id,t,amt,y,event\n".to_owned() + &subject("a", 100.0);
+    let model = "dA/dt = -k*A; A(0) = 100; A += amt*(A > 5)*(t > 0); y = A/V";
+    assert_close(&field(&json(rows, &[model]), "value"), &[0.2, 10.0], 1e-5);
+}
+
+#[test]
+fn a_setting_stays_a_setting_in_a_prediction() {
+    let rows = table("t,T,y", 6, |t| vec![t, 20.0, 10.0 * (-0.2 * t).exp()]);
+    let model = "dA/dt = -k*T*A; A(0) = 10; y = A";
+    let (values, _) = predictions(&rows, &[model], "t,T\n4,20\n4,40\n1,30\n");
+    assert_close(&values, &[0.8, 1.6, 0.3].map(|it: f64| 10.0 * (-it).exp()), 1e-6);
+}
