@@ -17,6 +17,7 @@
 mod binding;
 pub(crate) mod bound;
 pub(crate) mod data;
+pub(crate) mod dates;
 pub(crate) mod dynamics;
 pub(crate) mod evaluator;
 mod experiment;

@@ -4,15 +4,14 @@ use csv::StringRecord;
 
 use super::blocks::{Columns, Gap};
 use super::column::{NumberColumn, TableContext};
-use super::dates;
 use super::header::{Header, excerpt, some_lines};
-use super::interpretation::{CellKind, Interpretations};
 use super::numbers::Cell;
 use super::parsed::{ParsedTable, RowFault};
 use super::records::{Delimiter, clean, comment};
 use super::request::Request;
 use super::totals::is_summary;
 use crate::error::Error;
+use crate::model::dates::{self, CellKind, Interpretations};
 
 /// Rows of text, such as units, that may stand between the header and the numbers.
 const MOST_UNIT_ROWS: usize = 3;

@@ -1,10 +1,11 @@
 //! One column of numbers, and the choice among the ways to read it.
 
 use super::header::Header;
-use super::interpretation::{CellKind, Decimal, Interpretations};
+use super::numbers::Decimal;
 use super::parsed::RowFault;
 use super::records::Delimiter;
 use crate::error::Error;
+use crate::model::dates::{CellKind, Interpretations};
 use crate::setting::{Setting, SettingNames};
 
 pub struct NumberColumn {

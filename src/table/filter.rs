@@ -1,11 +1,10 @@
 //! Selecting rows by a test.
 
-use super::dates::unambiguous_date;
 use super::parsed::ParsedTable;
 use super::request::BLOCK;
 use crate::error::Error;
 use crate::model::data::Fate;
-use crate::model::{Data, Expression};
+use crate::model::{Data, Expression, dates};
 use crate::setting::{Setting, SettingNames};
 
 pub struct Filter {
@@ -19,8 +18,9 @@ impl Filter {
         let setting = names.of(Setting::Filter);
         let mut words =
             text.split(|letter: char| letter.is_whitespace() || "<>=()".contains(letter));
-        let is_date =
-            |word: &&str| word.len() == "2024-03-31".len() && unambiguous_date(word).is_some();
+        let is_date = |word: &&str| {
+            word.len() == "2024-03-31".len() && dates::literal(word).is_ok_and(|it| it.is_some())
+        };
         if let Some(date) = words.find(is_date) {
             refuse!("in {setting}, {date} would be arithmetic: put a date in quotes");
         }
@@ -36,12 +36,12 @@ impl Filter {
             labels.fold(Data::new(), |data, (name, labels)| data.with_labels(name, labels));
         let is_block = |name: &&str| *name == BLOCK && table.label(name).is_none();
         for name in test.names().into_iter().chain(test.labels().into_iter().filter(is_block)) {
-            let date = || Some(vec![unambiguous_date(name)?; table.lines.len()]);
+            if table.column(name).is_none() && dates::literal(name)?.is_some() {
+                continue;
+            }
             let blocks =
                 || (name == BLOCK).then(|| table.blocks.iter().map(|it| f64::from(*it)).collect());
-            let Some(values) =
-                table.column(name).map(<[f64]>::to_vec).or_else(date).or_else(blocks)
-            else {
+            let Some(values) = table.column(name).map(<[f64]>::to_vec).or_else(blocks) else {
                 refuse!("in {setting} (text goes in quotes): {}", table.lacks(name));
             };
             data = data.with_numbers(name, values);

@@ -1,7 +1,6 @@
 //! Cells as numbers, under both conventions for the decimal mark.
 
-use super::dates;
-use super::interpretation::{CellKind, Interpretations};
+use crate::model::dates::{self, CellKind, Interpretations};
 
 const MISSING: [&str; 14] = [
     "", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "-", "--", "?", ".",
@@ -96,4 +95,60 @@ fn read(text: &str, decimal: char, grouping: char) -> Option<f64> {
             .map(plain)
             .collect::<String>(),
     )
+}
+
+/// The mark between the whole part of a number and its fraction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Decimal {
+    /// 1,234.5
+    Point,
+    /// 1.234,5
+    Comma,
+}
+
+impl CellKind {
+    /// For one, and for several.
+    pub fn names(self) -> [&'static str; 2] {
+        match self {
+            Self::Plain => ["a plain number", "plain numbers"],
+            Self::Percent => ["a percentage", "percentages"],
+            Self::Date | Self::Instant => {
+                ["a date with the year first", "dates with the year first"]
+            }
+            Self::LocalDate => ["a date with the year last", "dates with the year last"],
+            Self::Time => ["a time", "times"],
+        }
+    }
+}
+
+impl Interpretations {
+    pub const NONE: Self = Self([f64::NAN; 2]);
+
+    pub fn under(self, decimal: Decimal) -> f64 {
+        self.0[decimal as usize]
+    }
+
+    /// Under the first convention that reads it.
+    pub fn either(self) -> f64 {
+        self.0[usize::from(self.0[0].is_nan())]
+    }
+
+    /// The convention that this cell proves.
+    pub fn evidence(self) -> Option<Decimal> {
+        match self.0.map(f64::is_nan) {
+            [false, true] => Some(Decimal::Point),
+            [true, false] => Some(Decimal::Comma),
+            _ => None,
+        }
+    }
+
+    /// If both conventions read it, but differently: the one that takes its mark for a decimal one.
+    pub fn ambiguity(self) -> Option<Decimal> {
+        self.0[0]
+            .abs()
+            .partial_cmp(&self.0[1].abs())
+            .filter(|order| order.is_ne())
+            .map(|order| if order.is_lt() { Decimal::Point } else { Decimal::Comma })
+    }
 }

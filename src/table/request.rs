@@ -1,6 +1,6 @@
 //! What to look for in a file, and how to read it.
 
-use super::interpretation::Decimal;
+use super::numbers::Decimal;
 use super::records::Delimiter;
 use crate::setting::SettingNames;
 

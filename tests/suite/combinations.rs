@@ -71,3 +71,14 @@ fn a_setting_stays_a_setting_in_a_prediction() {
     let (values, _) = predictions(&rows, &[model], "t,T\n4,20\n4,40\n1,30\n");
     assert_close(&values, &[0.8, 1.6, 0.3].map(|it: f64| 10.0 * (-it).exp()), 1e-6);
 }
+
+#[test]
+fn a_date_in_a_formula_is_read_as_in_a_table() {
+    let rows = "t,y\n2024/03/12,1\n2024/03/13,1\n2024/03/14,3\n2024/03/15,5\n";
+    for date in ["2024/03/13", "2024-03-13", "13.03.2024", "3/13/2024 12:00 AM", "20240313"] {
+        let fit = json(rows, &[&format!("y = a + b*max(t - '{date}', 0)")]);
+        assert_close(&field(&fit, "value"), &[1.0, 2.0], 1e-9);
+    }
+    assert_refused(rows, &["y = a + b*(t - '05/03/2024')"], "day and month");
+    assert_refused(rows, &["y = a + b*(t - '2024-02-30')"], "if it is a date");
+}

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::error::Error;
 use crate::model::bound::{BoundModel, ColumnKind, Core, Group, GroupedParameter, Observation};
 use crate::model::data::{Data, MISSING};
-use crate::model::dynamics::days_since_1970;
+use crate::model::dates;
 use crate::model::graph::functions::Function;
 use crate::model::graph::{Dependencies, Id, Node};
 use crate::model::language::parsed::Model;
@@ -169,7 +169,7 @@ impl<'a> Binder<'a> {
             None if was_column.is_none() && self.data.has_labels(name) => refuse(format!(
                 "the column {name:?} is text: compare it with a value in quotes, or write A[{name}] for a parameter for each value"
             )),
-            None => match days_since_1970(name) {
+            None => match dates::literal(name)? {
                 Some(days) => Ok(self.core.graph.number(days)),
                 None => self.grouped(name, None),
             },

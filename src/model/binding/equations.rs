@@ -3,7 +3,7 @@
 use super::binder::Binder;
 use crate::error::Error;
 use crate::model::bound::{ColumnKind, Core, Observation};
-use crate::model::dynamics::days_since_1970;
+use crate::model::dates;
 use crate::model::dynamics::system::{Dose, Event, OdeSystem, StateVariable};
 use crate::model::experiment::Experiment;
 use crate::model::experiment::reader::Fitted;
@@ -96,7 +96,7 @@ impl<'a> Binder<'a> {
         };
         if self.model.definition(name).is_none()
             && self.data.numbers(name).is_none()
-            && days_since_1970(name).is_none()
+            && dates::literal(name)?.is_none()
         {
             return Err(Error::Input(format!(
                 "the starting time {name:?} must be a number, a column, or a date such as \"2021-03-01\""

@@ -39,7 +39,3 @@ impl Trajectories {
         match *self {}
     }
 }
-
-pub(in crate::model) fn days_since_1970(_: &str) -> Option<f64> {
-    None
-}

@@ -23,7 +23,7 @@ pub(crate) mod system;
 #[cfg(feature = "dynamics")]
 mod tape;
 
-pub(super) use schedule::{Schedule, Trajectories, days_since_1970};
+pub(super) use schedule::{Schedule, Trajectories};
 
 /// The relative tolerance of a solve whose result is reported, and of one that only looks for starts.
 pub(crate) const FINE: f64 = 1e-8;

@@ -64,15 +64,6 @@ impl Trajectories {
     }
 }
 
-/// A date, perhaps with a time and an offset, as a table's column has it.
-pub(in crate::model) fn days_since_1970(text: &str) -> Option<f64> {
-    let epoch = jiff::civil::DateTime::constant(1970, 1, 1, 0, 0, 0, 0);
-    let civil = || Some(text.parse::<jiff::civil::DateTime>().ok()?.duration_since(epoch));
-    let since =
-        text.parse::<jiff::Timestamp>().ok().map(jiff::Timestamp::as_duration).or_else(civil)?;
-    Some(since.as_secs_f64() / 86_400.0)
-}
-
 /// The grouped parameters that the run with this `row` depends on. A factor of 0 in its columns, or a
 /// branch that they do not take, hides others from it.
 fn parameters_of_run(core: &Core, system: &OdeSystem, parts: &[Id], row: usize) -> Vec<usize> {

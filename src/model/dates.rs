@@ -1,9 +1,10 @@
-//! Dates as days since 1970, and times as seconds.
+//! Dates as days since 1970, and times as seconds, in tables and in formulas alike.
+#![cfg_attr(not(feature = "table"), allow(dead_code))]
 
 use jiff::Timestamp;
 use jiff::civil::{Date, DateTime};
 
-use super::interpretation::{CellKind, Interpretations};
+use crate::error::Error;
 
 const DAY: f64 = 86_400.0;
 
@@ -36,8 +37,8 @@ fn seconds(text: &str, follows_date: bool) -> Option<f64> {
     Some(3600.0 * f64::from(hours) + 60.0 * minutes? + seconds? + fraction)
 }
 
-fn days(unambiguous_date: DateTime) -> f64 {
-    unambiguous_date.duration_since(DateTime::constant(1970, 1, 1, 0, 0, 0, 0)).as_secs_f64() / DAY
+fn days(date: DateTime) -> f64 {
+    date.duration_since(DateTime::constant(1970, 1, 1, 0, 0, 0, 0)).as_secs_f64() / DAY
 }
 
 /// For a date with the year last, the readings are with the month first and with the day first.
@@ -75,11 +76,20 @@ pub fn read(text: &str) -> Option<(CellKind, Interpretations)> {
     }
 }
 
-/// A date or a time that can only be read in one way.
-pub fn unambiguous_date(text: &str) -> Option<f64> {
-    read(text)
-        .filter(|(kind, _)| *kind != CellKind::LocalDate)
-        .map(|(_, interpretations)| interpretations.0[0])
+/// The value of a quoted name in a formula, if that is a date or a time.
+pub fn literal(text: &str) -> Result<Option<f64>, Error> {
+    let fault = |advice: &str| Err(Error::Input(format!("{text:?} cannot be read: {advice}")));
+    match read(text).map(|it| it.1.0) {
+        Some([a, b]) if (a - b).abs() > 0.0 => {
+            fault("its day and month could be either, so write it as 2024-03-31")
+        }
+        Some([a, b]) => Ok(Some(a.max(b))),
+        // The rarer forms of ISO 8601.
+        None => match text.parse().map(days) {
+            Ok(days) => Ok(Some(days)),
+            Err(_) => advice(text).map_or(Ok(None), fault),
+        },
+    }
 }
 
 /// Why text that resembles a date or a time cannot be read.
@@ -93,4 +103,21 @@ pub fn advice(text: &str) -> Option<&'static str> {
         }
         _ => None,
     }
+}
+
+/// What a cell means under each convention; NaN under one that it breaks.
+#[derive(Clone, Copy)]
+pub struct Interpretations(pub [f64; 2]);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum CellKind {
+    Plain,
+    Percent,
+    /// With the year first.
+    Date,
+    /// The same, with an offset from UTC.
+    Instant,
+    /// With the year last.
+    LocalDate,
+    Time,
 }
