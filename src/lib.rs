@@ -67,6 +67,8 @@ mod optimizer;
 #[cfg(feature = "plot")]
 mod plot;
 #[cfg(feature = "fit")]
+mod roots;
+#[cfg(feature = "fit")]
 mod setting;
 mod solver;
 mod stored;

@@ -9,6 +9,7 @@ use super::goodness::finite;
 use crate::error::Error;
 use crate::fit::result::Fit;
 use crate::model::{BoundModel, Data, Observation};
+use crate::roots::{crosses, narrow};
 
 /// The curve is scanned at about this many points within the data.
 const SCAN: usize = 256;
@@ -17,10 +18,9 @@ const SCAN: usize = 256;
 /// equations only so far.
 const BEYOND: std::ops::Range<i32> = -6..20;
 const BEYOND_EQUATIONS: std::ops::Range<i32> = -6..2;
-
-/// A bracket is cut into so many parts, so many times, and then taken as straight.
-const PARTS: usize = 32;
-const CUTS: usize = 4;
+/// A root is found to this share of its bracket. If the gap there is above `JUMP` of its first change, it is a jump.
+const PRECISION: f64 = 1e-10;
+const JUMP: f64 = 1e-3;
 
 /// Solutions that are listed for one reading.
 const MOST_SOLUTIONS: usize = 8;
@@ -196,20 +196,14 @@ impl Calibration<'_> {
     }
 
     /// Where a `gap` changes its sign between two points, unless it does so by a jump or a pole.
-    fn refine(&self, [mut from, mut to]: [f64; 2], gap: Gap<'_>) -> Result<Option<f64>, Error> {
-        let (mut first_change, mut gaps) = (None, [0.0; 2]);
-        for _ in 0..CUTS {
-            let grid: Vec<f64> = between(from, to, PARTS).collect();
-            let all = gap(&self.band(&grid)?);
-            let Some(k) = (0..PARTS).find(|k| crosses(all[*k], all[k + 1])) else {
-                return Ok(None);
-            };
-            first_change.get_or_insert((all[k] - all[k + 1]).abs());
-            (from, to, gaps) = (grid[k], grid[k + 1], [all[k], all[k + 1]]);
-        }
-        let is_continuous =
-            first_change.is_some_and(|first| (gaps[0] - gaps[1]).abs() < 0.5 * first);
-        Ok(is_continuous.then(|| from + (to - from) * gaps[0] / (gaps[0] - gaps[1])))
+    fn refine(&self, [from, to]: [f64; 2], gap: Gap<'_>) -> Result<Option<f64>, Error> {
+        let first = gap(&self.band(&[from, to])?);
+        let (ends, change) = ([(from, first[0]), (to, first[1])], (first[0] - first[1]).abs());
+        let at = |x: f64| self.band(&[x]).map_or(f64::NAN, |band| gap(&band)[0]);
+        let [a, b] = narrow(ends, PRECISION * (to - from).abs(), 0.0, at);
+        let is_root =
+            crosses(a.1, b.1) && ((a.1 - b.1).abs() < JUMP * change || a.1 == 0.0 || b.1 == 0.0);
+        Ok(is_root.then(|| a.0.midpoint(b.0)))
     }
 
     fn solve(&self, blank: &Inverse) -> Result<Vec<Inverse>, Error> {
@@ -274,10 +268,6 @@ impl Calibration<'_> {
         };
         roots.iter().map(described).collect()
     }
-}
-
-fn crosses(a: f64, b: f64) -> bool {
-    (a <= 0.0 && b > 0.0) || (a > 0.0 && b <= 0.0)
 }
 
 /// The ends of so many equal parts.

@@ -12,6 +12,7 @@ use crate::fit::config::FitConfig;
 use crate::fit::likelihood::loss::Loss;
 use crate::fit::result::{Fit, Status};
 use crate::fit::solve::problem::{FitProblem, Linearize};
+use crate::roots::narrow;
 use crate::setting::Setting;
 use crate::solver::active_set::BoxLimits;
 
@@ -171,65 +172,46 @@ impl Profile<'_> {
         best
     }
 
-    /// Walks outward until the loss has risen enough, then closes in by the Illinois method.
+    /// Walks outward until the loss has risen enough, then closes in.
     fn end(&mut self, point: Vec<f64>, first_step: f64, room: f64) -> Option<f64> {
         let mut inner = ProfilePoint { distance: 0.0, excess: -1.0, point };
-        let (mut before, mut outer, mut was_inner) = (inner.clone(), None::<ProfilePoint>, None);
+        let (mut before, mut distance) = (inner.clone(), first_step);
         for _ in 0..MOST_POINTS {
-            let secant = |a: &ProfilePoint, b: &ProfilePoint| {
-                a.distance - a.excess * (b.distance - a.distance) / (b.excess - a.excess)
-            };
-            let distance = match &outer {
-                _ if self.task.is_overdue() => return None,
-                Some(outer) if outer.distance - inner.distance <= PRECISION * outer.distance => {
-                    return outer
-                        .excess
-                        .is_finite()
-                        .then_some(self.origin + self.side * outer.distance);
-                }
-                Some(outer) if outer.excess.is_finite() => secant(&inner, outer),
-                Some(outer) => 0.5 * (inner.distance + outer.distance),
-                None if inner.distance >= room => return None,
-                None if inner.distance == 0.0 => first_step.min(room),
-                // A level profile: the loss has reached what it will be at infinity.
-                None if inner.distance > FAR_DISTANCE * first_step
-                    && inner.excess > BARELY_RISEN
-                    && inner.excess - before.excess < LEVEL_CHANGE =>
-                {
-                    return None;
-                }
-                None => {
-                    let aim = if inner.excess > before.excess {
-                        OVERSHOOT * secant(&inner, &before)
-                    } else {
-                        f64::INFINITY
-                    };
-                    aim.min(
-                        inner.distance
-                            * if inner.excess < LITTLE_RISEN { FAST_GROWTH } else { GROWTH },
-                    )
-                    .min(room)
-                }
-            };
-            let mut visited = self.visit(distance, &inner, outer.as_ref().unwrap_or(&before));
-            if visited.excess.abs() <= PRECISION {
-                return Some(self.origin + self.side * distance);
+            if inner.distance >= room || self.task.is_overdue() {
+                break;
             }
-            let is_inner = visited.excess < 0.0;
-            if let Some(outer) = outer.as_mut().filter(|_| was_inner == Some(is_inner)) {
-                (if is_inner { outer } else { &mut inner }).excess *= 0.5;
+            let visited = self.visit(distance.min(room), &inner, &before);
+            if visited.excess > 0.0 {
+                return self.close_in([inner, visited]);
             }
-            was_inner = Some(is_inner);
-            if is_inner {
-                std::mem::swap(&mut inner, &mut visited);
-                before = visited;
-            } else {
-                outer = Some(visited);
+            before = std::mem::replace(&mut inner, visited);
+            let rise = inner.excess - before.excess;
+            // A level profile: the loss has reached what it will be at infinity.
+            if inner.distance > FAR_DISTANCE * first_step
+                && inner.excess > BARELY_RISEN
+                && rise < LEVEL_CHANGE
+            {
+                break;
             }
+            let secant = inner.distance - inner.excess * (inner.distance - before.distance) / rise;
+            let longest =
+                inner.distance * if inner.excess < LITTLE_RISEN { FAST_GROWTH } else { GROWTH };
+            distance = if rise > 0.0 { longest.min(OVERSHOOT * secant) } else { longest };
         }
-        outer
-            .filter(|outer| outer.excess.is_finite())
-            .map(|outer| self.origin + self.side * outer.distance)
+        None
+    }
+
+    /// The end between a point inside the interval and one outside, unless the loss is not finite there.
+    fn close_in(&mut self, mut known: [ProfilePoint; 2]) -> Option<f64> {
+        let ends = known.each_ref().map(|it| (it.distance, it.excess));
+        let [inner, outer] = narrow(ends, PRECISION * ends[1].0, PRECISION, |distance| {
+            let visited = self.visit(distance, &known[0], &known[1]);
+            let excess = visited.excess;
+            known[usize::from(excess > 0.0)] = visited;
+            if self.task.is_overdue() { 0.0 } else { excess }
+        });
+        let (distance, excess) = if inner.1.abs() < PRECISION { inner } else { outer };
+        excess.is_finite().then_some(self.origin + self.side * distance)
     }
 }
 

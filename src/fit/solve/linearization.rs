@@ -3,8 +3,9 @@
 use nalgebra::DVector;
 
 use super::levenberg_marquardt::Linearization;
-use super::qr::{StreamingQr, dot};
+use super::qr::StreamingQr;
 use crate::fit::likelihood::weighting::Weighting;
+use crate::solver::vector::dot_in_lanes;
 
 /// Why there is no linear model at a point.
 #[derive(Clone, Debug)]
@@ -88,7 +89,8 @@ impl LinearizationBuilder {
             .iter_mut()
             .zip(&*residuals)
             .for_each(|(term, weighted_residual)| *term *= weighted_residual);
-        (self.loss, self.rounding) = (self.loss + loss, self.rounding + dot(terms, terms));
+        (self.loss, self.rounding) =
+            (self.loss + loss, self.rounding + dot_in_lanes::<8>(terms, terms));
         self.qr.push_rows(columns);
     }
 

@@ -6,6 +6,7 @@ use std::f64::consts::FRAC_PI_2;
 use super::system::OdeSystem;
 use super::tape::Tape;
 use crate::model::graph::{Binary, Graph, Id, Node, Unary};
+use crate::roots::narrow;
 
 /// A test that is not a straight line in time is looked at this often over a run.
 const SCAN: usize = 4096;
@@ -227,7 +228,7 @@ impl Clock<'_> {
         }
     }
 
-    /// When a value changes between the `times`, by bisection.
+    /// When a value changes between the `times`.
     fn changes(&mut self, times: &[f64], of: &dyn Fn(&[f64]) -> f64) -> Vec<f64> {
         let (mut found, mut before) = (Vec::new(), of(self.at(times[0])));
         for pair in times.windows(2) {
@@ -237,11 +238,14 @@ impl Clock<'_> {
                 && !after.is_nan()
                 && found.len() < MOST_BREAKS
             {
-                let mut late = pair[1];
-                while late - early > 0.25 * self.gap {
-                    let middle = early.midpoint(late);
-                    *if of(self.at(middle)) == before { &mut early } else { &mut late } = middle;
-                }
+                let (ends, width) = ([(early, -1.0), (pair[1], 1.0)], 0.25 * self.gap);
+                let [_, (late, _)] =
+                    narrow(
+                        ends,
+                        width,
+                        0.0,
+                        |time| if of(self.at(time)) == before { -1.0 } else { 1.0 },
+                    );
                 found.push(late);
                 (early, before) = (late, of(self.at(late)));
             }

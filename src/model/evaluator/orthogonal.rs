@@ -8,6 +8,7 @@
 //! time is linear in the rows. The row's derivatives are those of `f` at `x + δ`, over the root of the
 //! effective variance `σ² + Σ (σₖ ∂f/∂xₖ)²`.
 
+use crate::solver::vector::dot;
 use std::sync::Arc;
 
 use crate::model::bound::{Core, Observation};
@@ -139,10 +140,6 @@ impl OrthogonalDistance {
         }
         Shifts { predictors: &self.predictors, shifts, rows: states }
     }
-}
-
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
 fn shift(

@@ -262,3 +262,19 @@ fn reduce<T: Real>(vectors: &[Box<[T]>], part: Range<usize>, reduction: Reduce) 
 fn within_infinity(value: f64) -> f64 {
     if value < f64::INFINITY { value } else { f64::INFINITY }
 }
+
+/// The dot product over the length of `a`, in so many lanes: a single chain of additions would
+/// dominate an iteration on a small problem. It is the same on any machine.
+#[inline(always)]
+pub(crate) fn dot_in_lanes<const N: usize>(a: &[f64], b: &[f64]) -> f64 {
+    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<N>(), b[..a.len()].as_chunks::<N>());
+    let mut lanes = [0.0; N];
+    for (a, b) in a.iter().zip(b) {
+        lanes = std::array::from_fn(|k| lanes[k] + a[k] * b[k]);
+    }
+    lanes.iter().sum::<f64>() + a_tail.iter().zip(b_tail).map(|(a, b)| a * b).sum::<f64>()
+}
+
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    dot_in_lanes::<4>(a, b)
+}

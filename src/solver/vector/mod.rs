@@ -350,3 +350,8 @@ pub(crate) fn epsilon(dtype: DType) -> f64 {
 }
 
 pub(crate) use queue::Slot;
+
+pub(crate) use kernels::dot;
+
+#[cfg(feature = "fit")]
+pub(crate) use kernels::dot_in_lanes;

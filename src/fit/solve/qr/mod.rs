@@ -12,6 +12,8 @@ mod tests;
 
 use nalgebra::{DMatrix, DVector};
 
+use crate::solver::vector::dot_in_lanes;
+
 /// The columns that [`RFactor::eliminate`] solves for are damped by this share of their length, in
 /// case two of them are the same.
 const RIDGE: f64 = 1e-10;
@@ -41,25 +43,6 @@ pub(crate) struct StreamingQr {
     arch: pulp::Arch,
 }
 
-/// In lanes, so that it vectorizes, and the same on any machine.
-#[inline(always)]
-fn lanes(a: &[f64], b: &[f64], step: impl Fn(f64, f64, f64) -> f64) -> [f64; 8] {
-    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
-    let mut lanes = [0.0; 8];
-    for (a, b) in a.iter().zip(b) {
-        lanes = std::array::from_fn(|k| step(lanes[k], a[k], b[k]));
-    }
-    for (lane, (a, b)) in lanes.iter_mut().zip(a_tail.iter().zip(b_tail)) {
-        *lane = step(*lane, *a, *b);
-    }
-    lanes
-}
-
-#[inline(always)]
-pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    lanes(a, b, |sum, a, b| sum + a * b).iter().sum()
-}
-
 struct PushRows<'a> {
     qr: &'a mut StreamingQr,
     columns: &'a mut [f64],
@@ -75,9 +58,9 @@ impl pulp::WithSimd for PushRows<'_> {
         let (count, len) = (scales.len(), columns.len() / scales.len());
         let matrix = matrix.as_mut_slice();
         for (k, (column, scale)) in columns.chunks_exact_mut(len).zip(scales).enumerate() {
-            let larger =
-                |most: f64, entry: f64, _| if entry.abs() > most { entry.abs() } else { most };
-            let largest = lanes(column, column, larger).into_iter().fold(0.0, f64::max);
+            // The bits of sizes are in their order, and the largest of integers vectorizes.
+            let largest =
+                f64::from_bits(column.iter().fold(0, |most, it| most.max(it.abs().to_bits())));
             if largest > 2.0 * *scale {
                 let power_of_two = f64::from_bits(largest.to_bits() & (0x7ff << 52));
                 let ratio = std::mem::replace(scale, power_of_two) / power_of_two;
@@ -88,7 +71,7 @@ impl pulp::WithSimd for PushRows<'_> {
         }
         for k in 0..count {
             let (own, later) = columns[k * len..].split_at_mut(len);
-            let (squares, top) = (dot(own, own), matrix[k * count + k]);
+            let (squares, top) = (dot_in_lanes::<8>(own, own), matrix[k * count + k]);
             if squares < NEGLIGIBLE {
                 continue;
             }
@@ -96,7 +79,8 @@ impl pulp::WithSimd for PushRows<'_> {
             let (head, factor) = (top - pivot, (pivot * (pivot - top)).recip());
             matrix[k * count + k] = pivot;
             for (j, column) in (k + 1..count).zip(later.chunks_exact_mut(len)) {
-                let share = factor * (head * matrix[j * count + k] + dot(own, column));
+                let share =
+                    factor * (head * matrix[j * count + k] + dot_in_lanes::<8>(own, column));
                 matrix[j * count + k] -= share * head;
                 column.iter_mut().zip(&*own).for_each(|(entry, own)| *entry -= share * own);
             }

@@ -12,7 +12,8 @@ mod triangle;
 mod update;
 
 use super::initial::InitialRoot;
-use super::lbfgs::{biggs_factor, short_dot as dot};
+use super::lbfgs::biggs_factor;
+use crate::solver::vector::dot;
 use subspace::{Product, Subspace};
 use triangle::Triangle;
 use update::{Parameters, combine, rank_two};

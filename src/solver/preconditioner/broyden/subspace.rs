@@ -16,7 +16,7 @@ use super::basis::Basis;
 use super::triangle::Triangle;
 use super::update::combine;
 use crate::solver::preconditioner::initial::InitialRoot;
-use crate::solver::preconditioner::lbfgs::short_dot as dot;
+use crate::solver::vector::dot;
 
 /// With fewer vectors, as many bytes of L-BFGS pairs do better. With more, the eigendecomposition
 /// takes longer than the iterations that fill the basis.

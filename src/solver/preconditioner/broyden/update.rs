@@ -8,7 +8,7 @@
 //! `τ = φ = t = 1` it is BFGS.
 
 use super::triangle::RankTwo;
-use crate::solver::preconditioner::lbfgs::short_dot as dot;
+use crate::solver::vector::dot;
 
 /// `b h − 1` is 0 only if `P y` is parallel to `s`, and then `φ` has no effect.
 const LEAST_SPREAD: f64 = 1e-12;

@@ -4,6 +4,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::*;
 use crate::solver::preconditioner::initial::InitialRoot;
+use crate::solver::vector::dot;
 
 fn matrix<const N: usize>(rows: [[f32; N]; N]) -> Mat<f32> {
     Mat::from_fn(N, N, |i, j| rows[i][j])
@@ -33,10 +34,6 @@ fn the_root_is_the_geometric_mean_that_scipy_computes() {
 #[test]
 fn an_indefinite_moment_has_no_root() {
     assert!(solve(matrix([[1.0, 2.0], [2.0, 1.0]]), Mat::identity(2, 2)).is_none());
-}
-
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
 fn random(len: usize, rng: &mut StdRng) -> Vec<f64> {

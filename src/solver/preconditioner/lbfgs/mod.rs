@@ -15,6 +15,7 @@ mod device;
 mod history_size;
 mod record;
 
+use crate::solver::vector::dot;
 use std::collections::VecDeque;
 
 use super::initial::InitialRoot;
@@ -322,7 +323,7 @@ impl Lbfgs {
 
         for (place, j) in used.clone().enumerate() {
             let known = &weights[..j.min(self.applied)];
-            let overlap = vectors.get(first.after(place)) + short_dot(known, pairs[j].earlier(j));
+            let overlap = vectors.get(first.after(place)) + dot(known, pairs[j].earlier(j));
             weights[j] = weights[j] * pairs[j].biggs_factor - overlap / pairs[j].curvature();
         }
         vectors.combine(
@@ -381,13 +382,4 @@ impl Lbfgs {
 pub(super) fn biggs_factor(decrease: f64, slope: f64, curvature: f64) -> f64 {
     let at_end = 6.0 * (decrease + slope) / curvature - 2.0;
     at_end.clamp(LARGEST_BIGGS_FACTOR.recip(), LARGEST_BIGGS_FACTOR).recip()
-}
-
-/// The dot product over the length of `a`, in four lanes: a single chain of additions would
-/// dominate an iteration on a small problem.
-pub(super) fn short_dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<4>(), b[..a.len()].as_chunks::<4>());
-    let lanes =
-        a.iter().zip(b).fold([0.0; 4], |sum, (a, b)| std::array::from_fn(|k| sum[k] + a[k] * b[k]));
-    lanes.iter().sum::<f64>() + a_tail.iter().zip(b_tail).map(|(a, b)| a * b).sum::<f64>()
 }
