@@ -148,7 +148,7 @@ fn tanh_networks_on_raw_targets_are_not_blamed_for_a_kink() {
 #[test]
 fn steep_tanh_networks_are_not_blamed_for_a_kink_either() {
     for setup in [single(), Setup::double()] {
-        for seed in 0..8 {
+        for seed in (0..8).chain([35, 39, 412, 596]) {
             let rng = &mut StdRng::seed_from_u64(seed);
             let rows: Vec<[f64; 2]> =
                 (0..60).map(|_| [(); 2].map(|()| rng.random_range(-1.0..1.0))).collect();

@@ -52,6 +52,8 @@ const MOST_FRUITLESS_CHECKS: usize = 2;
 
 /// A step that is accepted by its slopes alone must promise at least this share of the noise.
 const LEAST_DECREASE_BY_SLOPES: f64 = 0.25;
+/// A loss within this multiple of its noise may be 0, as at the kink of an exact fit.
+const ZERO_LOSS_MULTIPLE: f64 = 16.0;
 
 /// What a check is told of the run.
 #[derive(Clone, Copy)]
@@ -334,11 +336,14 @@ fn failure(
 ) -> Option<Finding> {
     let Evidence { loss, noise, decrease, .. } = *evidence;
     let is_noisy = noise > relative_tolerance(prober.epsilon()) * loss;
+    // Where large terms cancel, rounding makes the loss and its gradient jump by far more than the
+    // probes of the noise have seen. That looks like a kink or a wrong gradient.
+    let has_few_digits = is_noisy && loss > ZERO_LOSS_MULTIPLE * noise;
     Some(match outcome {
         _ if is_noisy && prober.monitor.has_fallen_far_below_zero(&prober.at) => Finding::Diverged,
         StepOutcome::DomainEdge => Finding::DomainEdge,
-        StepOutcome::GradientMismatch => Finding::GradientMismatch,
-        StepOutcome::Kink => Finding::Kink,
+        StepOutcome::GradientMismatch if !has_few_digits => Finding::GradientMismatch,
+        StepOutcome::Kink if !has_few_digits => Finding::Kink,
         _ if evidence.is_minimum() => return None,
         _ if model.hessian.is_near_edge => Finding::DomainEdge,
         _ => Finding::Unresolved { loss, noise, predicted_decrease: decrease },

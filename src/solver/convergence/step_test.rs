@@ -129,6 +129,8 @@ impl StepTest {
         !self.probes().any(|probe| probe.rise < -noise)
             && self.0[shortest].1.rise >= 0.0
             && self.probes().skip(shortest).all(|probe| probe.end_slope() <= 0.0)
+// A wrong slope gives a rise that shrinks with the step. One that does not is a jump of the loss.
+&& self.0[shortest.saturating_sub(1)..].windows(2).all(|it| it[1].1.rise <= 0.5 * it[0].1.rise.abs() + MISMATCH_NOISE_MULTIPLE * noise)
     }
 
     /// From afar a saturating loss looks like a kink, so only the two shortest probes count.
