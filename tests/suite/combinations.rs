@@ -82,3 +82,27 @@ fn a_date_in_a_formula_is_read_as_in_a_table() {
     assert_refused(rows, &["y = a + b*(t - '05/03/2024')"], "day and month");
     assert_refused(rows, &["y = a + b*(t - '2024-02-30')"], "if it is a date");
 }
+
+#[test]
+fn a_zone_within_one_step_is_seen() {
+    let rows = table("t,y", 10, |t| vec![t, 0.2 * t + f64::from(t > 4.28)]);
+    for test in
+        ["abs(x - 4.28) < 0.02", "(x - 4.28)^2 < 0.0004", "exp(-abs(x - 4.28)) > exp(-0.02)"]
+    {
+        let model = format!("dx/dt = 1; x(0) = 0; dy/dt = k + where({test}, 25, 0); y(0) = 0");
+        assert_close(&field(&json(&rows, &[&model]), "value"), &[0.2], 1e-6);
+    }
+}
+
+#[test]
+fn a_switch_can_leave_the_moment_of_another_or_of_a_dose() {
+    let start = ["--start", "lag=0", "--lower", "lag=0", "--search", "never"];
+    let rows = table("t,y", 10, |t| vec![t, 2.0 * (t - 5.3).max(0.0) - 5.0 * (t - 4.0).max(0.0)]);
+    let model = "dy/dt = where(t > 4 + lag, 2, 0) - where(t > 4, 5, 0); y(0) = 0";
+    assert_close(&field(&json(rows, &[&[model], &start[..]].concat()), "value"), &[1.3], 1e-6);
+
+    let rows =
+        table("t,amt,y", 10, |t| vec![t, f64::from(t == 0.0), (-0.2 * (t - 0.7).max(0.0)).exp()]);
+    let model = "dy/dt = -0.2*y*(t > lag); y(0) = 0; y += amt";
+    assert_close(&field(&json(rows, &[&[model], &start[..]].concat()), "value"), &[0.7], 1e-6);
+}

@@ -104,36 +104,51 @@ impl<'a> Course<'a> {
         let knots = take_while(&mut self.knots, |it| it.time <= now);
         let causes: Vec<usize> = breaks.iter().filter_map(|it| it.surface).collect();
         let is_first = !std::mem::replace(&mut self.has_begun, true);
+        let switches = is_first || !causes.is_empty();
         // A new slope can turn the flow at a surface.
-        let mut has_jumped = is_first
-            || !causes.is_empty()
-            || knots.iter().any(|it| it.is_jump || field.sliding.is_some());
+        let mut has_jumped =
+            switches || knots.iter().any(|it| it.is_jump || field.sliding.is_some());
         let set_inputs =
             |field: &mut Field<'_>| knots.iter().for_each(|knot| field.pieces[knot.input] = *knot);
-        if has_jumped {
-            let next = self
-                .breaks
-                .iter()
-                .find(|it| it.surface.is_some())
-                .filter(|_| is_first || !causes.is_empty());
-            let ahead = (0.5 * (next.map_or(f64::INFINITY, |it| it.time) - time))
+        let next = self.breaks.iter().take_while(|_| switches).find(|it| it.surface.is_some());
+        let ahead = time
+            + next
+                .map_or(f64::INFINITY, |it| 0.5 * (it.time - time))
                 .min(AHEAD * self.span)
                 .max(self.gap);
-            field.jump(time, all, &causes, tolerances, |field, _| {
+
+        // Each switch whose time depends on a parameter makes its own jump in the sensitivities, as if it came
+        // just after all that is fixed. Events have to come before the readings at their time.
+        let (fixed, mut moving): (Vec<usize>, Vec<usize>) = causes.iter().partition(|it| {
+            field.units.is_empty() || field.tape.gaps[**it].by_parameter.is_empty()
+        });
+        let switch = |field: &mut Field<'_>, all: &mut [f64], moving: &mut Vec<usize>| {
+            while let Some(surface) = moving.pop() {
+                field.jump(time, all, &[surface], tolerances, |field, _| {
+                    field.set_timed_levels(ahead, moving)
+                })?;
+            }
+            Ok(())
+        };
+        if has_jumped {
+            field.jump(time, all, &fixed, tolerances, |field, _| {
                 set_inputs(field);
-                if is_first || !causes.is_empty() {
-                    field.set_timed_levels(time + ahead);
+                if switches {
+                    field.set_timed_levels(ahead, &moving);
                 }
             })?;
         } else {
             set_inputs(field);
+        }
+        if !field.system.events.is_empty() {
+            switch(field, all, &mut moving)?;
         }
         loop {
             while self.readings.first().is_some_and(|it| it.0 <= now && it.1 <= self.doses_given) {
                 self.record(all);
             }
             let Some(dose) = self.doses.first().filter(|dose| dose.time <= now) else {
-                return Ok(has_jumped);
+                return switch(field, all, &mut moving).map(|()| has_jumped);
             };
             field.jump(time, all, &[], tolerances, |field, all| field.give(dose, all))?;
             (self.doses, self.doses_given, has_jumped) =

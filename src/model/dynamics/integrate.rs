@@ -12,6 +12,7 @@ use diffsol::{
 };
 
 use super::course::Course;
+use super::dips::first_dip;
 use super::field::Field;
 use super::jumps::Halt;
 
@@ -307,7 +308,20 @@ impl Integration<'_, '_> {
                 OdeSolverStopReason::RootFound(local, index) => (local, Some(leg.watched[index])),
                 _ => (now, None),
             };
-            let has_stopped = matches!(reason, OdeSolverStopReason::TstopReached);
+            let dip = first_dip(&leg.watched, [before, local], &mut |local, depths| {
+                if interpolate(local, &mut between).is_ok() {
+                    roots(
+                        self.field,
+                        origin + local * unit,
+                        &between[..count],
+                        &leg.watched,
+                        depths,
+                    );
+                }
+            });
+            let (local, crossed) =
+                dip.map_or((local, crossed), |(local, surface)| (local, Some(surface)));
+            let has_stopped = matches!(reason, OdeSolverStopReason::TstopReached) && dip.is_none();
             if !has_stopped && crossed.is_none() && now - before <= 1e-14 * now {
                 return Ok(Handover::Failed("the steps no longer advance the time".into()));
             }

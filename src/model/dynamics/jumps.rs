@@ -31,12 +31,16 @@ impl Field<'_> {
         literal(self.system.surfaces[surface].is_floor, gap)
     }
 
-    /// Sets the surfaces that depend on the time alone as they are at `time`.
-    pub fn set_timed_levels(&mut self, time: f64) {
+    /// Sets the surfaces that depend on the time alone as they are at `time`, but for those that are `held`.
+    pub fn set_timed_levels(&mut self, time: f64, held: &[usize]) {
         let (surfaces, at) = (&self.system.surfaces, self.tape.time());
         let now = std::mem::replace(&mut self.values[at], time);
         self.refresh_with(|it, gap, level| {
-            if surfaces[it].is_timed { literal(surfaces[it].is_floor, gap) } else { level }
+            if surfaces[it].is_timed && (level.is_nan() || !held.contains(&it)) {
+                literal(surfaces[it].is_floor, gap)
+            } else {
+                level
+            }
         });
         self.values[at] = now;
     }

@@ -8,6 +8,8 @@ mod course;
 #[cfg(feature = "dynamics")]
 mod describe;
 #[cfg(feature = "dynamics")]
+mod dips;
+#[cfg(feature = "dynamics")]
 mod field;
 #[cfg(feature = "dynamics")]
 mod integrate;

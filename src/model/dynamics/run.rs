@@ -169,7 +169,7 @@ impl RunSolver<'_> {
             timeline.first_values.iter().map(|&value| Knot { value, ..Knot::default() }).collect();
         earlier.iter().for_each(|knot| pieces[knot.input] = *knot);
         let mut field = Field::new(tape, self.system, values, units, pieces);
-        field.set_timed_levels(start - 4.0 * closeness(start, start + span));
+        field.set_timed_levels(start - 4.0 * closeness(start, start + span), &[]);
         field.update_levels(start, &vec![0.0; count]);
         let all = match self.initial_values(&mut field, span) {
             Ok(all) => all,
