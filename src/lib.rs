@@ -54,6 +54,8 @@
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod command;
+#[cfg(feature = "fit")]
+mod deadline;
 mod error;
 mod failure_note;
 #[cfg(feature = "fit")]

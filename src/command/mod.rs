@@ -142,6 +142,7 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
         .rival
         .as_ref()
         .map(|rival| (rival, fit_all(&shared, &prepare(&rival.curves, &shared, arguments), began)));
+    let deadline = shared.deadline(began);
     let analyze = |(index, fit): (usize, Result<Fit, Error>)| {
         let (curve, locate) = (&curves[index], |error: Error| job.locate(error, &curves[index]));
         let (mut fit, own) =
@@ -153,7 +154,7 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
         fit.warnings.extend(warning);
         let mut analysis = Analysis::new(fit, &job.main.text, dropped);
         analysis
-            .extend(arguments, own.model, new_rows.as_ref())
+            .extend(arguments, &own.model.within(&deadline), new_rows.as_ref())
             .map_err(|error| format!("{error:#}"))?;
         if let Some((rival, fits)) = &rivals {
             let model = rival.curves[index].model.as_ref().map_err(Error::clone);

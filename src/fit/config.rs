@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use super::likelihood::loss::Loss;
-use super::solve::deadline::{Deadline, FitProgress};
+use crate::deadline::{Deadline, FitProgress};
 use crate::error::Error;
 use crate::optimizer::flatten::{Bounds, Layout};
 use crate::setting::SettingNames;
@@ -244,13 +244,13 @@ impl FitConfig {
     }
 
     /// Of a fit that `began` then.
-    pub(super) fn deadline(&self, began: Instant) -> Deadline {
+    pub(crate) fn deadline(&self, began: Instant) -> Deadline {
         let at = self.time_budget.and_then(|budget| began.checked_add(budget));
         Deadline {
             at,
             interrupt: self.interrupt.clone(),
             progress: self.progress.clone(),
-            values: 0,
+            ..Deadline::default()
         }
     }
 }

@@ -12,12 +12,12 @@ use super::likelihood::noise::NoiseModel;
 use super::likelihood::weighting::Weighting;
 use super::output::display::significant;
 use super::result::{Derived, Fit};
-use super::solve::deadline::Deadline;
 use super::solve::levenberg_marquardt::InexactResiduals;
 use super::solve::local::{complete, confine, validate};
 use super::solve::model_residuals::ModelResiduals;
 use super::solve::problem::FitProblem;
 use super::starts::Effort;
+use crate::deadline::Deadline;
 use crate::error::Error;
 use crate::model::BoundModel;
 use crate::model::dynamics::{FINE, refined};
@@ -48,7 +48,8 @@ impl FitConfig {
         deadline: Deadline,
         effort: Effort,
     ) -> Result<Fit, Error> {
-        self.fit_values(model, deadline, effort).map_err(|error| locate(error, model))
+        self.fit_values(&model.within(&deadline), deadline, effort)
+            .map_err(|error| locate(error, model))
     }
 
     /// For each of the model's values, whether it has all that its noise needs.

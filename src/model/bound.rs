@@ -9,6 +9,7 @@ use super::experiment::Experiment;
 use super::graph::{Dependencies, Graph, Id, Node};
 use super::language::parsed::Model;
 use super::language::syntax::distinct;
+use crate::deadline::Deadline;
 use crate::error::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -95,9 +96,11 @@ pub struct Observation {
 #[derive(Clone, Debug)]
 pub struct BoundModel {
     pub(crate) core: Arc<Core>,
-    pub(crate) observations: Vec<Observation>,
+    pub(crate) observations: Arc<[Observation]>,
     /// How many times the usual accuracy of its differential equations has been raised.
     pub(crate) refinement: u8,
+    /// After it, a long evaluation gives NaN.
+    pub(crate) deadline: Deadline,
 }
 
 impl BoundModel {
@@ -147,14 +150,22 @@ impl BoundModel {
             let Observation { label, columns, labels, groups, root, derivatives, .. } = whole;
             let (label, columns, labels, derivatives) =
                 (label.clone(), columns.clone(), labels.clone(), derivatives.clone());
-            let (groups, root) = (groups.clone(), *root);
-            Observation { label, rows, values, columns, labels, groups, root, derivatives }
+            Observation {
+                label,
+                rows,
+                values,
+                columns,
+                labels,
+                groups: groups.clone(),
+                root: *root,
+                derivatives,
+            }
         };
-        Self {
-            core: self.core.clone(),
-            observations: self.observations.iter().map(narrow).collect(),
-            refinement: self.refinement,
-        }
+        Self { observations: self.observations.iter().map(narrow).collect(), ..self.clone() }
+    }
+
+    pub(crate) fn within(&self, deadline: &Deadline) -> Self {
+        Self { deadline: deadline.clone(), ..self.clone() }
     }
 
     /// With its differential equations solved at this level of accuracy.
@@ -185,11 +196,9 @@ impl BoundModel {
     }
 
     /// With no rows in any observation but the one at `index`.
-    pub(crate) fn only(mut self, index: usize) -> Self {
-        for (_, other) in self.observations.iter_mut().enumerate().filter(|it| it.0 != index) {
-            (other.rows, other.values) = Default::default();
-        }
-        self
+    pub(crate) fn only(&self, index: usize) -> Self {
+        let first: usize = self.observations[..index].iter().map(|it| it.rows.len()).sum();
+        self.subset(&(first..first + self.observations[index].rows.len()).collect::<Vec<_>>())
     }
 
     /// The derived values as a model of their own, and their names.
@@ -202,10 +211,7 @@ impl BoundModel {
                 None => derived.label.clone(),
             })
         });
-        (
-            Self { core: core.clone(), observations: core.derived.clone(), refinement: 0 },
-            names.collect(),
-        )
+        (Self { observations: core.derived[..].into(), ..self.clone() }, names.collect())
     }
 }
 

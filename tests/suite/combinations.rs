@@ -106,3 +106,64 @@ fn a_switch_can_leave_the_moment_of_another_or_of_a_dose() {
     let model = "dy/dt = -0.2*y*(t > lag); y(0) = 0; y += amt";
     assert_close(&field(&json(rows, &[&[model], &start[..]].concat()), "value"), &[0.7], 1e-6);
 }
+
+#[test]
+fn an_integral_finds_its_peak_at_any_place_and_scale() {
+    let root_pi = std::f64::consts::PI.sqrt();
+    let cases = [
+        ("exp(-((u - 532)/2.3)^2), u, 0, 1/0", 2.3 * root_pi),
+        ("exp(-((u - 5e14)/1e9)^2), u, -1/0, 1/0", 1e9 * root_pi),
+        ("exp(-(u/1e-7)^2), u, 1e3, -1e2", -1e-7 * root_pi),
+        ("1 + 1e4*exp(-((u - 0.3)/1e-5)^2), u, 0, 1", 1.0 + 0.1 * root_pi),
+        ("exp(-u/2e-9) + 1e-15*exp(-u/3e6), u, 0, 1/0", 5e-9),
+        ("exp(u)/(1 + exp(u))^2, u, -1/0, 1/0", 1.0),
+        ("1/(1 + (u/1e-6)^2), u, 0, 1/0", 0.5e-6 * std::f64::consts::PI),
+        ("abs(u - 7) < 1e-4, u, 0, 100", 2e-4),
+    ];
+    let definitions =
+        cases.iter().enumerate().map(|(k, it)| format!("; d{k} := a*integral({})", it.0));
+    let fit = json("x,y\n1,1\n2,2\n", &[&format!("y = a*x{}", definitions.collect::<String>())]);
+    let values: Vec<f64> =
+        (0..cases.len()).map(|k| fit["derived"][k]["value"].as_f64().unwrap()).collect();
+    assert_close(&values, &cases.map(|it| it.1), 1e-7);
+}
+
+#[test]
+fn a_step_inside_an_integral_has_a_derivative() {
+    let curve = |x: f64| 6.0 * (1.0 - (-(x - 2.3).max(0.0) / 3.0).exp()) + 0.02 * (7.0 * x).sin();
+    let rows = table("x,y", 20, |k| vec![0.5 * k, curve(0.5 * k)]);
+    let fit = |model: &str| json(&rows, &[model, "--start", "t0=2.05,a=1.5,tau=2"]);
+    let exact = fit("y = 0*t0 + a*tau*(1 - exp(-max(x - t0, 0)/tau))");
+    for step in ["(u > t0)", "(u >= t0)*(u - t0 > 0)", "floor(1 + (u - t0)/20)"] {
+        let found = fit(&format!("y = 0*t0 + integral({step}*a*exp(-(u - t0)/tau), u, 0, x)"));
+        for key in ["value", "std_error"] {
+            assert_close(&field(&found, key), &field(&exact, key), 1e-6);
+        }
+    }
+}
+
+#[test]
+fn a_failed_solve_or_integral_never_becomes_a_number() {
+    let rows = table("t,y", 6, |t| vec![t, 1.0 / (1.0 - 0.1 * t)]);
+    for model in [
+        "dA/dt = k*A^2; A(0) = 1; y = max(A, 0)",
+        "dA/dt = k*A^2; A(0) = 1; y = where(A > 0, A, 0)",
+        "y = max(1 + integral(k/(1 - k*u)^2, u, 0, t), 0)",
+    ] {
+        let (values, _) = predictions(&rows, &[model, "--start", "k=0.09"], "t\n5\n20\n");
+        assert!((values[0] - 2.0).abs() < 1e-5 && values[1].is_nan(), "{model}: {values:?}");
+    }
+}
+
+#[test]
+fn an_interrupt_ends_a_solve_that_would_take_minutes() {
+    use burn_ncg::model::{Data, Model};
+    let data = Data::new().with_numbers("t", [1.0, 2.0]).with_numbers("y", [1.0, 2.0]);
+    let rates = (0..40)
+        .map(|k| format!("; dv{k}/dt = -1e10*z{k}; dz{k}/dt = k*v{k}; z{k}(0) = 1; v{k}(0) = 0"));
+    let model =
+        Model::parse(&format!("y = z0{}", rates.collect::<String>())).unwrap().bind(&data).unwrap();
+    let config =
+        fit::FitConfig::new().with_start("k", 1.0).with_interrupt(std::sync::Arc::new(true.into()));
+    assert!(config.fit_model(&model).unwrap_err().to_string().contains("interrupted"));
+}

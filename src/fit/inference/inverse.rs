@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::band::Band;
 use super::goodness::finite;
+use crate::deadline::OUT_OF_TIME;
 use crate::error::Error;
 use crate::fit::result::Fit;
 use crate::model::{BoundModel, Data, Observation};
@@ -88,6 +89,7 @@ impl Fit {
         }
         groups.retain(|rows| !rows.is_empty());
         let (predictor, values) = predictor(&core.data, observation, &groups)?;
+        let stopwatch = model.deadline.stopwatch();
         for &y in readings {
             let data = core.data.clone().with_numbers(column, vec![y; values.len()]);
             let left = data.evaluate(&observation.label)?;
@@ -122,7 +124,10 @@ impl Fit {
                     interval,
                     warnings,
                 };
-                found.extend(curve.solve(&blank)?);
+                match stopwatch.is_cut_off() {
+                    true => found.push(Inverse { warnings: vec![OUT_OF_TIME.into()], ..blank }),
+                    false => found.extend(curve.solve(&blank)?),
+                }
             }
         }
         Ok(found)

@@ -1,5 +1,4 @@
 //! A local fit: Levenberg–Marquardt on a streaming QR factorization, within the solver.
-pub(crate) mod deadline;
 pub(crate) mod levenberg_marquardt;
 pub(crate) mod linearization;
 pub(crate) mod local;

@@ -53,6 +53,10 @@ impl Linearize for ModelResiduals<'_> {
         Ok(self.derivatives.linearize_at(point, point, &task.weighting))
     }
 
+    fn limit_cost(&mut self, is_limited: bool) {
+        self.derivatives.limit_steps(is_limited);
+    }
+
     fn loss(&mut self, point: &[f64], task: &FitProblem) -> Result<f64, Error> {
         let (residuals, weighting) = (self.residuals(point, task)?, &task.weighting);
         Ok(weighting.total(&residuals) + weighting.prior_loss(point, &mut []))

@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use burn::tensor::DType;
 
-use super::deadline::Deadline;
 use super::levenberg_marquardt::{InexactResiduals, LevenbergMarquardt, Linearization};
 use super::linearization::NonFiniteTerm;
 use super::qr::RFactor;
+use crate::deadline::Deadline;
 use crate::error::Error;
 use crate::fit::likelihood::weighting::Weighting;
 use crate::fit::result::JacobianSource;
@@ -39,6 +39,9 @@ pub(crate) trait Linearize {
     ) -> Result<Option<(f64, Vec<f64>)>, Error> {
         Ok(None)
     }
+
+    /// From now on, gives up a point that costs far more to evaluate than the last one did; or no longer does.
+    fn limit_cost(&mut self, _is_limited: bool) {}
 
     /// The loss alone.
     fn loss(&mut self, point: &[f64], task: &FitProblem) -> Result<f64, Error> {
@@ -134,6 +137,7 @@ impl FitProblem {
         let mut problem =
             LeastSquares { function, task: self, start, preconditioner, latest: known, noise: 0.0 };
         let finish = solver.run(&mut problem, &Call::to_the_end(&settings, self.limits.as_ref()));
+        problem.function.limit_cost(false);
         let at = finish.at.ok_or_else(|| Error::Input(finish.report.cause()))?;
         let point = solver.vectors.read_all(at.point);
         let model = problem.latest.filter(|latest| latest.point.as_slice() == point);
@@ -221,6 +225,7 @@ impl Precondition for LeastSquares<'_> {
     ) -> Result<StepKind, Error> {
         let point = vectors.read_all(location.point);
         self.noise = self.linearize(&point)?.map_or(0.0, |here| here.noise);
+        self.function.limit_cost(true);
         let free = location.free.map_or_else(
             || vec![true; point.len()],
             |free| vectors.read_all(free).iter().map(|flag| *flag > 0.0).collect(),

@@ -87,7 +87,7 @@ impl<'a> Hints<'a> {
         let (fitted, mut first) =
             (best.filter(|_| core.system.is_none()).and_then(|point| model.predict(point).ok()), 0);
         let (mut residuals, mut edges) = (Vec::new(), Vec::new());
-        for observation in &model.observations {
+        for observation in model.observations() {
             let mean = observation.values.iter().sum::<f64>() / observation.rows.len() as f64;
             let residual = |index: usize| {
                 (observed[index] - fitted.as_ref().map_or(mean, |it| it[index]))

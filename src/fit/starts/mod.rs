@@ -312,7 +312,11 @@ impl<'a> Searcher<'a> {
                     };
                     projection.score(&hints.draw(base, &subset, &mut rng))
                 };
-                let candidates = (0..afford(draws)).into_par_iter().filter_map(draw).collect();
+                let candidates = (0..afford(draws))
+                    .into_par_iter()
+                    .filter(|_| !self.task.is_overdue())
+                    .filter_map(draw)
+                    .collect();
                 let chosen = self.choose(candidates, afford(fits).max(3), round);
                 pool.par_extend(
                     chosen.par_iter().filter_map(|it| projection.fit(&it.point, short)),
@@ -463,7 +467,7 @@ pub(super) fn is_rearranged(a: &[f64], b: &[f64]) -> bool {
 /// at random from its own interval, since an even stride would alias a wave.
 fn thin(model: &BoundModel, task: &FitProblem, most: usize) -> Vec<usize> {
     let (mut strata, mut first) = (Vec::new(), 0);
-    for observation in &model.observations {
+    for observation in model.observations() {
         strata.extend(model.core.strata(observation).into_iter().map(|stratum| {
             let indices = stratum.into_iter().map(|index| first + index);
             indices.filter(|index| task.weighting.precisions[*index] > 0.0).collect::<Vec<_>>()

@@ -167,8 +167,8 @@ impl<'a> Projection<'a> {
     }
 
     pub fn score(&self, point: &[f64]) -> Option<Candidate> {
-        let mut point = point.to_vec();
-        let (loss, _) = self.project(&mut point).ok().filter(|_| !self.whole.is_overdue())?;
+        let mut point = (!self.whole.is_overdue()).then(|| point.to_vec())?;
+        let (loss, _) = self.project(&mut point).ok()?;
         Some(Candidate { point, loss, has_converged: self.varied.is_empty() })
     }
 
@@ -196,7 +196,7 @@ impl<'a> Projection<'a> {
 
     /// The solver's result from `start`, within `budget` evaluations.
     pub fn fit(&self, start: &[f64], budget: usize) -> Option<Candidate> {
-        if self.varied.is_empty() {
+        if self.varied.is_empty() || self.whole.is_overdue() {
             return self.score(start);
         }
         let starts = self.varied.iter().map(|k| start[*k]);

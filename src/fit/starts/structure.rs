@@ -34,7 +34,7 @@ pub(super) struct Structure<'a> {
 fn linear_grouped(model: &BoundModel, is_free: &[bool]) -> Vec<usize> {
     let graph = &model.core.graph;
     let mut conflicts = vec![Vec::new(); is_free.len()];
-    for observation in &model.observations {
+    for observation in model.observations() {
         for &(leaf, derivative) in &observation.derivatives {
             if let Node::GroupedParameter(grouped) = leaf {
                 conflicts[grouped].extend(graph.grouped_parameters([derivative]));

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use crate::deadline::Deadline;
 use crate::error::Error;
 use crate::model::bound::{BoundModel, ColumnKind, Core, Group, GroupedParameter, Observation};
 use crate::model::data::{Data, MISSING};
@@ -65,7 +66,7 @@ impl BoundModel {
     pub fn at(&self, data: &Data) -> Result<Self, Error> {
         let driving = self.driving_columns();
         if driving.is_empty() || driving.iter().any(|name| data.numbers(name).is_some()) {
-            return Binder::new(&self.core.model, data, Some(&self.core)).finish();
+            return self.rebound(data, false);
         }
         let empty = vec![f64::NAN; data.rows()?];
         self.at_times(
@@ -75,12 +76,13 @@ impl BoundModel {
 
     /// The same, and each run keeps its inputs and doses whatever the data say.
     pub(crate) fn at_times(&self, data: &Data) -> Result<Self, Error> {
-        let keeps_schedule = self
-            .core
-            .system
-            .as_ref()
-            .is_some_and(|it| !it.inputs.is_empty() || !it.doses.is_empty());
-        Binder { keeps_schedule, ..Binder::new(&self.core.model, data, Some(&self.core)) }.finish()
+        let system = self.core.system.as_ref();
+        self.rebound(data, system.is_some_and(|it| !it.inputs.is_empty() || !it.doses.is_empty()))
+    }
+
+    fn rebound(&self, data: &Data, keeps_schedule: bool) -> Result<Self, Error> {
+        let binder = Binder::new(&self.core.model, data, Some(&self.core));
+        Ok(Binder { keeps_schedule, ..binder }.finish()?.within(&self.deadline))
     }
 }
 
@@ -322,7 +324,8 @@ impl<'a> Binder<'a> {
             observation.derivatives = core.graph.derivatives(observation.root);
         }
         core.system.iter_mut().for_each(|system| system.differentiate(&mut core.graph));
-        Ok(BoundModel { core: Arc::new(core), observations, refinement: 0 })
+        let (core, observations) = (Arc::new(core), observations.into());
+        Ok(BoundModel { core, observations, refinement: 0, deadline: Deadline::default() })
     }
 
     /// Without a left side, `label` is a state that is observed in the column of its name.

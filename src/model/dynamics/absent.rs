@@ -1,8 +1,9 @@
 //! What stands for the solver without the feature `dynamics`. No model then has a system, so no
 //! value of these types can exist.
 
+use crate::deadline::Stopwatch;
 use crate::model::bound::{BoundModel, Core};
-use crate::model::system::OdeSystem;
+use crate::model::dynamics::system::OdeSystem;
 
 pub(in crate::model) enum Schedule {}
 
@@ -25,7 +26,13 @@ impl Schedule {
         match *self {}
     }
 
-    pub fn solve(&self, _: &Core, _: &OdeSystem, _: &[f64]) -> Trajectories {
+    pub fn limit_steps(&mut self, _: bool) {}
+
+    pub fn began_unstable(&self) -> bool {
+        match *self {}
+    }
+
+    pub fn solve(&self, _: &Core, _: &OdeSystem, _: &[f64], _: &Stopwatch<'_>) -> Trajectories {
         match *self {}
     }
 }

@@ -15,6 +15,7 @@ use super::course::Course;
 use super::dips::first_dip;
 use super::field::Field;
 use super::jumps::Halt;
+use crate::deadline::{OUT_OF_TIME, Stopwatch};
 
 type DenseMatrix = NalgebraMat<f64>;
 
@@ -23,7 +24,7 @@ type DenseMatrix = NalgebraMat<f64>;
 const STIFF: f64 = 800.0;
 const STEP_REACH: f64 = 3.0;
 
-/// Explicit steps between two looks at the Jacobian.
+/// Steps between two looks at the Jacobian, and at the clock.
 const LOOK_EVERY: usize = 12;
 
 /// A state this many times its usual size has blown up. If the solver fails, the second multiple is enough.
@@ -53,7 +54,9 @@ pub(super) struct Integration<'a, 'b> {
     pub sizes: &'b [f64],
     pub floors: &'b [f64],
     pub peaks: Vec<f64>,
-    pub steps_left: usize,
+    pub steps: usize,
+    pub most_steps: usize,
+    pub stopwatch: &'b Stopwatch<'b>,
 }
 
 /// What one solver needs besides. It counts the time in `unit`s from `origin`.
@@ -386,12 +389,16 @@ impl Integration<'_, '_> {
                 rounded(time)
             )));
         }
-        self.steps_left = self.steps_left.checked_sub(1).ok_or_else(|| {
-            Halt::Fault(format!(
-                "the steps ran out at time {}: the solution changes too fast to follow",
-                rounded(time)
-            ))
-        })?;
+        self.steps += 1;
+        if self.steps.is_multiple_of(LOOK_EVERY) && self.stopwatch.is_cut_off() {
+            return Err(Halt::Fault(OUT_OF_TIME.into()));
+        }
+        if self.steps > self.most_steps {
+            let time = rounded(time);
+            return Err(Halt::Fault(format!(
+                "the steps ran out at time {time}: the solution changes too fast to follow"
+            )));
+        }
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! The solve of one run: its initial values, its tolerances, and its sensitivities.
 
 use std::cell::RefCell;
+use std::sync::atomic::Ordering;
 
 use rayon::prelude::*;
 
@@ -11,6 +12,7 @@ use super::integrate::{Integration, rounded};
 use super::jumps::Halt;
 use super::schedule::{Schedule, ScheduledRun, Trajectories};
 use super::system::OdeSystem;
+use crate::deadline::Stopwatch;
 use crate::failure_note;
 use crate::model::bound::Core;
 use crate::model::experiment::Knot;
@@ -35,6 +37,7 @@ pub(super) struct RunSolver<'a> {
     pub core: &'a Core,
     pub system: &'a OdeSystem,
     pub run: &'a ScheduledRun,
+    pub stopwatch: &'a Stopwatch<'a>,
 }
 
 /// For each reading that was reached: the states, and then the sensitivities of each. And why the
@@ -135,7 +138,11 @@ impl RunSolver<'_> {
         let (tape, start, states) = (field.tape, self.run.timeline.start, &self.system.states);
         let given: Vec<f64> = tape.initials.iter().map(|it| field.values[it.at]).collect();
         if states.iter().any(|it| self.core.graph.dependencies[it.initial.root].on_states) {
-            return field.solve_initial_values(start, &self.sizes(given.into_iter()), span);
+            let all = field.solve_initial_values(start, &self.sizes(given.into_iter()), span)?;
+            if field.units.is_empty() && field.is_unstable(start, &all, span) {
+                self.schedule.began_unstable.store(true, Ordering::Relaxed);
+            }
+            return Ok(all);
         }
         if let Some(state) = given.iter().position(|value| !value.is_finite()) {
             return Err(format!("the initial value of {} is {}", states[state].name, given[state]));
@@ -211,7 +218,7 @@ impl RunSolver<'_> {
             &timeline.doses,
             if is_watched { (PARTS * density).round() } else { 1.0 },
         );
-        let steps_left = MOST_STEPS[usize::from(!is_coarse)]
+        let most_steps = MOST_STEPS[usize::from(!is_coarse)]
             + STEPS_PER_READING * readings.len()
             + STEPS_PER_STOP * course.stops_left();
         let (field, peaks) =
@@ -225,9 +232,12 @@ impl RunSolver<'_> {
             sizes,
             floors: &floors,
             peaks,
-            steps_left,
+            steps: 0,
+            most_steps: most_steps.min(self.schedule.most_steps),
+            stopwatch: self.stopwatch,
         };
         let halt = integration.run().err().map(|halt| (halt, integration.time));
+        self.schedule.steps.fetch_max(integration.steps, Ordering::Relaxed);
         ((integration.course.recorded, halt), integration.peaks)
     }
 
@@ -260,7 +270,14 @@ impl RunSolver<'_> {
 
 impl Schedule {
     /// After a breakdown the states are NaN, and a failure note says why.
-    pub fn solve(&self, core: &Core, system: &OdeSystem, point: &[f64]) -> Trajectories {
+    pub fn solve(
+        &self,
+        core: &Core,
+        system: &OdeSystem,
+        point: &[f64],
+        stopwatch: &Stopwatch<'_>,
+    ) -> Trajectories {
+        self.steps.store(0, Ordering::Relaxed);
         let states = system.states.len();
         let width = states * (1 + self.grouped_parameters.len());
         let mut values =
@@ -272,7 +289,7 @@ impl Schedule {
             .map(|run| Some((run, rest.split_off_mut(..run.readings.len() * width)?)));
         let parts: Vec<(&ScheduledRun, &mut [f64])> = parts.flatten().collect();
         let solve = |(run, out): (&ScheduledRun, &mut [f64])| {
-            RunSolver { schedule: self, core, system, run }.fill(point, out)
+            RunSolver { schedule: self, core, system, run, stopwatch }.fill(point, out)
         };
         let outcomes: Vec<Result<(), String>> = match parts.len() {
             1 => parts.into_iter().map(solve).collect(),

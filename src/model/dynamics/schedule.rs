@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use super::breaks::TimeStructure;
 use super::course::{Moment, extent};
@@ -15,6 +16,8 @@ use crate::model::graph::{Id, Node};
 
 /// Each refinement makes the stops and the scans of a run this much denser, so that they fall elsewhere.
 const DENSER: f64 = 2.39;
+/// A trial may take this many times the steps of the point that it is tried from, and so many more.
+const TRIAL_STEPS: (usize, usize) = (10, 1000);
 
 pub(crate) struct ScheduledRun {
     /// A row of the data, for the columns and the groups.
@@ -42,6 +45,11 @@ pub(in crate::model) struct Schedule {
     pub(super) tolerance: f64,
     pub(super) is_coarse: bool,
     pub(super) density: f64,
+    /// The most steps that a run of the last solve took, and the most that one may take.
+    pub(super) steps: AtomicUsize,
+    pub(super) most_steps: usize,
+    /// Whether a run has begun in a steady state that is unstable.
+    pub(super) began_unstable: AtomicBool,
 }
 
 /// For each time of each run: the states, then their derivatives by each grouped parameter.
@@ -168,6 +176,9 @@ impl Schedule {
             tolerance: refined(tolerance, model.refinement),
             is_coarse: tolerance > FINE,
             density: DENSER.powi(model.refinement.into()),
+            steps: 0.into(),
+            most_steps: usize::MAX,
+            began_unstable: false.into(),
         })
     }
 
@@ -177,6 +188,15 @@ impl Schedule {
 
     pub fn time_indices(&self, observation: usize) -> &[usize] {
         &self.time_indices[observation]
+    }
+
+    pub fn limit_steps(&mut self, is_limited: bool) {
+        let most = TRIAL_STEPS.0 * *self.steps.get_mut() + TRIAL_STEPS.1;
+        self.most_steps = if is_limited { most } else { usize::MAX };
+    }
+
+    pub fn began_unstable(&self) -> bool {
+        self.began_unstable.load(Ordering::Relaxed)
     }
 
     /// About the operations in one solve.

@@ -19,6 +19,8 @@ const SOLVED: f64 = 1e-12;
 
 /// Pivots further apart than this show a conserved quantity.
 const SINGULAR: f64 = 1e-13;
+/// A change that grows by less than this share in a run does not count.
+const LEAST_GROWTH: f64 = 1e-6;
 
 impl Field<'_> {
     /// The equations at these states, and their derivatives by the states and by the parameters.
@@ -51,14 +53,25 @@ impl Field<'_> {
                 by_parameter[(row, *column)] = self.derivative(*at);
             }
         }
-        let misfit = |row: usize, _| {
+        let residual = |row: usize, _| {
             if is_steady(row) {
                 self.values[tape.rates[row]]
             } else {
                 self.values[tape.initials[row].at] - states[row]
             }
         };
-        (DVector::from_fn(count, misfit), by_state, by_parameter)
+        (DVector::from_fn(count, residual), by_state, by_parameter)
+    }
+
+    /// Whether a small change of the steady ones among these `states` would grow within a run of this `span`.
+    pub fn is_unstable(&mut self, time: f64, states: &[f64], span: f64) -> bool {
+        let steady: Vec<usize> =
+            (0..states.len()).filter(|k| self.system.states[*k].is_steady).collect();
+        let jacobian = self.balance(time, states).1.select_rows(&steady).select_columns(&steady);
+        let least = (LEAST_GROWTH / span).max(SOLVED * jacobian.amax());
+        let schur =
+            (!steady.is_empty()).then(|| jacobian.try_schur(f64::EPSILON, MOST_STEPS)).flatten();
+        schur.is_some_and(|it| it.complex_eigenvalues().iter().any(|it| it.re > least))
     }
 
     /// The states at the start, then their sensitivities. The search for them begins at their `sizes`,
@@ -73,13 +86,13 @@ impl Field<'_> {
         let (mut states, mut length) = (DVector::from_column_slice(sizes), 1e-3 * span);
         // The others follow the steady ones at once, and a few passes settle any chain of them.
         for _ in 0..3 {
-            let misfit = self.balance(time, states.as_slice()).0;
+            let residual = self.balance(time, states.as_slice()).0;
             (0..sizes.len())
-                .filter(|k| !is_steady[*k] && misfit[*k].is_finite())
-                .for_each(|k| states[k] += misfit[k]);
+                .filter(|k| !is_steady[*k] && residual[*k].is_finite())
+                .for_each(|k| states[k] += residual[k]);
         }
         for _ in 0..MOST_STEPS {
-            let (misfit, by_state, mut by_parameter) = self.balance(time, states.as_slice());
+            let (residual, by_state, mut by_parameter) = self.balance(time, states.as_slice());
             let units = DVector::from_fn(sizes.len(), |k, _| states[k].abs() + SMALL * sizes[k]);
             // With each equation and each state in its own unit, so that the pivots can be compared.
             let step = |inverse_length: f64, right: &DMatrix<f64>| {
@@ -94,8 +107,8 @@ impl Field<'_> {
                 let solved = lu.solve(&right).filter(|it| it.iter().all(|it| it.is_finite()));
                 solved.filter(|_| lu.u().diagonal().amin() > SINGULAR)
             };
-            let misfit = DMatrix::from_column_slice(sizes.len(), 1, misfit.as_slice());
-            let change = match step(0.0, &misfit).filter(|newton| newton.amax() < NEAR) {
+            let residual = DMatrix::from_column_slice(sizes.len(), 1, residual.as_slice());
+            let change = match step(0.0, &residual).filter(|newton| newton.amax() < NEAR) {
                 Some(newton) if newton.amax() < SOLVED => {
                     by_parameter
                         .column_iter_mut()
@@ -114,8 +127,10 @@ impl Field<'_> {
                 }
                 Some(newton) => newton,
                 None => {
-                    match step(length.recip(), &misfit).filter(|it| it.amax() <= LARGEST_CHANGE) {
-                        Some(change) if change.amax() < SOLVED && step(0.0, &misfit).is_none() => {
+                    match step(length.recip(), &residual).filter(|it| it.amax() <= LARGEST_CHANGE) {
+                        Some(change)
+                            if change.amax() < SOLVED && step(0.0, &residual).is_none() =>
+                        {
                             return Err("the steady state is not unique: if a total is conserved, give one state as that total less the others' initial values".into());
                         }
                         Some(change) => {

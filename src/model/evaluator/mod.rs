@@ -7,4 +7,4 @@ mod tensor;
 mod terms;
 
 pub(crate) use orthogonal::PredictorErrors;
-pub(crate) use sweep::{Evaluator, RowBlock};
+pub(crate) use sweep::{Doubt, Evaluator, RowBlock};

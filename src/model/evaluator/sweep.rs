@@ -5,8 +5,9 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::orthogonal::{OrthogonalDistance, PredictorErrors};
+use crate::deadline::Stopwatch;
 use crate::error::Error;
-use crate::model::bound::{BoundModel, Core};
+use crate::model::bound::{BoundModel, Core, Observation};
 use crate::model::dynamics::{FINE, Schedule, Trajectories};
 use crate::model::graph::program::{BLOCK, Interpreter, Program};
 use crate::model::graph::quadrature::Accuracy;
@@ -23,6 +24,13 @@ pub(crate) struct RowBlock<'a> {
     /// Column by column: the derivative by each parameter asked for, and last the predictions or
     /// the residuals.
     pub columns: &'a mut [f64],
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Doubt {
+    /// In this observation or derived value, an integrand was 0 at every point that was tried.
+    EmptyIntegral(String),
+    UnstableStart,
 }
 
 struct Compiled {
@@ -94,7 +102,7 @@ impl<'a> Evaluator<'a> {
 
     /// Makes the residuals orthogonal distances.
     pub fn with_predictor_errors(mut self, errors: &[PredictorErrors]) -> Self {
-        let each = self.compiled.iter_mut().zip(&self.model.observations);
+        let each = self.compiled.iter_mut().zip(self.model.observations());
         for (compiled, observation) in each.filter(|_| !errors.is_empty()) {
             compiled.orthogonal = OrthogonalDistance::new(&self.model.core, observation, errors);
         }
@@ -106,9 +114,14 @@ impl<'a> Evaluator<'a> {
         self.places[parameter]
     }
 
+    /// From now on, gives up a solve that takes far more steps than the last one did; or no longer does.
+    pub fn limit_steps(&mut self, is_limited: bool) {
+        self.schedule.iter_mut().for_each(|it| it.limit_steps(is_limited));
+    }
+
     /// About the operations in one sweep.
     pub fn work(&self) -> usize {
-        let each = self.compiled.iter().zip(&self.model.observations);
+        let each = self.compiled.iter().zip(self.model.observations());
         each.map(|(compiled, observation)| compiled.program.work() * observation.rows.len())
             .sum::<usize>()
             + self.schedule.as_ref().map_or(0, Schedule::work)
@@ -125,29 +138,31 @@ impl<'a> Evaluator<'a> {
         visit: impl Fn(&mut T, RowBlock<'_>) + Sync,
     ) -> Vec<T> {
         let (total, core) = (self.model.len(), &self.model.core);
-        let solved = self
-            .schedule
-            .as_ref()
-            .zip(core.system.as_ref())
-            .map(|(it, system)| (it, it.solve(core, system, point)));
+        let stopwatch = self.model.deadline.stopwatch();
+        let schedule = self.schedule.as_ref().zip(core.system.as_ref());
+        let solved = schedule.map(|(it, system)| (it, it.solve(core, system, point, &stopwatch)));
         let task = |first: usize| {
             let mut total_of_task = new();
             for index in 0..self.compiled.len() {
+                let range = first..total.min(first + ROWS_PER_TASK);
+                let visit = |block: RowBlock<'_>| visit(&mut total_of_task, block);
                 self.sweep_part(
                     index,
-                    first..total.min(first + ROWS_PER_TASK),
-                    point,
+                    range,
+                    (point, &stopwatch),
                     precisions,
                     solved.as_ref(),
-                    |block| visit(&mut total_of_task, block),
+                    visit,
                 );
             }
             total_of_task
         };
-        match total.div_ceil(ROWS_PER_TASK) {
+        let totals = match total.div_ceil(ROWS_PER_TASK) {
             0 | 1 => vec![task(0)],
             count => (0..count).into_par_iter().map(|index| task(index * ROWS_PER_TASK)).collect(),
-        }
+        };
+        stopwatch.finish();
+        totals
     }
 
     /// Those values in `range` that belong to the observation at `index`.
@@ -155,7 +170,7 @@ impl<'a> Evaluator<'a> {
         &self,
         index: usize,
         range: Range<usize>,
-        point: &[f64],
+        (point, stopwatch): (&[f64], &Stopwatch<'_>),
         precisions: Option<&[f64]>,
         solved: Option<&(&Schedule, Trajectories)>,
         mut visit: impl FnMut(RowBlock<'_>),
@@ -168,7 +183,7 @@ impl<'a> Evaluator<'a> {
         }
         let (core, longest) = (&*self.model.core, BLOCK.min(end - start));
         let mut interpreter = compiled.program.start(longest, |leaf| core.leaf(leaf, 0, point));
-        interpreter.accuracy = self.accuracy;
+        (interpreter.accuracy, interpreter.stopwatch) = (self.accuracy, Some(stopwatch));
         let mut columns = vec![0.0; longest * self.width];
         for first in (start..end).step_by(BLOCK) {
             let rows = &observation.rows[first..end.min(first + BLOCK)];
@@ -196,9 +211,15 @@ impl<'a> Evaluator<'a> {
             });
             let columns = &mut columns[..rows.len() * self.width];
             self.gather(compiled, &interpreter, rows, columns);
-            states.iter().for_each(|states| {
-                self.add_through_states(compiled, &interpreter, rows, states, columns)
-            });
+            if let Some(states) = &states {
+                self.add_through_states(compiled, &interpreter, rows, states, columns);
+                // `max` or a test would turn the NaN of a failed solve into a number.
+                let predictions =
+                    columns[rows.len() * (self.width - 1)..].iter_mut().zip(states.time_indices);
+                predictions
+                    .filter(|it| states.trajectories.state(*it.1, 0).is_nan())
+                    .for_each(|it| *it.0 = f64::NAN);
+            }
             match (shifts, precisions) {
                 (Some(shifts), Some(precisions)) => shifts.write_distances(columns, precisions),
                 (_, Some(_)) => {
@@ -316,6 +337,37 @@ impl BoundModel {
     pub fn predict(&self, parameters: &[f64]) -> Result<Vec<f64>, Error> {
         self.check_count(parameters.len())?;
         Ok(Evaluator::new(self, &[]).values(parameters, None))
+    }
+
+    /// What may be wrong with the values at `point`, though they are finite.
+    pub(crate) fn doubts(&self, point: &[f64]) -> Vec<Doubt> {
+        let (core, graph) = (&self.core, &self.core.graph);
+        let is_blind = |observation: &Observation| {
+            let values = |id: Id| core.evaluate(id, &observation.rows, point);
+            graph.parts([observation.root]).into_iter().any(|id| {
+                let (Node::Integral(_, _, from, to), 0) =
+                    (graph.nodes[id], graph.dependencies[id].variables)
+                else {
+                    return false;
+                };
+                values(from) != values(to) && values(id).iter().all(|it| *it == 0.0)
+            })
+        };
+        let blind = self
+            .observations
+            .iter()
+            .chain(&core.derived)
+            .filter(|it| core.has_integrals() && is_blind(it));
+        let mut doubts: Vec<Doubt> =
+            blind.map(|it| Doubt::EmptyIntegral(it.label.clone())).collect();
+        if core.system.iter().flat_map(|it| &it.states).any(|it| it.is_steady) {
+            let evaluator = Evaluator::new(self, &[]);
+            evaluator.values(point, None);
+            doubts.extend(
+                evaluator.schedule.filter(Schedule::began_unstable).map(|_| Doubt::UnstableStart),
+            );
+        }
+        doubts
     }
 }
 

@@ -37,7 +37,14 @@ impl Graph {
             }
             let mut shares = Vec::new();
             if let Node::Integral(level, integrand, from, to) = node {
-                for (constant, derivative) in self.adjoints(integrand, Some(level), varies) {
+                let mut integrands = self.adjoints(integrand, Some(level), varies);
+                for constant in self.constants_of_steps(integrand, level) {
+                    if varies(self.dependencies[constant]) {
+                        integrands
+                            .push((constant, self.binary(Binary::Jumps, integrand, constant)));
+                    }
+                }
+                for (constant, derivative) in integrands {
                     let integral = self.integral(level, derivative, [from, to]);
                     shares.push((constant, self.binary(Binary::Chain, adjoint, integral)));
                 }

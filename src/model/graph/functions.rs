@@ -72,6 +72,9 @@ pub(crate) enum Binary {
     Faddeeva,
     FaddeevaDerivativeReal,
     FaddeevaDerivativeImaginary,
+    /// Only as a whole integrand: the part of the derivative of the first operand's integral by the second
+    /// that comes from moving its steps.
+    Jumps,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -233,6 +236,7 @@ impl Binary {
             Self::Or => f64::from(a != 0.0 || b != 0.0),
             Self::Chain if (a == 0.0) | (b == 0.0) => 0.0,
             Self::Chain => a * b,
+            Self::Jumps => f64::NAN,
             Self::Faddeeva => Complex64::new(a, b).w().re,
             Self::FaddeevaDerivativeReal => faddeeva_derivative(Complex64::new(a, b)).re,
             Self::FaddeevaDerivativeImaginary => faddeeva_derivative(Complex64::new(a, b)).im,

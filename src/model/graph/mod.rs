@@ -3,6 +3,7 @@
 mod derivatives;
 pub(crate) mod functions;
 mod integral;
+mod landmarks;
 mod nodes;
 pub(crate) mod program;
 pub(crate) mod quadrature;

@@ -1,11 +1,12 @@
 //! Some nodes of a graph, compiled to steps on blocks of rows. A block's registers stay in cache, and
 //! the choice of operation is made once for all its rows.
 
-use std::collections::HashMap;
-
 use super::functions::{Binary, Unary};
-use super::nodes::{Dependencies, Graph, Id, Node};
+use super::landmarks::{Marker, jumps};
+use super::nodes::{Graph, Id, Node};
 use super::quadrature::{self, Accuracy};
+use crate::deadline::{OUT_OF_TIME, Stopwatch};
+use crate::failure_note;
 
 /// Rows in a block.
 pub(crate) const BLOCK: usize = 256;
@@ -15,6 +16,8 @@ pub(crate) const BLOCK: usize = 256;
 enum Instruction {
     Node(Node),
     Integral(Integrand, Vec<usize>),
+    /// Copies each NaN of this register, since `max` or a test would turn a failed integral into a number.
+    KeepNan(usize),
 }
 
 #[derive(Clone, Debug)]
@@ -66,6 +69,17 @@ impl Program {
                 node => Instruction::Node(node.with_operands(|operand| register[operand])),
             };
             steps.push((register[id], instruction));
+            let strict = match graph.nodes[id] {
+                Node::Where(..) => 1,
+                Node::Binary(
+                    Binary::Chain | Binary::Add | Binary::Subtract | Binary::Multiply,
+                    ..,
+                ) => 0,
+                _ => 2,
+            };
+            let integrals =
+                arguments(id).take(strict).filter(|it| graph.dependencies[*it].on_integrals);
+            steps.extend(integrals.map(|it| (register[id], Instruction::KeepNan(register[it]))));
             for operand in arguments(id).filter(|operand| varies(*operand)) {
                 spare.extend(
                     last_use[operand].take_if(|user| *user == id).map(|_| register[operand]),
@@ -92,7 +106,10 @@ impl Program {
     pub fn work(&self) -> usize {
         let work = |(_, instruction): &(usize, Instruction)| match instruction {
             Instruction::Node(_) => 1,
-            Instruction::Integral(integrand, _) => integrand.work(),
+            Instruction::Integral(integrand, _) => {
+                8 * quadrature::POINTS * integrand.program.work()
+            }
+            Instruction::KeepNan(_) => 0,
         };
         self.steps.iter().map(work).sum()
     }
@@ -105,7 +122,14 @@ impl Program {
         for &register in &self.spread {
             registers[register * width..][..width].fill(values[register]);
         }
-        Interpreter { program: self, registers, width, len: 0, accuracy: Accuracy::FULL }
+        Interpreter {
+            program: self,
+            registers,
+            width,
+            len: 0,
+            accuracy: Accuracy::FULL,
+            stopwatch: None,
+        }
     }
 }
 
@@ -116,6 +140,7 @@ pub(crate) struct Interpreter<'a> {
     len: usize,
     /// Of its integrals.
     pub accuracy: Accuracy,
+    pub stopwatch: Option<&'a Stopwatch<'a>>,
 }
 
 impl Interpreter<'_> {
@@ -135,7 +160,14 @@ impl Interpreter<'_> {
                 Instruction::Node(node) => *node,
                 Instruction::Integral(integrand, arguments) => {
                     let arguments: Vec<&[f64]> = arguments.iter().map(|it| of(*it)).collect();
-                    integrand.integrate(&arguments, self.accuracy, out);
+                    integrand.integrate(&arguments, (self.accuracy, self.stopwatch), out);
+                    continue;
+                }
+                Instruction::KeepNan(from) => {
+                    out.iter_mut()
+                        .zip(of(*from))
+                        .filter(|it| it.1.is_nan())
+                        .for_each(|it| *it.0 = f64::NAN);
                     continue;
                 }
             };
@@ -191,51 +223,68 @@ fn binary(function: Binary, out: &mut [f64], a: &[f64], b: &[f64]) {
     loops!(function, each, Add, Subtract, Multiply, Divide, Chain);
 }
 
-/// An integrand, compiled. Its first column is the variable, and the others are its constants.
+/// An integrand, compiled, with the outputs of a [`Sample`].
 #[derive(Clone, Debug)]
-pub(crate) struct Integrand(Program);
+struct Integrand {
+    program: Program,
+    markers: Vec<Marker>,
+    /// Whether it stands for [`Binary::Jumps`].
+    is_jumps: bool,
+}
 
 impl Integrand {
-    pub fn new(graph: &Graph, integrand: Id, level: u8) -> Self {
-        let (inside, constants) = graph.split_integrand(integrand, level);
-        let (mut own, mut copies) = (Graph::default(), HashMap::new());
-        let column = Dependencies { on_columns: true, ..Dependencies::default() };
-        for (index, id) in constants.into_iter().enumerate() {
-            copies.insert(id, own.leaf(Node::Column(1 + index), column));
+    fn new(graph: &Graph, integrand: Id, level: u8) -> Self {
+        let (mut own, root) = graph.integrand(integrand, level);
+        let (root, constant) = match own.nodes[root] {
+            Node::Binary(Binary::Jumps, root, constant) => (root, Some(constant)),
+            _ => (root, None),
+        };
+        let (gaps, markers): (Vec<Id>, Vec<Marker>) = own.markers(root).into_iter().unzip();
+        let retreats: Vec<Id> =
+            gaps.iter().filter_map(|gap| Some(own.retreat(*gap, constant?))).collect();
+        Self {
+            program: Program::new(&own, &[vec![root], gaps, retreats].concat()),
+            markers,
+            is_jumps: constant.is_some(),
         }
-        for id in inside {
-            let copy = match graph.nodes[id] {
-                Node::Variable(its) if its == level => own.leaf(Node::Column(0), column),
-                node => own.insert(node.with_operands(|operand| copies[&operand])),
-            };
-            copies.insert(id, copy);
-        }
-        Self(Program::new(&own, &[copies[&integrand]]))
-    }
-
-    /// About the operations in one integral, of a few pieces.
-    pub fn work(&self) -> usize {
-        8 * quadrature::POINTS * self.0.work()
     }
 
     /// Fills `out`, row by row, from the columns of its [arguments](Graph::arguments).
-    pub fn integrate(&self, arguments: &[&[f64]], accuracy: Accuracy, out: &mut [f64]) {
-        let mut interpreter = self.0.start(quadrature::POINTS, |_| f64::NAN);
-        interpreter.accuracy = accuracy;
+    fn integrate(
+        &self,
+        arguments: &[&[f64]],
+        (accuracy, stopwatch): (Accuracy, Option<&Stopwatch<'_>>),
+        out: &mut [f64],
+    ) {
+        let mut interpreter = self.program.start(2 * quadrature::POINTS, |_| f64::NAN);
+        (interpreter.accuracy, interpreter.stopwatch) = (accuracy, stopwatch);
         for row in 0..out.len() {
-            if row > 0 && arguments.iter().all(|column| column[row] == column[row - 1]) {
-                out[row] = out[row - 1];
-                continue;
-            }
-            let integrand = |points: &[f64], values: &mut [f64]| {
-                interpreter.run(points.len(), &|leaf, out| match leaf {
-                    Node::Column(constant @ 1..) => out.fill(arguments[1 + constant][row]),
-                    _ => out.copy_from_slice(points),
-                });
-                values.copy_from_slice(interpreter.output(0));
+            // One run gives all the outputs at its points.
+            let mut known = Vec::new();
+            let sample = &mut |output: usize, points: &[f64]| {
+                let mut values = Vec::with_capacity(points.len());
+                for points in points.chunks(interpreter.width) {
+                    if known != points {
+                        interpreter.run(points.len(), &|leaf, out| match leaf {
+                            Node::Column(constant @ 1..) => out.fill(arguments[1 + constant][row]),
+                            _ => out.copy_from_slice(points),
+                        });
+                        points.clone_into(&mut known);
+                    }
+                    values.extend_from_slice(interpreter.output(output));
+                }
+                values
             };
-            out[row] =
-                quadrature::integrate(integrand, [arguments[0][row], arguments[1][row]], accuracy);
+            let limits = [arguments[0][row], arguments[1][row]];
+            out[row] = match self.is_jumps {
+                _ if row > 0 && arguments.iter().all(|it| it[row] == it[row - 1]) => out[row - 1],
+                _ if stopwatch.is_some_and(Stopwatch::is_cut_off) => {
+                    failure_note::set(Some(OUT_OF_TIME.into()));
+                    f64::NAN
+                }
+                true => jumps(sample, &self.markers, limits),
+                false => quadrature::integrate(sample, &self.markers, limits, accuracy),
+            };
         }
     }
 }

@@ -2,10 +2,12 @@
 //! errors are small. An error is the difference between the rule on an interval and on its halves. No
 //! point lies on an end, so the integrand may be singular there.
 
+use std::cmp::Ordering;
 use std::sync::LazyLock;
 
 use nalgebra::DMatrix;
 
+use super::landmarks::{Marker, Sample, graded, landmarks, tail};
 use crate::failure_note;
 
 pub(crate) const POINTS: usize = 16;
@@ -28,6 +30,8 @@ impl Accuracy {
 
 /// So many halvings that gain nothing show that the errors are the integrand's own rounding.
 const MOST_IDLE: usize = 6;
+/// In a piece below this share of its place, a point could round onto a singular end.
+const NARROWEST: f64 = 1e3 * f64::EPSILON;
 
 /// The points and weights on −1..1, from the eigenvectors of the Jacobi matrix (Golub and Welsch 1969).
 static RULE: LazyLock<[[f64; 2]; POINTS]> = LazyLock::new(|| {
@@ -48,41 +52,71 @@ struct Piece {
     error: f64,
 }
 
-/// `integrand` fills in its values at some points.
-pub(crate) fn integrate(
-    mut integrand: impl FnMut(&[f64], &mut [f64]),
+impl Piece {
+    /// The rule gives `whole` for it, if that is known.
+    fn new(sample: Sample<'_>, [a, b]: [f64; 2], whole: Option<f64>) -> Self {
+        let mut rule = |a: f64, b: f64| {
+            let (middle, radius) = (a.midpoint(b), 0.5 * (b - a));
+            let values = sample(0, &RULE.map(|[point, _]| middle + radius * point));
+            let terms =
+                values.iter().zip(*RULE).map(|(value, [_, weight])| value * radius * weight);
+            terms.fold([0.0; 2], |[sum, size], term| [sum + term, size + term.abs()])
+        };
+        let [left, right] = [rule(a, a.midpoint(b)), rule(a.midpoint(b), b)];
+        let error = (left[0] + right[0] - whole.unwrap_or_else(|| rule(a, b)[0])).abs();
+        Self { ends: [a, b], halves: [left[0], right[0]], size: left[1] + right[1], error }
+    }
+}
+
+/// The pieces between the landmarks of a rising range. None if the integrand does not fade towards infinity.
+fn first_pieces(
+    sample: Sample<'_>,
+    markers: &[Marker],
+    range: [f64; 2],
+    accuracy: Accuracy,
+) -> Option<Vec<Piece>> {
+    let tidy = |mut cuts: Vec<f64>| {
+        cuts.sort_by(f64::total_cmp);
+        cuts.dedup_by(|a, b| (*a - *b).abs() <= NARROWEST * a.abs());
+        cuts
+    };
+    let roots = landmarks(sample, markers, range).into_iter().map(|it| it.0);
+    let anchors = tidy(roots.chain(range).filter(|it| it.is_finite()).collect());
+    let mut cuts = if anchors.is_empty() { vec![0.0] } else { anchors.clone() };
+    for (origin, end) in
+        [cuts[0], cuts[cuts.len() - 1]].into_iter().zip(range).filter(|it| it.1.is_infinite())
+    {
+        cuts.extend(tail(sample, origin, end.signum(), 0.01 * accuracy.tolerance)?);
+    }
+    let cuts = if cuts.len() > 1 { tidy(cuts) } else { range.to_vec() };
+    let between = |sample: Sample<'_>, cuts: &[f64]| -> Vec<Piece> {
+        cuts.windows(2).map(|it| Piece::new(sample, [it[0], it[1]], None)).collect()
+    };
+    let pieces = between(sample, &cuts);
+    let area = accuracy.last_tolerance * pieces.iter().map(|it| it.size).sum::<f64>();
+    let sides = cuts.windows(2).flat_map(|it| [[it[0], it[1]], [it[1], it[0]]]);
+    let sides = sides.filter(|[end, _]| anchors.is_empty() || anchors.contains(end));
+    let finer: Vec<f64> = sides.flat_map(|[end, other]| graded(sample, end, other, area)).collect();
+    Some(if finer.is_empty() { pieces } else { between(sample, &tidy([cuts, finer].concat())) })
+}
+
+pub(super) fn integrate(
+    sample: Sample<'_>,
+    markers: &[Marker],
     [from, to]: [f64; 2],
     accuracy: Accuracy,
 ) -> f64 {
-    if from == to {
-        return 0.0;
+    match from.partial_cmp(&to) {
+        None => return f64::NAN,
+        Some(Ordering::Equal) => return 0.0,
+        Some(Ordering::Greater) => return -integrate(sample, markers, [to, from], accuracy),
+        Some(Ordering::Less) => {}
     }
-    // An infinite range is mapped onto a finite one, by `u = origin + t / (1 − t²)`.
-    let is_infinite = from.is_infinite() || to.is_infinite();
-    let origin = [from, to].into_iter().find(|end| end.is_finite()).unwrap_or(0.0);
-    let ends =
-        [from, to].map(|end| if is_infinite { (end - origin).clamp(-1.0, 1.0) } else { end });
-    let mut rule = |[a, b]: [f64; 2]| {
-        let (middle, radius) = (a.midpoint(b), 0.5 * (b - a));
-        let nodes = RULE.map(|[point, weight]| match middle + radius * point {
-            t if is_infinite => {
-                let gap = 1.0 - t * t;
-                [origin + t / gap, radius * weight * (1.0 + t * t) / (gap * gap)]
-            }
-            u => [u, radius * weight],
-        });
-        let mut values = [0.0; POINTS];
-        integrand(&nodes.map(|[point, _]| point), &mut values);
-        let terms = values.iter().zip(nodes).map(|(value, [_, weight])| value * weight);
-        terms.fold([0.0; 2], |[sum, size], term| [sum + term, size + term.abs()])
+    let Some(mut pieces) = first_pieces(sample, markers, [from, to], accuracy) else {
+        failure_note::set(Some("an integral does not converge towards infinity".into()));
+        return f64::NAN;
     };
-    let [whole, _] = rule(ends);
-    let mut piece = |[a, b]: [f64; 2], whole: f64| {
-        let [left, right] = [rule([a, a.midpoint(b)]), rule([a.midpoint(b), b])];
-        let error = (left[0] + right[0] - whole).abs();
-        Piece { ends: [a, b], halves: [left[0], right[0]], size: left[1] + right[1], error }
-    };
-    let mut pieces = vec![piece(ends, whole)];
+    let most_pieces = pieces.len() + accuracy.most_halvings;
     let (mut idle, mut before) = (0, f64::INFINITY);
     loop {
         let total = |of: fn(&Piece) -> f64| pieces.iter().map(of).sum::<f64>();
@@ -94,10 +128,9 @@ pub(crate) fn integrate(
         before = error;
         let worst = (0..pieces.len()).max_by(|a, b| pieces[*a].error.total_cmp(&pieces[*b].error));
         let Piece { ends: [a, b], halves, .. } = pieces[worst.unwrap_or(0)];
-        // In a narrower piece, a point could round onto a singular end.
-        let is_last = pieces.len() > accuracy.most_halvings
+        let is_last = pieces.len() >= most_pieces
             || idle > MOST_IDLE
-            || (b - a).abs() < 1e3 * f64::EPSILON * a.abs().max(b.abs());
+            || (b - a).abs() < NARROWEST * a.abs().max(b.abs());
         if error <= size * if is_last { accuracy.last_tolerance } else { accuracy.tolerance } {
             return total(|it| it.halves[0] + it.halves[1]);
         }
@@ -105,7 +138,7 @@ pub(crate) fn integrate(
             failure_note::set(Some(format!("an integral does not converge near {a:.6e}")));
             return f64::NAN;
         }
-        pieces[worst.unwrap_or(0)] = piece([a, a.midpoint(b)], halves[0]);
-        pieces.push(piece([a.midpoint(b), b], halves[1]));
+        pieces[worst.unwrap_or(0)] = Piece::new(sample, [a, a.midpoint(b)], Some(halves[0]));
+        pieces.push(Piece::new(sample, [a.midpoint(b), b], Some(halves[1])));
     }
 }

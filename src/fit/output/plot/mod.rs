@@ -301,6 +301,13 @@ impl<'a> Figure<'a> {
         let data =
             self.data.select(&vec![series.values[0].1; points]).with_numbers(axis, &grid[..]);
         let model = self.model.at_times(&data)?.only(index);
+        // A band costs the square of the parameters, and these curves show none.
+        if (count > MOST_BANDS || self.is_small) && self.fit.null_space.is_none() {
+            let name = if count == 1 { "fit" } else { &series.name };
+            return Ok(panel
+                .line(name, grid.into_iter().zip(self.fit.predict(&model)?))
+                .coloured(colour));
+        }
         let band = self.fit.band_model(&model)?;
         let (along, percent) = (|| grid.iter().copied(), (self.fit.level * 1e6).round() / 1e4);
         let name = |alone: String| if count == 1 { alone } else { series.name.clone() };

@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+/// Work that takes less is finished even after the deadline.
+const GRACE: Duration = Duration::from_millis(500);
+
+pub(crate) const OUT_OF_TIME: &str = "the time ran out, or the fit was interrupted";
 
 /// What another thread can see of the fits that share it.
 #[derive(Debug)]
@@ -18,16 +23,45 @@ impl Default for FitProgress {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Deadline {
     pub at: Option<Instant>,
     pub interrupt: Option<Arc<AtomicBool>>,
     pub progress: Option<Arc<FitProgress>>,
     /// A loss is shown only if it is of this many values.
     pub values: usize,
+    /// The microseconds of the longest evaluation that came to its end.
+    pub longest: Arc<AtomicU64>,
+}
+
+/// Times one evaluation of a model.
+pub(crate) struct Stopwatch<'a> {
+    deadline: &'a Deadline,
+    began: Instant,
+}
+
+impl Stopwatch<'_> {
+    /// The best fit so far still has to be evaluated after the deadline, so only an evaluation that takes
+    /// much longer than any other is given up.
+    pub fn is_cut_off(&self) -> bool {
+        let allowed =
+            || GRACE + 2 * Duration::from_micros(self.deadline.longest.load(Ordering::Relaxed));
+        self.deadline.has_passed() && self.began.elapsed() > allowed()
+    }
+
+    pub fn finish(self) {
+        let time = self.began.elapsed();
+        if 10 * time > GRACE && !self.is_cut_off() {
+            self.deadline.longest.fetch_max(time.as_micros() as u64, Ordering::Relaxed);
+        }
+    }
 }
 
 impl Deadline {
+    pub fn stopwatch(&self) -> Stopwatch<'_> {
+        Stopwatch { deadline: self, began: Instant::now() }
+    }
+
     pub fn showing_loss_of(self, values: usize) -> Self {
         Self { values, ..self }
     }
