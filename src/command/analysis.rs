@@ -16,6 +16,8 @@ pub struct Prepared<'a> {
     pub config: FitConfig,
     /// For each observation: the index among all of each value that is used, and its row in the table.
     pub used: Vec<Vec<(usize, usize)>>,
+    /// The rows that lack no value, and that the fit itself says it leaves out.
+    pub explained: Vec<usize>,
 }
 
 #[derive(Serialize)]

@@ -154,7 +154,11 @@ impl Job {
         let (mut table, undecided) =
             config.read_for_model(&arguments.file, &main.1, replaced, extra)?;
         noise.check(&table, replaced)?;
-        let sigma_column = arguments.sigma.first().filter(|it| table.column(it).is_some()).cloned();
+        let sigma_column = arguments
+            .sigma
+            .first()
+            .filter(|it| arguments.sigma.len() == 1 && table.column(it).is_some())
+            .cloned();
         let data = table.take_data();
         let bind = |(text, model): (String, Model)| {
             Ok::<_, Error>(Formula { text, curves: curves(&model, &data, &table, each.as_ref())? })
@@ -187,14 +191,23 @@ impl Job {
 
     /// Names the line of the file, where the library names a row of this curve.
     pub fn locate(&self, error: Error, curve: &Curve) -> String {
-        match (error, &self.sigma_column) {
-            (Error::Row { row, fault, .. }, column) => {
-                let column = column.as_ref().filter(|_| fault.starts_with('σ'));
-                let column = column.map_or(String::new(), |name| format!(", column {name:?}"));
-                format!("line {}{column}: {fault}", self.table.lines[curve.rows[row]])
+        match error {
+            Error::Row { row, fault } => {
+                format!("line {}: {fault}", self.table.lines[curve.rows[row]])
             }
-            (error, _) => error.to_string(),
+            error => error.to_string(),
         }
+    }
+
+    /// Names the line and the column of a fault in σ, if all σ come from one column.
+    pub fn locate_sigma(&self, error: Error, curve: &Curve) -> Error {
+        let (Error::Row { row, fault }, Some(name)) = (&error, &self.sigma_column) else {
+            return error;
+        };
+        Error::Input(format!(
+            "line {}, column {name:?}: {fault}",
+            self.table.lines[curve.rows[*row]]
+        ))
     }
 }
 

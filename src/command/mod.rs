@@ -41,6 +41,7 @@ pub fn run() -> ExitCode {
 }
 
 fn prepare<'a>(
+    job: &Job,
     curves: &'a [Curve],
     shared: &FitConfig,
     arguments: &FitArguments,
@@ -48,13 +49,20 @@ fn prepare<'a>(
     let prepare = |curve: &'a Curve| {
         let model = curve.model.as_ref().map_err(Error::clone)?;
         let config = settings::for_model(shared.clone(), arguments, model);
-        let (is_used, mut indices) = (config.used_values(model)?, 0..);
+        let is_used = config.used_values(model).map_err(|error| job.locate_sigma(error, curve))?;
+        let (mut indices, mut explained) = (0.., Vec::new());
         let used = model.observations().iter().map(|observation| {
-            let values =
-                observation.rows.iter().zip(&mut indices).filter(|(_, index)| is_used[*index]);
-            values.map(|(row, index)| (index, curve.rows[*row])).collect()
+            let mut used = Vec::new();
+            for (row, index) in observation.rows.iter().zip(&mut indices) {
+                match is_used[index] {
+                    Some(true) => used.push((index, curve.rows[*row])),
+                    Some(false) => {}
+                    None => explained.push(curve.rows[*row]),
+                }
+            }
+            used
         });
-        Ok(Prepared { model, used: used.collect(), config })
+        Ok(Prepared { model, used: used.collect(), config, explained })
     };
     curves.par_iter().map(prepare).collect()
 }
@@ -84,6 +92,7 @@ fn fit_all(
 /// The lines of the rows of a curve that give its fit nothing.
 fn unused_lines(job: &Job, curve: &Curve, own: &Prepared<'_>) -> Vec<usize> {
     let mut used: Vec<usize> = own.used.iter().flatten().map(|it| it.1).collect();
+    used.extend(&own.explained);
     used.sort_unstable();
     let mut used = used.into_iter().peekable();
     let is_unused = |&(index, row): &(usize, &usize)| {
@@ -101,7 +110,7 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
     let mut shared = settings::shared(arguments, &job, terminal::interrupt())?;
     // The losses of different curves do not compare.
     shared.progress = (!is_each).then(Default::default);
-    let prepared = prepare(curves, &shared, arguments);
+    let prepared = prepare(&job, curves, &shared, arguments);
     let located = prepared
         .iter()
         .zip(curves)
@@ -138,10 +147,9 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
         shared.progress.clone(),
     );
     let fits = fit_all(&shared, &prepared, began);
-    let rivals = job
-        .rival
-        .as_ref()
-        .map(|rival| (rival, fit_all(&shared, &prepare(&rival.curves, &shared, arguments), began)));
+    let rivals = job.rival.as_ref().map(|rival| {
+        (rival, fit_all(&shared, &prepare(&job, &rival.curves, &shared, arguments), began))
+    });
     let deadline = shared.deadline(began);
     let analyze = |(index, fit): (usize, Result<Fit, Error>)| {
         let (curve, locate) = (&curves[index], |error: Error| job.locate(error, &curves[index]));

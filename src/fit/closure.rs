@@ -7,7 +7,7 @@ use burn::tensor::{Device, Tensor};
 use nalgebra::DVector;
 
 use super::config::FitConfig;
-use super::likelihood::noise::NoiseModel;
+use super::likelihood::noise::Likelihood;
 use super::result::{Fit, JacobianSource};
 use super::solve::linearization::LinearizationBuilder;
 use super::solve::local::{check_residuals, complete, confine, solve, validate};
@@ -19,11 +19,9 @@ use super::solve::residuals::{
 };
 use crate::error::Error;
 use crate::failure_note;
+use crate::model::binding::binder::MOST_PARAMETERS;
 use crate::optimizer::flatten::{FlatModule, Layout};
 use crate::optimizer::multistart::{Minima, MultiStart};
-
-/// The factorizations take time as the cube of this.
-pub(super) const MOST_PARAMETERS: usize = 500;
 
 /// Rows folded into the R factor at a time, so that the work stays in cache.
 const BLOCK_ROWS: usize = 512;
@@ -48,7 +46,7 @@ pub(super) fn fit(
     failure_note::take();
     let (residuals, observations) = (function.values(&point)?, config.observations.as_deref());
     let (noise, weighting) =
-        NoiseModel::new(config, &layout, None, observations, residuals.len(), layout.epsilon())?;
+        Likelihood::new(config, &layout, None, observations, residuals.len(), layout.epsilon())?;
     let task = FitProblem {
         names: layout.names(),
         dtype: layout.dtype(),
@@ -69,7 +67,7 @@ pub(super) fn fit(
     };
     let mut solved = solve(config, &noise, &task, &mut closure, point, config.evaluation_budget)?;
     complete(config, &noise, &task, &mut closure, &layout, &mut solved)?;
-    Ok(solved.fit)
+    Ok(solved.into_fit(config))
 }
 
 impl Closure<'_> {
@@ -145,8 +143,9 @@ impl Linearize for Closure<'_> {
 }
 
 impl FitResiduals for Closure<'_> {
-    fn residuals(&mut self, point: &[f64], _: &FitProblem) -> Result<Vec<f64>, Error> {
-        self.function.values(point)
+    fn residuals(&mut self, point: &[f64], task: &FitProblem) -> Result<Vec<f64>, Error> {
+        let residuals = self.function.values(point)?;
+        check_rows(residuals.len(), task.weighting.precisions.len()).map(|()| residuals)
     }
 
     fn linearize_checked(&mut self, point: &[f64], task: &FitProblem) -> Result<Linearized, Error> {

@@ -107,7 +107,7 @@ impl FitConfig {
     /// | text | σ |
     /// |---|---|
     /// | `sqrt(y)`, `v=dv` | is known, from columns and numbers |
-    /// | `0.05*fitted` | follows the fitted value; the weights are renewed until they settle |
+    /// | `0.05*fitted` | follows the fitted value; the weights are updated until they settle |
     /// | `fit`, `u=fit` | is estimated for each observation, by maximum likelihood |
     /// | `x=dx` | is that of a predictor, which makes the fit an orthogonal distance regression |
     #[must_use]

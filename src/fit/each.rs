@@ -8,10 +8,12 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::config::FitConfig;
+use super::likelihood::weighting::loss_tolerance;
 use super::output::display::{aligned, measured, printable, significant};
 use super::result::Fit;
 use super::starts::Effort;
 use crate::error::Error;
+use crate::model::dynamics::FINE;
 use crate::model::{BoundModel, Data, Model};
 use crate::stored::Version;
 
@@ -22,9 +24,6 @@ const MANY: usize = 30;
 
 /// A quick fit stands only if it has no warning, and its `1 − R²` is within this factor of theirs.
 const MOST_UNEXPLAINED: f64 = 3.0;
-
-/// A loss is as good as another within this share.
-const SAME_LOSS: f64 = 1e-6;
 
 /// Labels that are listed with one message.
 const MOST_LABELS: usize = 12;
@@ -204,7 +203,9 @@ impl FitConfig {
             .collect();
         let is_as_good = |(index, usual): (&usize, &Result<Fit, Error>)| match usual {
             Ok(usual) if usual.searched => fit(*index, Effort::Quick).is_ok_and(|quick| {
-                (quick.rss - usual.rss).abs() <= SAME_LOSS * usual.rss
+                (quick.rss - usual.rss).abs()
+                    <= loss_tolerance(jobs[*index].as_ref().map_or(0.0, |it| it.1.epsilon(FINE)))
+                        * usual.rss
                     && quick.warnings == usual.warnings
             }),
             _ => true,

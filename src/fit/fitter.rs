@@ -1,11 +1,15 @@
 //! Which starts a model is fitted from: those that were given, and further ones while the best fit is unsound.
 
 use super::config::{FitConfig, Search};
-use super::inference::{diagnostics, goodness};
+use super::inference::diagnostics::{self, autocorrelation, is_like_a_constant};
+use super::inference::goodness::{IMPLAUSIBLE, r_squared};
+use super::inference::solved::Solved;
 use super::likelihood::loss::Loss;
-use super::likelihood::noise::NoiseModel;
+use super::likelihood::noise::Likelihood;
 use super::likelihood::weighting::Weighting;
-use super::solve::local::{Solved, solve};
+use super::output::warning::Warning;
+use super::solve::levenberg_marquardt::InexactResiduals;
+use super::solve::local::solve;
 use super::solve::model_residuals::ModelResiduals;
 use super::solve::problem::FitProblem;
 use super::starts::{Effort, SHORT_FIT, Searcher};
@@ -14,17 +18,17 @@ use crate::failure_note;
 use crate::model::BoundModel;
 
 /// For each minimum but the most promising. One that takes longer is hardly a rival. Weights that are
-/// renewed take several fits.
+/// updated take several fits.
 const RUNNER_UP_EVALUATIONS: usize = 100;
-const RENEWED_RUNNER_UP_EVALUATIONS: usize = 500;
-
-/// Two fits whose losses differ by less than this share have found one minimum.
-const SAME_LOSS: f64 = 1e-4;
+const REWEIGHTED_RUNNER_UP_EVALUATIONS: usize = 500;
+/// Below this R², other starts may be worth a search.
+pub(super) const POOR_R_SQUARED: f64 = 0.3;
+pub(super) const LIKE_A_CONSTANT: &str = "was hardly better than a constant";
 
 pub(super) struct Fitter<'a> {
     pub config: &'a FitConfig,
     pub model: &'a BoundModel,
-    pub noise: &'a NoiseModel<'a>,
+    pub likelihood: &'a Likelihood<'a>,
     pub task: FitProblem,
     pub function: ModelResiduals<'a>,
     /// The starts that were given, and for the others their priors' means, or 1.
@@ -37,22 +41,104 @@ pub(super) struct Fitter<'a> {
     pub first_loss: Option<Loss>,
 }
 
+/// What differs between fits of formulas and fits of differential equations.
+pub(super) trait Strategy {
+    /// The settings for residuals that have so many degrees of `freedom`, if they are inexact.
+    fn inexact(&self, _freedom: f64) -> Option<InexactResiduals> {
+        None
+    }
+
+    /// A better start, found cheaply from the given one.
+    fn approach(&self, _fitter: &Fitter<'_>) -> Option<Vec<f64>> {
+        None
+    }
+
+    /// Tries to mend the best fit. Returns what was wrong with it, and whether that is left to a search
+    /// for all parameters.
+    fn retry(
+        &self,
+        fitter: &mut Fitter<'_>,
+        is_given: &[bool],
+        fixed: &[bool],
+    ) -> (Option<String>, bool);
+
+    /// Checks the best fit. Returns a more accurate model, if that has to be fitted in its place.
+    fn confirm(&self, _fitter: &mut Fitter<'_>) -> Result<Option<BoundModel>, Error> {
+        Ok(None)
+    }
+
+    fn warning(&self, _solved: &Solved) -> Option<Warning> {
+        None
+    }
+}
+
+/// A search costs little, so any doubt sets one off.
+pub(super) struct Formulas;
+
+impl Strategy for Formulas {
+    fn retry(
+        &self,
+        fitter: &mut Fitter<'_>,
+        is_given: &[bool],
+        _: &[bool],
+    ) -> (Option<String>, bool) {
+        let fault = |fitter: &Fitter<'_>| {
+            fitter.fault(|best| {
+                if best.fit.is_degenerate() {
+                    return Some("left a parameter undetermined");
+                }
+                // Groups at different levels must not hide a poor fit.
+                let (model, weighting) = (fitter.model, best.weighting(&fitter.task));
+                let (share, constants) = match model.has_groups().then(|| model.all_strata()) {
+                    Some(strata) => (
+                        r_squared(
+                            fitter.likelihood,
+                            weighting,
+                            &best.residuals,
+                            strata.iter().map(|it| it.iter().copied()),
+                        ),
+                        strata.len(),
+                    ),
+                    None => (best.fit.r_squared, model.observations().len()),
+                };
+                (model.varies() && share? < POOR_R_SQUARED).then_some(())?;
+                match is_like_a_constant(model, best, share, constants) {
+                    true => Some(LIKE_A_CONSTANT),
+                    false => best
+                        .fit
+                        .p_value
+                        .is_none_or(|p| p < IMPLAUSIBLE)
+                        .then_some("explained little of the data"),
+                }
+            })
+        };
+        let cause = fault(fitter);
+        if cause.is_none()
+            && is_given.contains(&false)
+            && autocorrelation(fitter.model, &fitter.found[0]).is_some()
+        {
+            fitter.search(is_given, Effort::Thorough);
+        }
+        (cause, fault(fitter).is_some())
+    }
+}
+
 impl Fitter<'_> {
     fn solve(&mut self, start: Vec<f64>, budget: usize) {
         failure_note::take();
-        match solve(self.config, self.noise, &self.task, &mut self.function, start, budget) {
+        match solve(self.config, self.likelihood, &self.task, &mut self.function, start, budget) {
             Ok(mut solved) => {
                 solved.fit.searched = self.has_searched;
                 // A wider scale makes outliers cheaper, so robust fits compare at that of the first.
-                if let (Some(_), Some((weighting, misfit))) =
-                    (self.noise.tuning, &mut solved.renewed)
+                if let (Some(_), Some((weighting, deviance))) =
+                    (self.likelihood.tuning, &mut solved.reweighted)
                 {
                     let loss = *self.first_loss.get_or_insert(weighting.loss);
                     let total = solved.residuals.iter().map(|it| loss.value(*it)).sum();
-                    *misfit = goodness::misfit(
-                        self.noise,
+                    *deviance = self.likelihood.deviance(
                         &Weighting { loss, ..weighting.clone() },
                         total,
+                        0.0,
                     );
                 }
                 self.found.push(solved);
@@ -61,30 +147,22 @@ impl Fitter<'_> {
         }
         // The best comes first, and only its residuals are needed.
         if let Some((last, [best, ..])) = self.found.split_last_mut() {
-            if diagnostics::beats(last, best) {
+            if diagnostics::beats(last, best, &self.task.weighting) {
                 std::mem::swap(last, best);
             }
             last.residuals = Vec::new();
         }
     }
 
-    fn searcher(&self, held: &[bool], effort: Effort) -> Searcher<'_> {
+    pub(super) fn searcher(&self, held: &[bool], effort: Effort) -> Searcher<'_> {
         Searcher::new(
             self.model,
-            self.noise,
+            self.likelihood,
             &self.task,
             held,
             self.config.evaluation_budget,
             effort,
         )
-    }
-
-    /// Differential equations are first fitted coarsely, and in the logarithms of their rates.
-    fn solve_from_given(&mut self) {
-        let (budget, held) = (self.config.evaluation_budget, vec![true; self.start.len()]);
-        let near = (self.model.core.system.is_some() && budget >= SHORT_FIT)
-            .then(|| self.searcher(&held, Effort::Usual).approach(&self.start));
-        self.solve(near.flatten().unwrap_or_else(|| self.start.clone()), budget);
     }
 
     /// Searches for the parameters that are not `held`, and fits from what is found.
@@ -95,94 +173,46 @@ impl Fitter<'_> {
     }
 
     /// From starts that a search has found, the most promising first.
-    fn solve_each(&mut self, starts: Vec<Vec<f64>>) {
+    pub(super) fn solve_each(&mut self, starts: Vec<Vec<f64>>) {
         self.has_searched = true;
         for (place, start) in starts.into_iter().enumerate() {
             let most = match place == 0 || self.found.is_empty() {
                 true => usize::MAX,
                 false if self.task.is_overdue() => break,
-                false if self.noise.is_renewed() => RENEWED_RUNNER_UP_EVALUATIONS,
+                false if self.likelihood.is_reweighted() => REWEIGHTED_RUNNER_UP_EVALUATIONS,
                 false => RUNNER_UP_EVALUATIONS,
             };
             self.solve(start, most.min(self.config.evaluation_budget));
         }
     }
 
-    fn fault(&self) -> Option<String> {
+    /// What is wrong with the best fit, such that other starts may mend it. `of_converged` judges one that converged.
+    pub fn fault(
+        &self,
+        of_converged: impl FnOnce(&Solved) -> Option<&'static str>,
+    ) -> Option<String> {
         match (self.found.first(), &self.refusal) {
-            (Some(best), _) => {
-                diagnostics::fault(self.model, self.noise, &self.task, best).map(str::to_owned)
-            }
+            (Some(best), _) if best.fit.converged => of_converged(best).map(str::to_owned),
+            (Some(_), _) => Some("did not converge".into()),
             (None, Some(Error::Row { fault, .. })) => Some(format!("could not begin ({fault})")),
             (None, _) => Some("could not begin".into()),
         }
     }
 
-    /// What is wrong with a fit of differential equations, where a pattern in the residuals counts too.
-    fn misfit(&self) -> Option<String> {
-        let has_pattern =
-            self.found.first().is_some_and(|best| diagnostics::has_misfit(self.model, best));
-        self.fault().or_else(|| has_pattern.then(|| "left more than noise in its residuals".into()))
-    }
-
-    /// Whether the pattern in the residuals is the model's own: two fits agree, they determine every
-    /// parameter, and the curves rise and fall no more than once, so no other period could match.
-    fn is_confirmed(&self) -> bool {
-        let ([best, other], Some(system)) = (&self.found[..], &self.model.core.system) else {
-            return false;
-        };
-        let (fit, curves) =
-            (&best.fit, system.experiment.runs.len() * self.model.observations.len());
-        let is_determined = fit.parameters.iter().enumerate().all(|(k, it)| {
-            self.task.is_fixed(k) || it.std_error.is_some_and(|error| error < it.value.abs())
-        });
-        let turns = |values: Vec<f64>| {
-            values.windows(3).filter(|it| (it[1] - it[0]) * (it[2] - it[1]) < 0.0).count()
-        };
-        self.fault().is_none()
-            && (other.fit.rss - fit.rss).abs() <= SAME_LOSS * fit.rss
-            && is_determined
-            && self.model.predict(&fit.values()).is_ok_and(|values| turns(values) <= 2 * curves)
-    }
-
-    /// Lets the fit of differential equations grow over time, from the given starts and then from others,
-    /// while it has a misfit. Returns whether it has one still.
-    fn grow(&mut self, is_given: &[bool], fixed: &[bool]) -> bool {
-        let goes_on = |fitter: &Self| fitter.misfit().is_some() && !fitter.task.is_overdue();
-        if goes_on(self) && !is_given.contains(&false) {
-            let grown = self.searcher(is_given, Effort::Usual).grow_from(&self.start);
-            self.solve_each(grown.into_iter().collect());
-        }
-        // Among many parameters a search has no chance, and would take minutes to show it.
-        if !goes_on(self)
-            || self.is_confirmed()
-            || !self.searcher(fixed, Effort::Usual).is_affordable()
-        {
-            return false;
-        }
-        for held in [is_given, fixed]
-            .into_iter()
-            .skip(usize::from(!is_given.contains(&false) || is_given == fixed))
-        {
-            if goes_on(self) {
-                let starts = self.searcher(held, Effort::Usual).search_and_grow(&self.start);
-                self.solve_each(starts);
-            }
-        }
-        goes_on(self)
-    }
-
     /// Returns what the reader should be told of the starts.
-    pub fn run(&mut self, is_given: &[bool], effort: Effort) -> Vec<String> {
-        let (search, model) = (self.config.search, self.model);
-        let named = |task: &FitProblem, is_wanted: &dyn Fn(usize) -> bool| {
-            let wanted = (0..is_given.len()).filter(|&k| is_wanted(k));
-            wanted.map(|k| task.names[k].as_str()).collect::<Vec<_>>().join(", ")
-        };
-        let (lacking, mut notes) = (named(&self.task, &|k| !is_given[k]), Vec::new());
-        notes.extend(model.experiment().iter().flat_map(|it| it.notes.clone()));
+    pub fn run(
+        &mut self,
+        strategy: &dyn Strategy,
+        is_given: &[bool],
+        effort: Effort,
+    ) -> Vec<String> {
+        let (search, budget, mut notes) =
+            (self.config.search, self.config.evaluation_budget, Vec::new());
+        let lacking =
+            self.task.names.iter().zip(is_given).filter(|it| !it.1).map(|it| it.0.as_str());
+        let lacking = lacking.collect::<Vec<_>>().join(", ");
         if lacking.is_empty() || search == Search::Never {
-            self.solve_from_given();
+            self.solve(strategy.approach(self).unwrap_or_else(|| self.start.clone()), budget);
             notes.extend((!lacking.is_empty()).then(|| format!("{lacking}: started at 1")));
         } else {
             self.search(is_given, effort);
@@ -193,24 +223,15 @@ impl Fitter<'_> {
         }
         let fixed: Vec<bool> = (0..is_given.len()).map(|k| self.task.is_fixed(k)).collect();
         if search == Search::Never
-            || self.config.evaluation_budget < SHORT_FIT
+            || budget < SHORT_FIT
             || !fixed.contains(&false)
             || self.task.is_overdue()
         {
             return notes;
         }
         let before = self.found.first().map(|best| best.fit.values());
-        let (mut cause, mut searches_all) = (self.fault(), search == Search::Always);
-        if model.core.system.is_some() {
-            cause = self.misfit();
-            searches_all |= self.grow(is_given, &fixed);
-        } else if cause.is_none()
-            && !lacking.is_empty()
-            && self.found.first().is_some_and(|it| diagnostics::is_autocorrelated(model, it))
-        {
-            self.search(is_given, Effort::Thorough);
-        }
-        searches_all |= self.fault().is_some() && !self.task.is_overdue();
+        let (cause, needs_search) = strategy.retry(self, is_given, &fixed);
+        let searches_all = search == Search::Always || (needs_search && !self.task.is_overdue());
         if searches_all {
             self.search(&fixed, if lacking.is_empty() { Effort::Usual } else { Effort::Thorough });
         }

@@ -5,14 +5,15 @@ use std::time::Instant;
 use burn::tensor::DType;
 
 use super::config::FitConfig;
-use super::equations::accuracy::{MOST_REFINEMENTS, noticeable_error};
-use super::fitter::Fitter;
+use super::equations::strategy::Equations;
+use super::fitter::{Fitter, Formulas, Strategy};
 use super::inference::diagnostics;
-use super::likelihood::noise::NoiseModel;
+use super::inference::solved::Solved;
+use super::likelihood::noise::Likelihood;
+use super::likelihood::scale::finite;
 use super::likelihood::weighting::Weighting;
-use super::output::display::significant;
-use super::result::{Derived, Fit};
-use super::solve::levenberg_marquardt::InexactResiduals;
+use super::output::warning::{Concern, Warning, no_finite_start};
+use super::result::{Derived, Fit, Status};
 use super::solve::local::{complete, confine, validate};
 use super::solve::model_residuals::ModelResiduals;
 use super::solve::problem::FitProblem;
@@ -20,14 +21,11 @@ use super::starts::Effort;
 use crate::deadline::Deadline;
 use crate::error::Error;
 use crate::model::BoundModel;
-use crate::model::dynamics::{FINE, refined};
-use crate::model::evaluator::PredictorErrors;
+use crate::model::dynamics::FINE;
+use crate::model::evaluator::sweep::INNER_EPSILON;
 use crate::optimizer::flatten::Layout;
 use crate::setting::Setting;
 use crate::solver::Stop;
-
-/// The relative error of values that come from an inner iteration: integrals, and orthogonal distances.
-const INNER_EPSILON: f64 = 1e-12;
 
 impl FitConfig {
     /// Fits a model, in f64. Parameters without a [start](Self::with_start) are searched for, and the
@@ -48,35 +46,43 @@ impl FitConfig {
         deadline: Deadline,
         effort: Effort,
     ) -> Result<Fit, Error> {
-        self.fit_values(&model.within(&deadline), deadline, effort)
+        let strategy: &dyn Strategy =
+            if model.experiment().is_some() { &Equations } else { &Formulas };
+        let notes = model.experiment().map_or(Vec::new(), |it| it.notes.clone());
+        self.fit_values(&model.within(&deadline), strategy, effort, notes)
             .map_err(|error| locate(error, model))
     }
 
-    /// For each of the model's values, whether it has all that its noise needs.
+    /// For each of the model's values: whether it is used, or none if its σ is no number, of which the fit warns.
     #[cfg(feature = "cli")]
-    pub(crate) fn used_values(&self, model: &BoundModel) -> Result<Vec<bool>, Error> {
-        let precisions = self.weighting(model, None)?.0.precisions;
-        Ok(precisions.into_iter().map(|precision| precision > 0.0).collect())
+    pub(crate) fn used_values(&self, model: &BoundModel) -> Result<Vec<Option<bool>>, Error> {
+        let observed = model.observed();
+        let (likelihood, weighting) = self.likelihood(model, &observed, None)?;
+        let mut used: Vec<_> = weighting.precisions.iter().map(|it| Some(*it > 0.0)).collect();
+        likelihood.undefined.iter().flat_map(|it| &it.1).for_each(|index| used[*index] = None);
+        Ok(used)
     }
 
-    /// The weights of the data that a `fit` of the model ended with, or that one would begin with.
-    pub(super) fn weighting(
+    /// The likelihood of the readings, with the weights that a `fit` of the model ended with, or that one
+    /// would begin with.
+    pub(super) fn likelihood<'a>(
         &self,
-        model: &BoundModel,
+        model: &'a BoundModel,
+        observed: &'a [f64],
         fit: Option<&Fit>,
-    ) -> Result<(Weighting, Vec<PredictorErrors>), Error> {
-        let (config, observed) = (Self { priors: Vec::new(), ..self.clone() }, model.observed());
-        let layout = Layout::of_numbers([]);
-        let (noise, weighting) = NoiseModel::new(
+    ) -> Result<(Likelihood<'a>, Weighting), Error> {
+        let (config, layout) =
+            (Self { priors: Vec::new(), ..self.clone() }, Layout::of_numbers([]));
+        let found = Likelihood::new(
             &config,
             &layout,
             Some(model),
-            Some(&observed),
+            Some(observed),
             observed.len(),
             f64::EPSILON,
-        )
-        .map_err(|error| locate(error, model))?;
-        let Some(fit) = fit else { return Ok((weighting, noise.predictors)) };
+        );
+        let (noise, weighting) = found.map_err(|error| locate(error, model))?;
+        let Some(fit) = fit else { return Ok((noise, weighting)) };
         let is_own = model.parameters().iter().eq(fit.parameters.iter().map(|it| &it.name))
             && fit.rows_used == weighting.rows_used()
             && (fit.loss == self.loss
@@ -89,14 +95,16 @@ impl FitConfig {
                 "the fit was not made from this model with these settings".into(),
             ));
         }
-        Ok((noise.restored(weighting, fit), noise.predictors))
+        let weighting = noise.restored(weighting, fit);
+        Ok((noise, weighting))
     }
 
     fn fit_values(
         &self,
         model: &BoundModel,
-        deadline: Deadline,
+        strategy: &dyn Strategy,
         effort: Effort,
+        mut notes: Vec<String>,
     ) -> Result<Fit, Error> {
         validate(self)?;
         let names = model.parameters();
@@ -127,18 +135,16 @@ impl FitConfig {
                     .into(),
             ));
         }
-        let (noise, mut weighting) = NoiseModel::new(
+        let (noise, mut weighting) = Likelihood::new(
             self,
             &layout,
             Some(model),
             Some(&observed),
             observed.len(),
-            f64::EPSILON,
+            model.epsilon(FINE),
         )?;
-        if model.core.system.is_some() {
-            weighting.epsilon = 0.1 * refined(FINE, model.refinement);
-        } else if model.core.has_integrals() || !noise.predictors.is_empty() {
-            weighting.epsilon = INNER_EPSILON;
+        if !noise.predictors.is_empty() {
+            weighting.epsilon = weighting.epsilon.max(INNER_EPSILON);
         }
         let freedom = weighting.rows_used().saturating_sub(names.len()).max(1) as f64;
         let task = FitProblem {
@@ -146,12 +152,8 @@ impl FitConfig {
             dtype: DType::F64,
             limits,
             weighting,
-            deadline: deadline.showing_loss_of(observed.len()),
-            inexact: model
-                .core
-                .system
-                .as_ref()
-                .map(|_| InexactResiduals { freedom, ..Default::default() }),
+            deadline: model.deadline.clone().showing_loss_of(observed.len()),
+            inexact: strategy.inexact(freedom),
         };
         let wanted: Vec<_> = (0..names.len()).map(|k| (!task.is_fixed(k)).then_some(k)).collect();
         is_given.iter_mut().zip(&wanted).for_each(|(is_given, free)| *is_given |= free.is_none());
@@ -159,7 +161,7 @@ impl FitConfig {
         let mut fitter = Fitter {
             config: self,
             model,
-            noise: &noise,
+            likelihood: &noise,
             task,
             function: ModelResiduals::new(model, &wanted, &noise.predictors),
             start,
@@ -168,10 +170,26 @@ impl FitConfig {
             has_searched: false,
             first_loss: None,
         };
-        let notes = fitter.run(&is_given, effort);
+        let mut note = |note: String| notes.extend((!notes.contains(&note)).then_some(note));
+        fitter.run(strategy, &is_given, effort).into_iter().for_each(&mut note);
+        if let Some(finer) = strategy.confirm(&mut fitter)? {
+            let starts = names.iter().cloned().zip(fitter.found[0].fit.values()).collect();
+            note(
+                "a check showed that the equations had to be solved more accurately than usual"
+                    .into(),
+            );
+            if let Ok(fit) = (Self { starts, ..self.clone() }).fit_values(
+                &finer,
+                strategy,
+                effort,
+                notes.clone(),
+            ) {
+                return Ok(fit);
+            }
+        }
         let Fitter { task, mut function, mut found, refusal, has_searched, .. } = fitter;
         let Some((best, others)) = found.split_first_mut() else {
-            return Err(diagnostics::no_finite_start(refusal, self));
+            return Err(no_finite_start(refusal, self));
         };
         // Whatever the last descent says, the search has not had its say.
         if has_searched && task.is_overdue() {
@@ -179,41 +197,13 @@ impl FitConfig {
                 if task.deadline.is_interrupted() { Stop::Interrupted } else { Stop::TimeLimit };
             (best.fit.converged, best.fit.report.stop) = (false, stop);
         }
-        if model.core.system.is_some()
-            && !task.is_overdue()
-            && let Some(error) = noticeable_error(model, best.weighting(&task), best, &observed)?
-        {
-            let starts = names.iter().cloned().zip(best.fit.values()).collect();
-            let again = (model.refinement < MOST_REFINEMENTS && error.is_finite()).then(|| {
-                Self { starts, ..self.clone() }.fit_values(
-                    &model.refined(model.refinement + 1),
-                    task.deadline.clone(),
-                    effort,
-                )
-            });
-            if let Some(Ok(mut fit)) = again {
-                let note =
-                    "a check showed that the equations had to be solved more accurately than usual"
-                        .to_owned();
-                let later = std::mem::take(&mut fit.notes)
-                    .into_iter()
-                    .filter(|it| *it != note && !notes.contains(it))
-                    .collect();
-                fit.notes = [notes, vec![note], later].concat();
-                return Ok(fit);
-            }
-            best.fit.converged = false;
-            best.fit.warnings.push(match error.is_finite() {
-                true => format!("the equations cannot be solved accurately enough: a tighter solve moves the predictions by {} σ. Fit a shorter time", significant(error, 2)),
-                false => "the result could not be confirmed, since a tighter solve of the equations fails".into(),
-            });
-        }
+
         complete(self, &noise, &task, &mut function, &layout, best)?;
         diagnostics::advise(self, model, &noise, &task, best, others);
-        let mut fit = found.swap_remove(0).fit;
-        fit.notes = notes;
-        derive(model, &mut fit)?;
-        Ok(fit)
+        best.warnings.extend(strategy.warning(best));
+        best.fit.notes = notes;
+        derive(model, best)?;
+        Ok(found.swap_remove(0).into_fit(self))
     }
 }
 
@@ -225,19 +215,23 @@ fn locate(error: Error, model: &BoundModel) -> Error {
     }
 }
 
-fn derive(model: &BoundModel, fit: &mut Fit) -> Result<(), Error> {
+fn derive(model: &BoundModel, Solved { fit, warnings, .. }: &mut Solved) -> Result<(), Error> {
     let (definitions, names) = model.derived();
     if names.is_empty() {
         return Ok(());
     }
-    let band = fit.band_of_model(&definitions, true)?;
-    let derived = |(k, (name, interval)): (usize, (String, [f64; 2]))| Derived {
-        name,
-        value: band.values[k],
-        std_error: Some(band.std_errors[k]).filter(|it| it.is_finite()),
-        interval: Some(interval).filter(|ends| ends.iter().all(|end| end.is_finite())),
-    };
-    fit.derived = names.into_iter().zip(band.confidence()).enumerate().map(derived).collect();
+    let (band, mut held) = (fit.band_of_model(&definitions, true)?, Vec::new());
+    for (k, (name, interval)) in names.into_iter().zip(band.confidence()).enumerate() {
+        let is_held = band.std_errors[k] == 0.0
+            && fit.rss != 0.0
+            && fit.parameters.iter().any(|it| it.status != Status::Free);
+        held.extend(is_held.then(|| name.clone()));
+        let std_error = finite(band.std_errors[k]).filter(|_| !is_held);
+        let interval =
+            std_error.and(Some(interval)).filter(|ends| ends.iter().all(|end| end.is_finite()));
+        fit.derived.push(Derived { name, value: band.values[k], std_error, interval });
+    }
+    warnings.extend((!held.is_empty()).then_some(Warning::Of(held, Concern::FollowsBound)));
     fit.warnings.extend(band.warnings);
     Ok(())
 }

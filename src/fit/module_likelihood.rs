@@ -7,20 +7,21 @@ use burn::module::Module;
 use burn::tensor::Tensor;
 use nalgebra::DMatrix;
 
-use super::closure::MOST_PARAMETERS;
 use super::config::FitConfig;
-use super::inference::profile;
-use super::inference::statistics::{FitEnd, summarize};
+use super::inference::statistics::summarize;
 use super::likelihood::loss::Loss;
-use super::likelihood::noise::NoiseModel;
+use super::likelihood::noise::Likelihood;
+use super::output::warning::Obstacle;
 use super::result::{Fit, JacobianSource};
 use super::solve::linearization::NonFiniteTerm;
-use super::solve::local::{confine, validate};
+use super::solve::local::{complete, confine, validate};
 use super::solve::problem::{FitProblem, Linearize, Linearized};
 use super::solve::qr::RFactor;
 use super::solve::residuals::{ModuleResiduals, Residuals, check_rows};
 use crate::error::Error;
+use crate::model::binding::binder::MOST_PARAMETERS;
 use crate::optimizer::flatten::FlatModule;
+use crate::solver::Stop;
 
 /// A step is this multiple of `∛ε`, in standard errors of its parameter with the others held. It is
 /// tried until it is within the factor `STEP_SLACK` of that, at most `MOST_STEPS` times.
@@ -88,7 +89,7 @@ impl FitConfig {
         let mut terms = ModuleResiduals { flat: &mut flat, closure: &mut negative_log_likelihood };
         let first = terms.values(&point)?;
         let (noise, weighting) =
-            NoiseModel::new(&config, &layout, None, None, first.len(), layout.epsilon())?;
+            Likelihood::new(&config, &layout, None, None, first.len(), layout.epsilon())?;
         if let Some(row) =
             (0..first.len()).find(|row| weighting.is_used(*row) && !first[*row].is_finite())
         {
@@ -99,27 +100,20 @@ impl FitConfig {
         let (names, dtype) = (layout.names(), layout.dtype());
         let task = FitProblem { names, dtype, limits, weighting, deadline, inexact: None };
         let mut function = Deviance(&mut terms);
-        let mut local = task.minimize(&mut function, point, None, self.evaluation_budget)?;
-        if let Some(limits) = &task.limits {
-            local.report.active_bounds = layout.active_bounds(limits, &local.point);
-        }
-
-        let source = (local.point.len() <= MOST_PARAMETERS).then_some(JacobianSource::Hessian);
-        let hessian = source.map(|_| hessian(&mut function, &task, &local.point)).transpose()?;
-        let root = hessian.map(|it| square_root(it, task.weighting.epsilon));
-        let (r_factor, fault) = root.map_or((None, None), |it| (it.clone().ok(), it.err()));
-        let end =
-            FitEnd { point: local.point, residuals: &[], r_factor, source, report: local.report };
-        let (mut fit, _) = summarize(&config, &noise, &task, end);
-        if let Some(fault) = fault {
-            fit.warnings.retain(|it| !it.starts_with("there are no error bars"));
-            fit.warnings.push(format!("there are no error bars, since {fault}"));
-            fit.converged = false;
-        }
-        fit.bic = fit.bic.filter(|_| first.len() > 1);
-        let rounding = task.weighting.epsilon * fit.rss.abs();
-        profile::complete(&config, &task, &mut function, &mut fit, [1.0, rounding])?;
-        Ok((flat.at(&fit.values(), true), fit))
+        let local = task.minimize(&mut function, point, None, self.evaluation_budget)?;
+        let root = match local.report.stop {
+            _ if local.point.len() > MOST_PARAMETERS => Err(Obstacle::TooManyParameters),
+            Stop::Unbounded => Err(Obstacle::Unbounded),
+            _ => square_root(hessian(&mut function, &task, &local.point)?, task.weighting.epsilon),
+        };
+        let factored =
+            root.as_ref().map(|it| (it, JacobianSource::Hessian)).map_err(Obstacle::clone);
+        let mut solved = summarize(&config, &noise, &task, &local, factored, Vec::new());
+        solved.fit.converged &= matches!(root, Ok(_) | Err(Obstacle::TooManyParameters));
+        solved.fit.bic = solved.fit.bic.filter(|_| first.len() > 1);
+        solved.rounding = task.weighting.epsilon * solved.fit.rss.abs();
+        complete(&config, &noise, &task, &mut function, &layout, &mut solved)?;
+        Ok((flat.at(&local.point, true), solved.into_fit(&config)))
     }
 }
 
@@ -163,22 +157,22 @@ fn hessian(
 }
 
 /// An `R` with `RᵀR` for the Hessian, which has no part along the eigenvalues that are lost in its error.
-fn square_root(hessian: DMatrix<f64>, epsilon: f64) -> Result<RFactor, &'static str> {
+fn square_root(hessian: DMatrix<f64>, epsilon: f64) -> Result<RFactor, Obstacle> {
     let sizes = hessian.diagonal().map(|entry| entry.abs().sqrt());
     let unit = |k: usize| if sizes[k] > 0.0 { sizes[k].recip() } else { 0.0 };
     let scaled = hessian.map_with_location(|j, k, entry| entry * unit(j) * unit(k));
     if !scaled.iter().all(|entry| entry.is_finite()) {
-        return Err("the gradient is not finite near the estimates");
+        return Err(Obstacle::NotFinite);
     }
     let asymmetry = 0.5 * (&scaled - scaled.transpose()).amax();
     if asymmetry > LARGEST_ASYMMETRY {
-        return Err("the likelihood is not smooth near the estimates, or is random");
+        return Err(Obstacle::NotSmooth);
     }
     let eigen = (0.5 * (&scaled + scaled.transpose())).symmetric_eigen();
     let resolved = JacobianSource::Hessian.resolution(epsilon).powi(2) * eigen.eigenvalues.max();
     let least = resolved.max(ASYMMETRY_MULTIPLE * asymmetry);
     if eigen.eigenvalues.min() < -least {
-        return Err("the estimates are at no maximum of the likelihood");
+        return Err(Obstacle::NoMaximum);
     }
     let roots = eigen.eigenvalues.map(|value| if value > least { value.sqrt() } else { 0.0 });
     let entry = |j: usize, k: usize| roots[j] * eigen.eigenvectors[(k, j)] * sizes[k];

@@ -5,6 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::likelihood::loss::Loss;
+use super::likelihood::weighting::Prior;
 use crate::solver::Report;
 use crate::stored::{Version, nan_if_null};
 
@@ -159,6 +160,8 @@ pub struct Fit {
     pub(super) null_space: Option<NullSpace>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) variance_components: Vec<VarianceComponent>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) priors: Vec<Prior>,
     /// As given to `with_trials`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) trials: Option<String>,

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::data::{Data, Labels, MISSING};
+use super::data::{Data, MISSING};
 use super::dynamics::system::OdeSystem;
 use super::experiment::Experiment;
-use super::graph::{Dependencies, Graph, Id, Node};
+use super::graph::{Binary, Dependencies, Graph, Id, Node};
 use super::language::parsed::Model;
 use super::language::syntax::distinct;
 use crate::deadline::Deadline;
@@ -95,7 +95,7 @@ pub struct Observation {
 /// A [`Model`] on its [`Data`]. Its values come observation by observation, and in each row by row.
 #[derive(Clone, Debug)]
 pub struct BoundModel {
-    pub(crate) core: Arc<Core>,
+    pub(super) core: Arc<Core>,
     pub(crate) observations: Arc<[Observation]>,
     /// How many times the usual accuracy of its differential equations has been raised.
     pub(crate) refinement: u8,
@@ -205,7 +205,7 @@ impl BoundModel {
     pub(crate) fn derived(&self) -> (Self, Vec<String>) {
         let core = &self.core;
         let names = core.derived.iter().flat_map(|derived| {
-            let levels = core.levels_of(derived);
+            let levels = core.data.levels(&derived.labels);
             derived.rows.iter().map(move |row| match &levels {
                 Some(levels) => format!("{}[{}]", derived.label, levels.get(*row)),
                 None => derived.label.clone(),
@@ -247,27 +247,6 @@ impl Core {
 
     pub fn has_integrals(&self) -> bool {
         self.graph.dependencies.iter().any(|it| it.on_integrals)
-    }
-
-    /// The group with the most levels among those that an observation reads.
-    pub fn finest_group(&self, observation: &Observation) -> Option<&Group> {
-        observation.groups.iter().rev().map(|it| &self.groups[*it]).max_by_key(|it| it.levels.len())
-    }
-
-    /// The indices of an observation's values, for each level of that group.
-    pub fn strata(&self, observation: &Observation) -> Vec<Vec<usize>> {
-        let group = self.finest_group(observation);
-        let mut strata = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
-        for (index, row) in observation.rows.iter().enumerate() {
-            strata[group.map_or(0, |group| group.codes[*row] as usize)].push(index);
-        }
-        strata
-    }
-
-    /// Each row's labels in all the columns that an observation reads as labels, if there are any.
-    pub fn levels_of(&self, observation: &Observation) -> Option<Arc<Labels>> {
-        let columns = Some(&observation.labels).filter(|it| !it.is_empty())?;
-        self.data.joined_labels(columns).ok()
     }
 
     /// The indices of a grouped parameter's members.
@@ -381,7 +360,7 @@ impl Core {
             return None;
         };
         let mut derived = self.observation(name, root, None, 0);
-        derived.rows = match self.levels_of(&derived) {
+        derived.rows = match self.data.levels(&derived.labels) {
             None => vec![0],
             Some(levels) => {
                 let mut firsts = vec![None; levels.names.len()];
@@ -396,5 +375,86 @@ impl Core {
         };
         derived.values = vec![f64::NAN; derived.rows.len()];
         Some(derived)
+    }
+}
+
+/// What a fit may ask of a model.
+impl BoundModel {
+    pub(crate) fn data(&self) -> &Data {
+        &self.core.data
+    }
+
+    #[cfg(feature = "plot")]
+    pub(crate) fn text(&self) -> &str {
+        &self.core.model.text
+    }
+
+    /// The graph with its columns and groups, for the search for starts, which reads the formula itself.
+    pub(crate) fn formula(&self) -> &Core {
+        &self.core
+    }
+
+    pub(crate) fn has_groups(&self) -> bool {
+        !self.core.groups.is_empty()
+    }
+
+    pub(crate) fn column_index(&self, name: &str) -> Option<usize> {
+        self.core.columns.iter().position(|it| it.name == name && it.kind == ColumnKind::Numbers)
+    }
+
+    /// Whether any right side reads a column of numbers.
+    pub(crate) fn varies(&self) -> bool {
+        self.observations.iter().any(|observation| !observation.columns.is_empty())
+    }
+
+    /// The column of times, if an observation reads a state.
+    pub(crate) fn time(&self, observation: &Observation) -> Option<&str> {
+        let system = self
+            .core
+            .system
+            .as_ref()
+            .filter(|_| self.core.graph.dependencies[observation.root].on_states)?;
+        Some(&self.core.columns[system.time].name)
+    }
+
+    /// That, or else the only column of numbers that it reads.
+    pub(crate) fn predictor<'a>(&'a self, observation: &'a Observation) -> Option<&'a str> {
+        let only = if let [name] = &observation.columns[..] { Some(name.as_str()) } else { None };
+        self.time(observation).or(only)
+    }
+
+    /// The indices of an observation's values, for each level of the group with the most levels among
+    /// those that it reads.
+    pub(crate) fn strata(&self, observation: &Observation) -> Vec<Vec<usize>> {
+        let groups = observation.groups.iter().rev().map(|it| &self.core.groups[*it]);
+        let group = groups.max_by_key(|it| it.levels.len());
+        let mut strata = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
+        for (index, row) in observation.rows.iter().enumerate() {
+            strata[group.map_or(0, |group| group.codes[*row] as usize)].push(index);
+        }
+        strata
+    }
+
+    /// The strata of all observations, as indices among all values.
+    pub(crate) fn all_strata(&self) -> Vec<Vec<usize>> {
+        let (mut all, mut first) = (Vec::new(), 0);
+        for observation in self.observations() {
+            all.extend(
+                self.strata(observation)
+                    .iter()
+                    .map(|it| it.iter().map(|index| first + index).collect()),
+            );
+            first += observation.rows.len();
+        }
+        all
+    }
+
+    /// Whether the parameter of this name is the base of a power.
+    pub(crate) fn raises(&self, name: &str) -> bool {
+        let nodes = &self.core.graph.nodes;
+        let is_it = |id: Id| matches!(nodes[id], Node::GroupedParameter(it) if self.core.grouped_parameters[it].name == name);
+        nodes
+            .iter()
+            .any(|node| matches!(node, Node::Binary(Binary::Power, base, _) if is_it(*base)))
     }
 }

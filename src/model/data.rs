@@ -266,3 +266,10 @@ impl Unfiltered {
         })
     }
 }
+
+impl Data {
+    /// Each row's labels in all these `columns`, if there are any.
+    pub(crate) fn levels(&self, columns: &[String]) -> Option<Arc<Labels>> {
+        self.joined_labels(Some(columns).filter(|it| !it.is_empty())?).ok()
+    }
+}

@@ -14,7 +14,7 @@
 //! # Ok::<(), burn_ncg::Error>(())
 //! ```
 
-mod binding;
+pub(crate) mod binding;
 pub(crate) mod bound;
 pub(crate) mod data;
 pub(crate) mod dates;

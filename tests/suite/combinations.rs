@@ -167,3 +167,68 @@ fn an_interrupt_ends_a_solve_that_would_take_minutes() {
         fit::FitConfig::new().with_start("k", 1.0).with_interrupt(std::sync::Arc::new(true.into()));
     assert!(config.fit_model(&model).unwrap_err().to_string().contains("interrupted"));
 }
+
+/// A line with a scatter of about 0.03, and its least-squares errors for a σ of 1.
+fn line() -> (String, [f64; 2]) {
+    (
+        table("x,y", 12, |k| vec![k + 1.0, 1.0 + 2.5 * (k + 1.0) + 0.04 * (k * k).sin()]),
+        [0.615457, 0.0836242],
+    )
+}
+
+#[test]
+fn a_robust_loss_rescales_neither_a_prior_nor_a_known_sigma() {
+    let ((rows, errors), robust) = (line(), ["--sigma", "1", "--loss", "huber"]);
+    let fit = json(&rows, &[&["y = 1 + b*c*x", "--prior", "c=1+-0.2"], &robust[..]].concat());
+    assert_close(&field(&fit, "std_error")[1..], &[0.2], 1e-6);
+    // At a scale of 1 σ, Huber's loss has an efficiency of 0.903.
+    let fit = json(&rows, &[&["y = a + b*x"], &robust[..]].concat());
+    assert_close(&field(&fit, "std_error"), &errors.map(|it| it / 0.903f64.sqrt()), 1e-3);
+}
+
+#[test]
+fn a_comparison_with_known_sigma_is_a_chi_square_test_that_counts_the_priors() {
+    let (rows, [of_a, _]) = line();
+    for prior in [&[][..], &["--prior", "b=2.6+-0.02"]] {
+        let fit = json(
+            &rows,
+            &[&["y = a + b*x", "--sigma", "1", "--compare", "y = 1.5 + b*x"], prior].concat(),
+        );
+        // In a linear model that is Wald's test.
+        let error = if prior.is_empty() { of_a } else { field(&fit, "std_error")[0] };
+        let z = (field(&fit, "value")[0] - 1.5).abs() / error;
+        let tail: f64 =
+            (0..8000).map(|k| (-0.5 * (z + 1e-3 * (f64::from(k) + 0.5)).powi(2)).exp()).sum();
+        let p = 2e-3 * tail / std::f64::consts::TAU.sqrt();
+        assert_close(&[fit["comparison"]["p_value"].as_f64().unwrap()], &[p], 1e-4);
+    }
+}
+
+#[test]
+fn what_is_missing_from_a_result_is_explained() {
+    let warns = |fit: &Value, words: &str| {
+        assert!(fit["warnings"].to_string().contains(words), "{}", fit["warnings"])
+    };
+    let fit = json(line().0, &["y = a + b*x; d := 2*b", "--upper", "b=2"]);
+    assert!(fit["derived"][0]["std_error"].is_null() && fit["derived"][0]["interval"].is_null());
+    warns(&fit, "d: without an error");
+
+    let fit = json("x,y\n1,-1\n2,4\n3,5\n4,9\n", &["y = a + b*x", "--sigma", "sqrt(y)"]);
+    warns(&fit, "σ = sqrt(y) is not a number for 1");
+    assert!(fit["rows_used"] == 3 && !fit["warnings"].to_string().contains("missing"));
+
+    warns(
+        &json(line().0, &["y = a + b*x; d := integral(exp(-1e3 - u), u, 0, b)"]),
+        "integral in d",
+    );
+    let rows = table("t,y", 6, |t| vec![t, 1.0 + 0.01 * (t * t).sin()]);
+    warns(&json(rows, &["dA/dt = A*(A - 1)*(2 - A); A(0) = steady(); y = c*A"]), "unstable");
+}
+
+#[test]
+fn a_weak_peak_of_counts_is_better_than_a_constant() {
+    let counts = "0010100011001020001001369742100010100001001100010200010010001001000101000010100100001001000001011000";
+    let rows = table("x,y", 100, |x| vec![x, f64::from(counts.as_bytes()[x as usize] - b'0')]);
+    let fit = json(rows, &["y = a*exp(-((x - m)/w)^2) + c", "--loss", "poisson"]);
+    assert!(!fit["warnings"].to_string().contains("constant"), "{}", fit["warnings"]);
+}

@@ -58,6 +58,23 @@ pub fn assert_cases(folder: &str, count: usize) {
                 );
             }
         }
+        for (k, expected) in case["predictions"].as_array().into_iter().flatten().enumerate() {
+            let (expected, found) = (expected.as_f64(), result["predictions"][k]["value"].as_f64());
+            assert_close(found.as_slice(), expected.as_slice(), 10.0 * tolerance);
+        }
+        for (name, expected) in case["derived"].as_object().into_iter().flatten() {
+            let found = result["derived"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .find(|it| it["name"] == *name)
+                .unwrap();
+            assert_close(
+                found["value"].as_f64().as_slice(),
+                expected["value"].as_f64().as_slice(),
+                10.0 * tolerance,
+            );
+        }
         match &case["warns"] {
             Value::String(words) => {
                 assert!(result["warnings"].to_string().contains(words), "{file}")

@@ -148,7 +148,7 @@ fn a_pattern_that_is_the_models_own_stays_a_warning() {
     let config = FitConfig::new().with_start("k", 1.0).with_start("a", 1.0);
     let fit = config.fit_model(&model).unwrap();
     assert!(fit.converged() && !fit.warnings.is_empty(), "{fit}");
-    assert!(fit.notes[0].contains("fits that grow over time were tried"), "{fit}");
+    assert!(fit.notes[0].ends_with("which found nothing better"), "{fit}");
 }
 
 #[test]

@@ -30,7 +30,9 @@ fn a_normal_sample_has_the_errors_of_the_textbook() {
             ((setup.tensor(&READINGS) - p(0)) / p(1)).square() * 0.5 + p(1).log()
         };
         let fit = fit(&setup, FitConfig::new(), &[990.0, 8.0], normal).unwrap();
-        assert!(fit.converged() && fit.warnings.is_empty() && fit.rows_used == 6, "{fit}");
+        assert!(fit.converged() && fit.rows_used == 6, "{fit}");
+        // From six readings, the likelihood of σ is far from symmetric.
+        assert!(fit.warnings.len() == 1 && fit.warnings[0].starts_with("value[1]: "), "{fit}");
         let tolerance = if setup.dtype == DType::F64 { 1e-6 } else { 5e-3 };
         assert_close(
             &[fit.values(), errors(&fit)].concat(),

@@ -1,8 +1,8 @@
 //! The check of a fit through a numerical solve: once more, a hundred times more tightly and with other steps.
 
 use crate::error::Error;
+use crate::fit::inference::solved::Solved;
 use crate::fit::likelihood::weighting::Weighting;
-use crate::fit::solve::local::Solved;
 use crate::model::BoundModel;
 
 /// The predictions may move by this share of σ, all of them together. No estimate then moves by more than
@@ -29,6 +29,6 @@ pub(crate) fn noticeable_error(
     let moved = used().map(change).fold(0.0, f64::hypot);
     let size = used().map(|row| observed[row] * weighting.precisions[row]).fold(0.0, f64::hypot);
     let least = if weighting.loss.is_for_counts() { 0.0 } else { LEAST_NOISE * size };
-    let share = moved / solved.rise.unwrap_or(0.0).sqrt().max(least);
+    let share = moved / solved.scale.map_or(0.0, |it| it.rise).sqrt().max(least);
     Ok((share > NOTICEABLE || moved.is_nan()).then_some(share))
 }

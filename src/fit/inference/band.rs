@@ -6,6 +6,7 @@ use burn::tensor::{Device, Tensor};
 
 use super::intervals::{Quantiles, Spread};
 use crate::error::Error;
+use crate::failure_note;
 use crate::fit::likelihood::loss::Loss;
 use crate::fit::likelihood::spec::sigma_at;
 use crate::fit::result::{Fit, JacobianSource, Status};
@@ -31,6 +32,8 @@ pub struct Band {
     pub warnings: Vec<String>,
     level: f64,
     rows: Vec<BandRow>,
+    /// Whether a warning says that the data do not determine some.
+    is_partial: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -167,12 +170,25 @@ impl Fit {
                 Some(*end)
             })
             .collect();
+        failure_note::take();
         let rows =
             Evaluator::of_all(model).each_row(&self.values(), |index, derivatives, value| {
                 let observation = ends.partition_point(|end| *end <= index);
-                (value, self.checked_spread(derivatives, of_observation(observation)))
+                (
+                    value,
+                    if value.is_nan() {
+                        Some(Spread::UNKNOWN)
+                    } else {
+                        self.checked_spread(derivatives, of_observation(observation))
+                    },
+                )
             });
-        let (data, mut rows) = (&model.core.data, rows.into_iter());
+        if rows.iter().any(|it| it.0.is_nan()) {
+            let cause =
+                failure_note::take().unwrap_or_else(|| "the model is not defined there".into());
+            band.warnings.push(format!("some values are not numbers: {cause}"));
+        }
+        let (data, mut rows) = (model.data(), rows.into_iter());
         let trials = self.trials.as_ref().and_then(|text| data.evaluate(text).ok());
         for (index, observation) in model.observations().iter().enumerate() {
             let own: Vec<Predicted> = rows.by_ref().take(observation.rows.len()).collect();
@@ -225,7 +241,7 @@ impl Fit {
 
     fn empty_band(&self) -> Band {
         let (values, std_errors, warnings, rows) = Default::default();
-        Band { values, std_errors, warnings, level: self.level, rows }
+        Band { values, std_errors, warnings, level: self.level, rows, is_partial: false }
     }
 
     /// Adds a value of an `observation`, or a derived one. It may have a `sigma` and `trials` from
@@ -238,7 +254,7 @@ impl Fit {
         sigma: Option<f64>,
         trials: Option<f64>,
     ) {
-        if spread.is_none() && band.warnings.is_empty() {
+        if spread.is_none() && !std::mem::replace(&mut band.is_partial, true) {
             let undetermined =
                 self.parameters.iter().filter(|it| it.status == Status::Undetermined);
             band.warnings.push(format!(

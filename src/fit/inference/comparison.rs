@@ -4,25 +4,25 @@
 //! F = (loss of the smaller − loss of the larger) / (s² · the parameters added),
 //! ```
 //!
-//! where both losses are under the larger model's weights, and `s²` is its variance. For counts `s²` is
-//! 1, which makes it the likelihood-ratio test.
+//! where both losses are under the larger model's weights and include the priors, and `s²` is its variance.
+//! With known σ and for counts `s²` is 1, which makes it the χ² test of the likelihood ratio.
 
 use std::fmt;
 
 use serde::Serialize;
-use statrs::distribution::{ContinuousCDF, FisherSnedecor};
 
-use super::goodness::{chi_square_tail, finite};
-use super::statistics::variance;
 use crate::error::Error;
 use crate::fit::config::FitConfig;
+use crate::fit::likelihood::scale::finite;
 use crate::fit::output::display::significant;
-use crate::fit::result::Fit;
+use crate::fit::result::{Estimate, Fit};
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;
 
 /// An F this far below 0 is more than rounding.
 const LEAST_F: f64 = -1e-6;
+/// A prior matters if its parameter's error is above this share of its own deviation.
+const INFORMATIVE: f64 = 0.1;
 
 /// Two fits of the same data, side by side.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -58,26 +58,35 @@ impl FitConfig {
                 "the two models must have the same left sides in the same rows, or their fits cannot be compared".into(),
             ));
         }
-        let is_first_larger = first.1.degrees_of_freedom <= other.1.degrees_of_freedom;
-        let [larger, smaller] = if is_first_larger { [first, other] } else { [other, first] };
-        let weighting = self.weighting(larger.0, Some(larger.1))?.0;
-        let residuals = |(model, fit): (&BoundModel, &Fit)| {
-            let errors = self.weighting(model, Some(fit))?.1;
-            let evaluator = Evaluator::new(model, &[]).with_predictor_errors(&errors);
-            Ok::<_, Error>(evaluator.values(&fit.values(), Some(&weighting.precisions)))
+        let [larger, smaller] =
+            if first.1.rank() >= other.1.rank() { [first, other] } else { [other, first] };
+        let added = (larger.1.rank() - smaller.1.rank()) as f64;
+        let observed = first.0.observed();
+        let (likelihood, weighting) = self.likelihood(larger.0, &observed, Some(larger.1))?;
+        let loss = |(model, fit): (&BoundModel, &Fit)| {
+            let (errors, point) =
+                (self.likelihood(model, &observed, Some(fit))?.0.predictors, fit.values());
+            let residuals = Evaluator::new(model, &[])
+                .with_predictor_errors(&errors)
+                .values(&point, Some(&weighting.precisions));
+            let priors: f64 = fit.priors.iter().map(|it| it.residual(&point).powi(2)).sum();
+            Ok::<_, Error>((weighting.total(&residuals) + priors, residuals))
         };
-        let (mut own, freedom) = (residuals(larger)?, larger.1.degrees_of_freedom);
-        let gain = weighting.total(&residuals(smaller)?) - weighting.total(&own);
-        let added = (smaller.1.degrees_of_freedom - freedom) as f64;
+        let (least, mut own) = loss(larger)?;
+        let gain = loss(smaller)?.0 - least;
         own.iter_mut().enumerate().for_each(|(row, it)| *it = weighting.standardized(row, *it));
-        let rise = match self.loss.is_for_counts() {
-            true => Some(1.0),
-            false => variance(&weighting, &own, freedom)
-                .map(|[variance, curvature]| variance * curvature),
-        };
-        let f = rise.and_then(|rise| finite(gain / (added * rise)));
+        let scale = likelihood.scale(&weighting, &own, larger.1.freedom_of_readings());
+        let f = scale.and_then(|it| finite(it.f_statistic(gain, added)));
 
         let mut warnings = Vec::new();
+        let is_shared = |name: &String| smaller.1.parameter(name).is_some();
+        let has_own_prior = larger.1.priors.iter().any(|prior| {
+            let Estimate { name, std_error, .. } = &larger.1.parameters[prior.parameter];
+            !is_shared(name) && std_error.is_some_and(|it| it * prior.precision > INFORMATIVE)
+        });
+        if has_own_prior {
+            warnings.push("only the larger model has some parameter with a prior, so the test holds only if the models agree at that prior's mean".into());
+        }
         if f.is_some_and(|f| f < LEAST_F) {
             warnings.push("the larger model fits worse, so the smaller is no special case of it: go by the AIC".into());
         }
@@ -85,10 +94,7 @@ impl FitConfig {
             warnings.push("a fit did not converge, so the comparison may not hold".into());
         }
         let f = f.filter(|f| *f >= LEAST_F).map(|f| f.max(0.0));
-        let p_value = f.and_then(|f| match self.loss.is_for_counts() {
-            true => chi_square_tail(f * added, added),
-            false => finite(FisherSnedecor::new(added, freedom as f64).ok()?.sf(f)),
-        });
+        let p_value = f.zip(scale).and_then(|(f, scale)| scale.p_value(f, added));
         let aic_difference = other.1.aic.zip(first.1.aic).map(|(other, first)| other - first);
         Ok(Comparison { f, p_value, aic_difference, warnings })
     }

@@ -1,15 +1,11 @@
 //! Measures of fit, and tests of whether the residuals agree with the noise model.
 
-use statrs::distribution::{ChiSquared, ContinuousCDF};
-
-use crate::fit::config::FitConfig;
-use crate::fit::likelihood::loss::Loss;
-use crate::fit::likelihood::noise::NoiseModel;
+use super::solved::Solved;
+use crate::fit::likelihood::noise::Likelihood;
 use crate::fit::likelihood::reweighting::robust_sigma;
+use crate::fit::likelihood::scale::{OUTLIER, chi_square_tail, finite};
 use crate::fit::likelihood::weighting::Weighting;
-use crate::fit::output::display::significant;
-use crate::fit::result::Fit;
-use crate::setting::Setting;
+use crate::fit::output::warning::Warning;
 
 /// A χ² is implausible if a more extreme one has less than this chance on its side. In a long table that
 /// takes little, so the errors must also be off by the factor `NOTICEABLE`.
@@ -23,34 +19,10 @@ const LEAST_SCALE: f64 = 0.3;
 /// For the constant that is best under a robust loss.
 const REWEIGHTINGS: usize = 10;
 
-pub(crate) fn finite(value: f64) -> Option<f64> {
-    value.is_finite().then_some(value)
-}
-
-/// The chance that χ² is at least `value`.
-pub(crate) fn chi_square_tail(value: f64, freedom: f64) -> Option<f64> {
-    finite(ChiSquared::new(freedom).ok()?.sf(finite(value)?))
-}
-
-/// `−2 ln L` up to a constant, for a fit with this `loss`. A factor that all σ share is at its likeliest.
-pub(crate) fn misfit(noise: &NoiseModel<'_>, weighting: &Weighting, loss: f64) -> f64 {
-    let rows = weighting.rows_used() as f64;
-    let used = weighting.precisions.iter().filter(|precision| **precision > 0.0);
-    // A σ that is given is the same for every fit.
-    let of_sigma =
-        if noise.is_renewed() { -2.0 * used.map(|it| it.ln()).sum::<f64>() } else { 0.0 };
-    of_sigma
-        + match weighting.loss.scale().zip(noise.tuning) {
-            Some((scale, tuning)) => loss * (tuning / scale).powi(2),
-            None if noise.is_relative => rows * (loss / rows).ln(),
-            None => loss,
-        }
-}
-
 /// The share of the loss of a constant for each of the `strata` that the fit removes. The `residuals`
 /// are standardized.
 pub(crate) fn r_squared<S: Iterator<Item = usize> + Clone>(
-    noise: &NoiseModel<'_>,
+    noise: &Likelihood<'_>,
     weighting: &Weighting,
     residuals: &[f64],
     strata: impl Iterator<Item = S>,
@@ -100,66 +72,37 @@ pub(crate) fn dispersion(weighting: &Weighting, residuals: &[f64]) -> Dispersion
     sums
 }
 
-/// Adds the p-value, and warns where the standardized `residuals` contradict the noise model.
-pub(crate) fn test_noise(
-    config: &FitConfig,
-    weighting: &Weighting,
-    dispersion: Dispersion,
-    residuals: &[f64],
-    fit: &mut Fit,
-) {
-    let [sigma, relative] =
-        [Setting::Noise, Setting::RelativeNoise].map(|it| config.setting_names.of(it));
-    let freedom = fit.degrees_of_freedom as f64;
-    let rank = fit.rows_used.saturating_sub(fit.degrees_of_freedom);
-    if let Some(scale) = fit.loss.scale() {
-        let used = (0..residuals.len()).filter(|row| weighting.is_used(*row));
-        let spread = robust_sigma(used.map(|row| residuals[row]), rank);
-        if scale < LEAST_SCALE * spread {
-            fit.warnings.push(format!(
-                "the scale of the loss, {}, is far below the noise of about {}, so the errors do not hold: raise it, or {}",
-                significant(scale, 3),
-                significant(spread, 3),
-                config.setting_names.of(Setting::EstimatedScale)
-            ));
+/// Adds the p-value, and warns where the residuals contradict the likelihood.
+pub(crate) fn test_noise(weighting: &Weighting, dispersion: Dispersion, solved: &mut Solved) {
+    let (fit, residuals) = (&mut solved.fit, weighting.used(&solved.residuals));
+    let (freedom, rank) = (fit.degrees_of_freedom as f64, fit.rank() as f64);
+    let (chi_square, freedom) = match fit.loss.scale() {
+        Some(scale) => {
+            let spread = robust_sigma(residuals.clone(), rank);
+            if scale < LEAST_SCALE * spread {
+                return solved.warnings.push(Warning::SmallScale(spread));
+            }
+            let inliers = residuals.filter(|it| it.abs() <= OUTLIER.max(scale));
+            let priors =
+                (weighting.prior_loss(&fit.values(), &mut []), freedom - fit.rows_used as f64);
+            inliers.fold(priors, |(sum, freedom), it| (sum + it * it, freedom + 1.0))
         }
-        return;
-    }
-    let (chi_square, freedom, advice) = match fit.loss {
-        Loss::Squares if fit.absolute_sigma => {
-            let advice = match config.sigma {
-                Some(_) => "`Sigma::Relative`",
-                None => relative,
-            };
-            (
-                fit.rss,
-                freedom,
-                format!(
-                    "check σ and the model, or take the size of the noise from the residuals ({advice})"
-                ),
-            )
-        }
-        loss if loss.is_for_counts() => {
+        None if fit.loss.is_for_counts() => {
             // A multiple of χ² with the same mean and variance.
             let factor = 0.5 * dispersion.variance / dispersion.rows;
-            let advice = format!(
-                "the model may lack a term, or these may be no independent counts; squares with {sigma} \"sqrt(fitted)\" and {relative} allow for that"
-            );
-            (dispersion.chi_square / factor, (dispersion.rows - rank as f64) / factor, advice)
+            (dispersion.chi_square / factor, (dispersion.rows - rank) / factor)
         }
-        _ => return,
+        None => (fit.rss, freedom),
     };
-    fit.p_value = chi_square_tail(chi_square, freedom);
-    let ratio = (chi_square / freedom).sqrt();
-    let (side, factor) = match fit.p_value.filter(|_| fit.converged) {
-        Some(p) if p < IMPLAUSIBLE && ratio > NOTICEABLE => ("more", "small"),
-        Some(p) if 1.0 - p < IMPLAUSIBLE && ratio * NOTICEABLE < 1.0 => ("less", "large"),
-        _ => return,
-    };
-    fit.warnings.push(format!(
-        "the data scatter {side} than their σ allows (χ² is {} for each degree of freedom), so the errors are too {factor}: {advice}",
-        significant(ratio * ratio, 3)
-    ));
+    if fit.absolute_sigma || fit.loss.is_for_counts() {
+        fit.p_value = chi_square_tail(chi_square, freedom);
+    }
+    let ratio = chi_square / freedom;
+    let is_implausible =
+        |p: f64| p.min(1.0 - p) < IMPLAUSIBLE && ratio.max(ratio.recip()).sqrt() > NOTICEABLE;
+    if fit.converged && fit.p_value.is_some_and(is_implausible) {
+        solved.warnings.push(Warning::Scatter(ratio));
+    }
 }
 
 /// Bartlett's test of whether sets of residuals share one variance. Each is given as its sum of squares

@@ -2,20 +2,21 @@
 //! variance is `jᵀC j`, where `C` is the covariance, and a new measurement adds its own `σ²`.
 //!
 //! Where several σ are estimated, each has a part `Vₖ` of that variance and `νₖ` degrees of freedom,
-//! and Student's t has `(Σ Vₖ)² / Σ (Vₖ² / νₖ)` of them (Satterthwaite 1946).
+//! and Student's t has `(Σ Vₖ)² / Σ (Vₖ² / νₖ)` of them (Satterthwaite 1946). Weights that are
+//! themselves estimated add `4 Σ θₖ (1 − θₖ) / νₖ` to the variance, where the `θₖ` are their shares (Meier 1953).
 
 use nalgebra::DMatrix;
 use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 
+use super::solved::Solved;
 use crate::error::Error;
 use crate::fit::likelihood::loss::Loss;
-use crate::fit::likelihood::noise::NoiseModel;
-use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::likelihood::noise::Likelihood;
+use crate::fit::likelihood::reweighting::LEAST_FREEDOM;
+use crate::fit::likelihood::weighting::{Prior, Weighting};
+use crate::fit::output::warning::{Obstacle, Warning};
 use crate::fit::result::{Fit, NullSpace, Status, VarianceComponent};
 use crate::fit::solve::problem::{FitProblem, Linearize};
-
-/// With fewer degrees of freedom, the parameters can all but remove an observation's residuals.
-const LEAST_FREEDOM: f64 = 0.5;
 
 /// A standard deviation in two parts, each with its degrees of freedom: that which rests on the noise
 /// of the value's own observation, and the rest.
@@ -78,12 +79,23 @@ impl Spread {
 impl Fit {
     /// The degrees of freedom of the noise's estimate.
     fn freedom(&self) -> f64 {
-        let is_known = match self.loss {
-            Loss::Huber(_) | Loss::Cauchy(_) => false,
-            Loss::Squares => self.absolute_sigma,
-            _ => true,
-        };
+        let is_known =
+            self.absolute_sigma || self.loss.is_for_counts() || self.loss == Loss::Likelihood;
         if is_known { f64::INFINITY } else { self.degrees_of_freedom as f64 }
+    }
+
+    /// The number of independent parameters that were estimated.
+    pub(crate) fn rank(&self) -> usize {
+        (self.rows_used + self.priors.len()).saturating_sub(self.degrees_of_freedom)
+    }
+
+    /// The degrees of freedom of the readings alone. A prior adds as much as it decides of its parameter.
+    pub(crate) fn freedom_of_readings(&self) -> f64 {
+        let share = |it: &Prior| {
+            Some((self.parameters.get(it.parameter)?.std_error? * it.precision).powi(2).min(1.0))
+        };
+        self.rows_used as f64 - self.rank() as f64
+            + self.priors.iter().filter_map(share).sum::<f64>()
     }
 
     /// How many standard errors an interval reaches to each side, where all σ are known or share one factor.
@@ -132,12 +144,14 @@ impl Fit {
         }
         parts.iter_mut().for_each(|part| *part /= std_error.max(f64::MIN_POSITIVE));
         let (mut own, mut rest, mut uncertainty) = ([0.0, f64::INFINITY], 1.0, 0.0);
+        let mut inflation = 1.0;
         for component in &self.variance_components {
             let moved: Vec<f64> = component.share.iter().map(|row| product(row, &parts)).collect();
             let share = product(&moved, &parts).max(0.0);
             // The likeliest variance is too small by this factor.
             let unbiased = share * component.rows / component.freedom;
             rest -= share;
+            inflation += 4.0 * (share - product(&moved, &moved)).max(0.0) / component.freedom;
             if observation.is_some_and(|it| component.observations.contains(&it)) {
                 own = [std_error * unbiased.sqrt(), component.freedom];
             } else {
@@ -145,8 +159,9 @@ impl Fit {
                 uncertainty += unbiased * unbiased / component.freedom;
             }
         }
+        own[0] *= inflation.sqrt();
         let rest = if rest > 1e-9 {
-            [std_error * f64::sqrt(rest), rest * rest / uncertainty]
+            [std_error * f64::sqrt(rest * inflation), rest * rest / uncertainty]
         } else {
             Spread::UNKNOWN.rest
         };
@@ -192,11 +207,12 @@ fn product(factors: &[f64], derivatives: &[f64]) -> f64 {
 /// Splits the covariance among the estimated σ, and widens the intervals to allow for them. The
 /// variance under a robust loss allows for its estimated scale already.
 pub(crate) fn add_variance_components(
-    noise: &NoiseModel<'_>,
+    noise: &Likelihood<'_>,
     task: &FitProblem,
     function: &mut dyn Linearize,
-    fit: &mut Fit,
+    solved: &mut Solved,
 ) -> Result<(), Error> {
+    let fit = &mut solved.fit;
     let is_needed = !noise.estimated.is_empty() && !fit.loss.is_robust();
     let Some(factor) = fit.covariance_factor.as_ref().filter(|_| is_needed) else { return Ok(()) };
     let (point, whole) = (fit.values(), &task.weighting);
@@ -216,15 +232,15 @@ pub(crate) fn add_variance_components(
             ..all.partition_point(|it| it.values.end <= range.end);
         let freedom = rows - share.trace();
         if freedom < LEAST_FREEDOM {
-            fit.warnings.push(format!(
-                "there are no error bars, since the model can pass through all of {:?}, which leaves nothing to estimate its σ from: give that σ",
-                all[observations.start].label
-            ));
+            solved.warnings.push(Warning::NoErrors(Obstacle::Interpolated(
+                all[observations.start].label.clone(),
+            )));
             fit.variance_components.clear();
             fit.remove_errors();
             break;
         }
         let share = share.row_iter().map(|row| row.iter().copied().collect()).collect();
+        let rows = if noise.is_restricted { freedom } else { rows };
         fit.variance_components.push(VarianceComponent { observations, share, rows, freedom });
     }
     fit.set_intervals();

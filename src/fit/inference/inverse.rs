@@ -5,9 +5,9 @@
 use serde::Serialize;
 
 use super::band::Band;
-use super::goodness::finite;
 use crate::deadline::OUT_OF_TIME;
 use crate::error::Error;
+use crate::fit::likelihood::scale::finite;
 use crate::fit::result::Fit;
 use crate::model::{BoundModel, Data, Observation};
 use crate::roots::{crosses, narrow};
@@ -77,21 +77,21 @@ impl Fit {
         column: &str,
         readings: &[f64],
     ) -> Result<Vec<Inverse>, Error> {
-        let (core, observations) = (&model.core, model.observations());
+        let (table, observations) = (model.data(), model.observations());
         let Some(index) = observations.iter().position(|it| it.observes(column)) else {
             return Err(Error::Input(format!("{column:?} is not observed, so it has no inverse")));
         };
         let (observation, mut found) = (&observations[index], Vec::new());
-        let levels = core.levels_of(observation);
+        let levels = table.levels(&observation.labels);
         let mut groups = vec![Vec::new(); levels.as_ref().map_or(1, |it| it.names.len())];
         for &row in &observation.rows {
             groups[levels.as_ref().map_or(0, |it| it.codes[row] as usize)].push(row);
         }
         groups.retain(|rows| !rows.is_empty());
-        let (predictor, values) = predictor(&core.data, observation, &groups)?;
+        let (predictor, values) = predictor(table, observation, &groups)?;
         let stopwatch = model.deadline.stopwatch();
         for &y in readings {
-            let data = core.data.clone().with_numbers(column, vec![y; values.len()]);
+            let data = table.clone().with_numbers(column, vec![y; values.len()]);
             let left = data.evaluate(&observation.label)?;
             for rows in &groups {
                 let group = levels.as_ref().map(|it| it.get(rows[0]).to_owned());
@@ -181,7 +181,7 @@ impl Calibration<'_> {
         let parts = SCAN.div_ceil(knots.len());
         let mut grid: Vec<f64> =
             knots.windows(2).flat_map(|it| between(it[0], it[1], parts)).collect();
-        let system = self.model.core.system.as_ref();
+        let system = self.model.experiment();
         for factor in
             if system.is_some() { BEYOND_EQUATIONS } else { BEYOND }.map(|it| 2f64.powi(it))
         {

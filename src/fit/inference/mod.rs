@@ -6,4 +6,5 @@ pub(crate) mod goodness;
 pub(crate) mod intervals;
 pub(crate) mod inverse;
 pub(crate) mod profile;
+pub(crate) mod solved;
 pub(crate) mod statistics;

@@ -7,16 +7,24 @@
 //! where `t` is the quantile and `s²` the variance. They hold where the model is not linear over the
 //! range of its standard errors. This file also has the check that says when they are needed.
 
+use super::solved::Solved;
 use crate::error::Error;
-use crate::fit::config::FitConfig;
 use crate::fit::likelihood::loss::Loss;
-use crate::fit::result::{Fit, Status};
+use crate::fit::output::warning::{Concern, Warning};
+use crate::fit::result::{Estimate, Fit};
 use crate::fit::solve::problem::{FitProblem, Linearize};
 use crate::roots::narrow;
-use crate::setting::Setting;
 use crate::solver::active_set::BoxLimits;
 
-/// One standard error away, the loss may rise this many times more or less than the errors assume.
+/// An interval holds if the root of the rise in the profile at its ends is within this share of what it
+/// assumes. Its coverage is then above 93% for a level of 95%.
+const TOLERATED_EXCESS: f64 = 0.2;
+/// No interval is checked unless one reaches beyond this share of its value.
+const WIDE: f64 = 0.2;
+/// The check fits the other parameters, for so many evaluations, if there are at most so many.
+const CHECK_EVALUATIONS: usize = 10;
+const MOST_REFITTED: usize = 12;
+/// Without that, it only doubts an error that exceeds its value, and a rise that is off by this factor.
 const TOLERATED_RISE: f64 = 10.0;
 
 /// For each fit of the other parameters.
@@ -48,64 +56,63 @@ const LITTLE_RISEN: f64 = -0.9;
 /// A loss that is lower by this share of the variance shows that the fit had not converged.
 const BETTER_FIT: f64 = 1e-3;
 
-/// Checks the errors of a fit whose loss should `rise` by this much over one of them, and has this
-/// `rounding` error. Adds the profile intervals if they are wanted.
-pub(crate) fn complete(
-    config: &FitConfig,
+/// Warns of the intervals at whose ends the loss does not rise as they assume, by `rise` over one error.
+pub(crate) fn check_linearity(
     task: &FitProblem,
     function: &mut dyn Linearize,
-    fit: &mut Fit,
-    [rise, rounding]: [f64; 2],
-) -> Result<(), Error> {
-    if rise > 100.0 * rounding {
-        check_linearity(task, function, fit, rise, config)?;
-    }
-    if config.profiles {
-        add_intervals(task, function, fit, rise);
-    }
-    Ok(())
-}
-
-/// Warns of standard errors that exceed their values, if the loss does not rise by about `rise` over
-/// one of them.
-fn check_linearity(
-    task: &FitProblem,
-    function: &mut dyn Linearize,
-    fit: &mut Fit,
+    solved: &mut Solved,
     rise: f64,
-    config: &FitConfig,
 ) -> Result<(), Error> {
-    let (point, mut doubted) = (fit.values(), Vec::new());
-    for (k, estimate) in
-        fit.parameters.iter().enumerate().filter(|_| fit.converged && !task.is_overdue())
-    {
-        // A likelihood may have any shape, so all its errors are checked.
-        let least = if fit.loss == Loss::Likelihood { 0.0 } else { estimate.value.abs() };
-        if estimate.std_error.is_none_or(|error| error <= least) {
+    let (fit, point) = (&solved.fit, solved.fit.values());
+    let exceeds = |k: usize, share: f64| {
+        fit.parameters[k]
+            .interval
+            .is_some_and(|[_, upper]| upper - point[k] > share * point[k].abs())
+    };
+    // A likelihood may have any shape, so all its errors are checked.
+    let is_any_shape = fit.loss == Loss::Likelihood;
+    if !fit.converged || !(is_any_shape || (0..point.len()).any(|k| exceeds(k, WIDE))) {
+        return Ok(());
+    }
+    let (refits, mut is_doubted) = (fit.rank() <= MOST_REFITTED, vec![false; point.len()]);
+    for k in 0..point.len() {
+        let (Some(error), Some(quantile)) = (fit.parameters[k].std_error, fit.quantile_of(k))
+        else {
             continue;
-        }
-        let (along, mut is_linear) = (fit.one_error_along(k), true);
-        for side in [-1.0, 1.0] {
-            let moved: Vec<f64> =
-                point.iter().zip(&along).map(|(value, step)| value + side * step).collect();
-            if moved.iter().enumerate().all(|(j, value)| task.clamp(j, *value) == *value) {
-                let found = function.loss(&moved, task)? - fit.report.loss;
-                is_linear &= (rise / TOLERATED_RISE..rise * TOLERATED_RISE).contains(&found);
-            }
-        }
-        doubted.extend((!is_linear).then_some(estimate.name.as_str()));
-    }
-    if !doubted.is_empty() {
-        let advice = if config.profiles {
-            "go by the profile interval".into()
-        } else {
-            format!("{} gives an interval that holds", config.setting_names.of(Setting::Profiles))
         };
-        fit.warnings.push(format!(
-            "{}: the standard error means little, since the model is far from linear over its range; {advice}",
-            doubted.join(", ")
-        ));
+        let is_checked = match refits {
+            true => task.inexact.is_none() || exceeds(k, WIDE),
+            false => is_any_shape || exceeds(k, quantile),
+        };
+        let (errors, along) = (if refits { quantile } else { 1.0 }, fit.one_error_along(k));
+        for side in [-1.0, 1.0] {
+            let moved: Vec<f64> = (0..point.len())
+                .map(|j| task.clamp(j, point[j] + side * errors * along[j]))
+                .collect();
+            let is_on_bound = |j: usize| moved[j] != point[j] && task.range(j).contains(&moved[j]);
+            if !is_checked
+                || is_doubted[k]
+                || task.is_overdue()
+                || (0..point.len()).any(|j| (j == k || !refits) && is_on_bound(j))
+            {
+                continue;
+            }
+            let ratio = (function.loss(&moved, task)? - fit.report.loss) / (errors * errors * rise);
+            is_doubted[k] = match refits {
+                true if (ratio.sqrt() - 1.0).abs() <= TOLERATED_EXCESS => false,
+                true => {
+                    let mut profile =
+                        Profile::new(task, function, fit, k, side, errors * errors * rise);
+                    let [near, far] = [(0.0, point.clone()), (errors * error, moved)]
+                        .map(|(distance, point)| ProfilePoint { distance, excess: 0.0, point });
+                    profile.visit(far.distance, &near, &far, CHECK_EVALUATIONS).excess.abs()
+                        > TOLERATED_EXCESS
+                }
+                false => !(TOLERATED_RISE.recip()..TOLERATED_RISE).contains(&ratio),
+            };
+        }
     }
+    solved.warnings.extend(Warning::of(fit, Concern::Nonlinear, |k, _| is_doubted[k]));
     Ok(())
 }
 
@@ -142,9 +149,27 @@ struct Profile<'a> {
     lowest: f64,
 }
 
-impl Profile<'_> {
+impl<'a> Profile<'a> {
+    fn new(
+        task: &FitProblem,
+        function: &'a mut dyn Linearize,
+        fit: &Fit,
+        parameter: usize,
+        side: f64,
+        reach: f64,
+    ) -> Self {
+        let (origin, loss) = (fit.parameters[parameter].value, fit.report.loss);
+        Self { task: task.clone(), function, parameter, origin, side, loss, reach, lowest: loss }
+    }
+
     /// Starts the others on the line through two points, or failing that where the first has them.
-    fn visit(&mut self, distance: f64, near: &ProfilePoint, other: &ProfilePoint) -> ProfilePoint {
+    fn visit(
+        &mut self,
+        distance: f64,
+        near: &ProfilePoint,
+        other: &ProfilePoint,
+        budget: usize,
+    ) -> ProfilePoint {
         let (k, value) = (self.parameter, self.origin + self.side * distance);
         let limits = self.task.limits.get_or_insert_with(|| BoxLimits::open(near.point.len()));
         (limits.lower[k], limits.upper[k]) = (value, value);
@@ -157,7 +182,7 @@ impl Profile<'_> {
                 .zip(&other.point)
                 .map(|(near, other)| near + share * (other - near));
             let start = guess.enumerate().map(|(j, value)| self.task.clamp(j, value)).collect();
-            if let Ok(local) = self.task.minimize(self.function, start, None, EVALUATIONS) {
+            if let Ok(local) = self.task.minimize(self.function, start, None, budget) {
                 self.lowest = self.lowest.min(local.report.loss);
                 let excess = ((local.report.loss - self.loss).max(0.0) / self.reach).sqrt() - 1.0;
                 if excess < best.excess {
@@ -180,7 +205,7 @@ impl Profile<'_> {
             if inner.distance >= room || self.task.is_overdue() {
                 break;
             }
-            let visited = self.visit(distance.min(room), &inner, &before);
+            let visited = self.visit(distance.min(room), &inner, &before, EVALUATIONS);
             if visited.excess > 0.0 {
                 return self.close_in([inner, visited]);
             }
@@ -205,7 +230,7 @@ impl Profile<'_> {
     fn close_in(&mut self, mut known: [ProfilePoint; 2]) -> Option<f64> {
         let ends = known.each_ref().map(|it| (it.distance, it.excess));
         let [inner, outer] = narrow(ends, PRECISION * ends[1].0, PRECISION, |distance| {
-            let visited = self.visit(distance, &known[0], &known[1]);
+            let visited = self.visit(distance, &known[0], &known[1], EVALUATIONS);
             let excess = visited.excess;
             known[usize::from(excess > 0.0)] = visited;
             if self.task.is_overdue() { 0.0 } else { excess }
@@ -217,42 +242,31 @@ impl Profile<'_> {
 
 /// Gives each parameter that is not fixed the range over which the loss stays within `t² · rise` of
 /// its least.
-fn add_intervals(task: &FitProblem, function: &mut dyn Linearize, fit: &mut Fit, rise: f64) {
-    let (point, loss, quantile) = (fit.values(), fit.report.loss, fit.quantile());
-    let quantiles: Vec<f64> =
-        (0..point.len()).map(|k| fit.quantile_of(k).unwrap_or(quantile)).collect();
-    let mut lowest = loss;
-    for (k, estimate) in
-        fit.parameters.iter_mut().enumerate().filter(|(_, it)| it.status != Status::Fixed)
-    {
-        let (quantile, reach) = (quantiles[k], quantiles[k].powi(2) * rise);
-        let size = if estimate.value == 0.0 { 1e-6 } else { estimate.value.abs() };
+pub(crate) fn add_intervals(
+    task: &FitProblem,
+    function: &mut dyn Linearize,
+    solved: &mut Solved,
+    rise: f64,
+) {
+    let (fit, mut lowest) = (&mut solved.fit, f64::INFINITY);
+    for k in (0..fit.parameters.len()).filter(|k| !task.is_fixed(*k)) {
+        let (Estimate { value, std_error, .. }, quantile) =
+            (&fit.parameters[k], fit.quantile_of(k).unwrap_or(fit.quantile()));
+        let size = if *value == 0.0 { 1e-6 } else { value.abs() };
         // An error beyond its value may be far too large, but so may the value be far too small.
         let first_step =
-            estimate.std_error.map_or(0.1 * size, |error| (0.5 * quantile * error).min(0.5 * size));
+            std_error.map_or(0.1 * size, |error| (0.5 * quantile * error).min(0.5 * size));
         let ends = [0, 1].map(|end| {
-            let (origin, side) = (estimate.value, [-1.0, 1.0][end]);
-            let mut profile = Profile {
-                task: task.clone(),
-                function,
-                parameter: k,
-                origin,
-                side,
-                loss,
-                reach,
-                lowest,
-            };
-            let found = profile.end(point.clone(), first_step, (task.range(k)[end] - origin).abs());
-            lowest = profile.lowest;
+            let mut profile =
+                Profile::new(task, function, fit, k, [-1.0, 1.0][end], quantile * quantile * rise);
+            let found = profile.end(fit.values(), first_step, (task.range(k)[end] - value).abs());
+            lowest = lowest.min(profile.lowest);
             found
         });
-        estimate.profile_interval = Some(ends).filter(|_| !task.is_overdue());
+        fit.parameters[k].profile_interval = Some(ends).filter(|_| !task.is_overdue());
     }
-    if task.is_overdue() {
-        fit.warnings.push("the time budget ran out, so some profile intervals are left out".into());
-    }
-    if lowest < loss - BETTER_FIT * rise {
-        fit.converged = false;
-        fit.warnings.push(format!("a profile passed through a better fit than this one, with a loss of {lowest:.6e}: start elsewhere"));
+    solved.warnings.extend(task.is_overdue().then_some(Warning::ProfilesCutShort));
+    if lowest < fit.report.loss - BETTER_FIT * rise {
+        solved.fail(Warning::BetterFit(lowest));
     }
 }

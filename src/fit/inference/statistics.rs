@@ -1,41 +1,32 @@
 //! Standard errors and measures of fit. With `J` for the weighted Jacobian at the solution, the covariance is
 //!
 //! ```text
-//! C = s² (JᵀJ)⁺,   s² = rss / (n − rank J),
+//! C = s² (JᵀJ)⁺,
 //! ```
 //!
-//! and `s² = 1` if the errors of the data are known.
+//! where the [`Scale`] of the likelihood gives `s²`. That acts on the readings in `J`, and not on its priors.
 
-use super::goodness::{self, finite};
+use nalgebra::{DMatrix, DVector};
+
+use super::goodness::r_squared;
+use super::solved::Solved;
 use crate::fit::config::FitConfig;
 use crate::fit::likelihood::loss::Loss;
-use crate::fit::likelihood::noise::{NoiseModel, SigmaSource};
+use crate::fit::likelihood::noise::{Likelihood, SigmaSource};
 use crate::fit::likelihood::reweighting::robust_sigma;
+use crate::fit::likelihood::scale::{OUTLIER, finite};
 use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::output::warning::{Concern, Obstacle, Warning};
 use crate::fit::result::{Estimate, Fit, JacobianSource, Noise, NullSpace, Status};
-use crate::fit::solve::problem::FitProblem;
+use crate::fit::solve::problem::{FitProblem, LocalFit};
 use crate::fit::solve::qr::RFactor;
-use crate::setting::Setting;
-use crate::solver::Report;
+use crate::model::binding::binder::MOST_PARAMETERS;
 use crate::stored::Version;
-
-/// Under a robust loss, a residual beyond this many standard deviations is no part of the noise.
-const OUTLIER: f64 = 3.5;
-
-pub(crate) struct FitEnd<'a> {
-    pub point: Vec<f64>,
-    /// Standardized, and 0 in skipped rows.
-    pub residuals: &'a [f64],
-    /// None if the Jacobian is too large or not finite.
-    pub r_factor: Option<RFactor>,
-    pub source: Option<JacobianSource>,
-    pub report: Report,
-}
 
 /// What the Jacobian says of the free parameters.
 struct Information {
-    /// Rows `f` with `(JᵀJ)⁺ = Σ f fᵀ`: as many as the rank.
-    factor: Vec<Vec<f64>>,
+    /// Rows `f` with `(JᵀJ)⁺ = Σ f fᵀ`, as many as the rank, each with the share of it that is the priors'.
+    factor: Vec<(Vec<f64>, f64)>,
     /// For each parameter, whether it has a part in a direction that changes no residual.
     undetermined: Vec<bool>,
     /// For each, whether it changes no residual by itself.
@@ -43,67 +34,81 @@ struct Information {
     null_space: Option<NullSpace>,
 }
 
-fn information(solution: &FitEnd<'_>, weighting: &Weighting, free: &[bool]) -> Option<Information> {
-    let (r_factor, source) = solution.r_factor.as_ref().zip(solution.source)?;
-    let (norms, resolution) = (r_factor.column_norms(), source.resolution(weighting.epsilon));
-    let svd = r_factor.svd(free, &norms, resolution)?;
-    let axes = || svd.axes.row_iter().zip(svd.values.iter());
-    let least_part = source.axis_resolution(weighting.epsilon);
-    let directions: Vec<Vec<f64>> = (axes().filter(|(_, value)| **value == 0.0))
-        .map(|(axis, _)| axis.iter().zip(&svd.scales).map(|(part, scale)| part / scale).collect())
-        .collect();
-    let errors = (0..free.len()).map(|k| f64::from(free[k]) * least_part / svd.scales[k]).collect();
-    Some(Information {
-        null_space: (!directions.is_empty()).then_some(NullSpace { directions, errors }),
-        factor: axes()
-            .filter(|(_, value)| **value > 0.0)
-            .map(|(axis, value)| {
-                axis.iter().zip(&svd.scales).map(|(part, scale)| part / value / scale).collect()
-            })
-            .collect(),
-        undetermined: (0..free.len())
-            .map(|k| axes().any(|(axis, value)| *value == 0.0 && axis[k].abs() > least_part))
-            .collect(),
-        has_no_effect: (0..free.len()).map(|k| free[k] && !norms[k].is_normal()).collect(),
-    })
+/// The R factor of a Jacobian and its source, or why there is none.
+pub(crate) type Factored<'a> = Result<(&'a RFactor, JacobianSource), Obstacle>;
+
+impl Information {
+    fn new(factored: Factored<'_>, task: &FitProblem, point: &[f64]) -> Result<Self, Obstacle> {
+        let ((r_factor, source), Weighting { epsilon, priors, .. }) = (factored?, &task.weighting);
+        let free: Vec<bool> =
+            (0..point.len()).map(|k| status(task, k, point[k]) == Status::Free).collect();
+        let (norms, least_part) = (r_factor.column_norms(), source.axis_resolution(*epsilon));
+        let svd =
+            r_factor.svd(&free, &norms, source.resolution(*epsilon)).ok_or(Obstacle::NotFinite)?;
+        let (known, null): (Vec<usize>, Vec<usize>) =
+            (0..svd.values.len()).partition(|axis| svd.values[*axis] > 0.0);
+        let factor = DMatrix::from_fn(known.len(), free.len(), |row, k| {
+            svd.axes[(known[row], k)] / svd.values[known[row]] / svd.scales[k]
+        });
+        // Along the eigenvectors of their share, the priors and the readings can be scaled apart.
+        let root = DMatrix::from_fn(known.len(), priors.len(), |row, k| {
+            factor[(row, priors[k].parameter)] * priors[k].precision
+        });
+        let (factor, shares) = match (!root.is_empty())
+            .then(|| (&root * root.transpose()).try_symmetric_eigen(f64::EPSILON, 100_000))
+            .flatten()
+        {
+            Some(eigen) => (eigen.eigenvectors.tr_mul(&factor), eigen.eigenvalues),
+            None => (factor, DVector::zeros(known.len())),
+        };
+        let direction =
+            |axis: &usize| (0..free.len()).map(|k| svd.axes[(*axis, k)] / svd.scales[k]).collect();
+        let errors =
+            (0..free.len()).map(|k| f64::from(free[k]) * least_part / svd.scales[k]).collect();
+        Ok(Self {
+            factor: factor
+                .row_iter()
+                .zip(&shares)
+                .map(|(row, share)| (row.iter().copied().collect(), share.clamp(0.0, 1.0)))
+                .collect(),
+            undetermined: (0..free.len())
+                .map(|k| null.iter().any(|axis| svd.axes[(*axis, k)].abs() > least_part))
+                .collect(),
+            has_no_effect: (0..free.len()).map(|k| free[k] && !norms[k].is_normal()).collect(),
+            null_space: (!null.is_empty())
+                .then(|| NullSpace { directions: null.iter().map(direction).collect(), errors }),
+        })
+    }
+
+    fn leverage(&self) -> f64 {
+        self.factor.iter().map(|(_, share)| 1.0 - share).sum()
+    }
 }
 
-/// The factor on `(JᵀJ)⁻¹`, and the loss's mean curvature. For a robust loss it is Huber's estimate,
-/// with his correction for few rows; for squares that is `rss / (n − p)`.
-pub(crate) fn variance(
-    weighting: &Weighting,
-    residuals: &[f64],
-    degrees_of_freedom: usize,
-) -> Option<[f64; 2]> {
-    let (loss, rows) = (weighting.loss, weighting.rows_used() as f64);
-    let standardized =
-        residuals.iter().zip(&weighting.precisions).filter(|it| *it.1 > 0.0).map(|it| *it.0);
-    let weighted_residual = standardized
-        .clone()
-        .map(|residual| (loss.weight(residual) * residual).powi(2))
-        .sum::<f64>()
-        / degrees_of_freedom as f64;
-    let mean = standardized.clone().map(|residual| loss.curvature(residual)).sum::<f64>() / rows;
-    let spread =
-        standardized.map(|residual| (loss.curvature(residual) / mean - 1.0).powi(2)).sum::<f64>()
-            / rows;
-    let correction = 1.0 + spread * (1.0 - degrees_of_freedom as f64 / rows);
-    finite(weighted_residual * (correction / mean).powi(2))
-        .filter(|_| mean > 0.0)
-        .map(|variance| [variance, mean])
+/// The number of parameters that the readings decide, and not the priors.
+pub(crate) fn leverage(factored: Factored<'_>, task: &FitProblem, point: &[f64]) -> Option<f64> {
+    Information::new(factored, task, point).ok().map(|it| it.leverage())
+}
+
+fn status(task: &FitProblem, parameter: usize, value: f64) -> Status {
+    match task.range(parameter) {
+        [lower, upper] if lower == upper => Status::Fixed,
+        [lower, _] if value == lower => Status::AtLowerBound,
+        [_, upper] if value == upper => Status::AtUpperBound,
+        _ => Status::Free,
+    }
 }
 
 /// The standard deviation of the standardized residuals that are no outliers.
-fn inlier_std(weighting: &Weighting, residuals: &[f64], rank: usize) -> Option<f64> {
-    let used = (0..residuals.len()).filter(|row| weighting.is_used(*row)).map(|row| residuals[row]);
-    let sigma = robust_sigma(used.clone(), rank);
-    let inliers = used.map(|it| it / sigma).filter(|it| it.abs() <= OUTLIER);
-    let freedom = inliers.clone().count().saturating_sub(rank) as f64;
+fn inlier_std(weighting: &Weighting, residuals: &[f64], rank: f64) -> Option<f64> {
+    let sigma = robust_sigma(weighting.used(residuals), rank);
+    let inliers = weighting.used(residuals).map(|it| it / sigma).filter(|it| it.abs() <= OUTLIER);
+    let freedom = inliers.clone().count() as f64 - rank;
     finite(sigma * (inliers.map(|it| it * it).sum::<f64>() / freedom).sqrt())
 }
 
 /// `common` is the factor that all σ share, if that is unknown.
-fn describe(noise: &NoiseModel<'_>, weighting: &Weighting, common: Option<f64>) -> Vec<Noise> {
+fn describe(noise: &Likelihood<'_>, weighting: &Weighting, common: Option<f64>) -> Vec<Noise> {
     let described = noise.observations.iter().map(|own| {
         let estimate = noise.estimate(&own.values, weighting);
         Noise {
@@ -120,179 +125,170 @@ fn describe(noise: &NoiseModel<'_>, weighting: &Weighting, common: Option<f64>) 
     described.collect()
 }
 
-/// The fit, and by how much the loss rises one standard error away.
+/// The fit at the end of a `local` one, where it has these standardized `residuals`.
 pub(crate) fn summarize(
     config: &FitConfig,
-    noise: &NoiseModel<'_>,
+    likelihood: &Likelihood<'_>,
     task: &FitProblem,
-    solution: FitEnd<'_>,
-) -> (Fit, Option<f64>) {
-    let (count, weighting, rows) =
-        (solution.point.len(), &task.weighting, task.weighting.rows_used());
-    let mut statuses: Vec<Status> = (0..count)
-        .map(|k| match &task.limits {
-            Some(limits) if limits.lower[k] == limits.upper[k] => Status::Fixed,
-            Some(limits) if solution.point[k] == limits.lower[k] => Status::AtLowerBound,
-            Some(limits) if solution.point[k] == limits.upper[k] => Status::AtUpperBound,
-            _ => Status::Free,
+    local: &LocalFit,
+    factored: Factored<'_>,
+    residuals: Vec<f64>,
+) -> Solved {
+    let (LocalFit { point, report, model }, weighting) = (local, &task.weighting);
+    let (count, rows, loss) = (point.len(), weighting.rows_used(), weighting.loss);
+    let jacobian = factored.as_ref().ok().map(|it| it.1);
+    let information = Information::new(factored, task, point);
+    let known = information.as_ref().ok();
+    let has_no_effect = |k: usize| known.is_some_and(|it| it.has_no_effect[k]);
+    let statuses: Vec<Status> = (0..count)
+        .map(|k| {
+            if known.is_some_and(|it| it.undetermined[k]) {
+                Status::Undetermined
+            } else {
+                status(task, k, point[k])
+            }
         })
         .collect();
-    let free: Vec<bool> = statuses.iter().map(|status| *status == Status::Free).collect();
-    let information = information(&solution, weighting, &free);
-    let has_no_effect: Vec<bool> = information
-        .as_ref()
-        .map_or_else(|| vec![false; count], |information| information.has_no_effect.clone());
-    for k in (0..count)
-        .filter(|&k| information.as_ref().is_some_and(|information| information.undetermined[k]))
-    {
-        statuses[k] = Status::Undetermined;
-    }
-    let rank = information.as_ref().map_or_else(
-        || free.iter().filter(|free| **free).count(),
-        |information| information.factor.len(),
-    );
+    let rank = known
+        .map_or(statuses.iter().filter(|it| **it == Status::Free).count(), |it| it.factor.len());
     let degrees_of_freedom = (rows + weighting.priors.len()).saturating_sub(rank);
+    let scale = likelihood.scale(
+        weighting,
+        &residuals,
+        (rows as f64 - known.map_or(rank as f64, Information::leverage)).max(0.0),
+    );
 
-    let loss = weighting.loss;
-    let rss = match loss {
-        Loss::Likelihood => solution.report.loss,
-        _ => {
-            let squares = solution.residuals.iter().map(|residual| residual * residual);
-            squares.sum::<f64>() + weighting.prior_loss(&solution.point, &mut [])
-        }
+    let priors = weighting.prior_loss(point, &mut []);
+    let squares = if loss == Loss::Likelihood {
+        report.loss - priors
+    } else {
+        residuals.iter().map(|it| it * it).sum()
     };
-    let is_gaussian = !loss.is_for_counts() && loss != Loss::Likelihood;
-    let absolute_sigma = is_gaussian && noise.is_known();
-    // Huber's estimate is for the unweighted Jacobian. With the weighted one, scaled to match, the
-    // errors also grow when an outlier takes away a row that has much leverage.
-    let mean_weight = match loss.is_robust() {
-        true => {
-            (0..solution.residuals.len())
-                .filter(|row| weighting.is_used(*row))
-                .map(|row| loss.weight(solution.residuals[row]))
-                .sum::<f64>()
-                / rows as f64
-        }
-        false => 1.0,
-    };
-    let (variance, rise) = match noise.is_relative || loss.is_robust() {
-        true => variance(weighting, solution.residuals, degrees_of_freedom),
-        false => Some([1.0, 1.0]),
-    }
-    .map(|[variance, curvature]| (variance * mean_weight, variance * curvature))
-    .unzip();
+    let rss = squares + priors;
     let residual_std =
         finite((rss / degrees_of_freedom as f64).sqrt()).filter(|_| loss != Loss::Likelihood);
-    let noise_scale = match noise.is_relative {
-        true if loss.is_robust() => inlier_std(weighting, solution.residuals, rank),
+    let common_factor = match likelihood.is_relative {
+        true if loss.is_robust() => inlier_std(weighting, &residuals, rank as f64),
         true => residual_std,
         false => None,
     };
-    let (misfit, unknowns) =
-        (goodness::misfit(noise, weighting, rss), rank + noise.estimated.len());
+    let unknowns = rank + if likelihood.is_restricted { 0 } else { likelihood.estimated.len() };
+    let deviance = likelihood.deviance(weighting, squares, priors);
     let criterion =
-        |penalty: f64| finite(misfit + penalty * unknowns as f64).filter(|_| !loss.is_robust());
-    let values_by_observation = noise.observations.iter().map(|it| it.values.clone());
+        |penalty: f64| finite(deviance + penalty * unknowns as f64).filter(|_| !loss.is_robust());
 
-    let mut warnings = warnings(&task.names, &statuses, &has_no_effect);
-    let derivatives = if loss == Loss::Likelihood { "Hessian" } else { "Jacobian" };
-    match (&information, variance) {
-        (None, _) => warnings.push(format!("there are no error bars, since the {derivatives} is too large to form or is not finite")),
-        (_, None) if degrees_of_freedom == 0 => warnings.push(format!("there are no error bars, since no row is left over to estimate the noise: add rows, or give absolute σ ({})", config.setting_names.of(Setting::Sigma))),
-        (_, None) => warnings.push("there are no error bars, since the loss takes nearly every row for an outlier: raise its scale".into()),
-        _ => {}
-    }
-
-    let (unit_factor, null_space) = information.map(|it| (it.factor, it.null_space)).unzip();
-    let unit_factor = unit_factor.filter(|_| variance.is_some());
-    // Lengths and angles, since the square of an error may be beyond the range of f64.
-    let lengths: Vec<Option<f64>> = (0..count)
-        .map(|k| {
-            let factor = unit_factor.as_ref().filter(|_| statuses[k] == Status::Free)?;
-            finite(factor.iter().fold(0.0, |length: f64, row| length.hypot(row[k])))
-        })
-        .collect();
-    let std_error = |k: usize| finite(lengths[k]? * variance?.sqrt());
+    // Lengths and angles, since the square of an error may be beyond the range of f64. An exact fit has
+    // errors of 0, so the angles are taken before the common factor.
+    let unit = scale.map_or(f64::NAN, |it| it.variance(0.0));
+    let factor: Option<Vec<Vec<f64>>> = known.zip(scale).map(|(known, scale)| {
+        let own =
+            |share: f64| if share > 0.0 { (scale.variance(share) / unit).sqrt() } else { 1.0 };
+        known
+            .factor
+            .iter()
+            .map(|(row, share)| row.iter().map(|it| it * own(*share)).collect())
+            .collect()
+    });
+    let length = |k: usize| {
+        finite(
+            factor
+                .as_ref()
+                .filter(|_| statuses[k] == Status::Free)?
+                .iter()
+                .fold(0.0, |length: f64, row| length.hypot(row[k])),
+        )
+    };
+    let lengths: Vec<Option<f64>> = (0..count).map(length).collect();
+    let std_error = |k: usize| finite(lengths[k]? * unit.sqrt());
     let correlation = |i: usize, j: usize| {
         let (first, second) = (lengths[i]?, lengths[j]?);
-        let cosine =
-            unit_factor.iter().flatten().map(|row| row[i] / first * (row[j] / second)).sum();
+        let cosine = factor.iter().flatten().map(|row| row[i] / first * (row[j] / second)).sum();
         finite(cosine).map(|cosine| if i == j { 1.0 } else { cosine.clamp(-1.0, 1.0) })
     };
     let matrix = |entry: &dyn Fn(usize, usize) -> Option<f64>| {
-        let rows = solution.source.iter().flat_map(|_| 0..count);
-        rows.map(|i| (0..count).map(|j| entry(i, j)).collect()).collect()
+        let rows = if count <= MOST_PARAMETERS { count } else { 0 };
+        (0..rows).map(|i| (0..count).map(|j| entry(i, j)).collect()).collect()
     };
     let scaled = |row: &Vec<f64>| {
-        row.iter().map(|entry| finite(entry * variance?.sqrt())).collect::<Option<Vec<f64>>>()
+        row.iter().map(|entry| finite(entry * unit.sqrt())).collect::<Option<Vec<f64>>>()
     };
+    let estimate = |k: usize| Estimate {
+        name: task.names[k].clone(),
+        value: point[k],
+        std_error: std_error(k),
+        interval: None,
+        status: statuses[k],
+        profile_interval: None,
+    };
+
     let mut fit = Fit {
         version: Version,
-        converged: solution.report.converged()
+        converged: report.converged()
             && rss.is_finite()
-            && !(has_no_effect.contains(&true) && rss != 0.0),
-        parameters: Vec::new(),
+            && (rss == 0.0 || !(0..count).any(has_no_effect)),
+        parameters: (0..count).map(estimate).collect(),
         rss,
         rows_used: rows,
         degrees_of_freedom,
         residual_std,
-        r_squared: goodness::r_squared(noise, weighting, solution.residuals, values_by_observation),
+        r_squared: r_squared(
+            likelihood,
+            weighting,
+            &residuals,
+            likelihood.observations.iter().map(|it| it.values.clone()),
+        ),
         p_value: None,
-        noise: describe(noise, weighting, noise_scale),
-        null_space: null_space.flatten(),
+        noise: describe(likelihood, weighting, common_factor),
+        null_space: known.and_then(|it| it.null_space.clone()),
         variance_components: Vec::new(),
+        priors: weighting.priors.clone(),
         trials: config.trials.clone(),
         searched: false,
-        refinement: noise.model.map_or(0, |model| model.refinement),
+        refinement: likelihood.model.map_or(0, |model| model.refinement),
         aic: criterion(2.0),
         bic: criterion((rows as f64).ln()),
         covariance: matrix(&|i, j| finite(std_error(i)? * std_error(j)? * correlation(i, j)?)),
         correlation: matrix(&correlation),
         level: config.level,
-        absolute_sigma,
+        absolute_sigma: !loss.is_for_counts() && loss != Loss::Likelihood && likelihood.is_known(),
         loss,
-        jacobian: solution.source,
+        jacobian,
         derived: Vec::new(),
         notes: Vec::new(),
-        warnings,
-        covariance_factor: unit_factor
-            .as_ref()
-            .and_then(|factor| factor.iter().map(scaled).collect()),
-        report: solution.report.clone(),
+        warnings: Vec::new(),
+        covariance_factor: factor.as_ref().and_then(|factor| factor.iter().map(scaled).collect()),
+        report: report.clone(),
     };
-    for (k, (name, &value)) in task.names.iter().zip(&solution.point).enumerate() {
-        fit.parameters.push(Estimate {
-            name: name.clone(),
-            value,
-            std_error: std_error(k),
-            interval: None,
-            status: statuses[k],
-            profile_interval: None,
-        });
-    }
     fit.set_intervals();
-    (fit, rise)
-}
-
-fn warnings(names: &[String], statuses: &[Status], has_no_effect: &[bool]) -> Vec<String> {
-    let kinds: [(&dyn Fn(usize) -> bool, &str); 3] = [
-        (
-            &|k| has_no_effect[k],
-            "no effect on the residuals at these values: start elsewhere, or fix or remove",
-        ),
-        (
-            &|k| statuses[k] == Status::Undetermined && !has_no_effect[k],
-            "cannot be told apart by these data: fix or remove one",
-        ),
-        (
-            &|k| matches!(statuses[k], Status::AtLowerBound | Status::AtUpperBound),
-            "on a bound, so without an error, and taken as fixed in the errors of the rest",
-        ),
+    let no_scale =
+        if degrees_of_freedom == 0 { Obstacle::NoFreedom } else { Obstacle::AllOutliers };
+    let warnings = [
+        Warning::of(&fit, Concern::NoEffect, |k, _| has_no_effect(k)),
+        Warning::of(&fit, Concern::Confounded, |k, it| {
+            it.status == Status::Undetermined && !has_no_effect(k)
+        }),
+        Warning::of(&fit, Concern::OnBound, |_, it| {
+            matches!(it.status, Status::AtLowerBound | Status::AtUpperBound)
+        }),
+        information
+            .as_ref()
+            .err()
+            .cloned()
+            .or(scale.is_none().then_some(no_scale))
+            .map(Warning::NoErrors),
     ];
-    let warning = |(applies, advice): (&dyn Fn(usize) -> bool, &str)| {
-        let named: Vec<&str> =
-            (0..names.len()).filter(|&k| applies(k)).map(|k| names[k].as_str()).collect();
-        (!named.is_empty()).then(|| format!("{}: {advice}", named.join(", ")))
-    };
-    kinds.into_iter().filter_map(warning).collect()
+    let undefined =
+        likelihood.undefined.iter().map(|it| Warning::UndefinedSigma(it.0.clone(), it.1.len()));
+    let warnings = warnings.into_iter().flatten().chain(undefined).collect();
+    let reweighted = likelihood
+        .is_reweighted()
+        .then(|| (weighting.clone(), likelihood.deviance(weighting, report.loss - priors, priors)));
+    Solved {
+        fit,
+        warnings,
+        residuals,
+        scale,
+        rounding: model.as_ref().map_or(0.0, |it| it.rounding),
+        reweighted,
+    }
 }

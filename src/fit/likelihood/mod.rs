@@ -2,5 +2,6 @@
 pub(crate) mod loss;
 pub(crate) mod noise;
 pub(crate) mod reweighting;
+pub(crate) mod scale;
 pub(crate) mod spec;
 pub(crate) mod weighting;

@@ -1,5 +1,5 @@
-//! The noise model: all that is known or estimated of how the data scatter. It gives the weights of a
-//! fit, and renews those that depend on the fit itself. The statistics, bands and warnings read it.
+//! The likelihood of a fit: all that is known or estimated of how the readings scatter. With the priors it
+//! gives the weights, and every statistic, band and warning reads it.
 
 use std::ops::Range;
 
@@ -32,7 +32,7 @@ pub(crate) struct ObservationSigma {
     pub source: SigmaSource,
 }
 
-pub(crate) struct NoiseModel<'a> {
+pub(crate) struct Likelihood<'a> {
     pub model: Option<&'a BoundModel>,
     /// The left sides, where they are known.
     pub observed: Option<&'a [f64]>,
@@ -40,6 +40,11 @@ pub(crate) struct NoiseModel<'a> {
     pub predictors: Vec<PredictorErrors>,
     /// Whether all σ share an unknown factor. It does not move the minimum, so the weights leave it out.
     pub is_relative: bool,
+    /// The same beside priors, which are weighed against the noise. The factor is then the one that is
+    /// `estimated`, from the degrees of freedom that the readings have left.
+    pub is_restricted: bool,
+    /// Each expression of σ that is no number for some values, and those.
+    pub undefined: Vec<(String, Vec<usize>)>,
     /// Each of these ranges of values has an unknown factor on its σ, which the weights include.
     pub estimated: Vec<Range<usize>>,
     /// The scale of a robust loss in standard deviations, if it follows the residuals.
@@ -52,7 +57,7 @@ pub(super) fn conflict<T>(fault: String) -> Result<T, Error> {
     Err(Error::Combination(fault))
 }
 
-impl<'a> NoiseModel<'a> {
+impl<'a> Likelihood<'a> {
     /// The model of so many `rows`, and the weights that a fit begins with.
     pub fn new(
         config: &FitConfig,
@@ -69,6 +74,8 @@ impl<'a> NoiseModel<'a> {
             observations: Vec::new(),
             predictors: Vec::new(),
             is_relative: false,
+            is_restricted: false,
+            undefined: Vec::new(),
             estimated: Vec::new(),
             tuning: None,
             unscaled: Vec::new(),
@@ -89,7 +96,7 @@ impl<'a> NoiseModel<'a> {
     }
 
     /// Whether the weights depend on the fit.
-    pub fn is_renewed(&self) -> bool {
+    pub fn is_reweighted(&self) -> bool {
         !self.estimated.is_empty() || self.tuning.is_some() || self.follows_fit()
     }
 
@@ -100,6 +107,10 @@ impl<'a> NoiseModel<'a> {
     /// Whether the size of the noise is given, or follows from the kind of data.
     pub fn is_known(&self) -> bool {
         !self.is_relative && self.estimated.is_empty()
+    }
+
+    pub fn has_common_factor(&self) -> bool {
+        self.is_relative || self.is_restricted
     }
 
     /// The estimated factor on the σ of these `values`, if they have one.
@@ -138,7 +149,7 @@ impl<'a> NoiseModel<'a> {
                     names.of(Setting::Sigma)
                 ));
             }
-            self.is_relative = false;
+            (self.is_relative, self.is_restricted) = (false, true);
             self.estimated.push(0..weighting.precisions.len());
         }
         // An estimated σ is robust already, so the scale is in its unit.
@@ -235,5 +246,5 @@ fn priors(config: &FitConfig, layout: &Layout) -> Result<Vec<Prior>, Error> {
 
 /// For each row of the model's data.
 pub(super) fn evaluate(model: &BoundModel, text: &str, setting: &str) -> Result<Vec<f64>, Error> {
-    model.core.data.evaluate(text).map_err(|fault| Error::Input(format!("in {setting}: {fault}")))
+    model.data().evaluate(text).map_err(|fault| Error::Input(format!("in {setting}: {fault}")))
 }

@@ -1,10 +1,10 @@
-//! Weights that depend on the fit. They are held within a fit, and renewed from its residuals until they
+//! Weights that depend on the fit. They are held within a fit, and updated from its residuals until they
 //! settle. For an estimated σ that is coordinate descent on the likelihood, and for a σ that follows the
 //! fitted value it is generalized least squares (Carroll and Ruppert 1988).
 
 use std::ops::Range;
 
-use super::noise::{NoiseModel, SigmaSource};
+use super::noise::{Likelihood, SigmaSource};
 use super::spec;
 use super::weighting::Weighting;
 use crate::error::Error;
@@ -18,14 +18,16 @@ const LEAST_ROBUST_SHARE: f64 = 1e-6;
 
 /// An estimated σ is at least this multiple of the rounding error of its data.
 const LEAST_ROUNDING_MULTIPLE: f64 = 1e3;
+/// With fewer degrees of freedom, the parameters can all but remove an observation's residuals.
+pub(crate) const LEAST_FREEDOM: f64 = 0.5;
 
 /// The standard deviation of normal noise, from the median size of its `residuals`. A fit of so many
 /// `parameters` can make about as many of them 0, so those do not count (Hill and Holland 1977).
-pub(crate) fn robust_sigma(residuals: impl Iterator<Item = f64>, parameters: usize) -> f64 {
+pub(crate) fn robust_sigma(residuals: impl Iterator<Item = f64>, parameters: f64) -> f64 {
     let mut sizes: Vec<f64> = residuals.map(f64::abs).collect();
     let Some(last) = sizes.len().checked_sub(1) else { return f64::NAN };
     let mean = sizes.iter().sum::<f64>() / sizes.len() as f64;
-    let twice = last + parameters.saturating_sub(1).min(last);
+    let twice = last + ((parameters + 0.01) as usize).saturating_sub(1).min(last);
     let middle = [twice / 2, twice.div_ceil(2)]
         .map(|place| *sizes.select_nth_unstable_by(place, f64::total_cmp).1);
     (middle[0].midpoint(middle[1]) / NORMAL_MEDIAN).max(LEAST_ROBUST_SHARE * mean)
@@ -38,7 +40,7 @@ fn root_mean_square(values: impl Iterator<Item = f64> + Clone) -> f64 {
     largest * (squares / values.count() as f64).sqrt()
 }
 
-impl NoiseModel<'_> {
+impl Likelihood<'_> {
     /// The values of a `range` that are in use, over their σ without its estimated factor.
     fn weighted<'v>(
         &'v self,
@@ -65,20 +67,24 @@ impl NoiseModel<'_> {
     }
 
     /// The weights for a fit of so many `parameters` that has these `residuals` under the `old` ones.
-    /// With `fitted` values, the σ that follow them are renewed too, where they are usable.
-    pub(crate) fn renewed(
+    /// With `fitted` values, the σ that follow them are updated too, where they are usable.
+    pub(crate) fn reweighted(
         &self,
         old: &Weighting,
         residuals: &[f64],
         fitted: Option<&[f64]>,
-        parameters: usize,
+        parameters: f64,
     ) -> Weighting {
         let mut new = old.clone();
         self.follow(fitted, &mut new);
         for range in &self.estimated {
             let own = self.weighted(range, residuals);
+            let rows = own.clone().count() as f64;
             let sigma = match old.loss.is_robust() {
-                true => robust_sigma(own, parameters * range.len() / residuals.len()),
+                true => robust_sigma(own, parameters * range.len() as f64 / residuals.len() as f64),
+                false if self.is_restricted => {
+                    root_mean_square(own) * (rows / (rows - parameters).max(LEAST_FREEDOM)).sqrt()
+                }
                 false => root_mean_square(own),
             };
             let size = self.observed.map_or(0.0, |it| root_mean_square(self.weighted(range, it)));
@@ -123,7 +129,7 @@ impl NoiseModel<'_> {
         for (own, observation) in self.observations.iter().zip(model.observations()) {
             if let SigmaSource::OfFitted(text) = &own.source {
                 let fitted = &fitted[own.values.clone()];
-                let sigma = spec::sigma_at(&model.core.data, observation, text, fitted);
+                let sigma = spec::sigma_at(model.data(), observation, text, fitted);
                 found.extend(own.values.clone().zip(sigma.unwrap_or_default()));
             }
         }

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use super::noise::{NoiseModel, ObservationSigma, SigmaSource, conflict, evaluate};
+use super::noise::{Likelihood, ObservationSigma, SigmaSource, conflict, evaluate};
 use crate::error::Error;
 use crate::fit::config::{FitConfig, Sigma};
-use crate::model::bound::ColumnKind;
 use crate::model::evaluator::PredictorErrors;
 use crate::model::{BoundModel, Data, Expression, Observation};
 use crate::setting::Setting;
@@ -53,15 +52,21 @@ fn source(text: &str, data: &Data) -> SigmaSource {
     }
 }
 
+/// The columns of numbers that an expression of σ reads.
+fn columns_in<'a>(data: &'a Data, text: &str) -> Result<Vec<&'a [f64]>, Error> {
+    Ok(match data.numbers(text) {
+        Some(column) => vec![column],
+        None => Expression::parse(text)?.names().iter().filter_map(|it| data.numbers(it)).collect(),
+    })
+}
+
 /// Before there is a fit the data stand in for it, and where they give no σ, the median of the others.
 fn first_sigma(data: &Data, observation: &Observation, text: &str) -> Result<Vec<f64>, Error> {
     let sigma = sigma_at(data, observation, text, &observation.values)?;
     let mut usable: Vec<f64> = sigma.iter().copied().filter(|it| it.is_normal()).collect();
     usable.sort_by(f64::total_cmp);
     let median = usable.get(usable.len() / 2).copied().unwrap_or(1.0);
-    let expression = Expression::parse(text)?;
-    let columns: Vec<&[f64]> =
-        expression.names().iter().filter_map(|it| data.numbers(it)).collect();
+    let columns = columns_in(data, text)?;
     let first = |(sigma, row): (f64, &usize)| match sigma.is_normal() {
         _ if columns.iter().any(|column| column[*row].is_nan()) => f64::NAN,
         true => sigma,
@@ -70,7 +75,7 @@ fn first_sigma(data: &Data, observation: &Observation, text: &str) -> Result<Vec
     Ok(sigma.into_iter().zip(&observation.rows).map(first).collect())
 }
 
-impl NoiseModel<'_> {
+impl Likelihood<'_> {
     /// Fills in the observations and the predictors, and returns `1 / σ` for each of the `rows`.
     pub(super) fn resolve(&mut self, config: &FitConfig, rows: usize) -> Result<Vec<f64>, Error> {
         let listed = config.sigma.as_ref().map(|(Sigma::Absolute(it) | Sigma::Relative(it))| it);
@@ -104,7 +109,7 @@ impl NoiseModel<'_> {
 
     /// The σ of each value, and NaN where a σ is missing.
     fn read_settings(&mut self, config: &FitConfig, model: &BoundModel) -> Result<Vec<f64>, Error> {
-        let (data, setting) = (&model.core.data, config.setting_names.of(Setting::Noise));
+        let (data, setting) = (model.data(), config.setting_names.of(Setting::Noise));
         let mut specs: Vec<(Option<&str>, &str)> = Vec::new();
         for text in &config.noise {
             let (target, text) =
@@ -135,16 +140,22 @@ impl NoiseModel<'_> {
                     .map_err(|fault| Error::Input(format!("in {setting}: {fault}")))?,
                 _ => {
                     let by_row = evaluate(model, text, setting)?;
+                    let columns = columns_in(data, text)?;
+                    let is_undefined = |row: usize| {
+                        by_row[row].is_nan() && !columns.iter().any(|it| it[row].is_nan())
+                    };
+                    let undefined =
+                        own.values.clone().zip(&observation.rows).filter(|it| is_undefined(*it.1));
+                    let undefined: Vec<usize> = undefined.map(|it| it.0).collect();
+                    self.undefined
+                        .extend((!undefined.is_empty()).then(|| ((*text).to_owned(), undefined)));
                     observation.rows.iter().map(|row| by_row[*row]).collect()
                 }
             };
-            let is_read = |it: &&PredictorErrors| {
-                observation.columns.contains(&model.core.columns[it.column].name)
-            };
+            let is_read = |it: &&PredictorErrors| observation.columns.contains(&it.name);
             for errors in self.predictors.iter().filter(is_read) {
                 for (index, row) in observation.rows.iter().enumerate() {
-                    let (name, value) =
-                        (&model.core.columns[errors.column].name, errors.sigma[*row]);
+                    let (name, value) = (&errors.name, errors.sigma[*row]);
                     if value < 0.0 || value.is_infinite() {
                         let fault = format!(
                             "the σ of {name:?} is {value}, but must be finite and at least 0"
@@ -166,27 +177,26 @@ fn predictor_errors(
     text: &str,
     setting: &str,
 ) -> Result<PredictorErrors, Error> {
-    let core = &model.core;
     let readers: Vec<&Observation> =
         model.observations().iter().filter(|it| it.columns.iter().any(|it| it == name)).collect();
     let mut rows: Vec<usize> = readers.iter().flat_map(|it| &it.rows).copied().collect();
     rows.sort_unstable();
-    let column =
-        core.columns.iter().position(|it| it.name == name && it.kind == ColumnKind::Numbers);
+    let column = model.column_index(name);
     let fault = match column.filter(|_| !readers.is_empty()) {
         None => "which is not observed, nor a predictor",
-        Some(_) if readers.iter().any(|it| core.graph.dependencies[it.root].on_states) => {
+        Some(_) if readers.iter().any(|it| model.time(it).is_some()) => {
             "but differential equations cannot have errors in their time or their inputs"
         }
         Some(_) if rows.windows(2).any(|pair| pair[0] == pair[1]) => {
             "whose error several observations in one row would share, which is not supported"
         }
-        Some(_) if !matches!(source(text, &core.data), SigmaSource::Expression(_)) => {
+        Some(_) if !matches!(source(text, model.data()), SigmaSource::Expression(_)) => {
             "a predictor, whose σ must come from columns and numbers"
         }
         Some(column) => {
             return Ok(PredictorErrors {
                 column,
+                name: name.to_owned(),
                 sigma: Arc::new(evaluate(model, text, setting)?),
             });
         }

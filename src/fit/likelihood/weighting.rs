@@ -2,6 +2,8 @@
 //! in which row `i` has the weight `ρ′(z) / 2z` at `z = rᵢ / σᵢ`. For counts the loss is the deviance, and the
 //! weights are those of Fisher's scoring (McCullagh and Nelder 1989).
 
+use serde::{Deserialize, Serialize};
+
 use super::loss::Loss;
 
 /// An empty bin's variance is at least this, lest a mean of 0 give it an infinite weight.
@@ -23,7 +25,7 @@ pub(crate) struct Weighting {
     pub epsilon: f64,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Prior {
     pub parameter: usize,
     pub mean: f64,
@@ -59,6 +61,11 @@ impl Weighting {
 
     pub fn rows_used(&self) -> usize {
         self.precisions.iter().filter(|precision| **precision > 0.0).count()
+    }
+
+    /// Those of the `values` whose rows are in use.
+    pub fn used<'a>(&'a self, values: &'a [f64]) -> impl Iterator<Item = f64> + Clone + 'a {
+        values.iter().zip(&self.precisions).filter(|it| *it.1 > 0.0).map(|it| *it.0)
     }
 
     #[inline]
@@ -139,4 +146,9 @@ fn binomial_term(count: f64, trials: f64, residual: f64) -> Term {
     let weight = up.weight.hypot(down.weight);
     let slope = up.weighted_residual * up.weight - down.weighted_residual * down.weight;
     Term { cost: up.cost + down.cost, weight, weighted_residual: slope / weight }
+}
+
+/// Two losses whose terms have the relative error `epsilon` are the same if they differ by less than this share.
+pub(crate) fn loss_tolerance(epsilon: f64) -> f64 {
+    (1e3 * epsilon).max(1e-7)
 }

@@ -3,3 +3,4 @@
 pub(crate) mod display;
 #[cfg(feature = "plot")]
 mod plot;
+pub(crate) mod warning;

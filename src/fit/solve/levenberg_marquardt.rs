@@ -158,7 +158,7 @@ pub(crate) struct Linearization {
     pub point: DVector<f64>,
     pub loss: f64,
     /// The rounding error of the loss.
-    pub noise: f64,
+    pub rounding: f64,
     pub r_factor: RFactor,
 }
 
@@ -230,14 +230,14 @@ impl LevenbergMarquardt {
             self.losses.push(here.loss);
         }
         let is_near_enough = self.inexact.as_ref().is_some_and(|inexact| {
-            let share = reducible.powi(2) / here.noise;
+            let share = reducible.powi(2) / here.rounding;
             let gain = self.losses.iter().rev().nth(CREEP_STEPS).map(|before| before - here.loss);
             gain.is_some_and(|gain| gain <= CREEP_GAIN * here.loss / inexact.freedom)
                 || (is_slow && share <= SLOW_NOISE_MULTIPLE)
                 || (inexact.is_rough && share <= ROUGH_NOISE_SHARE)
         });
         let has_stopped_improving = last.is_some_and(|(last, before)| {
-            last.point != here.point && before.powi(2) <= here.noise && reducible >= before
+            last.point != here.point && before.powi(2) <= here.rounding && reducible >= before
         });
         let is_tiny = newton.iter().zip(&here.point).all(|(change, value)| {
             change.abs() <= self.epsilon.powf(NEGLIGIBLE_STEP_POWER) * value.abs()
@@ -251,7 +251,7 @@ impl LevenbergMarquardt {
         loop {
             let (mut correction, mut reach) = (newton, StepKind::Newton);
             if correction.component_mul(&scales).norm() > self.radius
-                && reducible.powi(2) > here.noise
+                && reducible.powi(2) > here.rounding
             {
                 let damped = r_factor.svd(&free, &scales, 0.0)?;
                 (correction, reach) =
@@ -281,7 +281,7 @@ impl LevenbergMarquardt {
         let agreement = (last.loss - here.loss) / predicted;
         self.radius = match agreement {
             _ if length == 0.0 => self.radius,
-            _ if predicted.abs() <= UNTESTABLE_DECREASE * last.noise => {
+            _ if predicted.abs() <= UNTESTABLE_DECREASE * last.rounding => {
                 self.radius.max(LARGEST_RADIUS_FACTOR * length)
             }
             // In a curved valley the model's error grows as the cube of the step.

@@ -128,13 +128,13 @@ impl LinearizationBuilder {
             builders.into_iter().reduce(join).ok_or(NonFiniteTerm::Overflow)?;
         non_finite.map_or(Ok(()), Err)?;
         let from_sum = weighting.epsilon * (weighting.precisions.len() as f64).sqrt() * loss;
-        let noise =
+        let error =
             Some(8.0 * weighting.epsilon * rounding.sqrt() + from_sum).filter(|it| it.is_finite());
         let r_factor = qr.finish().filter(|_| loss.is_finite()).ok_or(NonFiniteTerm::Overflow)?;
         Ok(Linearization {
             point: DVector::from_column_slice(values),
             loss,
-            noise: noise.unwrap_or(0.0),
+            rounding: error.unwrap_or(0.0),
             r_factor,
         })
     }

@@ -4,17 +4,18 @@ use std::borrow::Cow;
 
 use super::levenberg_marquardt::Linearization;
 use super::linearization::NonFiniteTerm;
-use super::problem::{FitProblem, FitResiduals, LocalFit};
-use super::residuals::check_rows;
+use super::problem::{FitProblem, FitResiduals, Linearize, LocalFit};
 use crate::error::{Error, require};
 use crate::failure_note;
 use crate::fit::config::FitConfig;
-use crate::fit::inference::statistics::{FitEnd, summarize};
+use crate::fit::inference::solved::Solved;
+use crate::fit::inference::statistics::{Factored, leverage, summarize};
 use crate::fit::inference::{goodness, intervals, profile};
 use crate::fit::likelihood::loss::Loss;
-use crate::fit::likelihood::noise::NoiseModel;
-use crate::fit::likelihood::weighting::Weighting;
-use crate::fit::result::{Fit, JacobianSource};
+use crate::fit::likelihood::noise::Likelihood;
+use crate::fit::output::warning::{Obstacle, Warning};
+use crate::fit::result::JacobianSource;
+use crate::model::binding::binder::MOST_PARAMETERS;
 use crate::optimizer::flatten::Layout;
 use crate::solver::Stop;
 use crate::solver::active_set::BoxLimits;
@@ -22,82 +23,82 @@ use crate::solver::active_set::BoxLimits;
 /// Weights have settled when none changes by this share, or by the root of the residuals' own error.
 const SETTLED: f64 = 1e-7;
 
-/// After so many renewals each goes only half of the way, and after so many they end.
-const PLAIN_RENEWALS: usize = 25;
-const MOST_RENEWALS: usize = 200;
+/// After so many reweightings each goes only half of the way, and after so many they end.
+const PLAIN_REWEIGHTINGS: usize = 25;
+const MOST_REWEIGHTINGS: usize = 200;
+/// The errors are checked against the loss if it rises by this multiple of its rounding error over one.
+const RESOLVED_RISE: f64 = 100.0;
 
-pub(crate) struct Solved {
-    pub fit: Fit,
-    /// Standardized, and 0 in skipped rows.
-    pub residuals: Vec<f64>,
-    /// By how much the loss rises one standard error away, if there are errors.
-    pub rise: Option<f64>,
-    /// The rounding error of the loss.
-    pub noise: f64,
-    /// If the weights depend on the fit: those that it ended with, and `−2 ln L`, by which such fits
-    /// compare.
-    pub renewed: Option<(Weighting, f64)>,
-}
-
+/// Fits under fixed weights, and updates those that depend on the fit until they settle.
 pub(crate) fn solve(
     config: &FitConfig,
-    noise: &NoiseModel<'_>,
+    likelihood: &Likelihood<'_>,
     task: &FitProblem,
     function: &mut dyn FitResiduals,
     mut point: Vec<f64>,
     budget: usize,
 ) -> Result<Solved, Error> {
-    let (mut task, mut renewals, mut spent) = (Cow::Borrowed(task), 0, 0);
-    let free = (0..point.len()).filter(|k| !task.is_fixed(*k)).count();
-    if noise.is_renewed() {
+    let (mut task, mut reweightings, mut spent) = (Cow::Borrowed(task), 0, 0);
+    let free = (0..point.len()).filter(|k| !task.is_fixed(*k)).count() as f64;
+    if likelihood.is_reweighted() {
         // A σ that followed the predictions of a poor start could be absurd, so those wait.
         let residuals = function.residuals(&point, &task)?;
-        check_rows(residuals.len(), task.weighting.precisions.len())?;
-        task.to_mut().weighting = noise.renewed(&task.weighting, &residuals, None, free);
+        task.to_mut().weighting = likelihood.reweighted(&task.weighting, &residuals, None, free);
     }
-    let (LocalFit { point, report, model }, mut residuals, has_settled) = loop {
-        let local = descend(&task, function, point, spent, budget)?;
+    let (local, mut residuals, has_settled) = loop {
+        let local = minimize_checked(&task, function, point, spent, budget)?;
         let residuals = function.residuals(&local.point, &task)?;
-        check_rows(residuals.len(), task.weighting.precisions.len())?;
         let is_cut = matches!(
             local.report.stop,
             Stop::EvaluationLimit | Stop::TimeLimit | Stop::Interrupted
         );
-        if !noise.is_renewed() || is_cut {
+        if !likelihood.is_reweighted() || is_cut {
             break (local, residuals, true);
         }
-        let (old, fitted) = (&task.weighting, noise.fitted(&local.point));
-        let new = noise.renewed(old, &residuals, fitted.as_deref(), free);
+        let (old, fitted) = (&task.weighting, likelihood.fitted(&local.point));
+        let own = likelihood
+            .is_restricted
+            .then(|| leverage(factored(&local, function), &task, &local.point));
+        let new = likelihood.reweighted(
+            old,
+            &residuals,
+            fitted.as_deref(),
+            own.flatten().unwrap_or(free),
+        );
         let has_settled = new.change_from(old) <= SETTLED.max(old.epsilon.sqrt());
-        if has_settled || renewals == MOST_RENEWALS {
-            fitted.iter().try_for_each(|fitted| noise.check_fitted(fitted, old))?;
+        if has_settled || reweightings == MOST_REWEIGHTINGS {
+            fitted.iter().try_for_each(|fitted| likelihood.check_fitted(fitted, old))?;
             break (local, residuals, has_settled);
         }
-        task.to_mut().weighting = if renewals < PLAIN_RENEWALS { new } else { new.damped(old) };
-        (point, spent, renewals) = (local.point, local.report.evaluations, renewals + 1);
+        task.to_mut().weighting =
+            if reweightings < PLAIN_REWEIGHTINGS { new } else { new.damped(old) };
+        (point, spent, reweightings) = (local.point, local.report.evaluations, reweightings + 1);
     };
+
     let weighting = &task.weighting;
     let dispersion = goodness::dispersion(weighting, &residuals);
     residuals.iter_mut().enumerate().for_each(|(row, it)| *it = weighting.standardized(row, *it));
-    let rounding = model.as_ref().map_or(0.0, |model| model.noise);
-    let (r_factor, source) = (model.map(|model| model.r_factor), function.source());
-    let end = FitEnd { point, residuals: &residuals, r_factor, source, report };
-    let (mut fit, rise) = summarize(config, noise, &task, end);
-    goodness::test_noise(config, weighting, dispersion, &residuals, &mut fit);
+    let mut solved =
+        summarize(config, likelihood, &task, &local, factored(&local, function), residuals);
+    goodness::test_noise(weighting, dispersion, &mut solved);
     if !has_settled {
-        fit.converged = false;
-        fit.warnings.push(
-            "the weights did not settle: give σ, or the scale of the loss, as numbers".into(),
-        );
+        solved.fail(Warning::UnsettledWeights);
     }
-    let misfit = noise.is_renewed().then(|| goodness::misfit(noise, weighting, fit.report.loss));
-    let renewed = misfit.map(|misfit| (task.into_owned().weighting, misfit));
-    Ok(Solved { fit, residuals, rise, noise: rounding, renewed })
+    Ok(solved)
 }
 
-/// One descent under fixed weights, after so many evaluations were `spent`. Its linear model is the
+fn factored<'a>(local: &'a LocalFit, function: &dyn FitResiduals) -> Factored<'a> {
+    match (&local.model, function.source()) {
+        (Some(model), Some(source)) => Ok((&model.r_factor, source)),
+        (None, Some(_)) => Err(Obstacle::NotFinite),
+        _ if local.point.len() > MOST_PARAMETERS => Err(Obstacle::TooManyParameters),
+        _ => Err(Obstacle::TooLittleMemory),
+    }
+}
+
+/// One run of the solver under fixed weights, after so many evaluations were `spent`. Its linear model is the
 /// one that the errors rest on.
-fn descend(
+fn minimize_checked(
     task: &FitProblem,
     function: &mut dyn FitResiduals,
     mut point: Vec<f64>,
@@ -131,25 +132,27 @@ fn descend(
 /// Adds what only the fit that is returned needs.
 pub(crate) fn complete(
     config: &FitConfig,
-    noise: &NoiseModel<'_>,
+    likelihood: &Likelihood<'_>,
     task: &FitProblem,
-    function: &mut dyn FitResiduals,
+    function: &mut dyn Linearize,
     layout: &Layout,
     solved: &mut Solved,
 ) -> Result<(), Error> {
-    let own = (solved.renewed.as_ref())
+    let own = (solved.reweighted.as_ref())
         .map(|(weighting, _)| FitProblem { weighting: weighting.clone(), ..task.clone() });
     let task = own.as_ref().unwrap_or(task);
-    intervals::add_variance_components(noise, task, function, &mut solved.fit)?;
+    intervals::add_variance_components(likelihood, task, function, solved)?;
     if let Some(limits) = &task.limits {
         solved.fit.report.active_bounds = layout.active_bounds(limits, &solved.fit.values());
     }
-    match solved.rise.filter(|rise| *rise > 0.0) {
-        Some(rise) => {
-            profile::complete(config, task, function, &mut solved.fit, [rise, solved.noise])
-        }
-        None => Ok(()),
+    let rise = solved.scale.map_or(0.0, |it| it.rise);
+    if rise > RESOLVED_RISE * solved.rounding {
+        profile::check_linearity(task, function, solved, rise)?;
     }
+    if config.profiles && rise > 0.0 {
+        profile::add_intervals(task, function, solved, rise);
+    }
+    Ok(())
 }
 
 pub(crate) fn check_residuals(task: &FitProblem, residuals: &[f64]) -> Result<(), Error> {

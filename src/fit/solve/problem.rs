@@ -224,7 +224,7 @@ impl Precondition for LeastSquares<'_> {
         out: Slot,
     ) -> Result<StepKind, Error> {
         let point = vectors.read_all(location.point);
-        self.noise = self.linearize(&point)?.map_or(0.0, |here| here.noise);
+        self.noise = self.linearize(&point)?.map_or(0.0, |here| here.rounding);
         self.function.limit_cost(true);
         let free = location.free.map_or_else(
             || vec![true; point.len()],

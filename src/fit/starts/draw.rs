@@ -28,7 +28,7 @@ fn sign(rng: &mut StdRng, positive_share: f64) -> f64 {
 impl Hints<'_> {
     /// `base`, with new values for the `parameters`.
     pub fn draw(&self, base: &[f64], parameters: &[usize], rng: &mut StdRng) -> Vec<f64> {
-        let (structure, core) = (self.structure, &self.structure.model.core);
+        let (structure, core) = (self.structure, self.structure.model.formula());
         let mut draw = Draw { hints: self, point: base.to_vec(), values: Vec::new(), rng };
         structure.linear.iter().chain(parameters).for_each(|k| draw.point[*k] = 1.0);
         // Groups are often alike, and many could not all be lucky at once.
@@ -75,7 +75,7 @@ impl Draw<'_> {
     /// most of so many `contenders`.
     fn pick(&mut self, parameter: usize, observation: usize, contenders: usize) -> usize {
         let (structure, residuals) = (self.hints.structure, &self.hints.residuals[observation]);
-        let (core, grouped) = (&structure.model.core, structure.grouped_of[parameter]);
+        let (core, grouped) = (structure.model.formula(), structure.grouped_of[parameter]);
         let rows = &structure.model.observations[observation].rows;
         let draws = (0..(20 + contenders) * core.members(grouped).len())
             .map(|_| self.rng.random_range(0..rows.len()));
@@ -89,7 +89,7 @@ impl Draw<'_> {
     fn evaluate(&mut self, parameter: usize, observation: usize, index: usize) -> &[f64] {
         let structure = self.hints.structure;
         let (core, row) =
-            (&structure.model.core, structure.model.observations[observation].rows[index]);
+            (structure.model.formula(), structure.model.observations[observation].rows[index]);
         let own = Node::GroupedParameter(structure.grouped_of[parameter]);
         // An integral is taken from one point just off its middle, and a first pass finds that.
         let mut middles = [1.0; u8::BITS as usize];
@@ -125,7 +125,7 @@ impl Draw<'_> {
     /// evaluated. An even power is undone with the sign of `target`.
     fn invert(&self, scale_path: &ScalePath, target: f64) -> f64 {
         let structure = self.hints.structure;
-        let graph = &structure.model.core.graph;
+        let graph = &structure.model.formula().graph;
         scale_path.path.windows(2).rev().fold(target, |value, pair| {
             let (own, user) = (pair[0], graph.nodes[pair[1]]);
             let other = user.operands().find(|id| *id != own).unwrap_or(own);
@@ -203,7 +203,7 @@ impl Draw<'_> {
 
     fn attempt(&mut self, scale_path: &ScalePath) -> f64 {
         let (k, hints, structure) = (scale_path.parameter, self.hints, self.hints.structure);
-        let varies = |id: Id| structure.model.core.graph.dependencies[id].on_columns;
+        let varies = |id: Id| structure.model.formula().graph.dependencies[id].on_columns;
         self.point[k] = 1.0;
         let Some(&observation) = structure.leaves[structure.grouped_of[k]].1.choose(self.rng)
         else {
@@ -229,7 +229,7 @@ impl Draw<'_> {
                 self.invert(scale_path, target * factor)
             }
             ScaleRule::Rate(state) => {
-                let core = &structure.model.core;
+                let core = structure.model.formula();
                 let row = structure.model.observations[observation].rows[rows[0]];
                 let elapsed = core.elapsed(row) * hints.horizon;
                 let reach = if self.rng.random_bool(0.25) { 1e3 } else { 10.0 };
@@ -242,7 +242,7 @@ impl Draw<'_> {
                 self.invert(scale_path, size).abs() * sign(self.rng, 0.9)
             }
             ScaleRule::Initial(state) => {
-                let core = &structure.model.core;
+                let core = structure.model.formula();
                 let own = structure
                     .model
                     .observations
@@ -364,7 +364,7 @@ impl Draw<'_> {
     fn share_frequency(&mut self, wave: usize, parameters: &[usize]) {
         let structure = self.hints.structure;
         let (node, observation) = structure.waves[wave];
-        let inside = structure.model.core.graph.grouped_parameters([node]);
+        let inside = structure.model.formula().graph.grouped_parameters([node]);
         let own: Vec<usize> = parameters
             .iter()
             .copied()

@@ -29,12 +29,12 @@ pub(super) struct Hints<'a> {
 }
 
 fn largest_in(model: &BoundModel, column: usize) -> f64 {
-    model.core.columns[column].values.iter().fold(0.0, |most: f64, it| most.max(it.abs()))
+    model.formula().columns[column].values.iter().fold(0.0, |most: f64, it| most.max(it.abs()))
 }
 
 /// A state is as large as its readings or its initial value, or failing those as the largest other.
 fn sizes_of_states(model: &BoundModel, neutral: &[f64], horizon: f64) -> Vec<f64> {
-    let (core, rows) = (&model.core, &model.observations[0].rows[..1]);
+    let (core, rows) = (model.formula(), &model.observations[0].rows[..1]);
     let size = |state: &StateVariable| match state.measured {
         0.0 if !core.graph.dependencies[state.initial.root].on_parameters => {
             core.evaluate(state.initial.root, rows, neutral)[0].abs()
@@ -82,7 +82,7 @@ impl<'a> Hints<'a> {
         best: Option<&[f64]>,
         horizon: f64,
     ) -> Self {
-        let (model, core) = (structure.model, &structure.model.core);
+        let (model, core) = (structure.model, structure.model.formula());
         // A full solve for a poor candidate could take longer than the whole search.
         let (fitted, mut first) =
             (best.filter(|_| core.system.is_none()).and_then(|point| model.predict(point).ok()), 0);
@@ -119,7 +119,7 @@ impl<'a> Hints<'a> {
             Periodogram::new(
                 &core.evaluate(angle, &observation.rows, &neutral),
                 &residuals[index],
-                &core.strata(observation),
+                &model.strata(observation),
             )
         };
         let dose = |column: usize| {

@@ -7,9 +7,8 @@
 mod canonical;
 mod draw;
 mod hints;
-mod horizon;
 mod periodogram;
-mod projection;
+pub(crate) mod projection;
 mod scale_path;
 mod structure;
 
@@ -19,11 +18,11 @@ use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
 use super::likelihood::loss::Loss;
-use super::likelihood::noise::NoiseModel;
-use super::likelihood::weighting::Weighting;
+use super::likelihood::noise::Likelihood;
+use super::likelihood::weighting::{Weighting, loss_tolerance};
 use super::solve::problem::FitProblem;
 use crate::model::BoundModel;
-use crate::model::dynamics::{COARSE, refined};
+use crate::model::dynamics::COARSE;
 use crate::solver::active_set::BoxLimits;
 use hints::Hints;
 use projection::{Candidate, Projection};
@@ -51,9 +50,6 @@ const QUICK_FITS: usize = 6;
 /// Losses within this share of the noise's variance are the same for any purpose of statistics.
 pub(super) const INDISTINGUISHABLE: f64 = 0.05;
 
-/// About the relative error of a coarse integral.
-const COARSE_INTEGRAL_EPSILON: f64 = 1e-9;
-
 /// Evaluations. Under a budget that does not allow a short fit, candidates are only compared.
 pub(super) const SHORT_FIT: usize = 25;
 const LONG_FIT: usize = 300;
@@ -75,7 +71,7 @@ const SAME_VALUE: f64 = 1e-3;
 const AFFORDABLE_WORK: f64 = 400_000.0;
 
 /// Minima that are fitted on all the data.
-const FINALISTS: usize = 4;
+pub(crate) const FINALISTS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Effort {
@@ -86,18 +82,18 @@ pub(super) enum Effort {
 }
 
 pub(super) struct Searcher<'a> {
-    model: &'a BoundModel,
-    noise: &'a NoiseModel<'a>,
-    task: &'a FitProblem,
-    observed: &'a [f64],
-    structure: Structure<'a>,
+    pub model: &'a BoundModel,
+    noise: &'a Likelihood<'a>,
+    pub task: &'a FitProblem,
+    pub observed: &'a [f64],
+    pub structure: Structure<'a>,
     /// The parameters that are drawn.
-    drawn: Vec<usize>,
+    pub drawn: Vec<usize>,
     /// The values that the search looks at.
-    sample: Vec<usize>,
+    pub sample: Vec<usize>,
     /// The share of the time of differential equations that those reach.
-    horizon: f64,
-    most_values: usize,
+    pub horizon: f64,
+    pub most_values: usize,
     budget: usize,
     is_quick: bool,
     is_thorough: bool,
@@ -108,7 +104,7 @@ impl<'a> Searcher<'a> {
     /// evaluations than `budget`.
     pub fn new(
         model: &'a BoundModel,
-        noise: &'a NoiseModel<'a>,
+        noise: &'a Likelihood<'a>,
         task: &'a FitProblem,
         held: &[bool],
         budget: usize,
@@ -159,17 +155,21 @@ impl<'a> Searcher<'a> {
         let mut weighting = None;
         // Again, with the weights that this fit gives, and with a robust loss itself.
         if let Some(best) = pool.first()
-            && (self.noise.is_renewed() || self.task.weighting.loss.is_robust())
+            && (self.noise.is_reweighted() || self.task.weighting.loss.is_robust())
             && let Ok(fitted) = self.model.predict(&best.point)
         {
             let residuals: Vec<f64> =
                 fitted.iter().zip(self.observed).map(|(a, b)| a - b).collect();
-            let renewed =
-                self.noise.renewed(&self.task.weighting, &residuals, Some(&fitted), given.len());
-            projection = project(self.on_sample(&renewed, renewed.loss));
+            let reweighted = self.noise.reweighted(
+                &self.task.weighting,
+                &residuals,
+                Some(&fitted),
+                given.len() as f64,
+            );
+            projection = project(self.on_sample(&reweighted, reweighted.loss));
             let seeds = pool.iter().take(FINALISTS).map(|it| it.point.clone()).collect();
             let again = self.explore(&projection, given, seeds);
-            (pool, weighting) = (again, Some(renewed).filter(|it| it.loss.is_robust()));
+            (pool, weighting) = (again, Some(reweighted).filter(|it| it.loss.is_robust()));
         }
         let finish = |candidate: &Candidate| match &weighting {
             // Only squares are solved exactly enough to tell that a curve has stayed the same.
@@ -216,7 +216,7 @@ impl<'a> Searcher<'a> {
     }
 
     /// The weights of the sample under this `loss`. Counts get squares that resemble their deviance.
-    fn on_sample(&self, all: &Weighting, loss: Loss) -> Weighting {
+    pub(crate) fn on_sample(&self, all: &Weighting, loss: Loss) -> Weighting {
         let precision = |&index: &usize| match all.loss {
             Loss::Poisson => all.sigma(index, all.counts[index].max(1.0)).recip(),
             Loss::Binomial => {
@@ -225,11 +225,7 @@ impl<'a> Searcher<'a> {
             }
             _ => all.precisions[index],
         };
-        let epsilon = match &self.model.core {
-            core if core.system.is_some() => 0.1 * refined(COARSE, self.model.refinement),
-            core if core.has_integrals() => COARSE_INTEGRAL_EPSILON,
-            _ => all.epsilon,
-        };
+        let epsilon = self.model.epsilon(COARSE).max(all.epsilon);
         let squares = Weighting::squares(self.sample.iter().map(precision).collect(), epsilon);
         let loss = if loss.is_robust() { loss } else { Loss::Squares };
         Weighting { loss, priors: all.priors.clone(), ..squares }
@@ -352,7 +348,7 @@ impl<'a> Searcher<'a> {
 
     fn choose(&self, mut candidates: Vec<Candidate>, count: usize, round: usize) -> Vec<Candidate> {
         candidates.sort_by(|a, b| a.loss.total_cmp(&b.loss));
-        candidates.dedup_by(|a, b| (a.loss - b.loss).abs() <= 1e-9 * b.loss);
+        candidates.dedup_by(|a, b| (a.loss - b.loss).abs() <= loss_tolerance(0.0) * b.loss);
         let rest = candidates.split_off(candidates.len().min(count - count / 3));
         let mut rng = self.generator(round, u32::MAX as usize);
         candidates.extend(rest[..rest.len().div_ceil(2)].sample(&mut rng, count / 3).cloned());
@@ -465,15 +461,9 @@ pub(super) fn is_rearranged(a: &[f64], b: &[f64]) -> bool {
 
 /// About `most` of the values in use, shared among the observations and their groups. Each is picked
 /// at random from its own interval, since an even stride would alias a wave.
-fn thin(model: &BoundModel, task: &FitProblem, most: usize) -> Vec<usize> {
-    let (mut strata, mut first) = (Vec::new(), 0);
-    for observation in model.observations() {
-        strata.extend(model.core.strata(observation).into_iter().map(|stratum| {
-            let indices = stratum.into_iter().map(|index| first + index);
-            indices.filter(|index| task.weighting.precisions[*index] > 0.0).collect::<Vec<_>>()
-        }));
-        first += observation.rows.len();
-    }
+pub(crate) fn thin(model: &BoundModel, task: &FitProblem, most: usize) -> Vec<usize> {
+    let mut strata = model.all_strata();
+    strata.iter_mut().for_each(|it| it.retain(|index| task.weighting.is_used(*index)));
     let (total, mut rng) = (strata.iter().map(Vec::len).sum::<usize>(), StdRng::seed_from_u64(0));
     let mut sample = Vec::new();
     for stratum in strata {

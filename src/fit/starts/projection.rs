@@ -18,7 +18,7 @@ use nalgebra::DVector;
 use super::structure::Structure;
 use crate::error::Error;
 use crate::fit::likelihood::loss::Loss;
-use crate::fit::likelihood::weighting::Weighting;
+use crate::fit::likelihood::weighting::{Weighting, loss_tolerance};
 use crate::fit::result::JacobianSource;
 use crate::fit::solve::levenberg_marquardt::{InexactResiduals, Linearization};
 use crate::fit::solve::linearization::NonFiniteTerm;
@@ -33,7 +33,7 @@ const FURTHEST_LOGARITHM: f64 = 12.0;
 
 const REWEIGHTINGS: usize = 3;
 
-pub(super) struct Projection<'a> {
+pub(crate) struct Projection<'a> {
     linear: &'a [usize],
     /// In a fit: the parameters that are solved for at every point, and those that the solver varies.
     eliminated: &'a [usize],
@@ -116,7 +116,7 @@ impl<'a> Projection<'a> {
     }
 
     pub fn ties(&self, a: f64, b: f64) -> bool {
-        (a - b).abs() <= (1e3 * self.task.weighting.epsilon).max(1e-7) * a.min(b) + self.floor
+        (a - b).abs() <= loss_tolerance(self.task.weighting.epsilon) * a.min(b) + self.floor
     }
 
     /// Sets the linear parameters to their best. Returns the loss, and those that no bound holds.

@@ -46,11 +46,12 @@ pub(super) struct ScalePath {
 
 impl ScalePath {
     pub fn choose(structure: &Structure<'_>, parameter: usize, rng: &mut StdRng) -> Self {
-        let graph = &structure.model.core.graph;
+        let graph = &structure.model.formula().graph;
         let varies = |id: Id| graph.dependencies[id].on_columns;
         let (mut path, mut passed) =
             (vec![structure.leaves[structure.grouped_of[parameter]].0], None);
-        let states = structure.model.core.system.as_ref().map_or(&[][..], |system| &system.states);
+        let states =
+            structure.model.formula().system.as_ref().map_or(&[][..], |system| &system.states);
         let rule = loop {
             let own = path[path.len() - 1];
             let ends = |state: &StateVariable| {
@@ -60,7 +61,7 @@ impl ScalePath {
                 Some([ScaleRule::Rate(index), ScaleRule::Initial(index)][ends(state)?])
             });
             let root = root.or_else(|| {
-                structure.model.core.system.as_ref()?.jumped_by(own).map(ScaleRule::Jump)
+                structure.model.formula().system.as_ref()?.jumped_by(own).map(ScaleRule::Jump)
             });
             if let Some(rule) =
                 root.filter(|_| rng.random_range(0..=structure.users[own].len()) == 0)

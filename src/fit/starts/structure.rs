@@ -8,7 +8,7 @@ use crate::fit::solve::problem::FitProblem;
 use crate::model::BoundModel;
 use crate::model::graph::{Binary, Graph, Id, Node, Unary};
 
-pub(super) struct Structure<'a> {
+pub(crate) struct Structure<'a> {
     pub model: &'a BoundModel,
     /// Free parameters in which the model is linear, all together; and the other free ones.
     pub linear: Vec<usize>,
@@ -32,7 +32,7 @@ pub(super) struct Structure<'a> {
 
 /// A largest set is hard to find; this takes those with the fewest conflicts first.
 fn linear_grouped(model: &BoundModel, is_free: &[bool]) -> Vec<usize> {
-    let graph = &model.core.graph;
+    let graph = &model.formula().graph;
     let mut conflicts = vec![Vec::new(); is_free.len()];
     for observation in model.observations() {
         for &(leaf, derivative) in &observation.derivatives {
@@ -83,7 +83,7 @@ fn terms(graph: &Graph, roots: &[Id]) -> Vec<Vec<usize>> {
 
 impl<'a> Structure<'a> {
     pub fn new(model: &'a BoundModel, task: &FitProblem) -> Self {
-        let (core, graph) = (&model.core, &model.core.graph);
+        let (core, graph) = (model.formula(), &model.formula().graph);
         let grouped_parameters = 0..core.grouped_parameters.len();
         let grouped_of: Vec<usize> =
             grouped_parameters.clone().flat_map(|it| core.members(it).map(move |_| it)).collect();
@@ -177,7 +177,7 @@ impl<'a> Structure<'a> {
         let mut users = self.users[self.waves[wave].0].iter().flat_map(|it| &self.users[*it]);
         users.any(|it| {
             matches!(
-                self.model.core.graph.nodes[*it],
+                self.model.formula().graph.nodes[*it],
                 Node::Unary(Unary::WholePower(2) | Unary::Abs, _)
             )
         })
@@ -189,7 +189,7 @@ impl<'a> Structure<'a> {
             let rows = &self.model.observations[observation].rows;
             let rows: Vec<usize> =
                 rows.iter().copied().step_by(rows.len().div_ceil(16).max(1)).collect();
-            let angles = self.model.core.evaluate(angle, &rows, point);
+            let angles = self.model.formula().evaluate(angle, &rows, point);
             angles.windows(2).map(|pair| (pair[1] - pair[0]).abs()).sum::<f64>()
         };
         self.waves.iter().map(span).sum()
@@ -197,7 +197,7 @@ impl<'a> Structure<'a> {
 
     /// Those of the parameters `drawn` that are in a term or two, perhaps for one group only; or just one.
     pub fn some_terms(&self, drawn: &[usize], rng: &mut StdRng) -> Vec<usize> {
-        let (core, mut chosen) = (&self.model.core, Vec::new());
+        let (core, mut chosen) = (self.model.formula(), Vec::new());
         let level = |k: usize| {
             let grouped = &core.grouped_parameters[self.grouped_of[k]];
             grouped.group.map(|group| (group, k - grouped.first))

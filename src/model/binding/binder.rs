@@ -14,7 +14,7 @@ use crate::model::language::parsed::Model;
 use crate::model::language::syntax::{Item, Postfix, Statement};
 
 /// The factorizations of a fit take time as the cube of this.
-const MOST_PARAMETERS: usize = 500;
+pub(crate) const MOST_PARAMETERS: usize = 500;
 
 /// Definitions that may wait for one another.
 const DEEPEST: usize = 200;
@@ -457,7 +457,7 @@ impl<'a> Binder<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Part {
+pub(crate) enum Part {
     Rate,
     Initial,
 }

@@ -1,5 +1,5 @@
 //! From statements and data to a bound model.
-mod binder;
+pub(crate) mod binder;
 mod equations;
 pub(crate) mod expression;
 mod states;

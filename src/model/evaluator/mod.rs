@@ -1,7 +1,7 @@
 //! A bound model's predictions and their derivatives.
 
 mod orthogonal;
-mod sweep;
+pub(crate) mod sweep;
 mod tensor;
 #[cfg(feature = "plot")]
 mod terms;

@@ -26,6 +26,7 @@ const STEP_RANGE: f64 = 20.0;
 #[derive(Clone)]
 pub(crate) struct PredictorErrors {
     pub column: usize,
+    pub name: String,
     pub sigma: Arc<Vec<f64>>,
 }
 

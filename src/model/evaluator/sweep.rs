@@ -8,13 +8,17 @@ use super::orthogonal::{OrthogonalDistance, PredictorErrors};
 use crate::deadline::Stopwatch;
 use crate::error::Error;
 use crate::model::bound::{BoundModel, Core, Observation};
-use crate::model::dynamics::{FINE, Schedule, Trajectories};
+use crate::model::dynamics::{FINE, Schedule, Trajectories, refined};
 use crate::model::graph::program::{BLOCK, Interpreter, Program};
 use crate::model::graph::quadrature::Accuracy;
 use crate::model::graph::{Binary, Id, Node};
 
 /// Rows that one thread takes at a time. It is fixed, so that the thread count changes no bit.
 const ROWS_PER_TASK: usize = 32 * BLOCK;
+/// The relative error of values that come from an inner iteration: integrals, and orthogonal distances.
+pub(crate) const INNER_EPSILON: f64 = 1e-12;
+/// About the relative error of a coarse integral.
+const COARSE_INTEGRAL_EPSILON: f64 = 1e-9;
 
 /// Some consecutive values of one observation.
 pub(crate) struct RowBlock<'a> {
@@ -337,6 +341,16 @@ impl BoundModel {
     pub fn predict(&self, parameters: &[f64]) -> Result<Vec<f64>, Error> {
         self.check_count(parameters.len())?;
         Ok(Evaluator::new(self, &[]).values(parameters, None))
+    }
+
+    /// The relative error of its values, if equations are solved to this `tolerance`.
+    pub(crate) fn epsilon(&self, tolerance: f64) -> f64 {
+        match &self.core {
+            core if core.system.is_some() => 0.1 * refined(tolerance, self.refinement),
+            core if core.has_integrals() && tolerance > FINE => COARSE_INTEGRAL_EPSILON,
+            core if core.has_integrals() => INNER_EPSILON,
+            _ => f64::EPSILON,
+        }
     }
 
     /// What may be wrong with the values at `point`, though they are finite.

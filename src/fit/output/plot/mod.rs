@@ -106,8 +106,7 @@ fn write(path: &Path, svg: &str) -> Result<(), Error> {
 }
 
 fn title(model: &BoundModel) -> String {
-    let lines =
-        model.core.model.text.lines().map(|it| it.split('#').next().unwrap_or_default().trim());
+    let lines = model.text().lines().map(|it| it.split('#').next().unwrap_or_default().trim());
     lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ")
 }
 
@@ -146,16 +145,17 @@ impl<'a> Figure<'a> {
         fit: &'a Fit,
         lines: Option<&'a [usize]>,
     ) -> Result<Self, Error> {
-        let weighting = config.weighting(model, Some(fit))?.0;
+        let observed = model.observed();
+        let weighting = config.likelihood(model, &observed, Some(fit))?.1;
         Ok(Self {
             model,
-            data: &model.core.data,
+            data: model.data(),
             fit,
             is_weighted: fit.absolute_sigma
                 || weighting.precisions.iter().any(|it| *it != 1.0 && *it != 0.0),
             weighting,
             lines,
-            observed: model.observed(),
+            observed,
             fitted: fit.predict(model)?,
             is_small: false,
             names: Vec::new(),
@@ -212,10 +212,7 @@ impl<'a> Figure<'a> {
         used: &[(usize, usize)],
     ) -> (Option<&'a str>, Vec<CurveRows>) {
         let groups = self.split(observation, used, &[], usize::MAX).unwrap_or_default();
-        let core = &self.model.core;
-        let clock =
-            core.system.as_ref().filter(|_| core.graph.dependencies[observation.root].on_states);
-        let time = clock.map(|system| &core.columns[system.time].name);
+        let time = self.model.time(observation);
         let varies = |name: &&String| {
             let column = self.column(name);
             groups
@@ -225,7 +222,7 @@ impl<'a> Figure<'a> {
         let variety = |name: &&String| {
             let mut values = sorted(used.iter().map(|(_, row)| self.column(name)[*row]));
             values.dedup();
-            (time == Some(name) && varies(name), varies(name), values.len())
+            (time == Some(name.as_str()) && varies(name), varies(name), values.len())
         };
         let Some(axis) = observation.columns.iter().rev().max_by_key(variety) else {
             return (None, groups);

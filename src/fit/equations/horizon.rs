@@ -2,10 +2,10 @@
 //! chaotic has lost all likeness to the data unless its parameters are nearly right. Near the start it has
 //! not, and each fit is then a good start for a slightly longer one.
 
-use super::projection::Projection;
-use super::{FINALISTS, SHORT_FIT, Searcher, thin};
 use crate::fit::likelihood::loss::Loss;
 use crate::fit::likelihood::weighting::Prior;
+use crate::fit::starts::projection::Projection;
+use crate::fit::starts::{FINALISTS, SHORT_FIT, Searcher, thin};
 
 /// The first fit has this many values for each parameter, and each later one this many times as many.
 const FIRST_VALUES_PER_PARAMETER: usize = 2;
@@ -27,7 +27,7 @@ impl Searcher<'_> {
         let rows = self.model.observations.iter().flat_map(|it| &it.rows).enumerate();
         let used = rows.filter(|(index, _)| self.task.weighting.is_used(*index));
         let mut values: Vec<(f64, usize)> =
-            used.map(|(index, row)| (self.model.core.elapsed(*row).max(0.0), index)).collect();
+            used.map(|(index, row)| (self.model.formula().elapsed(*row).max(0.0), index)).collect();
         values.sort_by(|a, b| a.0.total_cmp(&b.0));
         values
     }
