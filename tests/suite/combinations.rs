@@ -232,3 +232,21 @@ fn a_weak_peak_of_counts_is_better_than_a_constant() {
     let fit = json(rows, &["y = a*exp(-((x - m)/w)^2) + c", "--loss", "poisson"]);
     assert!(!fit["warnings"].to_string().contains("constant"), "{}", fit["warnings"]);
 }
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_reference_cases_of_combinations() {
+    crate::command_results::assert_cases("combinations", 16);
+}
+
+#[test]
+fn counts_need_no_starts_even_where_squares_would_saturate() {
+    let deaths = [0.0, 0.0, 1.0, 0.0, 4.0, 5.0, 5.0, 5.0];
+    let rows = table("x,n,y", 8, |k| vec![k.exp2() / 16.0, 5.0, deaths[k as usize]]);
+    let model = ["y = n/(1 + exp(-(a + b*log(x))))", "--loss", "binomial", "--trials", "n"];
+    let started = json(&rows, &[&model[..], &["--start", "a=1,b=2"]].concat());
+    assert_close(&field(&json(&rows, &model), "value"), &field(&started, "value"), 1e-6);
+
+    let rows = table("x,y", 64, |x| vec![x, f64::from([0.0, 7.0, 40.0].contains(&x))]);
+    json(rows, &["y = a*exp(-k*x)", "--loss", "poisson"]);
+}

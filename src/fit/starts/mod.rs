@@ -182,7 +182,16 @@ impl<'a> Searcher<'a> {
             }
             None => self.make_feasible(self.canonical(&projection, candidate)),
         };
-        let starts: Vec<_> = self.finalists(&projection, pool).iter().map(finish).collect();
+        let mut starts: Vec<_> = self.finalists(&projection, pool).iter().map(finish).collect();
+        // Squares do not mind a chance of exactly 1 beside a failure, at which the deviance has no value.
+        let (weighting, loss) = (&self.task.weighting, self.task.weighting.loss);
+        if loss.is_for_counts() {
+            let exact = project(self.on_sample(weighting, loss));
+            if starts.first().is_none_or(|start| exact.fit(start, 1).is_none()) {
+                let pool = self.explore(&exact, given, vec![given.to_vec()]);
+                starts.splice(..0, self.finalists(&exact, pool).into_iter().map(|it| it.point));
+            }
+        }
         if starts.is_empty() { vec![given.to_vec()] } else { starts }
     }
 
@@ -215,9 +224,10 @@ impl<'a> Searcher<'a> {
             .map(|found| self.make_feasible(found.point))
     }
 
-    /// The weights of the sample under this `loss`. Counts get squares that resemble their deviance.
+    /// The weights of the sample under this `loss`. Squares for counts resemble their deviance.
     pub(crate) fn on_sample(&self, all: &Weighting, loss: Loss) -> Weighting {
         let precision = |&index: &usize| match all.loss {
+            _ if loss.is_for_counts() => 1.0,
             Loss::Poisson => all.sigma(index, all.counts[index].max(1.0)).recip(),
             Loss::Binomial => {
                 let (count, trials) = (all.counts[index], all.trials[index]);
@@ -225,10 +235,16 @@ impl<'a> Searcher<'a> {
             }
             _ => all.precisions[index],
         };
-        let epsilon = self.model.epsilon(COARSE).max(all.epsilon);
-        let squares = Weighting::squares(self.sample.iter().map(precision).collect(), epsilon);
-        let loss = if loss.is_robust() { loss } else { Loss::Squares };
-        Weighting { loss, priors: all.priors.clone(), ..squares }
+        let sampled =
+            |values: &[f64]| self.sample.iter().filter_map(|it| values.get(*it).copied()).collect();
+        Weighting {
+            precisions: self.sample.iter().map(precision).collect(),
+            counts: sampled(&all.counts),
+            trials: sampled(&all.trials),
+            loss,
+            priors: all.priors.clone(),
+            epsilon: self.model.epsilon(COARSE).max(all.epsilon),
+        }
     }
 
     /// With the weights that a `robust` loss gives the rows at `point`.

@@ -6,7 +6,7 @@
 //!
 //! The Jacobian is Kaufman's (1975), which leaves out a term of the size of the residuals.
 //!
-//! Under a robust loss, `c` is only approached, by a few steps of reweighted least squares. That serves to
+//! Under any other loss, `c` is only approached, by a few steps of reweighted least squares. That serves to
 //! compare candidates, and their fits then vary all the parameters.
 //!
 //! Positive parameters of differential equations are fitted as logarithms: rates span decades, and one
@@ -38,7 +38,7 @@ pub(crate) struct Projection<'a> {
     /// In a fit: the parameters that are solved for at every point, and those that the solver varies.
     eliminated: &'a [usize],
     varied: Vec<usize>,
-    /// Under a robust loss, plain squares.
+    /// Under any other loss, plain squares.
     plain: Option<Weighting>,
     /// For each varied one.
     is_in_equations: Vec<bool>,
@@ -62,9 +62,7 @@ impl<'a> Projection<'a> {
         let (linear, nonlinear) = (&structure.linear[..], &structure.nonlinear[..]);
         let wanted: Vec<Option<usize>> =
             linear.iter().chain(nonlinear).copied().map(Some).collect();
-        let plain = weighting
-            .loss
-            .is_robust()
+        let plain = (weighting.loss != Loss::Squares)
             .then(|| Weighting { loss: Loss::Squares, ..weighting.clone() });
         let (eliminated, varied) = match plain {
             Some(_) => (&[][..], [linear, nonlinear].concat()),
@@ -73,6 +71,7 @@ impl<'a> Projection<'a> {
         let ends = |end: usize| varied.iter().map(|k| whole.range(*k)[end]).collect();
         let limits = whole.limits.as_ref().map(|_| BoxLimits { lower: ends(0), upper: ends(1) });
         let freedom = weighting.rows_used().saturating_sub(wanted.len()).max(1) as f64;
+        let size = plain.as_ref().unwrap_or(&weighting).total(&model.observed());
         let names = varied.iter().map(|k| whole.names[*k].clone()).collect();
         Self {
             linear,
@@ -86,8 +85,7 @@ impl<'a> Projection<'a> {
             derivatives: Evaluator::with_tolerance(model, &wanted, COARSE),
             whole,
             varied,
-            floor: (10.0 * weighting.epsilon).powi(2).max(1e-17)
-                * weighting.total(&model.observed()),
+            floor: (10.0 * weighting.epsilon).powi(2).max(1e-17) * size,
             task: FitProblem {
                 names,
                 dtype: DType::F64,
