@@ -49,6 +49,9 @@ const QUICK_FITS: usize = 6;
 
 /// Losses within this share of the noise's variance are the same for any purpose of statistics.
 pub(super) const INDISTINGUISHABLE: f64 = 0.05;
+/// A nearly even grid has hundreds of far aliases, and the luckiest gains several variances by chance. So one
+/// has to gain this many.
+const FAR_ALIAS: f64 = 16.0;
 
 /// Evaluations. Under a budget that does not allow a short fit, candidates are only compared.
 pub(super) const SHORT_FIT: usize = 25;
@@ -379,11 +382,15 @@ impl<'a> Searcher<'a> {
             // Positions are rounded in a file, so an alias does not fit exactly alike.
             let turns = |it: &Candidate| self.structure.turns(&it.point);
             let is_alias = |known: &Candidate| {
-                let variance = self.variance(known.loss);
-                (known.loss - candidate.loss).abs() <= variance
-                    && !(0.99..1.01).contains(&(turns(known) / turns(&candidate)))
-                    && projection.distance(&known.point, &candidate.point)
-                        <= INDISTINGUISHABLE * variance
+                let (variance, ratio) =
+                    (self.variance(known.loss), turns(known) / turns(&candidate));
+                let [loss, distance] = match ratio.max(ratio.recip()) {
+                    ratio if ratio > 2.0 => [FAR_ALIAS; 2],
+                    ratio if ratio > 1.01 => [1.0, INDISTINGUISHABLE],
+                    _ => return false,
+                };
+                (known.loss - candidate.loss).abs() <= loss * variance
+                    && projection.distance(&known.point, &candidate.point) <= distance * variance
             };
             if self.structure.has_waves()
                 && let Some(place) = ranked.iter().position(is_alias)
