@@ -246,6 +246,7 @@ fn counts_need_no_starts_even_where_squares_would_saturate() {
     let model = ["y = n/(1 + exp(-(a + b*log(x))))", "--loss", "binomial", "--trials", "n"];
     let started = json(&rows, &[&model[..], &["--start", "a=1,b=2"]].concat());
     assert_close(&field(&json(&rows, &model), "value"), &field(&started, "value"), 1e-6);
+    assert!(started["report"]["detail"].as_str().unwrap().contains("step"));
 
     let rows = table("x,y", 64, |x| vec![x, f64::from([0.0, 7.0, 40.0].contains(&x))]);
     json(rows, &["y = a*exp(-k*x)", "--loss", "poisson"]);

@@ -19,7 +19,7 @@ const TOLERATED_ERROR: f64 = 0.4;
 const LEAST_RADIUS_FACTOR: f64 = 0.5;
 const LARGEST_RADIUS_FACTOR: f64 = 4.0;
 
-/// A predicted decrease within this multiple of the noise cannot be compared with the actual one.
+/// A predicted decrease within this multiple of the rounding error cannot be compared with the actual one.
 const UNTESTABLE_DECREASE: f64 = 10.0;
 
 /// `λ` is solved for until the step is within this factor of the radius, which takes a few iterations.
@@ -33,12 +33,12 @@ const SVD_ITERATIONS: usize = 1000;
 const CLEARLY_RESOLVED: f64 = 1e-3;
 
 /// With inexact residuals, a fit has converged once the part that it can remove shrinks by less than
-/// to `SLOW_RATIO` in a step, and its square is within `SLOW_NOISE_MULTIPLE` of the noise.
+/// to `SLOW_RATIO` in a step, and its square is within `SLOW_ERROR_MULTIPLE` of the rounding error.
 const SLOW_RATIO: f64 = 0.6;
-const SLOW_NOISE_MULTIPLE: f64 = 5.0;
+const SLOW_ERROR_MULTIPLE: f64 = 5.0;
 
-/// A rough fit also ends once that square is below this share of the noise.
-const ROUGH_NOISE_SHARE: f64 = 0.003;
+/// A rough fit also ends once that square is below this share of the rounding error.
+const ROUGH_ERROR_SHARE: f64 = 0.003;
 
 /// With inexact residuals, a fit has also converged once this many steps have gained less than this share
 /// of one unit of χ². It then only creeps along a valley that the data cannot see.
@@ -189,6 +189,24 @@ pub(crate) struct LevenbergMarquardt {
     last: Option<(Linearization, f64)>,
     /// The loss at each point so far.
     losses: Vec<f64>,
+    /// Why the last step was negligible, if it was.
+    pub reason: Option<&'static str>,
+}
+
+/// What the stop tests see.
+struct NewtonStep<'a> {
+    here: &'a Linearization,
+    newton: &'a DVector<f64>,
+    /// The length of the residuals that it removes, and the same at the point before.
+    reducible: f64,
+    before: Option<f64>,
+}
+
+impl NewtonStep<'_> {
+    fn has_stopped_shrinking(&self) -> bool {
+        self.before
+            .is_some_and(|before| before.powi(2) <= self.here.rounding && self.reducible >= before)
+    }
 }
 
 impl LevenbergMarquardt {
@@ -201,6 +219,7 @@ impl LevenbergMarquardt {
             radius: f64::INFINITY,
             last: None,
             losses: Vec::new(),
+            reason: None,
         }
     }
 
@@ -223,28 +242,29 @@ impl LevenbergMarquardt {
 
         let (mut newton, reducible) = r_factor.newton(&free, &norms, self.resolution)?;
         let last = self.last.replace((here.clone(), reducible));
-        let is_slow = last.as_ref().is_some_and(|(last, before)| {
-            last.point != here.point && reducible >= SLOW_RATIO * before
-        });
         if last.as_ref().is_none_or(|(last, _)| last.point != here.point) {
             self.losses.push(here.loss);
         }
-        let is_near_enough = self.inexact.as_ref().is_some_and(|inexact| {
-            let share = reducible.powi(2) / here.rounding;
-            let gain = self.losses.iter().rev().nth(CREEP_STEPS).map(|before| before - here.loss);
-            gain.is_some_and(|gain| gain <= CREEP_GAIN * here.loss / inexact.freedom)
-                || (is_slow && share <= SLOW_NOISE_MULTIPLE)
-                || (inexact.is_rough && share <= ROUGH_NOISE_SHARE)
-        });
-        let has_stopped_improving = last.is_some_and(|(last, before)| {
-            last.point != here.point && before.powi(2) <= here.rounding && reducible >= before
-        });
-        let is_tiny = newton.iter().zip(&here.point).all(|(change, value)| {
-            change.abs() <= self.epsilon.powf(NEGLIGIBLE_STEP_POWER) * value.abs()
-        });
-        let is_rounding = reducible
-            <= NEGLIGIBLE_ROUNDING_SHARE * self.epsilon * here.point.component_mul(&norms).norm();
-        if has_stopped_improving || is_tiny || is_rounding || is_near_enough {
+        let before = last.filter(|(last, _)| last.point != here.point).map(|(_, before)| before);
+        let step = NewtonStep { here, newton: &newton, reducible, before };
+        let tests = [
+            (
+                self.is_tiny(&step),
+                "the Gauss–Newton step changes no parameter beyond its last digits",
+            ),
+            (
+                self.is_within_rounding(&step, &norms),
+                "the Gauss–Newton step changes the residuals by less than rounding does",
+            ),
+            (step.has_stopped_shrinking(), "the steps are lost in the rounding error of the loss"),
+            (
+                self.is_near_enough(&step),
+                "what is left to gain is within the error of the numerical solve",
+            ),
+            (self.is_creeping(here), "the last steps gained too little for the data to tell"),
+        ];
+        self.reason = tests.into_iter().find(|it| it.0).map(|it| it.1);
+        if self.reason.is_some() {
             return Some((newton, StepKind::Negligible));
         }
 
@@ -265,6 +285,35 @@ impl LevenbergMarquardt {
             free[blocked] = false;
             newton = r_factor.newton(&free, &norms, self.resolution)?.0;
         }
+    }
+
+    fn is_tiny(&self, step: &NewtonStep<'_>) -> bool {
+        let share = self.epsilon.powf(NEGLIGIBLE_STEP_POWER);
+        step.newton
+            .iter()
+            .zip(&step.here.point)
+            .all(|(change, value)| change.abs() <= share * value.abs())
+    }
+
+    fn is_within_rounding(&self, step: &NewtonStep<'_>, norms: &DVector<f64>) -> bool {
+        step.reducible
+            <= NEGLIGIBLE_ROUNDING_SHARE
+                * self.epsilon
+                * step.here.point.component_mul(norms).norm()
+    }
+
+    fn is_near_enough(&self, step: &NewtonStep<'_>) -> bool {
+        let share = step.reducible.powi(2) / step.here.rounding;
+        let is_slow = step.before.is_some_and(|before| step.reducible >= SLOW_RATIO * before);
+        self.inexact.as_ref().is_some_and(|it| {
+            (is_slow && share <= SLOW_ERROR_MULTIPLE) || (it.is_rough && share <= ROUGH_ERROR_SHARE)
+        })
+    }
+
+    fn is_creeping(&self, here: &Linearization) -> bool {
+        let mut earlier = self.losses.iter().rev().skip(CREEP_STEPS).zip(&self.inexact);
+        earlier
+            .any(|(before, inexact)| before - here.loss <= CREEP_GAIN * here.loss / inexact.freedom)
     }
 
     fn update_radius(&mut self, here: &Linearization, scales: &DVector<f64>) {

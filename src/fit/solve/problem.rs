@@ -61,14 +61,14 @@ pub(crate) trait FitResiduals: Linearize {
         self.linearize(point, task)
     }
 
-    /// Whether the Jacobian where a descent ended is too coarse for its condition, so that the descent
+    /// Whether the Jacobian where a local fit ended is too coarse for its condition, so that that fit
     /// should go on with a better source.
-    fn refine_jacobian(&mut self, _triangle: &RFactor, _task: &FitProblem) -> bool {
+    fn refine_jacobian(&mut self, _r_factor: &RFactor, _task: &FitProblem) -> bool {
         false
     }
 }
 
-/// All that a descent needs besides the residuals.
+/// All that a local fit needs besides the residuals.
 #[derive(Clone)]
 pub(crate) struct FitProblem {
     pub names: Vec<String>,
@@ -134,14 +134,23 @@ impl FitProblem {
                 .with_line_search(WOLFE);
         }
         let mut solver = Solver::new(Vectors::new(start.len(), self.dtype, None));
-        let mut problem =
-            LeastSquares { function, task: self, start, preconditioner, latest: known, noise: 0.0 };
+        let mut problem = LeastSquares {
+            function,
+            task: self,
+            start,
+            preconditioner,
+            latest: known,
+            rounding: 0.0,
+        };
         let finish = solver.run(&mut problem, &Call::to_the_end(&settings, self.limits.as_ref()));
         problem.function.limit_cost(false);
         let at = finish.at.ok_or_else(|| Error::Input(finish.report.cause()))?;
         let point = solver.vectors.read_all(at.point);
         let model = problem.latest.filter(|latest| latest.point.as_slice() == point);
-        Ok(LocalFit { point, report: finish.report, model })
+        let (mut report, reason) = (finish.report, problem.preconditioner.and_then(|it| it.reason));
+        report.detail =
+            report.detail.or(reason.filter(|_| report.stop.converged()).map(String::from));
+        Ok(LocalFit { point, report, model })
     }
 }
 
@@ -152,7 +161,7 @@ struct LeastSquares<'a> {
     preconditioner: Option<LevenbergMarquardt>,
     /// The latest linearization, which is usually at the point that the search then accepts.
     latest: Option<Linearization>,
-    noise: f64,
+    rounding: f64,
 }
 
 impl LeastSquares<'_> {
@@ -201,7 +210,7 @@ impl Problem for LeastSquares<'_> {
     }
 
     fn noise(&self) -> f64 {
-        self.noise
+        self.rounding
     }
 
     fn observe(&mut self, _: &mut Vectors, _: Evaluated, _: &Progress) -> ControlFlow<()> {
@@ -224,7 +233,7 @@ impl Precondition for LeastSquares<'_> {
         out: Slot,
     ) -> Result<StepKind, Error> {
         let point = vectors.read_all(location.point);
-        self.noise = self.linearize(&point)?.map_or(0.0, |here| here.rounding);
+        self.rounding = self.linearize(&point)?.map_or(0.0, |here| here.rounding);
         self.function.limit_cost(true);
         let free = location.free.map_or_else(
             || vec![true; point.len()],
