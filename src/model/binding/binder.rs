@@ -310,7 +310,7 @@ impl<'a> Binder<'a> {
         for (label, left, right) in sides {
             observations.push(self.observation(label, left, right, rows)?);
         }
-        self.settle_levels(&observations)?;
+        self.keep_used_levels(&observations)?;
         self.core.check_runs(&observations)?;
         self.core.set_resolutions(&observations, self.fitted);
         self.name_parameters(&observations)?;
@@ -379,7 +379,7 @@ impl<'a> Binder<'a> {
     }
 
     /// Keeps the levels that some observation has, or for new rows those that were fitted.
-    fn settle_levels(&mut self, observations: &[Observation]) -> Result<(), Error> {
+    fn keep_used_levels(&mut self, observations: &[Observation]) -> Result<(), Error> {
         for (number, group) in self.core.groups.iter_mut().enumerate() {
             let users = observations.iter().filter(|it| it.groups.contains(&number));
             let mut rows = users.flat_map(|observation| &observation.rows);

@@ -11,10 +11,10 @@ use diffsol::{
     OdeSolverStopReason, Vector, VectorCommon,
 };
 
-use super::course::Course;
 use super::dips::first_dip;
 use super::field::Field;
 use super::jumps::Halt;
+use super::stops::StopQueue;
 use crate::deadline::{OUT_OF_TIME, Stopwatch};
 
 type DenseMatrix = NalgebraMat<f64>;
@@ -45,7 +45,7 @@ const CHATTER: (usize, f64) = (50, 1e-7);
 
 pub(super) struct Integration<'a, 'b> {
     pub field: &'b RefCell<Field<'a>>,
-    pub course: Course<'a>,
+    pub stops: StopQueue<'a>,
     pub time: f64,
     /// The states, and then their sensitivities.
     pub all: Vec<f64>,
@@ -100,8 +100,8 @@ impl Integration<'_, '_> {
         };
         let (mut finer, mut is_stiff) = (0, false);
         self.arrive()?;
-        while !self.course.is_done() {
-            (leg.origin, leg.unit) = (self.time, self.course.span * FINER_UNIT.powi(finer));
+        while !self.stops.is_done() {
+            (leg.origin, leg.unit) = (self.time, self.stops.span * FINER_UNIT.powi(finer));
             self.check_rates()?;
             is_stiff = is_stiff || self.is_stiff();
             match if is_stiff { self.implicit(&mut leg)? } else { self.explicit(&mut leg)? } {
@@ -150,7 +150,7 @@ impl Integration<'_, '_> {
     /// A rate may be infinite for an instant, as `1/sqrt(t)` is.
     fn check_rates(&self) -> Result<(), Halt> {
         let (field, mut rates) = (&mut *self.field.borrow_mut(), vec![0.0; self.sizes.len()]);
-        for time in [self.time, self.time + 1e-9 * self.course.span] {
+        for time in [self.time, self.time + 1e-9 * self.stops.span] {
             field.was_non_finite = false;
             field.rates(time, self.states(), 1.0, &mut rates);
             if !field.was_non_finite {
@@ -163,12 +163,12 @@ impl Integration<'_, '_> {
 
     fn is_stiff(&self) -> bool {
         let decay = self.field.borrow_mut().fastest_decay(self.time, self.states());
-        decay * (self.course.end - self.time) > STIFF + STEP_REACH * self.course.stops_left() as f64
+        decay * (self.stops.end - self.time) > STIFF + STEP_REACH * self.stops.stops_left() as f64
     }
 
     /// Does all that is due at this time. Returns whether anything jumped.
     fn arrive(&mut self) -> Result<bool, Halt> {
-        self.course.arrive(&mut self.field.borrow_mut(), self.time, &mut self.all, self.floors)
+        self.stops.arrive(&mut self.field.borrow_mut(), self.time, &mut self.all, self.floors)
     }
 
     fn explicit(&mut self, leg: &mut Leg) -> Result<Handover, Halt> {
@@ -279,7 +279,7 @@ impl Integration<'_, '_> {
         let (mut states, mut derivatives) = (solver.state().y.clone(), solver.state().s.clone());
         let (mut between, mut aimed) = (self.all.clone(), f64::NAN);
         for steps in 1.. {
-            let (before, stop) = (solver.state().t, self.course.next_stop(self.time));
+            let (before, stop) = (solver.state().t, self.stops.next_stop(self.time));
             let local_stop = (stop - origin) / unit;
             // The solver refuses a stop that it cannot tell from its present time.
             let is_there = stop != aimed && solver.set_stop_time(local_stop).is_err();
@@ -329,9 +329,9 @@ impl Integration<'_, '_> {
                 return Ok(Handover::Failed("the steps no longer advance the time".into()));
             }
             self.time = if has_stopped { stop } else { (origin + local * unit).min(stop) };
-            while let Some(time) = self.course.next_reading_before(self.time, stop) {
+            while let Some(time) = self.stops.next_reading_before(self.time, stop) {
                 interpolate((time - origin) / unit, &mut between)?;
-                self.course.record(&between);
+                self.stops.record(&between);
             }
             interpolate(local, &mut self.all)?;
             self.check_step(leg)?;
@@ -342,7 +342,7 @@ impl Integration<'_, '_> {
                 has_jumped |= self.arrive()?;
                 aimed = f64::NAN;
             }
-            if self.course.is_done() {
+            if self.stops.is_done() {
                 break;
             }
             if !is_implicit && (steps % LOOK_EVERY == 0 || crossed.is_some()) && self.is_stiff() {
@@ -404,10 +404,8 @@ impl Integration<'_, '_> {
 
     fn cross(&mut self, surface: usize, leg: &mut Leg) -> Result<(), Halt> {
         let (last, count) = leg.crossings;
-        leg.crossings = (
-            self.time,
-            if self.time - last < CHATTER.1 * self.course.span { count + 1 } else { 0 },
-        );
+        leg.crossings =
+            (self.time, if self.time - last < CHATTER.1 * self.stops.span { count + 1 } else { 0 });
         if leg.crossings.1 > CHATTER.0 {
             return Err(Halt::Chatters(surface));
         }

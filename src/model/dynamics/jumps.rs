@@ -170,7 +170,7 @@ impl Field<'_> {
             self.update_levels(time, &all[..count]);
             let mut now = self.tests();
             if now == before {
-                self.settle(tolerances)?;
+                self.choose_sides(tolerances)?;
                 now = self.tests();
             }
             if now == before {
@@ -191,7 +191,7 @@ impl Field<'_> {
     }
 
     /// On each surface that it lies on, goes to the side that the flow leads to, or slides. Sets the margins.
-    fn settle(&mut self, tolerances: &[f64]) -> Result<(), Halt> {
+    fn choose_sides(&mut self, tolerances: &[f64]) -> Result<(), Halt> {
         self.sliding = None;
         for (surface, own) in self.system.surfaces.iter().enumerate().filter(|(_, it)| !it.is_timed)
         {

@@ -4,8 +4,6 @@
 #[cfg(feature = "dynamics")]
 mod breaks;
 #[cfg(feature = "dynamics")]
-mod course;
-#[cfg(feature = "dynamics")]
 mod describe;
 #[cfg(feature = "dynamics")]
 mod dips;
@@ -21,6 +19,8 @@ mod run;
 pub(crate) mod schedule;
 #[cfg(feature = "dynamics")]
 mod steady;
+#[cfg(feature = "dynamics")]
+mod stops;
 pub(crate) mod system;
 #[cfg(feature = "dynamics")]
 mod tape;

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering;
 use rayon::prelude::*;
 
 use super::breaks::{Break, closeness};
-use super::course::{Course, extent};
 use super::field::Field;
 use super::integrate::{Integration, rounded};
 use super::jumps::Halt;
 use super::schedule::{Schedule, ScheduledRun, Trajectories};
+use super::stops::{StopQueue, extent};
 use super::system::OdeSystem;
 use crate::deadline::Stopwatch;
 use crate::failure_note;
@@ -89,8 +89,8 @@ impl RunSolver<'_> {
 
     /// With a sensitivity for each of the `units`.
     fn solve(&self, point: &[f64], units: &[f64], tolerance: f64) -> Solution {
-        let (tape, timeline) = (&*self.run.tape, &self.run.timeline);
-        let (start, [end, span]) = (timeline.start, extent(timeline.start, &self.run.readings));
+        let (tape, definition) = (&*self.run.tape, &self.run.definition);
+        let (start, [end, span]) = (definition.start, extent(definition.start, &self.run.readings));
         let values = tape.start(start, |leaf| self.core.leaf(leaf, self.run.row, point));
         let breaks = match self.schedule.structure.breaks(
             tape,
@@ -135,7 +135,7 @@ impl RunSolver<'_> {
 
     /// The states and their sensitivities at the start, where the field is as it is just before that.
     fn initial_values(&self, field: &mut Field<'_>, span: f64) -> Result<Vec<f64>, String> {
-        let (tape, start, states) = (field.tape, self.run.timeline.start, &self.system.states);
+        let (tape, start, states) = (field.tape, self.run.definition.start, &self.system.states);
         let given: Vec<f64> = tape.initials.iter().map(|it| field.values[it.at]).collect();
         if states.iter().any(|it| self.core.graph.dependencies[it.initial.root].on_states) {
             let all = field.solve_initial_values(start, &self.sizes(given.into_iter()), span)?;
@@ -166,14 +166,17 @@ impl RunSolver<'_> {
         tolerance: f64,
         sizes: &mut Vec<f64>,
     ) -> (Solution, Vec<f64>) {
-        let (Schedule { is_coarse, density, .. }, ScheduledRun { tape, timeline, readings, .. }) =
+        let (Schedule { is_coarse, density, .. }, ScheduledRun { tape, definition, readings, .. }) =
             (self.schedule, self.run);
         let (start, span, count) =
-            (timeline.start, extent(timeline.start, readings)[1], self.system.states.len());
+            (definition.start, extent(definition.start, readings)[1], self.system.states.len());
         let (earlier, knots) =
-            timeline.knots.split_at(timeline.knots.partition_point(|it| it.time < start));
-        let mut pieces: Vec<Knot> =
-            timeline.first_values.iter().map(|&value| Knot { value, ..Knot::default() }).collect();
+            definition.knots.split_at(definition.knots.partition_point(|it| it.time < start));
+        let mut pieces: Vec<Knot> = definition
+            .first_values
+            .iter()
+            .map(|&value| Knot { value, ..Knot::default() })
+            .collect();
         earlier.iter().for_each(|knot| pieces[knot.input] = *knot);
         let mut field = Field::new(tape, self.system, values, units, pieces);
         field.set_timed_levels(start - 4.0 * closeness(start, start + span), &[]);
@@ -210,22 +213,22 @@ impl RunSolver<'_> {
             })
             .collect();
         let is_watched = tape.is_driven || self.system.surfaces.iter().any(|it| !it.is_timed);
-        let course = Course::new(
+        let stops = StopQueue::new(
             start,
             readings,
             breaks,
             knots,
-            &timeline.doses,
+            &definition.doses,
             if is_watched { (PARTS * density).round() } else { 1.0 },
         );
         let most_steps = MOST_STEPS[usize::from(!is_coarse)]
             + STEPS_PER_READING * readings.len()
-            + STEPS_PER_STOP * course.stops_left();
+            + STEPS_PER_STOP * stops.stops_left();
         let (field, peaks) =
             (&RefCell::new(field), all[..count].iter().map(|it| it.abs()).collect());
         let mut integration = Integration {
             field,
-            course,
+            stops,
             time: start,
             all,
             tolerance,
@@ -238,7 +241,7 @@ impl RunSolver<'_> {
         };
         let halt = integration.run().err().map(|halt| (halt, integration.time));
         self.schedule.steps.fetch_max(integration.steps, Ordering::Relaxed);
-        ((integration.course.recorded, halt), integration.peaks)
+        ((integration.stops.recorded, halt), integration.peaks)
     }
 
     /// Central differences, for a solution that slides.
@@ -299,7 +302,7 @@ impl Schedule {
         {
             let group = system.runs.map(|group| &core.groups[group]);
             let place = group
-                .map_or(String::new(), |it| format!(" for {} {}", it.name(), run.timeline.label));
+                .map_or(String::new(), |it| format!(" for {} {}", it.name(), run.definition.label));
             failure_note::set(Some(format!("the integration broke down{place}: {fault}")));
         }
         Trajectories { values, states, width }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use super::breaks::TimeStructure;
-use super::course::{Moment, extent};
+use super::stops::{Moment, extent};
 use super::system::OdeSystem;
 use super::tape::Tape;
 use super::{FINE, refined};
@@ -22,7 +22,7 @@ const TRIAL_STEPS: (usize, usize) = (10, 1000);
 pub(crate) struct ScheduledRun {
     /// A row of the data, for the columns and the groups.
     pub row: usize,
-    pub timeline: Arc<Run>,
+    pub definition: Arc<Run>,
     /// Rising, and each once.
     pub readings: Vec<Moment>,
     /// The index of its first reading among those of all runs.
@@ -142,10 +142,10 @@ impl Schedule {
                         &active.iter().map(|it| grouped_parameters[*it]).collect::<Vec<_>>(),
                     ))
                 });
-                let timeline = experiment.runs[run_of(row)].clone();
+                let definition = experiment.runs[run_of(row)].clone();
                 ScheduledRun {
                     row,
-                    timeline,
+                    definition,
                     readings: Vec::new(),
                     first: 0,
                     active,
@@ -202,9 +202,9 @@ impl Schedule {
     /// About the operations in one solve.
     pub fn work(&self) -> usize {
         let work = |run: &ScheduledRun| {
-            let end = extent(run.timeline.start, &run.readings)[0];
-            let stops =
-                run.timeline.knots.partition_point(|it| it.time < end) + run.timeline.doses.len();
+            let end = extent(run.definition.start, &run.readings)[0];
+            let stops = run.definition.knots.partition_point(|it| it.time < end)
+                + run.definition.doses.len();
             (300 + 6 * stops) * (run.tape.len() + run.tape.by_state.len() * run.active.len())
         };
         self.runs.iter().map(work).sum()

@@ -10,7 +10,7 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use rayon::prelude::*;
 
-use super::triangle::Triangle;
+use super::symmetric::SymmetricMatrix;
 
 /// Rows in a block: its part of two f64 vectors fits a first-level cache.
 const BLOCK: usize = 512;
@@ -28,13 +28,13 @@ pub(super) struct Basis {
     /// number of groups.
     blocks: Vec<Vec<[f32; BLOCK]>>,
     /// `E`, which may lack the row of the newest vector.
-    pub overlaps: Triangle,
+    pub overlaps: SymmetricMatrix,
 }
 
 impl Basis {
     pub fn bytes(len: usize, capacity: usize) -> usize {
         len.next_multiple_of(BLOCK) * capacity.next_multiple_of(GROUP) * size_of::<f32>()
-            + Triangle::bytes(capacity)
+            + SymmetricMatrix::bytes(capacity)
     }
 
     pub fn new(len: usize, capacity: usize) -> Self {
@@ -44,7 +44,7 @@ impl Basis {
             len,
             count: 0,
             blocks: blocks.collect(),
-            overlaps: Triangle::with_capacity(capacity),
+            overlaps: SymmetricMatrix::with_capacity(capacity),
         }
     }
 

@@ -6,16 +6,16 @@
 mod basis;
 mod record;
 mod subspace;
+mod symmetric;
 #[cfg(test)]
 mod tests;
-mod triangle;
 mod update;
 
 use super::initial::InitialRoot;
 use super::lbfgs::biggs_factor;
 use crate::solver::vector::dot;
 use subspace::{Product, Subspace};
-use triangle::Triangle;
+use symmetric::SymmetricMatrix;
 use update::{Parameters, combine, rank_two};
 
 /// Self-scaling keeps `P` on the large side, so that a unit step often overshoots. The first trial is
@@ -42,7 +42,7 @@ pub(crate) enum BroydenForm {
 impl BroydenForm {
     /// The largest form for `len` variables that fits into `bytes`.
     pub fn within(len: usize, bytes: usize) -> Option<Self> {
-        if len.checked_mul(len).is_some() && Triangle::bytes(len) <= bytes {
+        if len.checked_mul(len).is_some() && SymmetricMatrix::bytes(len) <= bytes {
             return Some(Self::Dense);
         }
         Subspace::capacity(len, bytes).map(Self::Reduced)
@@ -51,7 +51,7 @@ impl BroydenForm {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Broyden {
-    matrix: Triangle,
+    matrix: SymmetricMatrix,
     subspace: Option<Subspace>,
     /// At the start of the last step, if that was aimed along `−P g`.
     previous: Option<Product>,
@@ -69,9 +69,12 @@ impl Broyden {
     ) -> Self {
         let empty = |matrix, subspace| Self { matrix, subspace, previous: None, log_step: 0.0 };
         if let BroydenForm::Reduced(capacity) = form {
-            return empty(Triangle::with_capacity(capacity), Some(Subspace::new(root, capacity)));
+            return empty(
+                SymmetricMatrix::with_capacity(capacity),
+                Some(Subspace::new(root, capacity)),
+            );
         }
-        let mut dense = empty(Triangle::zeros(root.diagonal.len()), None);
+        let mut dense = empty(SymmetricMatrix::zeros(root.diagonal.len()), None);
         root.for_each_entry(|i, j, value| dense.matrix.set(i, j, value));
         pairs.for_each(|(step, change, biggs_factor)| {
             dense.bfgs_update(step, &change, biggs_factor)

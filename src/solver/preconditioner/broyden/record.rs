@@ -3,7 +3,7 @@
 use super::Broyden;
 use super::basis::Basis;
 use super::subspace::{CAPACITIES, Product, Subspace};
-use super::triangle::{RankTwo, Triangle};
+use super::symmetric::{RankTwo, SymmetricMatrix};
 use crate::solver::preconditioner::initial::{BlockRoot, InitialRoot, LayerRoot, SideRoot};
 use crate::stored::checkpoint::{Damage, Recorder, Restorer, schema};
 
@@ -32,7 +32,7 @@ impl Broyden {
     }
 
     pub fn restore(stored: schema::BroydenRecord, from: &mut Restorer) -> Result<Self, Damage> {
-        let (len, matrix) = (from.len(), Triangle::restore(stored.matrix, from)?);
+        let (len, matrix) = (from.len(), SymmetricMatrix::restore(stored.matrix, from)?);
         let subspace =
             stored.subspace.map(|it| Subspace::restore(it, matrix.len(), from)).transpose()?;
         require(subspace.is_some() || matrix.len() == len)?;
@@ -47,7 +47,7 @@ impl Broyden {
     }
 }
 
-impl Triangle {
+impl SymmetricMatrix {
     fn store(&self, out: &mut Recorder<'_>) -> schema::TriangleRecord {
         schema::TriangleRecord {
             len: self.len(),
@@ -137,7 +137,7 @@ impl Subspace {
         let (vectors, mut basis) =
             (from.array::<f32>(basis, count * len)?, Basis::new(len, capacity));
         vectors.chunks(len).for_each(|vector| basis.push(vector.iter().copied()));
-        basis.overlaps = Triangle::restore(overlaps, from)?;
+        basis.overlaps = SymmetricMatrix::restore(overlaps, from)?;
         require(matches!(count.checked_sub(basis.overlaps.len()), Some(0 | 1)))?;
         Ok(Self { root, basis, capacity, outside })
     }

@@ -13,7 +13,7 @@ use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_
 use faer::{Mat, Par};
 
 use super::basis::Basis;
-use super::triangle::Triangle;
+use super::symmetric::SymmetricMatrix;
 use super::update::combine;
 use crate::solver::preconditioner::initial::InitialRoot;
 use crate::solver::vector::dot;
@@ -47,7 +47,7 @@ impl Subspace {
         let most = (bytes / size_of::<f32>() / len.max(1)).min(len).min(*CAPACITIES.end());
         (*CAPACITIES.start()..=most)
             .rev()
-            .find(|&count| Basis::bytes(len, count) + Triangle::bytes(count) <= bytes)
+            .find(|&count| Basis::bytes(len, count) + SymmetricMatrix::bytes(count) <= bytes)
     }
 
     pub fn new(root: InitialRoot, capacity: usize) -> Self {
@@ -59,7 +59,7 @@ impl Subspace {
     }
 
     /// Extends the subspace and its `matrix` to hold `Cᵀg`, and multiplies that.
-    pub fn multiply(&mut self, matrix: &mut Triangle, gradient: &[f64]) -> Product {
+    pub fn multiply(&mut self, matrix: &mut SymmetricMatrix, gradient: &[f64]) -> Product {
         let whitened = self.root.multiply(true, gradient);
         let mut gradient = self.basis.coordinates(&whitened);
         let mut product = matrix.multiply(&gradient);
@@ -77,7 +77,7 @@ impl Subspace {
     }
 
     /// Drops the middle of the spectrum, whose median becomes `σ`. None if `matrix` is not finite.
-    pub fn compress(&mut self, matrix: &mut Triangle) -> Option<()> {
+    pub fn compress(&mut self, matrix: &mut SymmetricMatrix) -> Option<()> {
         let len = matrix.len();
         let (values, vectors) = eigendecomposition(matrix)?;
         let (stiff, soft) =
@@ -95,7 +95,7 @@ impl Subspace {
 }
 
 /// In ascending order, and on one thread, since faer's sums depend on the thread count.
-fn eigendecomposition(matrix: &mut Triangle) -> Option<(Diag<f64>, Mat<f64>)> {
+fn eigendecomposition(matrix: &mut SymmetricMatrix) -> Option<(Diag<f64>, Mat<f64>)> {
     let len = matrix.len();
     matrix.apply_pending();
     let square = Mat::from_fn(len, len, |i, j| matrix.get(i.max(j), i.min(j)));

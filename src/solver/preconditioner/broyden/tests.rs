@@ -52,16 +52,19 @@ fn a_pass_updates_and_multiplies_at_every_size() {
     for len in (1..20).chain([63, 701, 777]) {
         let rows = random(len * (len + 1) / 2, 0);
         let [u, v, x] = [1, 2, 3].map(|seed| random(len, seed));
-        let mut matrix = Triangle::from_rows(len, &rows);
+        let mut matrix = SymmetricMatrix::from_rows(len, &rows);
         let (left, right) = ([u.clone(), v.clone()], [v.clone(), u.clone()]);
-        matrix.pending = Some(triangle::RankTwo { scale: 0.7, left, right });
+        matrix.pending = Some(symmetric::RankTwo { scale: 0.7, left, right });
         let entry = |i: usize, j: usize| {
             0.7 * rows[i.max(j) * (i.max(j) + 1) / 2 + i.min(j)] + u[i] * v[j] + v[i] * u[j]
         };
         let expected: Vec<f64> =
             (0..len).map(|i| (0..len).map(|j| entry(i, j) * x[j]).sum()).collect();
         assert_near(&matrix.multiply(&x), &expected, 1e-14);
-        assert_eq!(Triangle::from_rows(len, &matrix.rows()).multiply(&x), matrix.multiply(&x));
+        assert_eq!(
+            SymmetricMatrix::from_rows(len, &matrix.rows()).multiply(&x),
+            matrix.multiply(&x)
+        );
     }
 }
 

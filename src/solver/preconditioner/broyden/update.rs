@@ -7,7 +7,7 @@
 //! `τ` and `φ` follow from `b = sᵀP⁻¹s / sᵀy` and `h = yᵀP y / sᵀy`, and `t` is Biggs's factor. With
 //! `τ = φ = t = 1` it is BFGS.
 
-use super::triangle::RankTwo;
+use super::symmetric::RankTwo;
 use crate::solver::vector::dot;
 
 /// `b h − 1` is 0 only if `P y` is parallel to `s`, and then `φ` has no effect.

@@ -1,4 +1,4 @@
-//! The course of one run: its break points, the knots of its inputs, its doses and its readings, in the
+//! The times at which the solve of one run has to stop: its break points, the knots of its inputs, its doses and its readings, in the
 //! order of time.
 
 use super::breaks::{Break, closeness};
@@ -13,7 +13,7 @@ const AHEAD: f64 = 1e-6;
 pub(super) type Moment = (f64, usize);
 
 /// Each list has what is still to come.
-pub(super) struct Course<'a> {
+pub(super) struct StopQueue<'a> {
     start: f64,
     pub end: f64,
     pub span: f64,
@@ -30,7 +30,7 @@ pub(super) struct Course<'a> {
     pub recorded: Vec<f64>,
 }
 
-impl<'a> Course<'a> {
+impl<'a> StopQueue<'a> {
     pub fn new(
         start: f64,
         readings: &'a [Moment],

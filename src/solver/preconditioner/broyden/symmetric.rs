@@ -32,7 +32,7 @@ pub(super) struct RankTwo {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Triangle {
+pub(super) struct SymmetricMatrix {
     len: usize,
     tiles: Vec<Tile>,
     pub pending: Option<RankTwo>,
@@ -48,7 +48,7 @@ fn panels(len: usize) -> usize {
     len.next_multiple_of(LANES) / PANEL
 }
 
-impl Triangle {
+impl SymmetricMatrix {
     pub fn bytes(len: usize) -> usize {
         tiles_before(panels(len)).saturating_mul(size_of::<Tile>())
     }
