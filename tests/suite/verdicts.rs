@@ -206,9 +206,11 @@ fn differences_that_drown_in_rounding_are_admitted() {
 
 #[test]
 fn a_floor_at_infinity_is_named() {
-    for setup in Setup::all() {
+    for (setup, seed) in
+        Setup::all().into_iter().flat_map(|it| [0, 55, 89].map(|seed| (it.clone(), seed)))
+    {
         let inputs = table(&setup, 30, |i| [i as f64 / 10.0 - 1.45, ((i * i) as f64).sin()]);
-        let rng = &mut StdRng::seed_from_u64(0);
+        let rng = &mut StdRng::seed_from_u64(seed);
         // The first class stands apart. In the second set of labels the other two overlap.
         let labels: [fn(usize) -> usize; 2] = [|i| i / 10, |i| if i < 10 { 0 } else { 1 + i % 2 }];
         let mut reports = Vec::from(labels.map(|label| {

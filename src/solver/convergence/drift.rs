@@ -6,7 +6,7 @@ use crate::solver::iterate::Iterate;
 use crate::solver::vector::{Slot, Vectors};
 
 /// Iterations of drift before the first test of the rays. Each later test waits twice as long.
-const FIRST_TEST: usize = 16;
+pub(super) const FIRST_TEST: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Drift {

@@ -237,7 +237,7 @@ impl Check {
                 }
                 Stage::Ray { follows_drift, test } => {
                     let drift = if *follows_drift { input.drift } else { None };
-                    self.stage = match test.run(prober, drift, noise)? {
+                    self.stage = match test.run(prober, drift, noise, self.has_stalled)? {
                         RayShape::Decaying => {
                             let direction = prober.direction;
                             let fastest = prober.vectors().index_of_largest(direction);
