@@ -23,6 +23,8 @@ pub(crate) mod evaluator;
 mod experiment;
 pub(crate) mod graph;
 mod language;
+#[cfg(test)]
+mod tests;
 
 pub use binding::expression::Expression;
 pub use bound::{BoundModel, Observation};

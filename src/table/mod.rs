@@ -44,6 +44,8 @@ pub(crate) mod read;
 mod records;
 pub(crate) mod request;
 mod spelling;
+#[cfg(test)]
+mod tests;
 pub(crate) mod text;
 mod totals;
 #[cfg(feature = "workbook")]

@@ -11,6 +11,8 @@ mod periodogram;
 pub(crate) mod projection;
 mod scale_path;
 mod structure;
+#[cfg(test)]
+mod tests;
 
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;

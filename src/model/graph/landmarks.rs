@@ -35,7 +35,7 @@ pub(super) fn landmarks(
     let mut grid: Vec<f64> = match [from, to].into_iter().find(|end| end.is_finite()).unwrap_or(0.0)
     {
         _ if (to - from).is_finite() => {
-            (0..=SCAN).map(|k| from + (to - from) * k as f64 / SCAN as f64).collect()
+            (0..=SCAN).map(|k| to.min(from + (to - from) * k as f64 / SCAN as f64)).collect()
         }
         origin => {
             SCALES.flat_map(|k| [-1.0, 0.0, 1.0].map(|side| origin + side * 4f64.powi(k))).collect()
