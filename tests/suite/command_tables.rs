@@ -8,7 +8,7 @@ use crate::command::{CLEAN, LINE, assert_refused, field, json, ncg};
 use crate::common::*;
 
 /// Each sheet is its name and its cells, as XML.
-fn workbook(sheets: &[(&str, String)], padding: usize) -> Vec<u8> {
+pub fn workbook(sheets: &[(&str, String)], padding: usize) -> Vec<u8> {
     const SCHEMA: &str = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
     let each = |of: &dyn Fn(usize, &str) -> String| {
         sheets.iter().enumerate().map(|(k, it)| of(k, it.0)).collect::<String>()
@@ -52,7 +52,7 @@ fn workbook(sheets: &[(&str, String)], padding: usize) -> Vec<u8> {
 }
 
 /// From row 3 and column B on. A number after `@` is a date.
-fn cells(table: &str) -> String {
+pub fn cells(table: &str) -> String {
     let row = |(row, line): (usize, &str)| {
         let cells = line.split(';').zip('B'..).map(|(cell, column)| {
             match (cell.parse::<f64>(), cell.strip_prefix('@')) {

@@ -41,6 +41,8 @@ mod families;
 #[cfg(feature = "fit")]
 mod fit;
 mod full_batch;
+#[cfg(feature = "cli")]
+mod invariance;
 mod jets;
 #[cfg(feature = "fit")]
 mod likelihood;

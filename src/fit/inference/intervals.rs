@@ -81,7 +81,7 @@ impl Fit {
     fn freedom(&self) -> f64 {
         let is_known =
             self.absolute_sigma || self.loss.is_for_counts() || self.loss == Loss::Likelihood;
-        if is_known { f64::INFINITY } else { self.degrees_of_freedom as f64 }
+        if is_known { f64::INFINITY } else { self.freedom_of_readings() }
     }
 
     /// The number of independent parameters that were estimated.

@@ -56,8 +56,7 @@ pub(crate) fn solve(
             break (local, residuals, true);
         }
         let (old, fitted) = (&task.weighting, likelihood.fitted(&local.point));
-        let own = likelihood
-            .is_restricted
+        let own = (likelihood.is_restricted || old.loss.is_robust())
             .then(|| leverage(factored(&local, function), &task, &local.point));
         let new = likelihood.reweighted(
             old,
