@@ -1,12 +1,11 @@
 //! How often 95% intervals hold the truth, for each noise model, on data at scales from 1e-4 to 1e5.
 
 use burn_ncg::Error;
-use burn_ncg::fit::{FitConfig, Loss};
-use burn_ncg::model::{Data, Model};
+use burn_ncg::fit::{Estimate, Fit, FitConfig, Loss};
+use burn_ncg::model::{BoundModel, Data, Model};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rand_distr::{Binomial, Poisson, StandardNormal};
 
-const ROWS: usize = 40;
 const TRIALS: u64 = 200;
 
 /// The predictor's true value for the band and for the inverse, where it runs over 0..1.
@@ -17,7 +16,7 @@ pub enum Kind {
     Unknown,
     Absolute,
     Relative,
-    /// Two observations, of which the second has 8 rows and a thousandth of the noise.
+    /// Two observations, of which the second has 8 rows or more, and a thousandth of the noise.
     Estimated,
     OfFitted,
     ErrorsInX,
@@ -79,7 +78,7 @@ impl Kind {
 
     /// Fits one draw with no starts. For each of the `QUANTITIES`, whether its interval holds the
     /// truth; and whether there was a warning. A missing interval is a miss.
-    pub fn covers(self, seed: u64) -> Result<([bool; 7], bool), Error> {
+    pub fn covers(self, seed: u64, rows: usize) -> Result<([bool; 7], bool), Error> {
         let mut rng = StdRng::seed_from_u64(seed);
         let [span, y_unit] = [(); 2].map(|()| 10f64.powf(rng.random_range(-4.0..5.0)));
         let y_unit = match self {
@@ -97,9 +96,9 @@ impl Kind {
             0.02 * y_unit
                 * if matches!(self, Self::Absolute | Self::Relative) { 0.5 + x / span } else { 1.0 }
         };
-        let (mut x, mut y, mut z) = (Vec::new(), Vec::new(), vec![f64::NAN; ROWS]);
+        let (mut x, mut y, mut z) = (Vec::new(), Vec::new(), vec![f64::NAN; rows]);
         for (row, z) in z.iter_mut().enumerate() {
-            let at = span * row as f64 / (ROWS - 1) as f64;
+            let at = span * row as f64 / (rows - 1) as f64;
             let is_outlier = matches!(self, Self::Huber | Self::Cauchy) && rng.random_bool(0.1);
             y.push(self.measure(
                 curve(at),
@@ -111,7 +110,7 @@ impl Kind {
             } else {
                 at
             });
-            if self == Self::Estimated && row % 5 == 0 {
+            if self == Self::Estimated && row % (rows / 8) == 0 {
                 *z = self.measure((-truth[1] * at).exp(), 0.02, &mut rng) * 1e-3 * y_unit;
             }
         }
@@ -141,7 +140,8 @@ impl Kind {
         let band = fit.band_model(&model.at(&with_span(vec![probe]))?)?;
         let reading = self.measure(curve(probe), sigma(probe), &mut rng);
         let inverse = fit.invert(&model, "y", &[reading])?.swap_remove(0).interval;
-        let [a, k, c] = [0, 1, 2].map(|k| holds(fit.parameters[k].interval, truth[k]));
+        let intervals = advised(&config, &model, &fit)?;
+        let [a, k, c] = [0, 1, 2].map(|k| holds(intervals[k], truth[k]));
         let others = [
             holds(fit.derived[0].interval, 2f64.ln() / truth[1]),
             holds(Some(band.confidence()[0]), curve(probe)),
@@ -155,13 +155,79 @@ impl Kind {
     }
 
     /// The percentage of so many draws for each of the `QUANTITIES`, and last for the warnings.
-    pub fn coverage(self, seeds: std::ops::Range<u64>) -> Result<[f64; 8], Error> {
+    pub fn coverage(self, seeds: std::ops::Range<u64>, rows: usize) -> Result<[f64; 8], Error> {
         let (mut counts, each) = ([0.0; 8], 100.0 / (seeds.end - seeds.start) as f64);
         for seed in seeds {
-            let (covered, is_warned) = self.covers(seed + ((self as u64) << 32))?;
+            let (covered, is_warned) = self.covers(seed + ((self as u64) << 32), rows)?;
             let outcomes = covered.into_iter().chain([is_warned]);
             counts.iter_mut().zip(outcomes).for_each(|(count, it)| *count += each * f64::from(it));
         }
         Ok(counts)
     }
+}
+
+/// Each parameter's interval, or its profile interval if a warning names it and points to that.
+fn advised(
+    config: &FitConfig,
+    model: &BoundModel,
+    fit: &Fit,
+) -> Result<Vec<Option<[f64; 2]>>, Error> {
+    let pointers = fit
+        .warnings
+        .iter()
+        .filter(|it| it.contains("with_profiles"))
+        .filter_map(|it| it.split_once(": "));
+    let named: Vec<&str> = pointers.flat_map(|it| it.0.split(", ")).collect();
+    let profiled = if named.is_empty() {
+        fit.clone()
+    } else {
+        config.clone().with_profiles(true).fit_model(model)?
+    };
+    let interval =
+        |it: &Estimate| match it.profile_interval.filter(|_| named.contains(&it.name.as_str())) {
+            Some([lower, upper]) => {
+                Some([lower.unwrap_or(f64::NEG_INFINITY), upper.unwrap_or(f64::INFINITY)])
+            }
+            None => it.interval,
+        };
+    Ok(profiled.parameters.iter().map(interval).collect())
+}
+
+/// A peak of 4 to 8 counts on a background of 0.5, in 60 bins. For its height, place, width and background:
+/// the percentages of draws whose plain interval holds the truth, and whose advised one does. Last, that
+/// of the draws with a warning.
+pub fn weak_peak(seeds: std::ops::Range<u64>) -> Result<([[f64; 2]; 4], f64), Error> {
+    let (mut shares, mut warned, each) =
+        ([[0.0; 2]; 4], 0.0, 100.0 / (seeds.end - seeds.start) as f64);
+    let (formula, config) =
+        (Model::parse("y = a*exp(-((x - m)/w)^2) + c")?, FitConfig::new().with_loss(Loss::Poisson));
+    for seed in seeds {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let truth @ [a, m, w, c] = [
+            rng.random_range(4.0..8.0),
+            rng.random_range(20.0..40.0),
+            rng.random_range(1.5..4.0),
+            0.5,
+        ];
+        let x: Vec<f64> = (0..60).map(f64::from).collect();
+        let count = |x: &f64| {
+            Kind::Poisson.measure(a * f64::exp(-((x - m) / w).powi(2)) + c, 0.0, &mut rng)
+        };
+        let model = formula.bind(
+            &Data::new()
+                .with_numbers("y", x.iter().map(count).collect::<Vec<_>>())
+                .with_numbers("x", x),
+        )?;
+        let fit = config.fit_model(&model)?;
+        for (k, advised) in advised(&config, &model, &fit)?.into_iter().enumerate() {
+            for (share, ends) in shares[k].iter_mut().zip([fit.parameters[k].interval, advised]) {
+                *share += each
+                    * f64::from(
+                        ends.is_some_and(|[lower, upper]| (lower..=upper).contains(&truth[k])),
+                    );
+            }
+        }
+        warned += each * f64::from(!fit.converged() || !fit.warnings.is_empty());
+    }
+    Ok((shares, warned))
 }

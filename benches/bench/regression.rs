@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rand_distr::StandardNormal;
 use serde_json::json;
 
-use crate::coverage::{KINDS, QUANTITIES};
+use crate::coverage::{KINDS, QUANTITIES, weak_peak};
 use crate::pipe::Pipe;
 
 const DRAWS: u64 = 1000;
@@ -22,24 +22,29 @@ const LOGISTIC_START: [(&str, f64); 4] = [("d", 100.0), ("a", 5.0), ("c", 1.0), 
 const ODR_ROWS: u32 = 100_000;
 
 fn coverage() -> Result<()> {
+    let seeds = 0..DRAWS;
     let cells = QUANTITIES.iter().chain(&["warned"]).map(|name| format!("{name:>10}"));
     println!(
-        "{:12}{}   (% of {DRAWS} draws; * is outside 93 to 97)",
+        "{:16}{}   (% of {DRAWS} draws; * is outside 93 to 97)",
         "",
         cells.collect::<String>()
     );
-    for kind in KINDS {
-        let shares = kind.coverage(0..DRAWS)?;
+    for (rows, kind) in [40, 12, 8].into_iter().flat_map(|rows| KINDS.map(|kind| (rows, kind))) {
+        let shares = kind.coverage(seeds.clone(), rows)?;
         let mark = |share: f64| if (92.95..97.05).contains(&share) { ' ' } else { '*' };
         let cells =
             shares[..QUANTITIES.len()].iter().map(|share| format!("{share:9.1}{}", mark(*share)));
         println!(
-            "{:12}{}{:9.1}",
-            format!("{kind:?}"),
+            "{:16}{}{:9.1}",
+            format!("{kind:?}, {rows}"),
             cells.collect::<String>(),
             shares[QUANTITIES.len()]
         );
     }
+    let (shares, warned) = weak_peak(seeds)?;
+    println!(
+        "a weak peak of counts (plain, and as the warnings advise): {shares:.1?}, warned {warned:.1}"
+    );
     Ok(())
 }
 

@@ -37,13 +37,19 @@ fn intervals_cover_the_truth_under_every_noise_model() {
     // Of 60 draws, fewer than 50 are covered once in 6,000 at 95%. The mean is far closer.
     let mut all = Vec::new();
     for kind in KINDS {
-        let shares = kind.coverage(5000..5060).unwrap();
+        let shares = kind.coverage(5000..5060, 40).unwrap();
         for (share, quantity) in shares.iter().zip(QUANTITIES) {
             assert!(*share > 83.0, "{kind:?}, {quantity}: {share}%");
             all.push(*share);
         }
     }
     assert_close(&[all.iter().sum::<f64>() / all.len() as f64], &[95.0], 0.015);
+}
+
+#[test]
+fn the_warnings_of_a_weak_peak_point_to_intervals_that_hold() {
+    let (shares, _) = crate::coverage::weak_peak(5000..5100).unwrap();
+    assert!(shares.iter().all(|[_, advised]| *advised > 86.0), "{shares:?}");
 }
 
 #[test]
