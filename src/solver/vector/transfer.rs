@@ -4,6 +4,8 @@
 
 use burn::tensor::{DType, Device, Tensor, TensorData, Transaction};
 
+const TARGET: &str = "burn_ncg::vector::transfer";
+
 /// From this many variables on, vectors stay on a card. Below it, sending one each way and
 /// sweeping it on the host takes about as long as a few dozen launches, and compiles no shader.
 const LARGE: usize = 1 << 20;
@@ -54,10 +56,10 @@ pub(super) fn fetch_one<const D: usize>(tensor: Tensor<D>) -> Result<TensorData,
 }
 
 fn note_read_back(bytes: usize) {
-    log::trace!("read back {bytes} bytes");
+    log::trace!(target: TARGET, "read back {bytes} bytes");
 }
 
 pub(super) fn upload<const D: usize>(data: TensorData, options: (&Device, DType)) -> Tensor<D> {
-    log::trace!("uploaded {} bytes", data.num_elements() * options.1.size());
+    log::trace!(target: TARGET, "uploaded {} bytes", data.num_elements() * options.1.size());
     Tensor::from_data(data, options)
 }
