@@ -110,13 +110,16 @@ impl<'a> Analysis<'a> {
 fn inverse_as_text(inverse: &[Inverse], percent: f64) -> String {
     let number = |value: Option<f64>| value.map_or("-".into(), seven_digits);
     let row = |it: &Inverse| {
-        let [lower, upper] = it.interval.map(|end| end.map_or("no end".into(), seven_digits));
+        let span = |ends: [Option<f64>; 2]| {
+            ends.map(|end| end.map_or("no end".into(), seven_digits)).join(" to ")
+        };
+        let spans: Vec<String> = [it.interval].into_iter().chain(it.other_ray).map(span).collect();
         vec![
             seven_digits(it.y)
                 + &it.group.as_ref().map_or(String::new(), |group| format!(" ({group})")),
             number(it.x),
             number(it.std_error),
-            if it.std_error.is_some() { format!("{lower} to {upper}") } else { "-".into() },
+            if it.std_error.is_some() { spans.join(", or ") } else { "-".into() },
             it.warnings.join("; "),
         ]
     };

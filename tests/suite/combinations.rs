@@ -267,3 +267,18 @@ fn a_nearly_even_grid_gives_the_lowest_frequency() {
         );
     }
 }
+
+#[test]
+fn fiellers_set_may_be_two_rays() {
+    let fit = json("x,y\n-1,-1\n0,0\n1,1\n", &["y = a + b*x", "--sigma", "1", "--invert", "y=6"]);
+    // The roots of (6 − x)² = z² (1 + 1/3 + x²/2).
+    let z = 1.959964f64.powi(2);
+    let [a, b, c] = [1.0 - 0.5 * z, -12.0, 36.0 - 4.0 / 3.0 * z];
+    let roots = [-1.0, 1.0].map(|side| (-b + side * (b * b - 4.0 * a * c).sqrt()) / (2.0 * a));
+    let found = &fit["inverse"][0];
+    assert_close(
+        &[&found["interval"][0], &found["other_ray"][1]].map(|it| it.as_f64().unwrap()),
+        &roots,
+        1e-6,
+    );
+}

@@ -43,6 +43,10 @@ pub struct Inverse {
     pub std_error: Option<f64>,
     /// At [`Fit::level`]. An end is none if the band contains the reading however far one goes.
     pub interval: [Option<f64>; 2],
+    /// If the band contains the reading again far away on the closed side of an open interval: that ray, as
+    /// in Fieller's set for a slope that is not significant.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub other_ray: Option<[Option<f64>; 2]>,
     /// What a reader should know.
     pub warnings: Vec<String>,
 }
@@ -114,7 +118,7 @@ impl Fit {
                     rows,
                     target,
                 };
-                let (x, std_error, interval, warnings) = Default::default();
+                let (x, std_error, interval, other_ray, warnings) = Default::default();
                 let blank = Inverse {
                     y,
                     predictor: predictor.to_owned(),
@@ -122,6 +126,7 @@ impl Fit {
                     x,
                     std_error,
                     interval,
+                    other_ray,
                     warnings,
                 };
                 match stopwatch.is_cut_off() {
@@ -246,16 +251,31 @@ impl Calibration<'_> {
             let near = self.band(&[(x - step).max(grid[k]), x, x + step])?;
             let slope = (near.values[2] - near.values[0]) / (x + step - (x - step).max(grid[k]));
             let std_error = finite(near.std_errors[1].hypot(near.noise(1)) / slope.abs());
-            let end = |first_outside: Option<usize>| match first_outside {
+            let end = |outside_at: Option<usize>, is_inward: bool| match outside_at {
                 Some(j) if std_error.is_some() => {
-                    let inner = if grid[j] > x { grid[j - 1].max(x) } else { grid[j + 1].min(x) };
+                    let inner = match (grid[j] > x, is_inward) {
+                        (true, true) => grid[j - 1].max(x),
+                        (false, true) => grid[j + 1].min(x),
+                        (is_above, false) => grid[if is_above { j + 1 } else { j - 1 }],
+                    };
                     // The noise of the nearest row jumps between rows, and the end may lie on such a jump.
                     Ok(self.refine([inner, grid[j]], &outside)?.or(Some(grid[j])))
                 }
                 _ => Ok::<_, Error>(None),
             };
-            let interval =
-                [end((0..=k).rfind(is_outside))?, end((k + 1..grid.len()).find(is_outside))?];
+            let interval = [
+                end((0..=k).rfind(is_outside), true)?,
+                end((k + 1..grid.len()).find(is_outside), true)?,
+            ];
+            let other_ray = match interval {
+                [Some(_), None] if outsides[0] <= 0.0 => {
+                    Some([None, end((0..=k).find(is_outside), false)?])
+                }
+                [None, Some(_)] if outsides[grid.len() - 1] <= 0.0 => {
+                    Some([end((k + 1..grid.len()).rfind(is_outside), false)?, None])
+                }
+                _ => None,
+            };
             let doubts = [
                 (roots.len() > 1, "the curve gives this reading more than once"),
                 (!(least..=most).contains(&x), "this lies beyond the data"),
@@ -269,7 +289,7 @@ impl Calibration<'_> {
                 ),
             ];
             let warnings = doubts.iter().filter(|it| it.0).map(|it| it.1.to_owned()).collect();
-            Ok(Inverse { x: Some(x), std_error, interval, warnings, ..blank.clone() })
+            Ok(Inverse { x: Some(x), std_error, interval, other_ray, warnings, ..blank.clone() })
         };
         roots.iter().map(described).collect()
     }
