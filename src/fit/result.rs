@@ -162,6 +162,9 @@ pub struct Fit {
     pub(super) variance_components: Vec<VarianceComponent>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) priors: Vec<Prior>,
+    /// Those of the errors, if a robust loss leaves them fewer than the readings have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) robust_freedom: Option<f64>,
     /// As given to `with_trials`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) trials: Option<String>,

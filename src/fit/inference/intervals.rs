@@ -140,7 +140,12 @@ impl Fit {
     fn spread_along(&self, mut parts: Vec<f64>, observation: Option<usize>) -> Spread {
         let std_error = parts.iter().copied().fold(0.0, f64::hypot);
         if self.variance_components.is_empty() {
-            return Spread { std_error, own: [std_error, self.freedom()], ..Spread::UNKNOWN };
+            return match self.robust_freedom {
+                Some(freedom) => {
+                    Spread { std_error, own: [0.0, self.freedom()], rest: [std_error, freedom] }
+                }
+                None => Spread { std_error, own: [std_error, self.freedom()], ..Spread::UNKNOWN },
+            };
         }
         parts.iter_mut().for_each(|part| *part /= std_error.max(f64::MIN_POSITIVE));
         let (mut own, mut rest, mut uncertainty) = ([0.0, f64::INFINITY], 1.0, 0.0);

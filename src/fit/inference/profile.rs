@@ -16,9 +16,10 @@ use crate::fit::solve::problem::{FitProblem, Linearize};
 use crate::roots::narrow;
 use crate::solver::active_set::BoxLimits;
 
-/// An interval holds if the root of the rise in the profile at its ends is within this share of what it
-/// assumes. Its coverage is then above 93% for a level of 95%.
+/// An interval holds if the root of the rise in the profile at each end is within the first share of what
+/// it assumes, and the two fall short by no more than the second. A level of 95% then covers about 93% or more.
 const TOLERATED_EXCESS: f64 = 0.2;
+const TOLERATED_SHORTFALL: f64 = 0.1;
 /// No interval is checked unless one reaches beyond this share of its value.
 const WIDE: f64 = 0.2;
 /// The check fits the other parameters, for so many evaluations, if there are at most so many.
@@ -85,6 +86,7 @@ pub(crate) fn check_linearity(
             false => is_any_shape || exceeds(k, quantile),
         };
         let (errors, along) = (if refits { quantile } else { 1.0 }, fit.one_error_along(k));
+        let mut shortfall = 0.0;
         for side in [-1.0, 1.0] {
             let moved: Vec<f64> = (0..point.len())
                 .map(|j| task.clamp(j, point[j] + side * errors * along[j]))
@@ -98,18 +100,22 @@ pub(crate) fn check_linearity(
                 continue;
             }
             let ratio = (function.loss(&moved, task)? - fit.report.loss) / (errors * errors * rise);
-            is_doubted[k] = match refits {
-                true if (ratio.sqrt() - 1.0).abs() <= TOLERATED_EXCESS => false,
-                true => {
-                    let mut profile =
-                        Profile::new(task, function, fit, k, side, errors * errors * rise);
-                    let [near, far] = [(0.0, point.clone()), (errors * error, moved)]
-                        .map(|(distance, point)| ProfilePoint { distance, excess: 0.0, point });
-                    profile.visit(far.distance, &near, &far, CHECK_EVALUATIONS).excess.abs()
-                        > TOLERATED_EXCESS
-                }
-                false => !(TOLERATED_RISE.recip()..TOLERATED_RISE).contains(&ratio),
-            };
+            if !refits {
+                is_doubted[k] = !(TOLERATED_RISE.recip()..TOLERATED_RISE).contains(&ratio);
+                continue;
+            }
+            let mut excess = ratio.sqrt() - 1.0;
+            if excess.is_nan() || excess.abs() > 0.5 * TOLERATED_SHORTFALL {
+                let mut profile =
+                    Profile::new(task, function, fit, k, side, errors * errors * rise);
+                let point =
+                    |distance: f64, point: Vec<f64>| ProfilePoint { distance, excess, point };
+                let (near, far) = (point(0.0, fit.values()), point(errors * error, moved));
+                excess = profile.visit(far.distance, &near, &far, CHECK_EVALUATIONS).excess;
+            }
+            shortfall -= excess;
+            is_doubted[k] =
+                excess.abs() > TOLERATED_EXCESS || (side > 0.0 && shortfall > TOLERATED_SHORTFALL);
         }
     }
     solved.warnings.extend(Warning::of(fit, Concern::Nonlinear, |k, _| is_doubted[k]));

@@ -152,11 +152,8 @@ pub(crate) fn summarize(
     let rank = known
         .map_or(statuses.iter().filter(|it| **it == Status::Free).count(), |it| it.factor.len());
     let degrees_of_freedom = (rows + weighting.priors.len()).saturating_sub(rank);
-    let scale = likelihood.scale(
-        weighting,
-        &residuals,
-        (rows as f64 - known.map_or(rank as f64, Information::leverage)).max(0.0),
-    );
+    let freedom = (rows as f64 - known.map_or(rank as f64, Information::leverage)).max(0.0);
+    let scale = likelihood.scale(weighting, &residuals, freedom);
 
     let priors = weighting.prior_loss(point, &mut []);
     let squares = if loss == Loss::Likelihood {
@@ -242,6 +239,7 @@ pub(crate) fn summarize(
         null_space: known.and_then(|it| it.null_space.clone()),
         variance_components: Vec::new(),
         priors: weighting.priors.clone(),
+        robust_freedom: scale.map(|it| it.freedom).filter(|it| loss.is_robust() && *it < freedom),
         trials: config.trials.clone(),
         searched: false,
         refinement: likelihood.model.map_or(0, |model| model.refinement),

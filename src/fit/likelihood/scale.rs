@@ -22,7 +22,7 @@ pub(crate) struct Scale {
     /// The likeliest σ² is too small by this factor.
     bias: f64,
     /// Those of the estimate of the noise; infinite if that is known.
-    freedom: f64,
+    pub freedom: f64,
 }
 
 impl Scale {
@@ -81,9 +81,14 @@ impl Likelihood<'_> {
             // Huber's estimate, with his correction for few rows. For squares it is `rss / freedom`.
             _ => {
                 let slope = mean(&|z| loss.curvature(z));
-                let correction = 1.0
-                    + mean(&|z| (loss.curvature(z) / slope - 1.0).powi(2)) * (1.0 - freedom / rows);
-                (mean(&square) * rows / freedom * correction.powi(2), slope, freedom)
+                let spread = mean(&|z| (loss.curvature(z) / slope - 1.0).powi(2));
+                let correction = 1.0 + spread * (1.0 - freedom / rows);
+                // The variance goes as `1 / slope²`, and the sampling error of that takes degrees of freedom.
+                (
+                    mean(&square) * rows / freedom * correction.powi(2),
+                    slope,
+                    freedom / (1.0 + 2.0 * spread),
+                )
             }
         };
         let weight = mean(&|z| loss.weight(z));
