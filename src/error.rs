@@ -1,4 +1,4 @@
-//! The one error type.
+//! The one error type, and short ways to make it.
 
 /// Why a request was refused or could not be finished.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -46,4 +46,18 @@ pub(crate) fn require(
     value: impl std::fmt::Debug,
 ) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Error::Setting { name, range, value: format!("{value:?}") }) }
+}
+
+/// An [`Error::Input`], from a format string or from text.
+macro_rules! input_error {
+    ($format:literal $($rest:tt)*) => { $crate::error::Error::Input(format!($format $($rest)*)) };
+    ($text:expr) => { $crate::error::Error::Input(String::from($text)) };
+}
+
+macro_rules! refuse {
+    ($($message:tt)+) => { return Err(input_error!($($message)+).into()) };
+}
+
+macro_rules! refuse_unless {
+    ($holds:expr, $($message:tt)+) => { if !$holds { refuse!($($message)+) } };
 }

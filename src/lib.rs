@@ -51,12 +51,14 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+#[macro_use]
+mod error;
+
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod command;
 #[cfg(feature = "fit")]
 mod deadline;
-mod error;
 mod failure_note;
 #[cfg(feature = "fit")]
 pub mod fit;

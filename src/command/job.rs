@@ -204,10 +204,7 @@ impl Job {
         let (Error::Row { row, fault }, Some(name)) = (&error, &self.sigma_column) else {
             return error;
         };
-        Error::Input(format!(
-            "line {}, column {name:?}: {fault}",
-            self.table.lines[curve.rows[*row]]
-        ))
+        input_error!("line {}, column {name:?}: {fault}", self.table.lines[curve.rows[*row]])
     }
 }
 

@@ -200,7 +200,7 @@ impl FitConfig {
             .enumerate()
             .find(|(index, (name, _))| start[..*index].iter().any(|(earlier, _)| earlier == name))
         {
-            return Err(Error::Input(format!("the parameter {name:?} is given twice")));
+            refuse!("the parameter {name:?} is given twice");
         }
         let (layout, point) = named(start);
         fit(self, layout, point, &mut RowResiduals::new(&mut residuals, rows, device)?)

@@ -73,11 +73,10 @@ impl Curves {
         name: &str,
         columns: &[&str],
     ) -> Result<Self, Error> {
-        if ![model.required(), model.names(), model.states()].concat().contains(&name) {
-            return Err(Error::Input(format!(
-                "the model does not use {name:?}, so all its fits would be the same"
-            )));
-        }
+        refuse_unless!(
+            [model.required(), model.names(), model.states()].concat().contains(&name),
+            "the model does not use {name:?}, so all its fits would be the same"
+        );
         let (rows, used) = (data.rows()?, model.names());
         let (shared, own) = data.split(columns)?;
         // A blank may be subtracted from every well, itself included.
@@ -96,7 +95,7 @@ impl Curves {
     fn of(curves: impl ParallelIterator<Item = Curve>) -> Result<Self, Error> {
         let curves: Vec<Curve> = curves.collect();
         if curves.is_empty() {
-            Err(Error::Input("there is no curve to fit".into()))
+            Err(input_error!("there is no curve to fit"))
         } else {
             Ok(Self(curves))
         }

@@ -90,11 +90,7 @@ impl FitConfig {
                     && fit.loss.with_scale(1.0) == self.loss.with_scale(1.0)))
             && fit.absolute_sigma == (noise.is_known() && !self.loss.is_for_counts())
             && !observed.iter().any(|value| value.is_nan());
-        if !is_own {
-            return Err(Error::Input(
-                "the fit was not made from this model with these settings".into(),
-            ));
-        }
+        refuse_unless!(is_own, "the fit was not made from this model with these settings");
         let weighting = noise.restored(weighting, fit);
         Ok((noise, weighting))
     }
@@ -122,19 +118,17 @@ impl FitConfig {
             .zip(&is_given)
             .position(|(fixed, given)| fixed > given)
         {
-            return Err(Error::Input(format!(
+            refuse!(
                 "{:?} is fixed, so it needs a value: see {}",
                 names[k],
                 self.setting_names.of(Setting::Start)
-            )));
+            );
         }
         let (limits, observed) = (confine(self, &mut layout, &mut start)?, model.observed());
-        if observed.iter().any(|value| value.is_nan()) {
-            return Err(Error::Input(
-                "a model on new rows has no left sides, so it cannot be fitted: bind it to them"
-                    .into(),
-            ));
-        }
+        refuse_unless!(
+            !observed.iter().any(|value| value.is_nan()),
+            "a model on new rows has no left sides, so it cannot be fitted: bind it to them"
+        );
         let (noise, mut weighting) = Likelihood::new(
             self,
             &layout,

@@ -73,7 +73,7 @@ impl Components {
         let index = carried().position(|it| it == derivative).ok_or_else(|| {
             let names: Vec<String> = carried().map(Derivative::to_string).collect();
             let names = if names.is_empty() { "no derivative".to_owned() } else { names.join(", ") };
-            Error::Input(format!("`{derivative}` was not carried: add it to the `Derivatives` that made the inputs; this jet has {names}"))
+            input_error!("`{derivative}` was not carried: add it to the `Derivatives` that made the inputs; this jet has {names}")
         })?;
         Ok(self.whole(index))
     }
@@ -163,7 +163,7 @@ impl Components {
 
     pub fn cat(jets: Vec<Self>) -> Result<Self, Error> {
         let first =
-            jets.first().ok_or_else(|| Error::Input("`Jet::cat` needs at least one jet".into()))?;
+            jets.first().ok_or_else(|| input_error!("`Jet::cat` needs at least one jet"))?;
         jets.iter().try_for_each(|jet| first.check_points(jet))?;
         let joined =
             |part: &dyn Fn(&Self) -> Tensor<2>| Tensor::cat(jets.iter().map(part).collect(), 1);

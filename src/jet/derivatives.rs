@@ -44,9 +44,7 @@ impl Derivatives {
     fn seed(&self, points: Tensor<2>) -> Result<Components, Error> {
         let [count, inputs] = points.dims();
         if count == 0 || inputs == 0 {
-            return Err(Error::Input(format!(
-                "a jet needs a point and an input, but has the shape [{count}, {inputs}]"
-            )));
+            refuse!("a jet needs a point and an input, but has the shape [{count}, {inputs}]");
         }
         let rules = Rules::new(&self.wanted, inputs)?;
         let unit = |input: usize| {

@@ -55,7 +55,7 @@ impl Derivative {
             }
             _ => return Ok(()),
         };
-        Err(Error::Input(format!("`{self}` {fault}")))
+        Err(input_error!("`{self}` {fault}"))
     }
 
     /// The partial derivatives that it sums.

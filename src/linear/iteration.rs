@@ -63,9 +63,10 @@ impl<'a> LinearSystem<'a> {
         {
             if let Some(tensor) = tensor {
                 system.store(name, slot, tensor)?;
-                if !system.vectors.measure(Reduce::Largest(slot)).is_finite() {
-                    return Err(Error::Input(format!("{name} has an element that is not finite")));
-                }
+                refuse_unless!(
+                    system.vectors.measure(Reduce::Largest(slot)).is_finite(),
+                    "{name} has an element that is not finite"
+                );
             }
         }
         Ok(system)
@@ -73,11 +74,10 @@ impl<'a> LinearSystem<'a> {
 
     fn store(&mut self, name: &str, slot: Slot, tensor: Tensor<1>) -> Result<(), Error> {
         let ([found], len) = (tensor.dims(), self.vectors.len());
-        if found != len {
-            return Err(Error::Input(format!(
-                "{name} has {found} elements, but the right-hand side has {len}"
-            )));
-        }
+        refuse_unless!(
+            found == len,
+            "{name} has {found} elements, but the right-hand side has {len}"
+        );
         self.vectors.insert(slot, 0, tensor.without_autodiff());
         Ok(())
     }

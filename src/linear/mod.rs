@@ -80,14 +80,11 @@ impl LinearConfig {
         let tolerance = self.tolerance.unwrap_or(if dtype == DType::F64 { 1e-8 } else { 1e-5 });
         require((0.0..1.0).contains(&tolerance), "tolerance", "at least 0 and below 1", tolerance)?;
         require(self.max_iter != Some(0), "max_iter", "at least 1", 0)?;
-        if !matches!(dtype, DType::F32 | DType::F64) {
-            return Err(Error::Input(format!(
-                "the right-hand side is {dtype:?}: cast it to f32 or f64"
-            )));
-        }
-        if len == 0 {
-            return Err(Error::Input("the right-hand side is empty".into()));
-        }
+        refuse_unless!(
+            matches!(dtype, DType::F32 | DType::F64),
+            "the right-hand side is {dtype:?}: cast it to f32 or f64"
+        );
+        refuse_unless!(len != 0, "the right-hand side is empty");
         LinearSystem::new(&mut operator, self.preconditioner.as_ref(), b, self.start.clone())?
             .solve(tolerance, self.max_iter.unwrap_or(10 * len))
     }

@@ -122,10 +122,10 @@ impl BoundModel {
     pub(super) fn check_count(&self, found: usize) -> Result<(), Error> {
         match self.parameters() {
             names if names.len() == found => Ok(()),
-            names => Err(Error::Input(format!(
+            names => Err(input_error!(
                 "there are {found} values, but the parameters are: {}",
                 names.join(", ")
-            ))),
+            )),
         }
     }
 

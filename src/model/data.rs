@@ -231,16 +231,16 @@ impl Data {
         } else {
             format!("; there are: {}", known.join(", "))
         };
-        Error::Input(format!("there is no column {name:?}{others}"))
+        input_error!("there is no column {name:?}{others}")
     }
 
     /// 1 if there are no columns, which is room for a constant.
     pub(crate) fn rows(&self) -> Result<usize, Error> {
         let Some((first, rows)) = self.lengths().next() else { return Ok(1) };
         match self.lengths().find(|(_, len)| *len != rows) {
-            Some((name, len)) => Err(Error::Input(format!(
-                "the column {name:?} has {len} rows, but {first:?} has {rows}"
-            ))),
+            Some((name, len)) => {
+                Err(input_error!("the column {name:?} has {len} rows, but {first:?} has {rows}"))
+            }
             None => Ok(rows),
         }
     }

@@ -78,7 +78,7 @@ pub fn read(text: &str) -> Option<(CellKind, Interpretations)> {
 
 /// The value of a quoted name in a formula, if that is a date or a time.
 pub fn literal(text: &str) -> Result<Option<f64>, Error> {
-    let fault = |advice: &str| Err(Error::Input(format!("{text:?} cannot be read: {advice}")));
+    let fault = |advice: &str| Err(input_error!("{text:?} cannot be read: {advice}"));
     match read(text).map(|it| it.1.0) {
         Some([a, b]) if (a - b).abs() > 0.0 => {
             fault("its day and month could be either, so write it as 2024-03-31")

@@ -123,7 +123,7 @@ impl Integrator {
     ) -> Result<Solution<D>, Error> {
         self.validate(start, times)?;
         if let Some(time) = breaks.iter().find(|time| !time.is_finite()) {
-            return Err(Error::Input(format!("a break point is {time}")));
+            refuse!("a break point is {time}");
         }
         let sign = if times.last().is_some_and(|last| *last < start) { -1.0 } else { 1.0 };
         let mut ahead: Vec<f64> =
@@ -194,12 +194,12 @@ impl Integrator {
         require(self.largest_step > 0.0, "largest_step", "above 0", self.largest_step)?;
         let all = || [start].into_iter().chain(times.iter().copied());
         if let Some(time) = all().find(|time| !time.is_finite()) {
-            return Err(Error::Input(format!("a time is {time}")));
+            refuse!("a time is {time}");
         }
         if all().is_sorted() || all().map(|time| -time).is_sorted() {
             Ok(())
         } else {
-            Err(Error::Input(format!("the times must run one way from the start, {start}")))
+            Err(input_error!("the times must run one way from the start, {start}"))
         }
     }
 }

@@ -59,19 +59,16 @@ impl<'a, const D: usize> Stepper<'a, D> {
         state: Tensor<D>,
         most_steps: usize,
     ) -> Result<Self, Error> {
-        if state.shape().num_elements() == 0 {
-            return Err(Error::Input("the initial state is empty".into()));
-        }
+        refuse_unless!(state.shape().num_elements() != 0, "the initial state is empty");
         let slope = derivative(time, state.clone());
-        if (slope.dims(), slope.dtype()) != (state.dims(), state.dtype()) {
-            return Err(Error::Input(format!(
-                "the derivative is {:?} × {:?}, but the state is {:?} × {:?}",
-                slope.dims(),
-                slope.dtype(),
-                state.dims(),
-                state.dtype()
-            )));
-        }
+        refuse_unless!(
+            (slope.dims(), slope.dtype()) == (state.dims(), state.dtype()),
+            "the derivative is {:?} × {:?}, but the state is {:?} × {:?}",
+            slope.dims(),
+            slope.dtype(),
+            state.dims(),
+            state.dtype()
+        );
         Ok(Self {
             derivative,
             time,

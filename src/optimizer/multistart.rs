@@ -109,9 +109,10 @@ impl MultiStart {
             .flat_map(|region| region.lower.iter().zip(&region.upper))
             .map(|(&lower, &upper)| (upper - lower).is_finite().then_some((lower, upper - lower)))
             .collect();
-        if spans.iter().all(Option::is_none) {
-            return Err(Error::Input("a multi-start needs a lower and an upper limit on some parameter: set bounds, or a region".into()));
-        }
+        refuse_unless!(
+            !spans.iter().all(Option::is_none),
+            "a multi-start needs a lower and an upper limit on some parameter: set bounds, or a region"
+        );
 
         let (mut ends, mut last_failure) = (Vec::new(), String::new());
         for start in self.hypercube(&spans, given) {

@@ -2,7 +2,7 @@
 
 pub(crate) mod active_set;
 mod call;
-mod config;
+pub(crate) mod config;
 mod convergence;
 pub(crate) mod direction;
 mod evaluator;
@@ -14,7 +14,7 @@ mod phase;
 pub(crate) mod preconditioner;
 mod problem;
 mod record;
-mod report;
+pub(crate) mod report;
 mod run;
 mod stall;
 mod start;

@@ -18,20 +18,6 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-/// An [`Error::Input`], from a format string or from text.
-macro_rules! input_error {
-    ($format:literal $($rest:tt)*) => { $crate::error::Error::Input(format!($format $($rest)*)) };
-    ($text:expr) => { $crate::error::Error::Input(String::from($text)) };
-}
-
-macro_rules! refuse {
-    ($($message:tt)+) => { return Err(input_error!($($message)+).into()) };
-}
-
-macro_rules! refuse_unless {
-    ($holds:expr, $($message:tt)+) => { if !$holds { refuse!($($message)+) } };
-}
-
 mod blocks;
 mod body;
 mod column;

@@ -133,11 +133,10 @@ impl Fit {
         mut predict: impl FnMut(&M) -> Tensor<1>,
     ) -> Result<Band, Error> {
         let mut flat = FlatModule::new(model.clone())?;
-        if !flat.layout.names().iter().eq(self.parameters.iter().map(|estimate| &estimate.name)) {
-            return Err(Error::Input(
-                "the model's trainable parameters are not those that were fitted".into(),
-            ));
-        }
+        refuse_unless!(
+            flat.layout.names().iter().eq(self.parameters.iter().map(|estimate| &estimate.name)),
+            "the model's trainable parameters are not those that were fitted"
+        );
         let epsilon = flat.layout.epsilon();
         self.band_of(&mut ModuleResiduals { flat: &mut flat, closure: &mut predict }, epsilon)
     }
@@ -156,11 +155,10 @@ impl Fit {
         model: &BoundModel,
         is_derived: bool,
     ) -> Result<Band, Error> {
-        if !model.parameters().iter().eq(self.parameters.iter().map(|estimate| &estimate.name)) {
-            return Err(Error::Input(
-                "the model's parameters are not those that were fitted".into(),
-            ));
-        }
+        refuse_unless!(
+            model.parameters().iter().eq(self.parameters.iter().map(|estimate| &estimate.name)),
+            "the model's parameters are not those that were fitted"
+        );
         let model = &model.refined(self.refinement);
         let of_observation = |index: usize| if is_derived { None } else { Some(index) };
         let mut band = self.empty_band();

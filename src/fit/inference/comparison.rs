@@ -53,11 +53,10 @@ impl FitConfig {
         let is_same = ours.len() == theirs.len()
             && ours.iter().zip(theirs).all(|(a, b)| a.rows == b.rows && a.values == b.values)
             && first.1.rows_used == other.1.rows_used;
-        if !is_same {
-            return Err(Error::Input(
-                "the two models must have the same left sides in the same rows, or their fits cannot be compared".into(),
-            ));
-        }
+        refuse_unless!(
+            is_same,
+            "the two models must have the same left sides in the same rows, or their fits cannot be compared"
+        );
         let [larger, smaller] =
             if first.1.rank() >= other.1.rank() { [first, other] } else { [other, first] };
         let added = (larger.1.rank() - smaller.1.rank()) as f64;

@@ -83,7 +83,7 @@ impl Fit {
     ) -> Result<Vec<Inverse>, Error> {
         let (table, observations) = (model.data(), model.observations());
         let Some(index) = observations.iter().position(|it| it.observes(column)) else {
-            return Err(Error::Input(format!("{column:?} is not observed, so it has no inverse")));
+            refuse!("{column:?} is not observed, so it has no inverse");
         };
         let (observation, mut found) = (&observations[index], Vec::new());
         let levels = table.levels(&observation.labels);
@@ -100,10 +100,7 @@ impl Fit {
             for rows in &groups {
                 let group = levels.as_ref().map(|it| it.get(rows[0]).to_owned());
                 let Some(target) = finite(left[rows[0]]) else {
-                    return Err(Error::Input(format!(
-                        "{} is not finite for a reading of {y}",
-                        observation.label
-                    )));
+                    refuse!("{} is not finite for a reading of {y}", observation.label);
                 };
                 let mut rows: Vec<(f64, usize)> =
                     rows.iter().map(|row| (values[*row], *row)).collect();
@@ -152,12 +149,12 @@ fn predictor<'a>(
     };
     match &columns.filter(|(_, values)| varies(values)).collect::<Vec<_>>()[..] {
         [only] => Ok(*only),
-        several => Err(Error::Input(format!(
+        several => Err(input_error!(
             "an inverse needs one predictor that varies, but {:?} has {}: {}",
             observation.label,
             several.len(),
             several.iter().map(|it| it.0).collect::<Vec<_>>().join(", ")
-        ))),
+        )),
     }
 }
 

@@ -89,9 +89,10 @@ impl<'a> Likelihood<'a> {
         } else if config.loss != Loss::Likelihood {
             noise.find_unknowns(config, &mut weighting)?;
         }
-        if weighting.rows_used() == 0 {
-            return Err(Error::Input("there are no rows, or every row has a missing value".into()));
-        }
+        refuse_unless!(
+            weighting.rows_used() != 0,
+            "there are no rows, or every row has a missing value"
+        );
         Ok((noise, weighting))
     }
 
@@ -208,7 +209,7 @@ fn check_settings(
     if let Some((name, Some(len))) =
         lengths.into_iter().find(|(_, len)| len.is_some_and(|len| len != rows))
     {
-        return Err(Error::Input(format!("there are {rows} residuals, but {len} {name}")));
+        refuse!("there are {rows} residuals, but {len} {name}");
     }
     let [sigma, noise, trials] =
         [Setting::Sigma, Setting::Noise, Setting::Trials].map(|it| config.setting_names.of(it));
@@ -246,5 +247,5 @@ fn priors(config: &FitConfig, layout: &Layout) -> Result<Vec<Prior>, Error> {
 
 /// For each row of the model's data.
 pub(super) fn evaluate(model: &BoundModel, text: &str, setting: &str) -> Result<Vec<f64>, Error> {
-    model.data().evaluate(text).map_err(|fault| Error::Input(format!("in {setting}: {fault}")))
+    model.data().evaluate(text).map_err(|fault| input_error!("in {setting}: {fault}"))
 }

@@ -137,7 +137,7 @@ impl Likelihood<'_> {
             let mut sigma = match own.source {
                 SigmaSource::Estimated => vec![1.0; observation.rows.len()],
                 SigmaSource::OfFitted(_) => first_sigma(data, observation, text)
-                    .map_err(|fault| Error::Input(format!("in {setting}: {fault}")))?,
+                    .map_err(|fault| input_error!("in {setting}: {fault}"))?,
                 _ => {
                     let by_row = evaluate(model, text, setting)?;
                     let columns = columns_in(data, text)?;

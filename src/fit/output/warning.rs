@@ -232,9 +232,7 @@ pub(crate) fn no_finite_start(refusal: Option<Error>, config: &FitConfig) -> Err
     };
     match refusal {
         Some(Error::Row { row, fault }) => Error::Row { row, fault: format!("{fault} ({advice})") },
-        Some(Error::Input(fault)) => Error::Input(format!("{fault} ({advice})")),
-        other => {
-            other.unwrap_or_else(|| Error::Input(format!("no start could be used ({advice})")))
-        }
+        Some(Error::Input(fault)) => input_error!("{fault} ({advice})"),
+        other => other.unwrap_or_else(|| input_error!("no start could be used ({advice})")),
     }
 }

@@ -165,21 +165,40 @@ pub(crate) fn check_residuals(task: &FitProblem, residuals: &[f64]) -> Result<()
 
 fn refuse(task: &FitProblem, non_finite: NonFiniteTerm) -> Error {
     match non_finite {
-        NonFiniteTerm::Residual { row, value } if task.weighting.loss.is_for_counts() && value.is_finite() => {
+        NonFiniteTerm::Residual { row, value }
+            if task.weighting.loss.is_for_counts() && value.is_finite() =>
+        {
             let mean = value + task.weighting.counts[row];
-            let most = task.weighting.trials.get(row).map_or(String::new(), |it| format!(" and below the {it} trials"));
-            Error::Row { row, fault: format!("the expected count is {mean:e} at the starting values, but must be above 0{most}") }
+            let most = task
+                .weighting
+                .trials
+                .get(row)
+                .map_or(String::new(), |it| format!(" and below the {it} trials"));
+            Error::Row {
+                row,
+                fault: format!(
+                    "the expected count is {mean:e} at the starting values, but must be above 0{most}"
+                ),
+            }
         }
         NonFiniteTerm::Residual { row, value } => {
-            let cause = failure_note::take().unwrap_or_else(|| "check the data, or start where the model is finite".into());
-            Error::Row { row, fault: format!("the residual is {value:e} at the starting values: {cause}") }
+            let cause = failure_note::take()
+                .unwrap_or_else(|| "check the data, or start where the model is finite".into());
+            Error::Row {
+                row,
+                fault: format!("the residual is {value:e} at the starting values: {cause}"),
+            }
         }
         NonFiniteTerm::Derivative { row, column } => {
             let name = &task.names[column];
-            let fault = format!("the derivative with respect to {name:?} is not finite at the starting values: start it elsewhere");
+            let fault = format!(
+                "the derivative with respect to {name:?} is not finite at the starting values: start it elsewhere"
+            );
             Error::Row { row, fault }
         }
-        NonFiniteTerm::Overflow => Error::Input("the sum of squares overflows at the starting values: start closer, or rescale the data".into()),
+        NonFiniteTerm::Overflow => input_error!(
+            "the sum of squares overflows at the starting values: start closer, or rescale the data"
+        ),
     }
 }
 
@@ -203,26 +222,21 @@ pub(crate) fn confine(
     layout: &mut Layout,
     point: &mut [f64],
 ) -> Result<Option<BoxLimits>, Error> {
-    if point.is_empty() {
-        return Err(Error::Input("there is no parameter to fit".into()));
-    }
+    refuse_unless!(!point.is_empty(), "there is no parameter to fit");
     let (fixed, names) = (config.fixed_flags(layout)?, layout.names());
     let mut limits = config
         .bounds
         .resolve(layout)?
         .or_else(|| fixed.contains(&true).then(|| BoxLimits::open(point.len())));
     for (k, value) in point.iter_mut().enumerate() {
-        if !value.is_finite() {
-            return Err(Error::Input(format!("the starting value of {:?} is {value}", names[k])));
-        }
+        refuse_unless!(value.is_finite(), "the starting value of {:?} is {value}", names[k]);
         let Some(BoxLimits { lower, upper }) = &mut limits else { continue };
         if fixed[k] {
-            if !(lower[k]..=upper[k]).contains(value) {
-                return Err(Error::Input(format!(
-                    "{:?} is fixed at {value}, outside its bounds",
-                    names[k]
-                )));
-            }
+            refuse_unless!(
+                (lower[k]..=upper[k]).contains(value),
+                "{:?} is fixed at {value}, outside its bounds",
+                names[k]
+            );
             (lower[k], upper[k]) = (*value, *value);
         }
         *value = value.clamp(lower[k], upper[k]);

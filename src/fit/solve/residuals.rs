@@ -140,9 +140,7 @@ pub(crate) fn check_rows(found: usize, expected: usize) -> Result<(), Error> {
     if found == expected {
         Ok(())
     } else {
-        Err(Error::Input(format!(
-            "the closure returned {found} values, but there are {expected} rows"
-        )))
+        Err(input_error!("the closure returned {found} values, but there are {expected} rows"))
     }
 }
 
@@ -191,7 +189,7 @@ impl<M: Module> Residuals for ModuleResiduals<'_, M> {
     ) -> Result<(Vec<f64>, Vec<f64>), Error> {
         let model = self.flat.at(point, true);
         let (values, gradients) = backward((self.closure)(&model), Some(weigh))?;
-        let gradients = gradients.ok_or_else(|| Error::Input("the residuals have no gradient: put the model on an autodiff device, and do not detach them".into()))?;
+        let gradients = gradients.ok_or_else(|| input_error!("the residuals have no gradient: put the model on an autodiff device, and do not detach them"))?;
         Ok((values, self.flat.flatten(GradientsParams::from_grads(gradients, &model))?))
     }
 }
@@ -208,14 +206,11 @@ pub(crate) struct RowResiduals<'a> {
 
 impl<'a> RowResiduals<'a> {
     pub fn new(closure: RowClosure<'a>, rows: usize, device: &Device) -> Result<Self, Error> {
-        if rows == 0 {
-            return Err(Error::Input("there are no rows".into()));
-        }
-        if !device.supports_dtype(DType::F64) {
-            return Err(Error::Input(format!(
-                "{device:?} has no f64: fit on a CPU device, or fit a module"
-            )));
-        }
+        refuse_unless!(rows != 0, "there are no rows");
+        refuse_unless!(
+            device.supports_dtype(DType::F64),
+            "{device:?} has no f64: fit on a CPU device, or fit a module"
+        );
         let device = if device.is_autodiff() { device.clone() } else { device.clone().autodiff() };
         Ok(Self { closure, rows, device, rows_are_independent: true })
     }

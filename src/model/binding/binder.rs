@@ -24,10 +24,6 @@ const MOST_NESTED_INTEGRALS: usize = 3;
 
 type Sides<'a> = (&'a str, Option<&'a Postfix>, Id);
 
-fn refuse<T>(fault: String) -> Result<T, Error> {
-    Err(Error::Input(fault))
-}
-
 pub(crate) struct Binder<'a> {
     pub model: &'a Model,
     pub data: &'a Data,
@@ -136,11 +132,10 @@ impl<'a> Binder<'a> {
         limits: [Id; 2],
     ) -> Result<Id, Error> {
         let level = self.variables.len();
-        if level == MOST_NESTED_INTEGRALS {
-            return refuse(format!(
-                "over {MOST_NESTED_INTEGRALS} integrals are inside one another"
-            ));
-        }
+        refuse_unless!(
+            level != MOST_NESTED_INTEGRALS,
+            "over {MOST_NESTED_INTEGRALS} integrals are inside one another"
+        );
         // A definition may use the variable, so those that are finished are built anew.
         let outer = self.definitions.clone();
         self.definitions.retain(|_, id| id.is_none());
@@ -168,7 +163,7 @@ impl<'a> Binder<'a> {
             Some(values) => Ok(self.core.column(name, ColumnKind::Numbers, values.clone())),
             None if was_column == Some(true) => Err(self.data.lacks(name)),
             None if name == "pi" => Ok(self.core.graph.number(std::f64::consts::PI)),
-            None if was_column.is_none() && self.data.has_labels(name) => refuse(format!(
+            None if was_column.is_none() && self.data.has_labels(name) => Err(input_error!(
                 "the column {name:?} is text: compare it with a value in quotes, or write A[{name}] for a parameter for each value"
             )),
             None => match dates::literal(name)? {
@@ -186,11 +181,9 @@ impl<'a> Binder<'a> {
     fn definition(&mut self, name: &'a str, right: &'a Postfix) -> Result<Id, Error> {
         match self.definitions.get(name) {
             Some(Some(id)) => return Ok(*id),
-            Some(None) => return refuse(format!("the definition of {name:?} depends on itself")),
+            Some(None) => refuse!("the definition of {name:?} depends on itself"),
             None if self.depth >= DEEPEST => {
-                return refuse(format!(
-                    "over {DEEPEST} definitions wait for later ones: put each before its use"
-                ));
+                refuse!("over {DEEPEST} definitions wait for later ones: put each before its use");
             }
             None => self.definitions.insert(name, None),
         };
@@ -213,10 +206,10 @@ impl<'a> Binder<'a> {
         {
             let known: Vec<String> =
                 labels.names.iter().take(12).map(|name| format!("{name:?}")).collect();
-            return refuse(format!(
+            refuse!(
                 "no row has {text:?} in the column {column:?}; its values begin: {}",
                 known.join(", ")
-            ));
+            );
         }
         let test = |code: &u32| {
             if *code == MISSING { f64::NAN } else { f64::from(wanted == Some(*code as usize)) }
@@ -230,9 +223,7 @@ impl<'a> Binder<'a> {
 
     fn grouped(&mut self, name: &str, group: Option<&[String]>) -> Result<Id, Error> {
         if group.is_some() && self.model.definition(name).is_some() {
-            return refuse(format!(
-                "{name:?} is a definition, so it cannot have a value for each group"
-            ));
+            refuse!("{name:?} is a definition, so it cannot have a value for each group");
         }
         let group = group.map(|columns| self.group(columns)).transpose()?;
         let grouped_parameters = &mut self.core.grouped_parameters;
@@ -243,11 +234,10 @@ impl<'a> Binder<'a> {
         if index == grouped_parameters.len() {
             grouped_parameters.push(GroupedParameter { name: name.to_owned(), group, first: 0 });
         }
-        if grouped_parameters[index].group != group {
-            return refuse(format!(
-                "the parameter {name:?} must have the same group wherever it is written, or none"
-            ));
-        }
+        refuse_unless!(
+            grouped_parameters[index].group == group,
+            "the parameter {name:?} must have the same group wherever it is written, or none"
+        );
         let dependencies = Dependencies {
             on_parameters: true,
             on_groups: group.is_some(),
@@ -301,11 +291,10 @@ impl<'a> Binder<'a> {
                 self.core.observed_states.push(state.to_owned());
             }
         }
-        if sides.is_empty() {
-            return refuse(
-                "the model observes nothing: add a statement such as \"y = a*x + b\", or name a state like its column".into(),
-            );
-        }
+        refuse_unless!(
+            !sides.is_empty(),
+            "the model observes nothing: add a statement such as \"y = a*x + b\", or name a state like its column"
+        );
         let mut observations = Vec::new();
         for (label, left, right) in sides {
             observations.push(self.observation(label, left, right, rows)?);
@@ -351,7 +340,7 @@ impl<'a> Binder<'a> {
                 self.core.columns.iter().find(|it| it.values.iter().all(|value| value.is_nan()));
             let cause =
                 empty.map_or(String::new(), |it| format!(": the column {:?} is empty", it.name));
-            return refuse(format!("no row has all the values that {label:?} needs{cause}"));
+            refuse!("no row has all the values that {label:?} needs{cause}");
         }
         match observation.values.iter().position(|value| left.is_some() && !value.is_finite()) {
             Some(index) => Err(Error::Row {
@@ -374,7 +363,7 @@ impl<'a> Binder<'a> {
             {
                 Ok(id)
             }
-            None => refuse("the left side of the formula must name a column".into()),
+            None => Err(input_error!("the left side of the formula must name a column")),
         }
     }
 
@@ -432,11 +421,10 @@ impl<'a> Binder<'a> {
         for (index, GroupedParameter { name, group, first }) in
             grouped_parameters.iter_mut().enumerate()
         {
-            if !used.contains(&index) {
-                return refuse(format!(
-                    "{name:?} is no column, and no observation depends on it, so it cannot be fitted"
-                ));
-            }
+            refuse_unless!(
+                used.contains(&index),
+                "{name:?} is no column, and no observation depends on it, so it cannot be fitted"
+            );
             *first = parameters.len();
             match group {
                 Some(group) => parameters
@@ -444,14 +432,15 @@ impl<'a> Binder<'a> {
                 None => parameters.push(name.clone()),
             }
             if parameters.len() > MOST_PARAMETERS {
-                return refuse(format!(
+                refuse!(
                     "with {name:?}, the formula has more parameters than the limit of {MOST_PARAMETERS}"
-                ));
+                );
             }
         }
-        if parameters.is_empty() {
-            return refuse("the formula has no parameter: every name in it is a column".into());
-        }
+        refuse_unless!(
+            !parameters.is_empty(),
+            "the formula has no parameter: every name in it is a column"
+        );
         Ok(())
     }
 }

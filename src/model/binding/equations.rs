@@ -51,11 +51,10 @@ impl<'a> Binder<'a> {
             inputs: Vec::new(),
             experiment: Experiment::default(),
         };
-        if system.roots().any(|root| self.core.graph.dependencies[root].on_integrals) {
-            return Err(Error::Input(
-                "a differential equation has an integral: make that a state of its own".into(),
-            ));
-        }
+        refuse_unless!(
+            !system.roots().any(|root| self.core.graph.dependencies[root].on_integrals),
+            "a differential equation has an integral: make that a state of its own"
+        );
         Ok(Some(system))
     }
 
@@ -98,15 +97,13 @@ impl<'a> Binder<'a> {
             && self.data.numbers(name).is_none()
             && dates::literal(name)?.is_none()
         {
-            return Err(Error::Input(format!(
+            refuse!(
                 "the starting time {name:?} must be a number, a column, or a date such as \"2021-03-01\""
-            )));
+            );
         }
         let id = self.name(name)?;
         match self.core.graph.dependencies[id].on_parameters {
-            true => Err(Error::Input(format!(
-                "the starting time {name:?} cannot depend on a parameter"
-            ))),
+            true => Err(input_error!("the starting time {name:?} cannot depend on a parameter")),
             false => Ok(id),
         }
     }
@@ -121,9 +118,9 @@ impl<'a> Binder<'a> {
                 id == time_node || matches!(graph.nodes[id], Node::State(it) if it < names.len())
             };
             if !is_steady && graph.parts([initial]).into_iter().any(is_unknown) {
-                return Err(Error::Input(format!(
+                refuse!(
                     "the initial value of {name:?} may use numbers, parameters, columns and other initial values, but neither a state nor the time"
-                )));
+                );
             }
             let finite = self
                 .data
@@ -172,11 +169,10 @@ impl<'a> Binder<'a> {
                     let graph = &mut self.core.graph;
                     let mut columns = graph.columns([amount]);
                     columns.retain(|it| Node::Column(*it) != graph.nodes[time_node]);
-                    if columns.is_empty() {
-                        return Err(Error::Input(format!(
-                            "the doses of {name:?} must come from a column of the table; for a dose at a given time, write when t >= 5: {name} += 100"
-                        )));
-                    }
+                    refuse_unless!(
+                        !columns.is_empty(),
+                        "the doses of {name:?} must come from a column of the table; for a dose at a given time, write when t >= 5: {name} += 100"
+                    );
                     let old = graph.state(state);
                     let assignments = vec![(state, graph.binary(Binary::Add, old, amount).into())];
                     doses.push(Dose { amount, columns, assignments });
@@ -208,8 +204,8 @@ impl<'a> Binder<'a> {
         );
         match graph.nodes[test].is_step() || is_logical {
             true if !moves[test] => Ok(()),
-            _ => Err(Error::Input(
-                "the test of an event must compare the time or a state by <, <=, > or >=".into(),
+            _ => Err(input_error!(
+                "the test of an event must compare the time or a state by <, <=, > or >="
             )),
         }
     }
@@ -231,9 +227,10 @@ impl Core {
         let readers = observations
             .iter()
             .filter(|observation| self.graph.dependencies[observation.root].on_states);
-        if readers.clone().next().is_none() {
-            return Err(Error::Input("no observation reads a state: name one like its column, or add a statement such as \"y = A\"".into()));
-        }
+        refuse_unless!(
+            readers.clone().next().is_some(),
+            "no observation reads a state: name one like its column, or add a statement such as \"y = A\""
+        );
         let (time, experiment) = (&self.columns[system.time], &system.experiment);
         let (_, groups) = self.inputs(system.roots());
         let mut firsts = vec![None; experiment.runs.len()];

@@ -41,14 +41,10 @@ impl<'a> Binder<'a> {
         match built.get(&(part, state)) {
             Some(Some(id)) => return Ok(*id),
             Some(None) => {
-                return Err(Error::Input(format!(
-                    "the {what} of {name:?} depends on itself, through other statements"
-                )));
+                refuse!("the {what} of {name:?} depends on itself, through other statements");
             }
             None if built.values().filter(|it| it.is_none()).count() >= DEEPEST => {
-                return Err(Error::Input(format!(
-                    "over {DEEPEST} equations wait for later ones: put each before its use"
-                )));
+                refuse!("over {DEEPEST} equations wait for later ones: put each before its use");
             }
             None => built.insert((part, state), None),
         };
@@ -96,9 +92,9 @@ impl<'a> Binder<'a> {
                 let quotient = graph.binary(Binary::Divide, at_zero, factor);
                 Ok(graph.unary(Unary::Negate, quotient))
             }
-            _ => Err(Error::Input(format!(
+            _ => Err(input_error!(
                 "the equation of {own:?} must be linear in its highest derivative"
-            ))),
+            )),
         }
     }
 
@@ -130,17 +126,17 @@ impl<'a> Binder<'a> {
                         Ok(self.core.graph.binary(Binary::Divide, top, bottom))
                     }
                     (Some(state), _) => self.rate(state),
-                    (None, _) => Err(Error::Input(format!(
+                    (None, _) => Err(input_error!(
                         "{} needs an equation of that order for {state:?}",
                         written.join("/")
-                    ))),
+                    )),
                 }
             }
             Item::Initial { state, start: own } => {
                 let Some(state) = self.states.index(state).filter(|_| start == Some(own)) else {
-                    return Err(Error::Input(format!(
+                    refuse!(
                         "{state}(…) is an initial value, so it needs the starting time in its brackets"
-                    )));
+                    );
                 };
                 let initial = self.initial(state)?;
                 if !self.core.graph.dependencies[initial].on_columns {
@@ -153,8 +149,8 @@ impl<'a> Binder<'a> {
                 Ok(self.core.graph.state(self.states.names.len() + place))
             }
             Item::Held(column) => self.required_column(column, ColumnKind::Held),
-            _ => Err(Error::Input(
-                "steady() must be the whole of an initial value, as in A(0) = steady()".into(),
+            _ => Err(input_error!(
+                "steady() must be the whole of an initial value, as in A(0) = steady()"
             )),
         }
     }

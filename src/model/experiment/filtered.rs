@@ -24,7 +24,7 @@ impl Core {
             Error::Row { row, fault } if is_kept(&row) => {
                 Error::Row { row: (0..row).filter(is_kept).count(), fault }
             }
-            Error::Row { row, fault } => Error::Input(format!("line {}: {fault}", rows[row].line)),
+            Error::Row { row, fault } => input_error!("line {}: {fault}", rows[row].line),
             error => error,
         })?;
         let experiment = &mut system.experiment;
@@ -102,9 +102,7 @@ impl Core {
             if let Some((_, fault)) =
                 faults.find(|(name, _)| drivers.iter().any(|it| self.columns[*it].name == *name))
             {
-                return Err(Error::Input(format!(
-                    "{fault} (the equations need it, even if its row is left out)"
-                )));
+                refuse!("{fault} (the equations need it, even if its row is left out)");
             }
         }
         self.read_runs(system, runs, fitted).map(|()| of_others)

@@ -5,7 +5,7 @@
 //! and each call hands out its own tensor's new value.
 
 mod round;
-mod state;
+pub(crate) mod state;
 
 use std::sync::{Arc, Mutex};
 

@@ -91,10 +91,10 @@ impl Bounds {
     pub(crate) fn validate(&self) -> Result<(), Error> {
         for entry in &self.entries {
             let refuse = |fault: String| {
-                Err(Error::Input(format!(
+                Err(input_error!(
                     "the bounds of {} {fault}",
                     entry.name.as_ref().map_or("all parameters".into(), |name| format!("{name:?}"))
-                )))
+                ))
             };
             if entry.lower.len() != entry.upper.len() {
                 return refuse(format!(
@@ -128,12 +128,12 @@ impl Bounds {
             let range =
                 entry.name.as_ref().map_or(Ok(0..layout.len()), |name| layout.find(name))?;
             if entry.lower.len() != 1 && entry.lower.len() != range.len() {
-                return Err(Error::Input(format!(
+                refuse!(
                     "{:?} has {} elements, but its bounds have {}",
                     entry.name.as_deref().unwrap_or_default(),
                     range.len(),
                     entry.lower.len()
-                )));
+                );
             }
             for (index, (lower, upper)) in range.zip(entry.lower.iter().zip(&entry.upper).cycle()) {
                 (limits.lower[index], limits.upper[index]) = (*lower, *upper);
@@ -145,10 +145,10 @@ impl Bounds {
                 segment.is_used |= lower.is_finite() || upper.is_finite();
                 if segment.dtype == DType::F32 {
                     (*lower, *upper) = single_precision(*lower, *upper).ok_or_else(|| {
-                        Error::Input(format!(
+                        input_error!(
                             "no f32 lies between the bounds of `{}`, {lower} and {upper}",
                             segment.name
-                        ))
+                        )
                     })?;
                 }
             }
@@ -203,10 +203,10 @@ impl Layout {
                     count => format!("{} ({count} elements)", segment.name),
                 })
                 .collect();
-            Error::Input(format!(
+            input_error!(
                 "there is no trainable parameter {name:?}; there are: {}",
                 known.join(", ")
-            ))
+            )
         })
     }
 

@@ -133,9 +133,9 @@ impl ModuleVisitor for GradientReader<'_> {
         if let Some(wrong) = gradient.take_if(|gradient| gradient.shape() != segment.shape) {
             let (name, found, expected) =
                 (&segment.name, wrong.shape().to_vec(), segment.shape.to_vec());
-            self.outcome = Err(Error::Input(format!(
+            self.outcome = Err(input_error!(
                 "the gradient of `{name}` has shape {found:?}, but the parameter has {expected:?}"
-            )));
+            ));
         }
         segment.is_used |= gradient.is_some();
         self.layout.has_gradients |= gradient.is_some();

@@ -19,9 +19,7 @@ pub(crate) struct FlatModule<M> {
 impl<M: Module> FlatModule<M> {
     pub fn new(module: M) -> Result<Self, Error> {
         let mut layout = Layout::of(&module)?;
-        if layout.len() == 0 {
-            return Err(Error::Input("the model has no trainable parameter".into()));
-        }
+        refuse_unless!(layout.len() != 0, "the model has no trainable parameter");
         layout.segments.iter_mut().for_each(|segment| segment.is_used = true);
         let mut vectors = Vectors::new(layout.len(), layout.dtype(), None);
         let slot = vectors.take();

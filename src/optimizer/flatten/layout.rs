@@ -81,20 +81,20 @@ impl Layout {
             if count == 0 || (collector.has_autodiff && !requires_grad) {
                 continue;
             }
-            if !matches!(segment.dtype, DType::F32 | DType::F64) {
-                return Err(Error::Input(format!(
-                    "parameter `{}` is {:?}, and half precision cannot resolve a line search: cast the model to f32 or f64",
-                    segment.name, segment.dtype
-                )));
-            }
+            refuse_unless!(
+                matches!(segment.dtype, DType::F32 | DType::F64),
+                "parameter `{}` is {:?}, and half precision cannot resolve a line search: cast the model to f32 or f64",
+                segment.name,
+                segment.dtype
+            );
             if let Some(&index) = layout.index.get(&segment.id) {
                 let first = &mut layout.segments[index];
-                if first.shape != segment.shape {
-                    return Err(Error::Input(format!(
-                        "parameters `{}` and `{}` share an id but not a shape",
-                        first.name, segment.name
-                    )));
-                }
+                refuse_unless!(
+                    first.shape == segment.shape,
+                    "parameters `{}` and `{}` share an id but not a shape",
+                    first.name,
+                    segment.name
+                );
                 first.is_tied = true;
                 continue;
             }

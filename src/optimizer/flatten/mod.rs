@@ -1,6 +1,6 @@
 //! A Burn module as one flat vector, and back.
 
-mod bounds;
+pub(crate) mod bounds;
 pub(crate) mod buffers;
 mod copying;
 mod flat;

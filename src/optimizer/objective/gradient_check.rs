@@ -127,9 +127,9 @@ pub fn check_gradient<M: Module>(
             }
         }
         let (measured, uncertainty) = best.ok_or_else(|| {
-            Error::Input(format!(
+            input_error!(
                 "the loss is not finite around `{name}`, so its gradient cannot be checked"
-            ))
+            )
         })?;
         if !claimed.is_finite() || (measured - claimed).abs() > tolerance + 4.0 * uncertainty {
             check.disagreements.push(Disagreement {

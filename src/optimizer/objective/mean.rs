@@ -88,12 +88,11 @@ pub(super) fn differentiate<M: Module>(
     model: &M,
     loss: Tensor<1>,
 ) -> Result<(f64, GradientsParams), Error> {
-    if loss.dims() != [1] {
-        return Err(Error::Input(format!(
-            "the loss must be one number, the mean over the rows, but has {} elements",
-            loss.dims()[0]
-        )));
-    }
+    refuse_unless!(
+        loss.dims() == [1],
+        "the loss must be one number, the mean over the rows, but has {} elements",
+        loss.dims()[0]
+    );
     let gradients = if loss.is_tracked() {
         GradientsParams::from_grads(loss.backward(), model)
     } else {

@@ -1,10 +1,10 @@
 //! What the optimizer minimizes: a closure, or a sum over chunks or shards.
 
-mod additions;
-mod chunks;
-mod gradient_check;
+pub(crate) mod additions;
+pub(crate) mod chunks;
+pub(crate) mod gradient_check;
 mod mean;
-mod shards;
+pub(crate) mod shards;
 
 use std::ops::ControlFlow;
 

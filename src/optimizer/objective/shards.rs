@@ -62,9 +62,7 @@ impl<M: Module + 'static> Sharded<M> {
         };
         let workers: Vec<_> =
             shards.into_iter().enumerate().map(start).collect::<Result<_, _>>()?;
-        if workers.is_empty() {
-            return Err(Error::Input("there are no shards".into()));
-        }
+        refuse_unless!(!workers.is_empty(), "there are no shards");
         Ok(Self { workers, timeout: Duration::from_secs(60), failure: None })
     }
 

@@ -1,8 +1,8 @@
 //! Ready-made watchers for [`Objective::watch`](crate::Objective::watch).
 
 #[cfg(feature = "progress")]
-mod bar;
-mod history;
+pub(crate) mod bar;
+pub(crate) mod history;
 
 #[cfg(feature = "progress")]
 pub use bar::ProgressBar;

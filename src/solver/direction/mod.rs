@@ -6,9 +6,9 @@
 mod beta;
 mod conjugate;
 mod learned;
-mod long_run;
+pub(crate) mod long_run;
 mod record;
-mod restart;
+pub(crate) mod restart;
 
 use serde::{Deserialize, Serialize};
 

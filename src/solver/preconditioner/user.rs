@@ -44,9 +44,9 @@ impl Preconditioner {
             .enumerate()
             .find(|(_, factor)| !(factor.is_finite() && *factor > 0.0))
         {
-            Some((index, factor)) => Err(Error::Input(format!(
+            Some((index, factor)) => Err(input_error!(
                 "element {index} of the diagonal preconditioner is {factor}; each must be positive and finite"
-            ))),
+            )),
             None => Ok(Self(UserKind::Diagonal(Box::new(factors)))),
         }
     }
@@ -60,9 +60,9 @@ impl Preconditioner {
         let ([len], device, dtype) = (vector.dims(), vector.device(), vector.dtype());
         let conform = |tensor: Tensor<1>| match tensor.dims() {
             [found] if found == len => Ok(tensor.without_autodiff().to_device(&device).cast(dtype)),
-            [found] => Err(Error::Input(format!(
+            [found] => Err(input_error!(
                 "the preconditioner has {found} elements, but the problem has {len}"
-            ))),
+            )),
         };
         match &self.0 {
             UserKind::Diagonal(factors) => Ok(conform(Tensor::clone(factors))? * vector),
@@ -94,9 +94,9 @@ impl Precondition for UserPreconditioner<'_> {
         let product = vectors.dot(location.gradient, out);
         match vectors.get(product) {
             product if product >= 0.0 => Ok(StepKind::Unscaled),
-            product => Err(Error::Input(format!(
-                "the preconditioner is not positive definite: gᵀPg = {product:e}"
-            ))),
+            product => {
+                Err(input_error!("the preconditioner is not positive definite: gᵀPg = {product:e}"))
+            }
         }
     }
 }

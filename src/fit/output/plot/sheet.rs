@@ -32,9 +32,10 @@ impl FitConfig {
         fits: &Fits,
         path: impl AsRef<Path>,
     ) -> Result<(), Error> {
-        if !curves.0.iter().map(|it| &it.label).eq(fits.fits.iter().map(|it| &it.label)) {
-            return Err(Error::Input("the fits are not those of these curves".into()));
-        }
+        refuse_unless!(
+            curves.0.iter().map(|it| &it.label).eq(fits.fits.iter().map(|it| &it.label)),
+            "the fits are not those of these curves"
+        );
         let pairs = curves.0.iter().zip(&fits.fits);
         let all = pairs.map(|(curve, it)| {
             (curve.label.as_str(), curve.model.as_ref().ok().zip(it.fit.as_ref().ok()))

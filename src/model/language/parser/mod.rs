@@ -62,9 +62,7 @@ fn show(text: &[char], SyntaxError(at, fault): SyntaxError) -> Error {
         false => String::new(),
     };
     let (column, indent) = (at - start + 1, " ".repeat(at - from));
-    Error::Input(format!(
-        "in the formula, at {line}character {column}: {fault}\n  {excerpt}\n  {indent}^"
-    ))
+    input_error!("in the formula, at {line}character {column}: {fault}\n  {excerpt}\n  {indent}^")
 }
 
 struct Parser {

@@ -17,7 +17,7 @@ mod layer;
 mod linalg;
 mod low_rank;
 pub(crate) mod pair;
-mod plan;
+pub(crate) mod plan;
 mod record;
 mod root;
 mod scale;
