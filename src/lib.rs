@@ -53,6 +53,8 @@
 
 #[macro_use]
 mod error;
+#[macro_use]
+mod setters;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -210,7 +210,7 @@ impl FitArguments {
     }
 
     pub fn priors(&self) -> Vec<(&str, [f64; 2])> {
-        self.prior.iter().flat_map(|list| &list.0).map(|(name, it)| (name.as_str(), *it)).collect()
+        joined(&self.prior)
     }
 
     /// Each flag that names parameters, with all that it names.
@@ -230,16 +230,7 @@ impl FitArguments {
             ("--lower", &self.lower),
             ("--upper", &self.upper),
         ]
-        .map(|(flag, lists)| {
-            (
-                flag,
-                lists
-                    .iter()
-                    .flat_map(|list| &list.0)
-                    .map(|(name, value)| (name.as_str(), *value))
-                    .collect(),
-            )
-        })
+        .map(|(flag, lists)| (flag, joined(lists)))
     }
 }
 
@@ -307,4 +298,8 @@ fn svg_path(text: &str) -> Result<PathBuf> {
         "the plot is SVG, so its name must end in .svg"
     );
     Ok(path)
+}
+
+fn joined<T: Copy>(lists: &[Assignments<T>]) -> Vec<(&str, T)> {
+    lists.iter().flat_map(|list| &list.0).map(|(name, value)| (name.as_str(), *value)).collect()
 }

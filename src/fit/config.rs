@@ -95,10 +95,44 @@ impl FitConfig {
         Self::default()
     }
 
-    /// Weights the rows.
-    #[must_use]
-    pub fn with_sigma(self, sigma: Sigma) -> Self {
-        Self { sigma: Some(sigma), ..self }
+    setters! {
+        /// Weights the rows.
+        with_sigma(sigma: Sigma) = Some(sigma);
+        /// Takes all σ of [`Self::with_noise`] as known only up to a common factor.
+        with_relative_noise(is_noise_relative: bool) = is_noise_relative;
+        /// Measures the scale of a robust loss in standard deviations of the noise, which are estimated
+        /// from the median absolute residual. `Loss::Huber(1.345)` and `Loss::Cauchy(2.385)` then suit
+        /// data in any unit, and [`Fit::loss`] has the scale that was used.
+        with_estimated_scale(is_scale_estimated: bool) = is_scale_estimated;
+        /// The number of trials in each row of a model's data, for [`Loss::Binomial`]: a column, or an
+        /// expression such as `1`.
+        with_trials(trials: &str) = Some(trials.to_owned());
+        /// The measured value of each row. Residuals alone cannot give R², nor [`Loss::Poisson`]. A model
+        /// has its own.
+        with_observations(observations: Vec<f64>) = Some(observations);
+        /// Skips the rows flagged `true`: they count neither in the loss nor in the degrees of freedom.
+        /// Their σ and observations may be NaN, and so may their residuals if rows share no tensor.
+        with_missing(missing: Vec<bool>) = Some(missing);
+        /// When the starting values of a model are searched for.
+        with_search(search: Search) = search;
+        /// Adds each parameter's [profile interval](super::Estimate::profile_interval), for about fifteen
+        /// further fits each.
+        with_profiles(profiles: bool) = profiles;
+        /// A loss that gives outliers less weight, or one for counts.
+        with_loss(loss: Loss) = loss;
+        /// Keeps the parameters within bounds.
+        with_bounds(bounds: Bounds) = bounds;
+        /// The confidence level of intervals and bands; 0.95 by default.
+        with_level(level: f64) = level;
+        /// Most points at which the solver evaluates the loss, from any one start; 10,000 by default.
+        with_evaluation_budget(evaluation_budget: usize) = evaluation_budget;
+        /// How long the solver may go on.
+        with_time_budget(time_budget: Duration) = Some(time_budget);
+        /// Once this flag is set, as by a handler for Ctrl-C, the fit ends as if its time had run out.
+        with_interrupt(interrupt: Arc<AtomicBool>) = Some(interrupt);
+        /// Memory for the Jacobian, at 8 bytes an entry; 1 GiB by default. Above it, or above 500
+        /// parameters, the fit uses the optimizer's default method and has no error bars.
+        with_jacobian_bytes(jacobian_bytes: usize) = jacobian_bytes;
     }
 
     /// Describes the noise of a model's data, as `EXPRESSION` for all observations or as
@@ -116,47 +150,12 @@ impl FitConfig {
         self
     }
 
-    /// Takes all σ of [`Self::with_noise`] as known only up to a common factor.
-    #[must_use]
-    pub fn with_relative_noise(self, is_noise_relative: bool) -> Self {
-        Self { is_noise_relative, ..self }
-    }
-
-    /// Measures the scale of a robust loss in standard deviations of the noise, which are estimated
-    /// from the median absolute residual. `Loss::Huber(1.345)` and `Loss::Cauchy(2.385)` then suit
-    /// data in any unit, and [`Fit::loss`] has the scale that was used.
-    #[must_use]
-    pub fn with_estimated_scale(self, is_scale_estimated: bool) -> Self {
-        Self { is_scale_estimated, ..self }
-    }
-
-    /// The number of trials in each row of a model's data, for [`Loss::Binomial`]: a column, or an
-    /// expression such as `1`.
-    #[must_use]
-    pub fn with_trials(self, trials: &str) -> Self {
-        Self { trials: Some(trials.to_owned()), ..self }
-    }
-
     /// A Gaussian prior for a parameter, named as in [`Bounds`]. It counts as one more measurement.
     /// Later calls overrule earlier ones. If the σ of the data is unknown, it is estimated.
     #[must_use]
     pub fn with_prior(mut self, name: &str, mean: f64, std_deviation: f64) -> Self {
         self.priors.push((name.to_owned(), [mean, std_deviation]));
         self
-    }
-
-    /// The measured value of each row. Residuals alone cannot give R², nor [`Loss::Poisson`]. A model
-    /// has its own.
-    #[must_use]
-    pub fn with_observations(self, observations: Vec<f64>) -> Self {
-        Self { observations: Some(observations), ..self }
-    }
-
-    /// Skips the rows flagged `true`: they count neither in the loss nor in the degrees of freedom.
-    /// Their σ and observations may be NaN, and so may their residuals if rows share no tensor.
-    #[must_use]
-    pub fn with_missing(self, missing: Vec<bool>) -> Self {
-        Self { missing: Some(missing), ..self }
     }
 
     /// Gives a parameter of a model its starting value; `A` stands for all of `A[red]` and `A[blue]`.
@@ -167,67 +166,11 @@ impl FitConfig {
         self
     }
 
-    /// When the starting values of a model are searched for.
-    #[must_use]
-    pub fn with_search(self, search: Search) -> Self {
-        Self { search, ..self }
-    }
-
-    /// Adds each parameter's [profile interval](super::Estimate::profile_interval), for about fifteen
-    /// further fits each.
-    #[must_use]
-    pub fn with_profiles(self, profiles: bool) -> Self {
-        Self { profiles, ..self }
-    }
-
-    /// A loss that gives outliers less weight, or one for counts.
-    #[must_use]
-    pub fn with_loss(self, loss: Loss) -> Self {
-        Self { loss, ..self }
-    }
-
-    /// Keeps the parameters within bounds.
-    #[must_use]
-    pub fn with_bounds(self, bounds: Bounds) -> Self {
-        Self { bounds, ..self }
-    }
-
     /// Holds a parameter, named as in [`Bounds`], at its starting value. Call it once for each.
     #[must_use]
     pub fn with_fixed(mut self, name: &str) -> Self {
         self.fixed.push(name.to_owned());
         self
-    }
-
-    /// The confidence level of intervals and bands; 0.95 by default.
-    #[must_use]
-    pub fn with_level(self, level: f64) -> Self {
-        Self { level, ..self }
-    }
-
-    /// Most points at which the solver evaluates the loss, from any one start; 10,000 by default.
-    #[must_use]
-    pub fn with_evaluation_budget(self, evaluation_budget: usize) -> Self {
-        Self { evaluation_budget, ..self }
-    }
-
-    /// How long the solver may go on.
-    #[must_use]
-    pub fn with_time_budget(self, time_budget: Duration) -> Self {
-        Self { time_budget: Some(time_budget), ..self }
-    }
-
-    /// Once this flag is set, as by a handler for Ctrl-C, the fit ends as if its time had run out.
-    #[must_use]
-    pub fn with_interrupt(self, flag: Arc<AtomicBool>) -> Self {
-        Self { interrupt: Some(flag), ..self }
-    }
-
-    /// Memory for the Jacobian, at 8 bytes an entry; 1 GiB by default. Above it, or above 500
-    /// parameters, the fit uses the optimizer's default method and has no error bars.
-    #[must_use]
-    pub fn with_jacobian_bytes(self, jacobian_bytes: usize) -> Self {
-        Self { jacobian_bytes, ..self }
     }
 
     #[cfg(feature = "cli")]

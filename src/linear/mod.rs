@@ -41,28 +41,15 @@ impl LinearConfig {
         Self::default()
     }
 
-    /// Stop when `‖b − A x‖ ≤ tolerance · ‖b‖`; by default 1e-8 in f64 and 1e-5 in f32.
-    #[must_use]
-    pub fn with_tolerance(self, tolerance: f64) -> Self {
-        Self { tolerance: Some(tolerance), ..self }
-    }
-
-    /// Most iterations; by default ten times the size of the system.
-    #[must_use]
-    pub fn with_max_iter(self, max_iter: usize) -> Self {
-        Self { max_iter: Some(max_iter), ..self }
-    }
-
-    /// An estimate of the inverse of `A`.
-    #[must_use]
-    pub fn with_preconditioner(self, preconditioner: Preconditioner) -> Self {
-        Self { preconditioner: Some(preconditioner), ..self }
-    }
-
-    /// The first guess; zero by default.
-    #[must_use]
-    pub fn with_start(self, start: Tensor<1>) -> Self {
-        Self { start: Some(start), ..self }
+    setters! {
+        /// Stop when `‖b − A x‖ ≤ tolerance · ‖b‖`; by default 1e-8 in f64 and 1e-5 in f32.
+        with_tolerance(tolerance: f64) = Some(tolerance);
+        /// Most iterations; by default ten times the size of the system.
+        with_max_iter(max_iter: usize) = Some(max_iter);
+        /// An estimate of the inverse of `A`.
+        with_preconditioner(preconditioner: Preconditioner) = Some(preconditioner);
+        /// The first guess; zero by default.
+        with_start(start: Tensor<1>) = Some(start);
     }
 
     /// Solves `A x = b`, where `operator(v)` is `A v`. The solution is finite whatever the report

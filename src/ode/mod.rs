@@ -79,18 +79,13 @@ impl Integrator {
         }
     }
 
-    /// Most steps beyond one for each output time, which bounds the time and the memory that a stiff
-    /// trial point can take: by default 5,000 adaptive steps, or 100,000 fixed ones.
-    #[must_use]
-    pub fn with_max_steps(self, max_steps: usize) -> Self {
-        Self { max_steps, ..self }
-    }
-
-    /// No step is longer than this. Set it to less than the width of a pulse in the right-hand side,
-    /// unless [`Self::solve_with_breaks`] is told where the pulses are.
-    #[must_use]
-    pub fn with_largest_step(self, largest_step: f64) -> Self {
-        Self { largest_step, ..self }
+    setters! {
+        /// Most steps beyond one for each output time, which bounds the time and the memory that a stiff
+        /// trial point can take: by default 5,000 adaptive steps, or 100,000 fixed ones.
+        with_max_steps(max_steps: usize) = max_steps;
+        /// No step is longer than this. Set it to less than the width of a pulse in the right-hand side,
+        /// unless [`Self::solve_with_breaks`] is told where the pulses are.
+        with_largest_step(largest_step: f64) = largest_step;
     }
 
     /// Integrates `y' = derivative(t, y)` from `initial` at time `start`, through `times`.

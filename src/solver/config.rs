@@ -119,17 +119,6 @@ impl std::fmt::Display for ConjugateGradientConfig {
     }
 }
 
-macro_rules! setters {
-    ($($setter:ident($field:ident: $type:ty) = $value:expr;)*) => {$(
-        #[doc = concat!("Sets [`", stringify!($field), "`](Self::", stringify!($field), ").")]
-        #[must_use]
-        pub fn $setter(mut self, $field: $type) -> Self {
-            self.$field = $value;
-            self
-        }
-    )*};
-}
-
 impl ConjugateGradientConfig {
     /// The defaults.
     pub fn new() -> Self {

@@ -82,30 +82,17 @@ impl TableConfig {
         Self::default()
     }
 
-    /// The decimal mark, for a file that leaves it open.
-    #[must_use]
-    pub fn with_decimal(self, decimal: Decimal) -> Self {
-        Self { decimal: Some(decimal), ..self }
-    }
-
-    /// The character between the columns of a text file, in place of a guess. A space stands for
-    /// any run of spaces and tabs.
-    #[must_use]
-    pub fn with_separator(self, separator: char) -> Self {
-        Self { separator: Some(separator), ..self }
-    }
-
-    /// The line that has the names of the columns, counted from 1, in place of a guess. 0 says that
-    /// there is none.
-    #[must_use]
-    pub fn with_header_line(self, line: usize) -> Self {
-        Self { header_line: Some(line), ..self }
-    }
-
-    /// The sheet of a workbook; by default, the first that has the columns.
-    #[must_use]
-    pub fn with_sheet(self, name: &str) -> Self {
-        Self { sheet: Some(name.to_owned()), ..self }
+    setters! {
+        /// The decimal mark, for a file that leaves it open.
+        with_decimal(decimal: Decimal) = Some(decimal);
+        /// The character between the columns of a text file, in place of a guess. A space stands for
+        /// any run of spaces and tabs.
+        with_separator(separator: char) = Some(separator);
+        /// The line that has the names of the columns, counted from 1, in place of a guess. 0 says that
+        /// there is none.
+        with_header_line(header_line: usize) = Some(header_line);
+        /// The sheet of a workbook; by default, the first that has the columns.
+        with_sheet(sheet: &str) = Some(sheet.to_owned());
     }
 
     /// Also reads this column of numbers, if the file has it, as for a σ.

@@ -27,7 +27,7 @@ const JUMP: f64 = 1e-3;
 const MOST_SOLUTIONS: usize = 8;
 
 /// A value of the predictor that gives a reading.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Inverse {
     /// The reading.
@@ -115,17 +115,8 @@ impl Fit {
                     rows,
                     target,
                 };
-                let (x, std_error, interval, other_ray, warnings) = Default::default();
-                let blank = Inverse {
-                    y,
-                    predictor: predictor.to_owned(),
-                    group,
-                    x,
-                    std_error,
-                    interval,
-                    other_ray,
-                    warnings,
-                };
+                let blank =
+                    Inverse { y, predictor: predictor.to_owned(), group, ..Inverse::default() };
                 match stopwatch.is_cut_off() {
                     true => found.push(Inverse { warnings: vec![OUT_OF_TIME.into()], ..blank }),
                     false => found.extend(curve.solve(&blank)?),

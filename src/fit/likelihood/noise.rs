@@ -32,6 +32,7 @@ pub(crate) struct ObservationSigma {
     pub source: SigmaSource,
 }
 
+#[derive(Default)]
 pub(crate) struct Likelihood<'a> {
     pub model: Option<&'a BoundModel>,
     /// The left sides, where they are known.
@@ -68,18 +69,7 @@ impl<'a> Likelihood<'a> {
         epsilon: f64,
     ) -> Result<(Self, Weighting), Error> {
         check_settings(config, model.is_some(), observed, rows)?;
-        let mut noise = Self {
-            model,
-            observed,
-            observations: Vec::new(),
-            predictors: Vec::new(),
-            is_relative: false,
-            is_restricted: false,
-            undefined: Vec::new(),
-            estimated: Vec::new(),
-            tuning: None,
-            unscaled: Vec::new(),
-        };
+        let mut noise = Self { model, observed, ..Self::default() };
         let precisions = noise.resolve(config, rows)?;
         let priors = priors(config, layout)?;
         let mut weighting =

@@ -176,6 +176,7 @@ pub(crate) struct InexactResiduals {
 }
 
 /// Chooses the damping by a trust region, which follows how well the last model predicted the loss.
+#[derive(Default)]
 pub(crate) struct LevenbergMarquardt {
     epsilon: f64,
     /// The relative error of the Jacobian.
@@ -211,16 +212,7 @@ impl NewtonStep<'_> {
 
 impl LevenbergMarquardt {
     pub fn new(epsilon: f64, resolution: f64, inexact: Option<InexactResiduals>) -> Self {
-        Self {
-            epsilon,
-            resolution,
-            inexact,
-            scales: None,
-            radius: f64::INFINITY,
-            last: None,
-            losses: Vec::new(),
-            reason: None,
-        }
+        Self { epsilon, resolution, inexact, radius: f64::INFINITY, ..Self::default() }
     }
 
     /// `P g` over the `free` variables. `leaves_box(k, change)` says whether variable `k` is on a

@@ -36,15 +36,7 @@ fn parse<T>(
     read: impl FnOnce(&mut Parser) -> Result<T, SyntaxError>,
 ) -> Result<T, Error> {
     let text: Vec<char> = text.chars().collect();
-    let parser = |tokens| Parser {
-        text: text.clone(),
-        tokens,
-        next: 0,
-        items: Vec::new(),
-        operations: 0,
-        is_right: false,
-        states: Vec::new(),
-    };
+    let parser = |tokens| Parser { text: text.clone(), tokens, ..Parser::default() };
     tokens(&text).and_then(|tokens| read(&mut parser(tokens))).map_err(|fault| show(&text, fault))
 }
 
@@ -65,6 +57,7 @@ fn show(text: &[char], SyntaxError(at, fault): SyntaxError) -> Error {
     input_error!("in the formula, at {line}character {column}: {fault}\n  {excerpt}\n  {indent}^")
 }
 
+#[derive(Default)]
 struct Parser {
     text: Vec<char>,
     tokens: Vec<Placed>,
