@@ -75,7 +75,8 @@ pub(crate) fn check_linearity(
     if !fit.converged || !(is_any_shape || (0..point.len()).any(|k| exceeds(k, WIDE))) {
         return Ok(());
     }
-    let (refits, mut is_doubted) = (fit.rank() <= MOST_REFITTED, vec![false; point.len()]);
+    let refits = fit.parameters.iter().filter(|it| it.std_error.is_some()).count() <= MOST_REFITTED;
+    let mut is_doubted = vec![false; point.len()];
     for k in 0..point.len() {
         let (Some(error), Some(quantile)) = (fit.parameters[k].std_error, fit.quantile_of(k))
         else {
