@@ -142,6 +142,7 @@ impl Job {
         if let Some((_, rival)) = &rival {
             extra.optional.extend([rival.required(), rival.names(), rival.states()].concat());
             extra.labels.extend(rival.labels());
+            extra.has_equations = !rival.states().is_empty();
         }
         let mut replaced = None;
         match &each {

@@ -183,10 +183,11 @@ impl TableConfig {
             return Err(table.lacks(name));
         }
         let readings = model.observed_columns();
-        let readings = (!model.states().is_empty()).then_some(&readings[..]);
+        let readings =
+            (request.has_equations || !model.states().is_empty()).then_some(&readings[..]);
         let dropped = filter::apply(&filters, &mut table, readings)?;
         self.check_rows(&filters, &mut table, request.setting_names)?;
-        let has_states = readings.is_some() || replaced.is_some();
+        let has_states = !model.states().is_empty() || replaced.is_some();
         let mut warnings =
             spelling::misspelling_warnings(&names, &request.declared, &table, has_states);
         warnings.extend(

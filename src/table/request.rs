@@ -27,6 +27,8 @@ pub struct Request<'a> {
     pub sheet: Option<&'a str>,
     /// Whether a row that cannot be read is kept with its [`RowFault`], since it may not be needed.
     pub defers_faults: bool,
+    /// Whether some model has differential equations, which need the rows that a filter leaves out.
+    pub has_equations: bool,
     /// Whether to keep every cell as it is written.
     pub keeps_cells: bool,
     pub setting_names: SettingNames,

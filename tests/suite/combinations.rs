@@ -53,6 +53,9 @@ fn a_filter_leaves_out_readings_and_other_runs_but_no_doses() {
         assert_close(&field(fit, "value"), &[0.2, 10.0], 1e-5);
         assert_eq!(fit["rows_dropped"], 0, "{flags:?}");
     }
+    let flags = ["y = a*exp(-r*t)", "--where", "t > 5", "--compare", DOSED];
+    let rival = &json(header.to_owned() + &a, &flags)["comparison"]["fit"];
+    assert_close(&field(rival, "value"), &[0.2, 10.0], 1e-5);
     let damaged = header.to_owned() + &a.replacen("100", "1OO", 1);
     assert_refused(damaged, &[DOSED, "--where", "t > 5"], "line 2, column 3");
 }
