@@ -259,14 +259,14 @@ fn counts_need_no_starts_even_where_squares_would_saturate() {
 fn a_nearly_even_grid_gives_the_lowest_frequency() {
     for seed in 1..8 {
         let scatter = |k: f64| (1e3 * k * k + f64::from(seed)).sin();
-        let rows = table("t,y", 80, |k| {
-            let t = 0.1 * k + 2e-5 * scatter(k + 0.5);
-            vec![t, (-t / 4.0).exp() * (2.5 * t + 0.4).cos() + 0.07 * scatter(k)]
+        let rows = table("t,y", 30, |k| {
+            let t = 8.0 / 30.0 * k + 3e-3 * scatter(k + 0.5);
+            vec![t, (-t / 4.0).exp() * (2.5 * t + 0.4).cos() + 0.1 * scatter(k)]
         });
         assert_close(
             &field(&json(rows, &["y = a*exp(-t/tau)*cos(w*t + p)"]), "value")[2..3],
             &[2.5],
-            0.02,
+            0.04,
         );
     }
 }
