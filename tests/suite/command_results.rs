@@ -189,6 +189,16 @@ fn stored_fits_with_a_noise_model_still_open() {
 }
 
 #[test]
+fn a_stored_robust_fit_with_a_prior_keeps_its_intervals() {
+    let fit: Fit =
+        serde_json::from_str(&std::fs::read_to_string(fixture("fit-v1-prior.json")).unwrap())
+            .unwrap();
+    let data = Data::new().with_numbers("x", [0.0]).with_numbers("y", [0.0]);
+    let band = fit.band_model(&Model::parse("y = a + b*x").unwrap().bind(&data).unwrap()).unwrap();
+    assert_close(&band.confidence()[0], &fit.parameters[0].interval.unwrap(), 1e-12);
+}
+
+#[test]
 fn a_time_limit_or_an_interrupt_gives_the_best_fit_so_far() {
     let run = ncg(CLEAN, &["y = a*exp(k*x)", "--max-time", "1e-9"]);
     assert!(
