@@ -372,3 +372,96 @@ mod r3c1167a {
         }
     }
 }
+
+mod ff8ee63 {
+    use std::fmt::{Debug, Display};
+    use std::ops::{Add, Div, Mul, Range, Sub};
+    use std::sync::{Arc, atomic::AtomicBool};
+
+    use burn::nn::Linear;
+    use burn::tensor::Tensor;
+    use burn_ncg::fit::*;
+    use burn_ncg::jet::{Derivatives, Jet};
+    use burn_ncg::model::{BoundModel, Data, Model};
+    use burn_ncg::table::{Decimal, Table, TableConfig};
+    use burn_ncg::{ConjugateGradientConfig as Settings, Error, LongMemory};
+    use serde::{Serialize, de::DeserializeOwned};
+
+    type Checked<T> = Result<T, Error>;
+    type Path = &'static str;
+
+    fn traits() {
+        implement!([Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send + Sync] for Fits, CurveFit, Noise, LongMemory);
+        implement!([Clone + Debug + PartialEq + Serialize + Send + Sync] for Comparison, Inverse);
+        implement!([Clone + Debug + Send + Sync] for Curves, Table, TableConfig, Jet, Derivatives);
+        implement!([Display] for Fits, Comparison);
+        implement!([Add + Sub + Mul + Div + Add<f64> + Mul<f64> + Mul<Tensor<2>> + From<Tensor<2>>] for Jet);
+    }
+
+    fn variants() {
+        let _ = [LongMemory::Auto, LongMemory::Always, LongMemory::Never];
+        let _ = ([Loss::Binomial, Loss::Likelihood], JacobianSource::Hessian);
+        let _ = [Decimal::Point, Decimal::Comma];
+    }
+
+    fn fields() {
+        fields!(Settings { long_memory: LongMemory });
+        fields!(Fit { p_value: Option<f64>, noise: Vec<Noise> });
+        fields!(Derived { interval: Option<[f64; 2]> });
+        fields!(Band { warnings: Vec<String> });
+        fields!(Noise { observation: String, expression: Option<String>, scale: Option<f64>, is_fitted: bool });
+        fields!(Fits { fits: Vec<CurveFit> });
+        fields!(CurveFit { label: String, fit: Result<Fit, String> });
+        fields!(Comparison { f: Option<f64>, p_value: Option<f64>, aic_difference: Option<f64>, warnings: Vec<String> });
+        fields!(Inverse {
+            y: f64, predictor: String, group: Option<String>, x: Option<f64>, std_error: Option<f64>,
+            interval: [Option<f64>; 2], warnings: Vec<String>
+        });
+        fields!(Table { data: Data, lines: Vec<usize>, warnings: Vec<String>, notes: Vec<String> });
+    }
+
+    fn setters() {
+        setters!(Settings { with_long_memory(LongMemory) });
+        setters!(FitConfig {
+            with_noise(&str), with_relative_noise(bool), with_estimated_scale(bool), with_trials(&str),
+            with_prior(&str, f64, f64), with_interrupt(Arc<AtomicBool>)
+        });
+        setters!(TableConfig {
+            with_decimal(Decimal), with_separator(char), with_header_line(usize), with_sheet(&str),
+            with_numbers(&str), with_labels(&str), with_filter(&str)
+        });
+        setters!(Derivatives { partial([usize; 2]), laplacian([usize; 2]) });
+        setters!(Jet {
+            linear(&Linear), matmul(Tensor<2>), tanh(), sin(), cos(), exp(), log(), sigmoid(), softplus(),
+            silu(), gelu(), powi(i32), powf(f64), map(fn(Tensor<2>, usize) -> Vec<Tensor<2>>)
+        });
+    }
+
+    fn functions() {
+        functions! {
+            Curves::by_label => fn(&Model, &Data, &str) -> Checked<Curves>;
+            Curves::by_column => fn(&Model, &Data, &str, &[&str]) -> Checked<Curves>;
+            Curves::model => for<'a> fn(&'a Curves, &str) -> Option<&'a BoundModel>;
+            Fits::converged => fn(&Fits) -> bool;
+            FitConfig::fit_each => fn(&FitConfig, &Curves) -> Fits;
+            FitConfig::fit_likelihood => fn(&FitConfig, Linear, fn(&Linear) -> Tensor<1>) -> Checked<(Linear, Fit)>;
+            FitConfig::compare => fn(&FitConfig, (&BoundModel, &Fit), (&BoundModel, &Fit)) -> Checked<Comparison>;
+            FitConfig::plot => fn(&FitConfig, &BoundModel, &Fit, Path) -> Checked<()>;
+            FitConfig::plot_each => fn(&FitConfig, &Curves, &Fits, Path) -> Checked<()>;
+            Fit::invert => fn(&Fit, &BoundModel, &str, &[f64]) -> Checked<Vec<Inverse>>;
+            Band::measurement => fn(&Band) -> Vec<[f64; 2]>;
+            TableConfig::new => fn() -> TableConfig;
+            TableConfig::read => fn(&TableConfig, Path, &Model) -> Checked<Table>;
+            TableConfig::read_columns => fn(&TableConfig, Path, &[&str]) -> Checked<Table>;
+            Derivatives::new => fn() -> Derivatives;
+            Derivatives::at => fn(&Derivatives, Tensor<2>) -> Jet;
+            Jet::value => fn(&Jet) -> Checked<Tensor<2>>;
+            Jet::partial => fn(&Jet, [usize; 2]) -> Checked<Tensor<2>>;
+            Jet::laplacian => fn(&Jet, [usize; 2]) -> Checked<Tensor<2>>;
+            Jet::column => fn(&Jet, usize) -> Jet;
+            Jet::columns => fn(&Jet, Range<usize>) -> Jet;
+            Jet::cat => fn([Jet; 2]) -> Jet;
+            Jet::constant => fn(&Jet, Tensor<2>) -> Jet;
+        }
+    }
+}
