@@ -22,6 +22,7 @@ pub(crate) mod dynamics;
 pub(crate) mod evaluator;
 mod experiment;
 pub(crate) mod graph;
+mod interface;
 mod language;
 #[cfg(test)]
 mod tests;

@@ -33,7 +33,7 @@ pub(crate) struct ScheduledRun {
     pub tape: Arc<Tape>,
 }
 
-pub(in crate::model) struct Schedule {
+pub(crate) struct Schedule {
     /// Those that the sensitivities are taken by.
     pub(super) grouped_parameters: Vec<usize>,
     pub runs: Vec<ScheduledRun>,
@@ -53,7 +53,7 @@ pub(in crate::model) struct Schedule {
 }
 
 /// For each time of each run: the states, then their derivatives by each grouped parameter.
-pub(in crate::model) struct Trajectories {
+pub(crate) struct Trajectories {
     pub values: Vec<f64>,
     pub states: usize,
     pub width: usize,

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use super::orthogonal::{OrthogonalDistance, PredictorErrors};
 use crate::deadline::Stopwatch;
 use crate::error::Error;
-use crate::model::bound::{BoundModel, Core, Observation};
+use crate::model::bound::{BoundModel, Core};
 use crate::model::dynamics::{FINE, Schedule, Trajectories, refined};
 use crate::model::graph::program::{BLOCK, Interpreter, Program};
 use crate::model::graph::quadrature::Accuracy;
@@ -28,13 +28,6 @@ pub(crate) struct RowBlock<'a> {
     /// Column by column: the derivative by each parameter asked for, and last the predictions or
     /// the residuals.
     pub columns: &'a mut [f64],
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Doubt {
-    /// In this observation or derived value, an integrand was 0 at every point that was tried.
-    EmptyIntegral(String),
-    UnstableStart,
 }
 
 struct Compiled {
@@ -59,7 +52,7 @@ pub(crate) struct Evaluator<'a> {
     places: Vec<Option<usize>>,
     width: usize,
     /// If there are differential equations to solve first.
-    schedule: Option<Schedule>,
+    pub schedule: Option<Schedule>,
     accuracy: Accuracy,
 }
 
@@ -351,37 +344,6 @@ impl BoundModel {
             core if core.has_integrals() => INNER_EPSILON,
             _ => f64::EPSILON,
         }
-    }
-
-    /// What may be wrong with the values at `point`, though they are finite.
-    pub(crate) fn doubts(&self, point: &[f64]) -> Vec<Doubt> {
-        let (core, graph) = (&self.core, &self.core.graph);
-        let is_blind = |observation: &Observation| {
-            let values = |id: Id| core.evaluate(id, &observation.rows, point);
-            graph.parts([observation.root]).into_iter().any(|id| {
-                let (Node::Integral(_, _, from, to), 0) =
-                    (graph.nodes[id], graph.dependencies[id].variables)
-                else {
-                    return false;
-                };
-                values(from) != values(to) && values(id).iter().all(|it| *it == 0.0)
-            })
-        };
-        let blind = self
-            .observations
-            .iter()
-            .chain(&core.derived)
-            .filter(|it| core.has_integrals() && is_blind(it));
-        let mut doubts: Vec<Doubt> =
-            blind.map(|it| Doubt::EmptyIntegral(it.label.clone())).collect();
-        if core.system.iter().flat_map(|it| &it.states).any(|it| it.is_steady) {
-            let evaluator = Evaluator::new(self, &[]);
-            evaluator.values(point, None);
-            doubts.extend(
-                evaluator.schedule.filter(Schedule::began_unstable).map(|_| Doubt::UnstableStart),
-            );
-        }
-        doubts
     }
 }
 
