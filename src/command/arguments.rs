@@ -118,7 +118,7 @@ pub struct FitArguments {
     #[arg(long, help_heading = NOISE, value_name = "COLUMN")]
     pub trials: Option<String>,
 
-    /// Use only the rows that pass this test, such as 'x > 2 and state == "treated"' or 'block == 1'
+    /// Use only the readings in the rows that pass this test, such as 'x > 2 and state == "treated"' or 'block == 1'
     #[arg(long = "where", help_heading = TABLE, value_name = "TEST", allow_hyphen_values = true)]
     pub tests: Vec<String>,
     /// The sheet of a workbook [default: the first that has the columns]

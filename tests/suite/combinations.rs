@@ -224,6 +224,7 @@ fn what_is_missing_from_a_result_is_explained() {
         &json(line().0, &["y = a + b*x; d := integral(exp(-1e3 - u), u, 0, b)"]),
         "integral in d",
     );
+    warns(&json(line().0, &["y = a + b*x + c*x^2", "--loss", "cauchy"]), "Huber");
     let rows = table("t,y", 6, |t| vec![t, 1.0 + 0.01 * (t * t).sin()]);
     warns(&json(rows, &["dA/dt = A*(A - 1)*(2 - A); A(0) = steady(); y = c*A"]), "unstable");
 }

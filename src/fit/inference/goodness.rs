@@ -1,6 +1,7 @@
 //! Measures of fit, and tests of whether the residuals agree with the noise model.
 
 use super::solved::Solved;
+use crate::fit::likelihood::loss::Loss;
 use crate::fit::likelihood::noise::Likelihood;
 use crate::fit::likelihood::reweighting::robust_sigma;
 use crate::fit::likelihood::scale::{OUTLIER, chi_square_tail, finite};
@@ -15,6 +16,8 @@ const NOTICEABLE: f64 = 1.1;
 /// A robust loss whose scale is below this share of the noise leaves too few residuals inside it to
 /// estimate its curvature from.
 const LEAST_SCALE: f64 = 0.3;
+/// With fewer rows than this for each parameter, Cauchy's 95% intervals cover only 90% to 92%.
+const CAUCHY_ROWS: f64 = 5.0;
 
 /// For the constant that is best under a robust loss.
 const REWEIGHTINGS: usize = 10;
@@ -82,6 +85,12 @@ pub(crate) fn test_noise(weighting: &Weighting, dispersion: Dispersion, solved: 
             if scale < LEAST_SCALE * spread {
                 return solved.warnings.push(Warning::SmallScale(spread));
             }
+            let is_short =
+                (fit.rows_used as f64) < CAUCHY_ROWS * rank && fit.robust_freedom.is_some();
+            solved.warnings.extend(
+                (is_short && matches!(fit.loss, Loss::Cauchy(_)))
+                    .then_some(Warning::TooFewForCauchy),
+            );
             let inliers = residuals.filter(|it| it.abs() <= OUTLIER.max(scale));
             let priors =
                 (weighting.prior_loss(&fit.values(), &mut []), freedom - fit.rows_used as f64);
