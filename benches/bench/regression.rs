@@ -22,7 +22,8 @@ const LOGISTIC_START: [(&str, f64); 4] = [("d", 100.0), ("a", 5.0), ("c", 1.0), 
 const ODR_ROWS: u32 = 100_000;
 
 fn coverage() -> Result<()> {
-    let seeds = 0..DRAWS;
+    // The checks of the intervals were tuned on the seeds before these.
+    let seeds = DRAWS..2 * DRAWS;
     let cells = QUANTITIES.iter().chain(&["warned"]).map(|name| format!("{name:>10}"));
     println!(
         "{:16}{}   (% of {DRAWS} draws; * is outside 93 to 97)",
