@@ -77,7 +77,7 @@ pub(crate) fn check_linearity(
     }
     let refits = fit.parameters.iter().filter(|it| it.std_error.is_some()).count() <= MOST_REFITTED;
     let mut is_doubted = vec![false; point.len()];
-    for k in 0..point.len() {
+    for (k, is_doubted) in is_doubted.iter_mut().enumerate() {
         let (Some(error), Some(quantile)) = (fit.parameters[k].std_error, fit.quantile_of(k))
         else {
             continue;
@@ -94,7 +94,7 @@ pub(crate) fn check_linearity(
                 .collect();
             let is_on_bound = |j: usize| moved[j] != point[j] && task.range(j).contains(&moved[j]);
             if !is_checked
-                || is_doubted[k]
+                || *is_doubted
                 || task.is_overdue()
                 || (0..point.len()).any(|j| (j == k || !refits) && is_on_bound(j))
             {
@@ -102,7 +102,7 @@ pub(crate) fn check_linearity(
             }
             let ratio = (function.loss(&moved, task)? - fit.report.loss) / (errors * errors * rise);
             if !refits {
-                is_doubted[k] = !(TOLERATED_RISE.recip()..TOLERATED_RISE).contains(&ratio);
+                *is_doubted = !(TOLERATED_RISE.recip()..TOLERATED_RISE).contains(&ratio);
                 continue;
             }
             let mut excess = ratio.sqrt() - 1.0;
@@ -115,7 +115,7 @@ pub(crate) fn check_linearity(
                 excess = profile.visit(far.distance, &near, &far, CHECK_EVALUATIONS).excess;
             }
             shortfall -= excess;
-            is_doubted[k] =
+            *is_doubted =
                 excess.abs() > TOLERATED_EXCESS || (side > 0.0 && shortfall > TOLERATED_SHORTFALL);
         }
     }

@@ -22,7 +22,8 @@ const DEEPEST: usize = 200;
 /// Each further one takes fifty times as long.
 const MOST_NESTED_INTEGRALS: usize = 3;
 
-type Sides<'a> = (&'a str, Option<&'a Postfix>, Id);
+/// Each observation's label, left side and right side, and each definition with its name.
+type Statements<'a> = (Vec<(&'a str, Option<&'a Postfix>, Id)>, Vec<(&'a String, Id)>);
 
 pub(crate) struct Binder<'a> {
     pub model: &'a Model,
@@ -256,8 +257,7 @@ impl<'a> Binder<'a> {
         Ok(self.core.groups.len() - 1)
     }
 
-    /// Returns each observation's label, left side and right side, and each definition with its name.
-    pub fn build_statements(&mut self) -> Result<(Vec<Sides<'a>>, Vec<(&'a String, Id)>), Error> {
+    pub fn build_statements(&mut self) -> Result<Statements<'a>, Error> {
         let (mut sides, mut defined) = (Vec::new(), Vec::new());
         let integrands = self.model.integrands();
         // The right sides first, so that the parameters have the order in which they are written.

@@ -6,4 +6,6 @@ mod filtered;
 pub(crate) mod reader;
 mod run;
 
-pub(crate) use run::{DoseRow, Experiment, Knot, Run};
+pub(crate) use run::Experiment;
+#[cfg(feature = "dynamics")]
+pub(crate) use run::{DoseRow, Knot, Run};
