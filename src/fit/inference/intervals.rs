@@ -3,7 +3,8 @@
 //!
 //! Where several σ are estimated, each has a part `Vₖ` of that variance and `νₖ` degrees of freedom,
 //! and Student's t has `(Σ Vₖ)² / Σ (Vₖ² / νₖ)` of them (Satterthwaite 1946). Weights that are
-//! themselves estimated add `4 Σ θₖ (1 − θₖ) / νₖ` to the variance, where the `θₖ` are their shares (Meier 1953).
+//! themselves estimated add the share `4 Σ θₖ (1 − θₖ) / (νₖ − 2)` to the variance, where the `θₖ` are their
+//! shares. That is Meier's (1953) term, with the mean of `1 / s²` for few degrees of freedom.
 
 use nalgebra::DMatrix;
 use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
@@ -156,7 +157,8 @@ impl Fit {
             // The likeliest variance is too small by this factor.
             let unbiased = share * component.rows / component.freedom;
             rest -= share;
-            inflation += 4.0 * (share - product(&moved, &moved)).max(0.0) / component.freedom;
+            inflation += 4.0 * (share - product(&moved, &moved)).max(0.0)
+                / (component.freedom - 2.0).max(1.0);
             if observation.is_some_and(|it| component.observations.contains(&it)) {
                 own = [std_error * unbiased.sqrt(), component.freedom];
             } else {
