@@ -102,7 +102,7 @@ impl FitConfig {
         with_relative_noise(is_noise_relative: bool) = is_noise_relative;
         /// Measures the scale of a robust loss in standard deviations of the noise, which are estimated
         /// from the median absolute residual. `Loss::Huber(1.345)` and `Loss::Cauchy(2.385)` then suit
-        /// data in any unit, and [`Fit::loss`] has the scale that was used.
+        /// data in any unit, and [`Fit::loss`](super::Fit::loss) has the scale that was used.
         with_estimated_scale(is_scale_estimated: bool) = is_scale_estimated;
         /// The number of trials in each row of a model's data, for [`Loss::Binomial`]: a column, or an
         /// expression such as `1`.

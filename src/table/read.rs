@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::parsed::ParsedTable;
+#[cfg(feature = "workbook")]
 use super::records::Delimiter;
 use super::request::Request;
 use super::{body, header, text};

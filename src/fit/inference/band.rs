@@ -110,7 +110,7 @@ type Predicted = (f64, Option<Spread>);
 
 impl Fit {
     /// The band of `rows` predictions, from a closure like that of
-    /// [`fit_rows`](super::FitConfig::fit_rows). Any quantity derived from the parameters will do.
+    /// [`fit_rows`](crate::fit::FitConfig::fit_rows). Any quantity derived from the parameters will do.
     ///
     /// # Errors
     /// If the closure does not return `rows` values.
@@ -123,7 +123,7 @@ impl Fit {
         self.band_of(&mut RowResiduals::new(&mut predict, rows, device)?, f64::EPSILON)
     }
 
-    /// The band of the predictions of a module that [`fit`](super::FitConfig::fit) fitted.
+    /// The band of the predictions of a module that [`fit`](crate::fit::FitConfig::fit) fitted.
     ///
     /// # Errors
     /// If the module's trainable parameters are not those of the fit.

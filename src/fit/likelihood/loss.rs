@@ -13,12 +13,12 @@ pub enum Loss {
     /// `c² ln(1 + r²/c²)`, which all but ignores far outliers. A usual scale is 2.385 times the noise.
     Cauchy(f64),
     /// The deviance of counts, empty bins included. It takes no σ, and with a closure it needs the
-    /// [observations](super::FitConfig::with_observations) and residuals that are `mean − count`.
+    /// [observations](crate::fit::FitConfig::with_observations) and residuals that are `mean − count`.
     Poisson,
-    /// The deviance of successes in some [trials](super::FitConfig::with_trials), for a model of
+    /// The deviance of successes in some [trials](crate::fit::FitConfig::with_trials), for a model of
     /// their expected number.
     Binomial,
-    /// Twice a negative log-likelihood, as [`fit_likelihood`](super::FitConfig::fit_likelihood)
+    /// Twice a negative log-likelihood, as [`fit_likelihood`](crate::fit::FitConfig::fit_likelihood)
     /// reports it. It is no setting.
     Likelihood,
 }
