@@ -16,13 +16,14 @@ use crate::fit::solve::problem::{FitProblem, Linearize};
 use crate::roots::narrow;
 use crate::solver::active_set::BoxLimits;
 
-/// An interval holds if the root of the rise in the profile at each end is within the first share of what
-/// it assumes, and the two fall short by no more than the second. A level of 95% then covers about 93% or more.
-const TOLERATED_EXCESS: f64 = 0.2;
-const TOLERATED_SHORTFALL: f64 = 0.1;
-/// No interval is checked unless one reaches beyond this share of its value.
-const WIDE: f64 = 0.2;
-/// The check fits the other parameters, for so many evaluations, if there are at most so many.
+/// For squares, and for other losses. An interval is checked if it reaches beyond the share `WIDE` of its
+/// value. It holds if the root of the rise in the profile at each end is within `TOLERATED_EXCESS` of what it
+/// assumes, and the two fall short by no more than half of that. Under squares the errors of the two ends
+/// mostly cancel, and the coverage stays near its level.
+const WIDE: [f64; 2] = [0.6, 0.2];
+const TOLERATED_EXCESS: [f64; 2] = [0.4, 0.2];
+/// The check fits the other parameters, for so many evaluations, if there are at most so many and
+/// no equations have to be solved.
 const CHECK_EVALUATIONS: usize = 10;
 const MOST_REFITTED: usize = 12;
 /// Without that, it only doubts an error that exceeds its value, and a rise that is off by this factor.
@@ -72,10 +73,13 @@ pub(crate) fn check_linearity(
     };
     // A likelihood may have any shape, so all its errors are checked.
     let is_any_shape = fit.loss == Loss::Likelihood;
-    if !fit.converged || !(is_any_shape || (0..point.len()).any(|k| exceeds(k, WIDE))) {
+    let [wide, tolerance] =
+        [WIDE, TOLERATED_EXCESS].map(|it| it[usize::from(fit.loss != Loss::Squares)]);
+    if !fit.converged || !(is_any_shape || (0..point.len()).any(|k| exceeds(k, wide))) {
         return Ok(());
     }
-    let refits = fit.parameters.iter().filter(|it| it.std_error.is_some()).count() <= MOST_REFITTED;
+    let refits = task.inexact.is_none()
+        && fit.parameters.iter().filter(|it| it.std_error.is_some()).count() <= MOST_REFITTED;
     let mut is_doubted = vec![false; point.len()];
     for (k, is_doubted) in is_doubted.iter_mut().enumerate() {
         let (Some(error), Some(quantile)) = (fit.parameters[k].std_error, fit.quantile_of(k))
@@ -83,7 +87,7 @@ pub(crate) fn check_linearity(
             continue;
         };
         let is_checked = match refits {
-            true => task.inexact.is_none() || exceeds(k, WIDE),
+            true => fit.loss != Loss::Squares || exceeds(k, wide),
             false => is_any_shape || exceeds(k, quantile),
         };
         let (errors, along) = (if refits { quantile } else { 1.0 }, fit.one_error_along(k));
@@ -106,7 +110,7 @@ pub(crate) fn check_linearity(
                 continue;
             }
             let mut excess = ratio.sqrt() - 1.0;
-            if excess.is_nan() || excess.abs() > 0.5 * TOLERATED_SHORTFALL {
+            if excess.is_nan() || excess.abs() > 0.25 * tolerance {
                 let mut profile =
                     Profile::new(task, function, fit, k, side, errors * errors * rise);
                 let point =
@@ -115,8 +119,7 @@ pub(crate) fn check_linearity(
                 excess = profile.visit(far.distance, &near, &far, CHECK_EVALUATIONS).excess;
             }
             shortfall -= excess;
-            *is_doubted =
-                excess.abs() > TOLERATED_EXCESS || (side > 0.0 && shortfall > TOLERATED_SHORTFALL);
+            *is_doubted = excess.abs() > tolerance || (side > 0.0 && shortfall > 0.5 * tolerance);
         }
     }
     solved.warnings.extend(Warning::of(fit, Concern::Nonlinear, |k, _| is_doubted[k]));
