@@ -23,7 +23,7 @@ const ODR_ROWS: u32 = 100_000;
 
 fn coverage() -> Result<()> {
     // The checks of the intervals were tuned on the seeds before these.
-    let seeds = DRAWS..2 * DRAWS;
+    let seeds = 2 * DRAWS..3 * DRAWS;
     let cells = QUANTITIES.iter().chain(&["warned"]).map(|name| format!("{name:>10}"));
     println!(
         "{:16}{}   (% of {DRAWS} draws; * is outside 93 to 97)",
