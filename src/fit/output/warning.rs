@@ -113,7 +113,7 @@ impl Warning {
             }
             Self::UndefinedSigma(text, count) => format!("σ = {text} is not a number for {count} of the values, and leaving those out may bias the fit: change {sigma} so that all have one"),
             Self::UnsettledWeights => "the weights did not settle: give σ, or the scale of the loss, as numbers".into(),
-            Self::TooFewForCauchy => "with so few rows Cauchy's loss can take good readings for outliers, so the intervals are too narrow: those of Huber's loss hold".into(),
+            Self::TooFewForCauchy => "with so few rows Cauchy's loss can take good readings for outliers, so the intervals are too narrow: those of Huber's loss hold better".into(),
 Self::ProfilesCutShort => "the time budget ran out, so some profile intervals are left out".into(),
             Self::BetterFit(loss) => format!("a profile passed through a better fit than this one, with a loss of {loss:.6e}: start elsewhere"),
             Self::EulersNumber => "e is fitted as a parameter: for a power of Euler's number, write exp(…)".into(),
