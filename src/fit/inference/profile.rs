@@ -90,6 +90,9 @@ pub(crate) fn check_linearity(
             true => fit.loss != Loss::Squares || exceeds(k, wide),
             false => is_any_shape || exceeds(k, quantile),
         };
+        if !is_checked {
+            continue;
+        }
         let (errors, along) = (if refits { quantile } else { 1.0 }, fit.one_error_along(k));
         let mut shortfall = 0.0;
         for side in [-1.0, 1.0] {
@@ -97,8 +100,7 @@ pub(crate) fn check_linearity(
                 .map(|j| task.clamp(j, point[j] + side * errors * along[j]))
                 .collect();
             let is_on_bound = |j: usize| moved[j] != point[j] && task.range(j).contains(&moved[j]);
-            if !is_checked
-                || *is_doubted
+            if *is_doubted
                 || task.is_overdue()
                 || (0..point.len()).any(|j| (j == k || !refits) && is_on_bound(j))
             {
