@@ -6,8 +6,6 @@
 #![allow(deprecated)]
 
 mod by_hand;
-#[path = "../../examples/atomic_cluster/model.rs"]
-mod cluster;
 mod coverage;
 mod cutest;
 #[cfg(feature = "wgpu")]
@@ -20,15 +18,13 @@ mod heap;
 mod heat;
 mod jets;
 mod kinetics;
-mod larger;
 mod long;
-mod networks;
+mod model;
 #[allow(dead_code)]
 mod nist;
 mod overhead;
 mod peers;
 mod pipe;
-mod problems;
 mod race;
 mod regression;
 mod starts;
@@ -46,7 +42,7 @@ fn geometric_mean(values: impl IntoIterator<Item = f64>) -> f64 {
 fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
+    values[values.len() / 2].midpoint(values[(values.len() - 1) / 2])
 }
 
 type Part = (&'static str, fn() -> Result<()>);
@@ -62,7 +58,7 @@ fn main() -> Result<()> {
         std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let filters = arguments.get(1..).unwrap_or_default();
     match arguments.first().map_or("race", String::as_str) {
-        "race" => race::run(filters),
+        "race" => race::run(filters)?,
         "jets" => jets::run(filters)?,
         "long" => long::run(filters)?,
         "overhead" => overhead::run(filters),

@@ -10,7 +10,7 @@ use burn::tensor::{DType, Device};
 use burn_ncg::{ConjugateGradientConfig, LongMemory, Stop};
 
 use crate::geometric_mean;
-use crate::networks::Setting;
+use crate::model::Setting;
 use crate::support::chart::{self, Chart};
 use problems::{LongProblem, PROBLEMS};
 use runs::Run;

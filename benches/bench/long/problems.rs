@@ -6,8 +6,7 @@ use burn::tensor::Tensor;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::by_hand::{ByHand, by_hand};
-use crate::networks::Setting;
-use crate::problems::Model;
+use crate::model::{Model, Setting};
 use crate::support::datasets::{Data, standardized};
 use crate::support::network::Network;
 use crate::support::point::{point, tensor};

@@ -10,8 +10,8 @@ use burn_ncg::{ConjugateGradientConfig, Stop};
 
 use super::dense_peer;
 use super::problems::{LongProblem, Loss};
+use crate::model::Model;
 use crate::peers::burn_lbfgs;
-use crate::problems::Model;
 use crate::support::point::{numbers, tensor, with_gradients};
 
 pub const EVALUATIONS: usize = 3000;

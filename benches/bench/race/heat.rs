@@ -1,28 +1,32 @@
-//! One start of one problem, run by every optimizer to the same loss.
+//! One problem, run by each optimizer to the same loss.
 
 use std::time::Instant;
 
 use burn::optim::GradientsParams;
 use burn::tensor::DType;
-use burn_ncg::{ConjugateGradientConfig, Method};
+use burn_ncg::{ConjugateGradientConfig, LongMemory};
 
+use super::draw::Problem;
 use crate::heap::Watermark;
+use crate::model::Model;
 use crate::peers::burn_lbfgs;
-use crate::problems::{Model, Problem};
 use crate::support::point::with_gradients;
 
 /// A run that takes this many times the evaluations that set the target has failed.
 const PATIENCE: usize = 5;
 
 /// Runs are repeated, and the fastest kept, up to five times or this many seconds.
-const REPEAT_SECONDS: f64 = 0.6;
+const REPEAT_SECONDS: f64 = 0.3;
 
 /// A looser target, as a share of the loss, which a neighbouring local minimum meets too.
 const NEARLY: f64 = 0.01;
 
+/// Beside `LongMemory::Never`, a problem gets this multiple of its budget, so that the run is long.
+const LONGER: usize = 6;
+
 #[derive(Clone, Copy)]
 enum Racer {
-    Ours(Method),
+    Ours(LongMemory),
     Lbfgs(usize),
 }
 
@@ -43,16 +47,15 @@ impl Mark {
     }
 }
 
-/// Where each optimizer first reached the target, if it did.
+/// Where the default and its peer first reached the target.
 pub struct Heat {
-    pub ours: Option<Mark>,
-    /// That, or the charge for a miss.
-    pub charged: Mark,
+    /// Or the charge for a miss.
+    pub ours: Mark,
+    pub has_missed: bool,
+    /// The peer gets its better setting for each measure apart.
+    pub peer: Mark,
     /// Our evaluations over the peer's, to [`NEARLY`] above the target.
     pub nearly: f64,
-    /// At history 100 and 10.
-    pub lbfgs: [Option<Mark>; 2],
-    pub powell: Option<Mark>,
 }
 
 /// Steps until the target is met, the evaluations run out, a step no longer lowers the loss, or
@@ -65,12 +68,12 @@ fn trace(
     rival: Option<Mark>,
 ) -> Vec<Mark> {
     let mut marks: Vec<Mark> = Vec::with_capacity(2 * most_evaluations + 1000);
-    let (method, history) = match racer {
-        Racer::Ours(method) => (method, 1),
-        Racer::Lbfgs(history) => (Method::default(), history),
+    let (long_memory, history) = match racer {
+        Racer::Ours(long_memory) => (long_memory, 1),
+        Racer::Lbfgs(history) => (LongMemory::Auto, history),
     };
     let (mut ours, mut theirs) =
-        (ConjugateGradientConfig::new().with_method(method).init(), burn_lbfgs(history));
+        (ConjugateGradientConfig::new().with_long_memory(long_memory).init(), burn_lbfgs(history));
     let (watermark, began) = (Watermark::new(), Instant::now());
     let (mut model, mut last_loss, mut idle_steps) = (problem.start.clone(), f64::INFINITY, 0);
     let is_beaten = |marks: &[Mark]| {
@@ -110,50 +113,55 @@ fn at_target(marks: &[Mark], target: f64) -> Option<Mark> {
 }
 
 impl Heat {
-    /// L-BFGS sets the target within `budget`. A heat that `is_one_of_many` is timed once, since the
-    /// median evens out the times, and runs history 10 only while it can still be the better one.
-    pub fn run(
+    /// Beside Burn's L-BFGS with 100 pairs and with 10.
+    pub fn beside_lbfgs(problem: &Problem, dtype: DType) -> Self {
+        Self::run(problem, problem.budget, dtype, Racer::Lbfgs(100), Some(Racer::Lbfgs(10)))
+    }
+
+    pub fn beside_short_memory(problem: &Problem, dtype: DType) -> Self {
+        Self::run(problem, LONGER * problem.budget, dtype, Racer::Ours(LongMemory::Never), None)
+    }
+
+    /// `leader` sets the target within `budget`, and `other` runs only while it can still be the better peer.
+    fn run(
         problem: &Problem,
         budget: usize,
         dtype: DType,
-        is_one_of_many: bool,
-        with_powell: bool,
+        leader: Racer,
+        other: Option<Racer>,
     ) -> Self {
-        let reference = trace(problem, Racer::Lbfgs(100), f64::NEG_INFINITY, budget, None);
+        let reference = trace(problem, leader, f64::NEG_INFINITY, budget, None);
         let lowest = reference.iter().map(|mark| mark.loss).fold(f64::INFINITY, f64::min);
         let target =
             lowest + (reference[0].loss - lowest) * if dtype == DType::F64 { 1e-6 } else { 1e-5 };
         let arrival = |racer, first: &[Mark]| {
             let mut best = at_target(first, target)?;
-            let repeats =
-                if is_one_of_many { 0 } else { 4.min((REPEAT_SECONDS / best.seconds) as usize) };
-            for _ in 0..repeats {
+            for _ in 0..4.min((REPEAT_SECONDS / best.seconds) as usize) {
                 best.seconds = at_target(&trace(problem, racer, target, first.len(), None), target)
                     .map_or(best.seconds, |again| again.seconds.min(best.seconds));
             }
             Some(best)
         };
         let chase = |racer, rival| trace(problem, racer, target, PATIENCE * budget, rival);
-        let (default, powell) = (Racer::Ours(Method::default()), Racer::Ours(Method::BealePowell));
-        let deep = arrival(Racer::Lbfgs(100), &reference);
-        let (own, shallow) =
-            (chase(default, None), chase(Racer::Lbfgs(10), deep.filter(|_| is_one_of_many)));
+        let mut peer = arrival(leader, &reference).unwrap_or(reference[0]);
+        let default = Racer::Ours(LongMemory::Auto);
+        let (own, second) =
+            (chase(default, None), other.map_or(Vec::new(), |other| chase(other, Some(peer))));
+        if let Some(second) = other.and_then(|other| arrival(other, &second)) {
+            peer.evaluations = peer.evaluations.min(second.evaluations);
+            peer.seconds = peer.seconds.min(second.seconds);
+            peer.megabytes = peer.megabytes.min(second.megabytes);
+        }
         let (ours, missed) =
             (arrival(default, &own), own[own.len() - 1].stretched(PATIENCE * budget));
-        let [own_count, deep_count, shallow_count] = [&own, &reference, &shallow].map(|marks| {
+        let [own, leader, other] = [&own, &reference, &second].map(|marks| {
             at_target(marks, target + NEARLY * target.abs()).unwrap_or(missed).evaluations
         });
         Self {
-            ours,
-            charged: ours.unwrap_or(missed),
-            nearly: own_count / deep_count.min(shallow_count),
-            lbfgs: [deep, arrival(Racer::Lbfgs(10), &shallow)],
-            powell: with_powell.then(|| at_target(&chase(powell, None), target)).flatten(),
+            ours: ours.unwrap_or(missed),
+            has_missed: ours.is_none(),
+            peer,
+            nearly: own / leader.min(other),
         }
-    }
-
-    /// The peer gets its better history for each measure apart.
-    pub fn peer(&self, measure: fn(&Mark) -> f64) -> f64 {
-        self.lbfgs.iter().flatten().map(measure).fold(f64::INFINITY, f64::min)
     }
 }

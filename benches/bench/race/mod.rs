@@ -1,188 +1,176 @@
-//! The default method against Burn's L-BFGS, to the same loss.
+//! The default method on problems drawn from seeded families: beside Burn's L-BFGS, beside its own
+//! `LongMemory::Never` (the word `memory`), or to its end (`endings`).
 
+mod draw;
+mod endings;
+mod families;
 mod heat;
 
+use std::ops::Range;
+
+use anyhow::{Context, Result, ensure};
 use burn::module::Module;
 use burn::tensor::{DType, Device};
 
-use crate::larger::LARGER;
-use crate::networks::{Entry, NETWORKS, Setting};
-use crate::problems::{PROBLEMS, Problem};
+use crate::model::Setting;
 use crate::{geometric_mean, median};
-use heat::{Heat, Mark};
+use draw::{Draw, Problem};
+use endings::Ending;
+use families::{FAMILIES, Family};
+use heat::Heat;
 
-/// Starts of each small network, and of each larger problem.
-const SEEDS: u64 = 15;
-const LARGER_SEEDS: u64 = 3;
+/// The defaults may be tuned on the first seeds alone. The docs quote the second.
+const TUNING_SEEDS: Range<u64> = 0..30;
+const FRESH_SEEDS: Range<u64> = 1000..1030;
 
-/// `Method::BealePowell` runs from the first few only, and on no larger problem, since it takes the longest by far.
-const POWELL_SEEDS: u64 = 3;
+/// The long runs of `memory` and `endings` take this many of them.
+const LONG_SEEDS: u64 = 10;
 
-/// A row is marked as a loss if it is slower, or needs more than this multiple of the peer's evaluations.
-const TOLERATED_EVALUATIONS: f64 = 1.1;
+/// A problem is among the larger ones from this many parameters on.
+const LARGER: usize = 10_000;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Group {
-    Other,
-    Network,
-    Larger,
-}
-
-struct Entrant {
-    name: &'static str,
-    budget: usize,
-    group: Group,
-    is_held_out: bool,
-    build: Box<dyn Fn(&Setting<'_>) -> Problem>,
-}
-
-/// The medians over the starts of one problem.
 struct Row {
-    group: Group,
-    is_held_out: bool,
-    speed: f64,
-    evaluations: f64,
-    nearly: f64,
+    family: &'static Family,
+    size: usize,
+    heat: Heat,
 }
 
-fn entrants() -> impl Iterator<Item = Entrant> {
-    let others = PROBLEMS.into_iter().map(|(name, budget, build)| Entrant {
-        name,
-        budget,
-        group: Group::Other,
-        is_held_out: false,
-        build: Box::new(move |setting| build(setting.device, setting.dtype)),
-    });
-    let seeded = |entries: &'static [Entry], group| {
-        entries.iter().enumerate().map(move |(index, &(name, budget, build))| Entrant {
-            name,
-            budget,
-            group,
-            is_held_out: index % 3 == 2,
-            build: Box::new(build),
-        })
-    };
-    others.chain(seeded(&NETWORKS, Group::Network)).chain(seeded(&LARGER, Group::Larger))
+impl Row {
+    fn speed(&self) -> f64 {
+        self.heat.peer.seconds / self.heat.ours.seconds
+    }
+
+    fn evaluations(&self) -> f64 {
+        self.heat.ours.evaluations / self.heat.peer.evaluations
+    }
 }
 
-fn measured(mark: Option<Mark>, measure: fn(&Mark) -> f64) -> f64 {
-    mark.as_ref().map_or(f64::INFINITY, measure)
+/// The geometric mean of the least tenth of `values`.
+fn least_tenth(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    geometric_mean(values[..values.len().div_ceil(10)].iter().copied())
 }
 
-/// Races one problem, and prints its line.
-fn race(entrant: &Entrant, device: &Device, dtype: DType) -> Row {
-    let (seeds, powell_seeds) = match entrant.group {
-        Group::Other => (1, 1),
-        Group::Network => (SEEDS, POWELL_SEEDS),
-        Group::Larger => (LARGER_SEEDS, 0),
-    };
-    let mut size = 0;
-    let heats: Vec<Heat> = (0..seeds)
-        .map(|seed| {
-            let problem = (entrant.build)(&Setting { device, dtype, seed });
-            size = problem.start.num_params();
-            Heat::run(&problem, entrant.budget, dtype, seeds > 1, seed < powell_seeds)
-        })
-        .collect();
-    let [count, time]: [fn(&Mark) -> f64; 2] = [|mark| mark.evaluations, |mark| mark.seconds];
-    let cell = |pick: &dyn Fn(&Heat) -> Option<Mark>| {
-        let [evaluations, seconds, megabytes] = [count, time, |mark| mark.megabytes]
-            .map(|measure| median(heats.iter().map(|heat| measured(pick(heat), measure))));
-        if evaluations.is_finite() {
-            format!("{evaluations:7}{:9.1}{megabytes:8.2}", 1e3 * seconds)
-        } else {
-            format!("{:>24}", "-")
-        }
-    };
-    let over_peer = |heat: &Heat, mark, measure| measured(mark, measure) / heat.peer(measure);
-    let row = Row {
-        group: entrant.group,
-        is_held_out: entrant.is_held_out,
-        nearly: median(heats.iter().map(|heat| heat.nearly)),
-        speed: median(heats.iter().map(|heat| over_peer(heat, Some(heat.charged), time))).recip(),
-        evaluations: median(heats.iter().map(|heat| over_peer(heat, Some(heat.charged), count))),
-    };
-    let powell = match &heats[..powell_seeds as usize] {
-        [] => String::new(),
-        heats => {
-            format!("{:.2}", median(heats.iter().map(|heat| over_peer(heat, heat.powell, count))))
-        }
-    };
-    println!(
-        "{:25}{size:8}{}{}{}{:8.2}{:8.2}{:8.2}{powell:>8}{:>8}{}",
-        format!("{}{}", entrant.name, if entrant.is_held_out { "*" } else { "" }),
-        cell(&|heat| heat.ours),
-        cell(&|heat| heat.lbfgs[0]),
-        cell(&|heat| heat.lbfgs[1]),
-        row.speed,
-        row.evaluations,
-        row.nearly,
-        format!("{}/{seeds}", heats.iter().filter(|heat| heat.ours.is_none()).count()),
-        if row.speed < 1.0 || row.evaluations > TOLERATED_EVALUATIONS { "  LOSS" } else { "" }
-    );
-    row
-}
-
-fn summarize(setup: &str, rows: &[Row]) {
-    type Part = (&'static str, fn(&Row) -> bool);
-    let parts: [Part; 6] = [
-        ("small networks, held out (*)", |row| row.group == Group::Network && row.is_held_out),
-        ("all small networks", |row| row.group == Group::Network),
-        ("larger problems, held out (*)", |row| row.group == Group::Larger && row.is_held_out),
-        ("all larger problems", |row| row.group == Group::Larger),
-        ("all held out (*)", |row| row.is_held_out),
-        ("the whole race", |_| true),
+fn summarize(name: &str, rows: &[Row], includes: impl Fn(&Row) -> bool) {
+    let rows = || rows.iter().filter(|row| includes(row));
+    if rows().count() == 0 {
+        return;
+    }
+    let (speeds, counts) = (|| rows().map(Row::speed), || rows().map(Row::evaluations));
+    let figures = [
+        geometric_mean(speeds()),
+        median(speeds()),
+        least_tenth(speeds()),
+        geometric_mean(counts()),
+        median(counts()),
+        least_tenth(counts().map(f64::recip)).recip(),
+        geometric_mean(rows().map(|row| row.heat.nearly)),
     ];
-    for (part, includes) in parts {
-        let rows = || rows.iter().filter(|row| includes(row));
-        if rows().count() > 0 {
-            println!(
-                "{setup}, {part}: {:.2} times as fast with {:.2} times the evaluations ({:.2} to 1%; geometric means of {}), {:.2} at worst",
-                geometric_mean(rows().map(|row| row.speed)),
-                geometric_mean(rows().map(|row| row.evaluations)),
-                geometric_mean(rows().map(|row| row.nearly)),
-                rows().count(),
-                rows().map(|row| row.speed).fold(f64::INFINITY, f64::min),
-            );
-        }
+    let figures = figures.map(|figure| format!("{figure:8.2}")).concat();
+    let missed = rows().filter(|row| row.heat.has_missed).count();
+    println!("{name:20}{:6}{figures}{missed:8}", rows().count());
+}
+
+type Entrant = (&'static Family, u64, Problem);
+
+fn describe((family, seed, problem): &Entrant) -> String {
+    format!("{:19}{seed:5} {:56}{:8}", family.name, problem.label, problem.start.num_params())
+}
+
+fn race(entrants: impl Iterator<Item = Entrant>, run: impl Fn(&Problem) -> Heat) {
+    println!("{:89}{:>24}{:>24}{:>8}", "", "ours: evals, ms, MB", "the peer's", "speed");
+    let row = |entrant: Entrant| {
+        let row =
+            Row { family: entrant.0, size: entrant.2.start.num_params(), heat: run(&entrant.2) };
+        let marks = [row.heat.ours, row.heat.peer].map(|mark| {
+            format!("{:7}{:9.1}{:8.2}", mark.evaluations, 1e3 * mark.seconds, mark.megabytes)
+        });
+        let remark = match () {
+            () if row.heat.has_missed => "  MISSED",
+            () if row.speed() < 1.0 => "  LOSS",
+            () => "",
+        };
+        println!("{}{}{:8.2}{remark}", describe(&entrant), marks.concat(), row.speed());
+        row
+    };
+    let rows: Vec<Row> = entrants.map(row).collect();
+    println!("\n{:26}{:>24}{:>24}", "", "times as fast", "evaluations over its");
+    let columns = ["mean", "median", "worst", "mean", "median", "worst", "to 1%", "missed"];
+    println!("{:20}{:>6}{}", "", "draws", columns.map(|name| format!("{name:>8}")).concat());
+    for family in &FAMILIES {
+        summarize(family.name, &rows, |row| row.family.name == family.name);
+    }
+    summarize("small networks", &rows, |row| row.family.is_network && row.size < LARGER);
+    summarize("larger problems", &rows, |row| row.size >= LARGER);
+    summarize("all", &rows, |_| true);
+}
+
+fn endings(entrants: impl Iterator<Item = Entrant>, dtype: DType) {
+    let ending = |entrant: Entrant| {
+        let ending = Ending::run(&entrant.2, dtype);
+        let Ending { report, idle } = &ending;
+        println!(
+            "{}{:7} evaluations,{idle:6} after the last gain, {:.6e}, {:?}{}",
+            describe(&entrant),
+            report.evaluations,
+            report.loss,
+            report.stop,
+            if ending.is_too_late() { "  LATE" } else { "" }
+        );
+        ending
+    };
+    let mut endings: Vec<Ending> = entrants.map(ending).collect();
+    let (all, late) = (endings.len(), endings.iter().filter(|it| it.is_too_late()).count());
+    endings.retain(|it| it.report.converged() || it.report.stop.failed());
+    println!(
+        "\n{late} of {all} runs went on for too long, and {} ended by themselves",
+        endings.len()
+    );
+    if let Some(most) = endings.iter().map(|it| it.idle).max() {
+        let median = median(endings.iter().map(|it| it.idle as f64));
+        println!(
+            "those spent a median of {median} evaluations after their last gain, and at most {most}"
+        );
     }
 }
 
-/// Each filter must occur in a row's backend, type or name, or be `tuning`, `network` or `larger`.
-/// The larger problems run on flex alone.
-pub fn run(filters: &[String]) {
-    for (backend, device) in
-        [("flex", Device::flex().autodiff()), ("ndarray", Device::ndarray().autodiff())]
-    {
-        for dtype in [DType::F32, DType::F64] {
-            let setup = format!("{backend} {}", dtype.name());
-            let is_chosen = |entrant: &Entrant| {
-                let group = match entrant.group {
-                    Group::Other => "",
-                    Group::Network => "network",
-                    Group::Larger => "larger",
-                };
-                let tuning = if entrant.is_held_out { "" } else { "tuning" };
-                let tags = format!("{setup} {} {group} {tuning}", entrant.name);
-                (backend == "flex" || entrant.group != Group::Larger)
-                    && filters.iter().all(|filter| tags.contains(filter))
-            };
-            let chosen: Vec<Entrant> = entrants().filter(is_chosen).collect();
-            if chosen.is_empty() {
-                continue;
+/// Besides `memory` and `endings`, a word is a float type, `ndarray` in place of flex, `tuning` for
+/// those seeds, a range of seeds such as `40..50`, or a part of a family's name.
+pub fn run(words: &[String]) -> Result<()> {
+    const KNOWN: [&str; 7] = ["memory", "endings", "f32", "f64", "flex", "ndarray", "tuning"];
+    let has = |word: &str| words.iter().any(|it| it == word);
+    let mut seeds = if has("tuning") { TUNING_SEEDS } else { FRESH_SEEDS };
+    if has("memory") || has("endings") {
+        seeds.end = seeds.start + LONG_SEEDS;
+    }
+    let mut families: Vec<&'static Family> = FAMILIES.iter().collect();
+    for word in words.iter().filter(|word| !KNOWN.contains(&word.as_str())) {
+        match word.split_once("..") {
+            Some((first, end)) => {
+                let parse =
+                    |seed: &str| seed.parse().with_context(|| format!("{seed:?} is no seed"));
+                seeds = parse(first)?..parse(end)?;
             }
-            println!(
-                "\n{setup:33}{:>24}{:>24}{:>24}{:>24}{:>8}",
-                "burn-ncg", "L-BFGS 100", "L-BFGS 10", "over the better", "Powell"
-            );
-            let measures = format!("{:>7}{:>9}{:>8}", "evals", "ms", "MB").repeat(3);
-            println!(
-                "{:25}{:>8}{measures}{:>8}{:>8}{:>8}{:>8}{:>8}",
-                "problem", "n", "speed", "evals", "to 1%", "evals", "missed"
-            );
-            let rows: Vec<Row> =
-                chosen.iter().map(|entrant| race(entrant, &device, dtype)).collect();
-            summarize(&setup, &rows);
+            None => families.retain(|family| family.name.contains(word)),
+        }
+        ensure!(!families.is_empty(), "no family is called {word:?}");
+    }
+    let device = &if has("ndarray") { Device::ndarray() } else { Device::flex() }.autodiff();
+    for (dtype, other) in [(DType::F32, "f64"), (DType::F64, "f32")] {
+        if has(other) && !has(dtype.name()) {
+            continue;
+        }
+        println!("\n{}, seeds {seeds:?}", dtype.name());
+        let entrants = families.iter().flat_map(|&family| {
+            let draw = move |seed| (family.draw)(&mut Draw::new(Setting { device, dtype, seed }));
+            seeds.clone().map(move |seed| (family, seed, draw(seed)))
+        });
+        match () {
+            () if has("endings") => endings(entrants, dtype),
+            () if has("memory") => race(entrants, |it| Heat::beside_short_memory(it, dtype)),
+            () => race(entrants, |it| Heat::beside_lbfgs(it, dtype)),
         }
     }
+    Ok(())
 }
