@@ -19,6 +19,8 @@ pub(super) struct Components {
     pub value: Tensor<2>,
     /// One for each rule: none if it is 0, and one row if it is the same at every point.
     pub derivatives: Vec<Option<Tensor<2>>>,
+    /// Whether an exponential went into it.
+    pub may_overflow: bool,
 }
 
 fn require(holds: bool, message: impl FnOnce() -> String) -> Result<(), Error> {
@@ -54,7 +56,20 @@ impl Components {
             expanded(tensor, [rows, value.dims()[1]])
         };
         let derivatives = derivatives.into_iter().map(|derivative| derivative.map(widen)).collect();
-        Self { rules: self.rules.clone(), value, derivatives }
+        Self { rules: self.rules.clone(), value, derivatives, may_overflow: self.may_overflow }
+    }
+
+    /// The input of a function that is constant far from 0. There `0 · ∞` must not become NaN.
+    pub fn saturated(self) -> Self {
+        /// `exp(−FAR)` is 0 in f64.
+        const FAR: f64 = 1e3;
+        if !self.may_overflow {
+            return self;
+        }
+        let is_far = self.value.clone().abs().greater_scalar(FAR);
+        let derivatives = (0..self.derivatives.len())
+            .map(|index| Some(self.whole(index).mask_fill(is_far.clone(), 0.0)));
+        Self { may_overflow: false, ..self.with(self.value.clone().clamp(-FAR, FAR), derivatives) }
     }
 
     /// The result of an operation that is `linear` on the derivatives.
@@ -172,16 +187,19 @@ impl Components {
                 .any(|jet| jet.derivatives[index].is_some())
                 .then(|| joined(&|jet| jet.whole(index)))
         });
-        Ok(first.with(joined(&|jet| jet.value.clone()), derivatives))
+        let may_overflow = jets.iter().any(|jet| jet.may_overflow);
+        Ok(Self { may_overflow, ..first.with(joined(&|jet| jet.value.clone()), derivatives) })
     }
 
-    pub fn add(self, other: Self) -> Result<Self, Error> {
+    pub fn add(mut self, other: Self) -> Result<Self, Error> {
+        self.may_overflow |= other.may_overflow;
         self.check_operand(&other)?;
         let pairs = self.derivatives.iter().cloned().zip(other.derivatives);
         Ok(self.with(self.value.clone() + other.value, pairs.map(|(a, b)| sum([a, b]))))
     }
 
-    pub fn multiply(self, other: Self) -> Result<Self, Error> {
+    pub fn multiply(mut self, other: Self) -> Result<Self, Error> {
+        self.may_overflow |= other.may_overflow;
         self.check_operand(&other)?;
         let (a, b) = (Some(self.value.clone()), Some(other.value.clone()));
         let derivatives = self.rules.carried.iter().enumerate().map(|(index, rule)| {

@@ -56,6 +56,11 @@ impl Derivatives {
             Derivative::Partial(by) if by.len() == 1 => Some(unit(by[0])),
             _ => None,
         });
-        Ok(Components { derivatives: derivatives.collect(), rules: Arc::new(rules), value: points })
+        Ok(Components {
+            derivatives: derivatives.collect(),
+            rules: Arc::new(rules),
+            value: points,
+            may_overflow: false,
+        })
     }
 }

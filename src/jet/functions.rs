@@ -5,9 +5,10 @@
 
 use std::f64::consts::{FRAC_1_SQRT_2, TAU};
 
-use burn::tensor::Tensor;
+use burn::tensor::{DType, Tensor};
 
 use super::Jet;
+use super::components::Components;
 
 /// `value`, as a function of `z` with this `slope`. Both must be computed from a detached `z`. The backward
 /// pass is then one product, where Burn's own would evaluate the function again.
@@ -33,10 +34,23 @@ fn tanh(z: Tensor<2>, order: usize) -> Vec<Tensor<2>> {
     (0..=order).map(derivative).collect()
 }
 
-/// `σ(z) = ½ + ½ tanh(z / 2)`
+/// From `σ(z)` and `σ(−z)`, which keep their digits in both tails, unlike `½ + ½ tanh(z / 2)`.
 fn sigmoid(z: Tensor<2>, order: usize) -> Vec<Tensor<2>> {
-    let halved = tanh(z * 0.5, order).into_iter().zip(1..).map(|(tanh, k)| tanh * 0.5f64.powi(k));
-    halved.enumerate().map(|(k, term)| if k == 0 { term + 0.5 } else { term }).collect()
+    let fixed = z.clone().detach();
+    let [rising, falling] = [fixed.clone(), -fixed].map(|z| z.clamp_max(0.0).exp());
+    let sum = rising.clone() + falling.clone();
+    let (rising, falling) = (rising / sum.clone(), falling / sum);
+    let slope = rising.clone() * falling.clone();
+    let [s, c] = [with_slope(&z, rising, slope.clone()), with_slope(&z, falling, -slope)];
+    let (d, gap) = (s.clone() * c.clone(), c - s.clone());
+    let derivative = |k: usize| match k {
+        0 => s.clone(),
+        1 => d.clone(),
+        2 => d.clone() * gap.clone(),
+        3 => d.clone() * (d.clone() * -6.0 + 1.0),
+        _ => d.clone() * gap.clone() * (d.clone() * -12.0 + 1.0),
+    };
+    (0..=order).map(derivative).collect()
 }
 
 /// The standard normal distribution function.
@@ -98,7 +112,7 @@ fn powers(z: &Tensor<2>, exponent: f64, count: usize) -> impl Iterator<Item = Te
 impl Jet {
     /// The hyperbolic tangent.
     pub fn tanh(self) -> Self {
-        self.map(tanh)
+        self.saturated().map(tanh)
     }
 
     /// The sine.
@@ -111,9 +125,22 @@ impl Jet {
         self.map(|z, order| sine(&z, 1, order))
     }
 
-    /// The exponential.
+    /// The exponential. Where it overflows, `tanh` and `sigmoid` of it still give their limits.
     pub fn exp(self) -> Self {
-        self.map(|z, order| vec![z.exp(); order + 1])
+        let jet = self.map(|z, order| {
+            // The slope stays finite, so that a backward pass through a saturated function gives 0 and not NaN.
+            let largest = if z.dtype() == DType::F64 { f64::MAX } else { f32::MAX.into() };
+            let value = z.clone().detach().exp();
+            let slope = value.clone().clamp_max(largest);
+            let mut derivatives = vec![with_slope(&z, slope.clone(), slope.clone()); order + 1];
+            derivatives[0] = with_slope(&z, value, slope);
+            derivatives
+        });
+        jet.then(|jet| Ok(Components { may_overflow: true, ..jet }))
+    }
+
+    fn saturated(self) -> Self {
+        self.then(|jet| Ok(jet.saturated()))
     }
 
     /// The natural logarithm.
@@ -125,7 +152,7 @@ impl Jet {
 
     /// `1 / (1 + exp(−z))`
     pub fn sigmoid(self) -> Self {
-        self.map(sigmoid)
+        self.saturated().map(sigmoid)
     }
 
     /// `log(1 + exp(z))`

@@ -281,3 +281,27 @@ fn misuse_is_an_error_that_names_its_cause() {
         assert!(message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn tails_keep_their_digits_and_an_overflow_saturates() {
+    for setup in Setup::all() {
+        let at = |values: &[f64], function: fn(Jet) -> Jet| {
+            let shift = setup.point(&[0.0]);
+            let inputs =
+                Derivatives::new().partial([0, 0]).at(setup.tensor(values).unsqueeze_dim(1));
+            let jet = function(inputs + shift.val().unsqueeze::<2>());
+            let parts = [jet.value(), jet.partial([0]), jet.partial([0, 0])].map(Result::unwrap);
+            let (_, gradients) = with_gradients(&shift, Tensor::cat(parts.to_vec(), 0).sum());
+            (parts.map(numbers), numbers(gradients.get::<1>(shift.id).unwrap())[0])
+        };
+        for function in [|z: Jet| z.softplus().log(), |z: Jet| z.sigmoid().log()] {
+            let ([value, slope, _], gradient) = at(&[-18.0, -25.0], function);
+            assert_close(&[value, slope].concat(), &[-18.0, -25.0, 1.0, 1.0], 1e-5);
+            assert_close(&[gradient], &[2.0], 1e-4);
+        }
+        for function in [|z: Jet| z.exp().tanh(), |z: Jet| ((z * 2.0).exp() - 1.0).sigmoid()] {
+            let (parts, gradient) = at(&[30.0, 100.0, 1000.0], function);
+            assert_eq!((parts, gradient), ([[1.0; 3], [0.0; 3], [0.0; 3]].map(Vec::from), 0.0));
+        }
+    }
+}

@@ -15,9 +15,6 @@ const MOMENT_DECAY: f64 = 0.92;
 /// The same for the scores.
 const SCORE_DECAY: f64 = 0.8;
 
-/// The first choice stands for this many pairs, since one or two are no evidence either way.
-const WARM_UP_PAIRS: usize = 8;
-
 /// Networks score −1 to −3 with factors, and matrices of unrelated rows about −0.1. A candidate is taken
 /// below the first score of its pair, and kept below the second.
 const FACTOR_SCORES: [f64; 2] = [-0.3, -0.15];
@@ -131,14 +128,13 @@ impl Layer {
         }
     }
 
-    /// Scores the candidates on a pair, chooses one, and then learns from the pair. Returns the pair's
+    /// Scores the candidates on a pair, and then learns from the pair. Returns the pair's
     /// norms in the product of the sides as they were.
     pub fn update(
         &mut self,
         sketches: &Sketches,
         secant: &SecantPair,
         own: PartNorms,
-        is_forced: bool,
     ) -> PairNorms {
         let sketches = sketches.each_ref().map(|both| both.each_ref().map(Vec::as_slice));
         (self.pairs, self.weight) = (self.pairs + 1, MOMENT_DECAY * self.weight + 1.0);
@@ -150,11 +146,9 @@ impl Layer {
                 let plain = self.sides[0].trace(sketches[0][which]).max(f64::MIN_POSITIVE);
                 rows[which] * columns[which] / plain * secant.sizes[which].powi(2)
             });
-            self.choose(factored, own);
+            self.score(factored, own);
         }
-        if is_forced {
-            self.choice = LayerForm::Factored;
-        }
+
         let fresh = secant.sizes.map(|size| size / secant.curvature * size);
         self.units = [0, 1].map(|which| MOMENT_DECAY * self.units[which] + fresh[which]);
         let weights = [0, 1].map(|which| (fresh[which] / self.units[which]) as f32);
@@ -172,13 +166,13 @@ impl Layer {
         if new.is_nan() { score } else { score + weight * (new - score) }
     }
 
-    fn choose(&mut self, factored: PairNorms, own: PartNorms) {
+    fn score(&mut self, factored: PairNorms, own: PartNorms) {
         let over_scalar = |norms: PairNorms| norms[0] / own.plain[0] * (norms[1] / own.plain[1]);
         self.factor_score = self.averaged(self.factor_score, over_scalar(factored));
         self.diagonal_score = self.averaged(self.diagonal_score, over_scalar(own.diagonal));
-        if self.pairs <= WARM_UP_PAIRS {
-            return;
-        }
+    }
+
+    pub fn choose(&mut self) {
         let limit = |limits: [f64; 2], form: LayerForm| limits[usize::from(self.choice == form)];
         let factor_limit = limit(FACTOR_SCORES, LayerForm::Factored)
             .min(self.diagonal_score - MARGIN_OVER_DIAGONAL);

@@ -38,10 +38,17 @@ pub(crate) use plan::FactorPlan;
 pub use plan::Factors;
 use plan::LayerShape;
 
-/// After the first pairs, a matrix whose factors are not in use looks at one pair in this many, to see
-/// whether that changes.
+/// The first choice stands for this many pairs. A poor matrix does lasting harm in the first steps, and
+/// the scores confirm whichever made them.
+const FIRST_PAIRS: usize = 16;
+
+/// A matrix whose factors are not in use looks at one pair in this many, to see whether that changes.
 const UNUSED_STRIDE: usize = 4;
-const FIRST_PAIRS: usize = 12;
+const FIRST_STRIDE: usize = 1;
+
+/// Unless the factors already score below this on the second and third pairs.
+const EARLY_PAIR: usize = 2;
+const EARLY_SCORE: f64 = -0.3;
 
 /// The summed cubes of the dense sides from which their roots take longer than waking a thread.
 const PARALLEL_WORK: usize = 100_000;
@@ -64,18 +71,21 @@ pub(super) struct Kronecker {
 }
 
 impl Kronecker {
-    /// Starts anew unless it already follows `plan`. Only a run that `is_fresh` uses new factors before they have a score.
+    /// Starts anew unless it already follows `plan`. A run that `is_fresh` begins with one scalar, or on a
+    /// dense network with the factors. Any other keeps its diagonal.
     pub fn adopt_plan(&mut self, plan: &FactorPlan, is_fresh: bool) {
         // A run from a checkpoint keeps the kinds of factor that it has.
         let places = self.layers.iter().map(|layer| layer.shape.place());
         if !places.eq(plan.layer_shapes.iter().map(LayerShape::place)) {
-            let choice = if is_fresh { LayerForm::Factored } else { LayerForm::Diagonal };
+            let choice = match (is_fresh, plan.is_dense_network) {
+                (true, true) => LayerForm::Factored,
+                (true, false) => LayerForm::Scalar,
+                (false, _) => LayerForm::Diagonal,
+            };
             let layers = plan.layer_shapes.iter().map(|shape| Layer::new(*shape, choice)).collect();
             *self = Self { layers, ..Self::default() };
         }
-        for (layer, shape) in self.layers.iter_mut().zip(&plan.layer_shapes) {
-            layer.shape.is_kernel = shape.is_kernel;
-        }
+
         self.is_forced = plan.is_forced;
         let band = self.layers.iter().map(|layer| layer.shape.band()).max().unwrap_or(0);
         self.bands.iter_mut().for_each(|buffer| buffer.resize(band, 0.0));
@@ -104,10 +114,21 @@ impl Kronecker {
         Some(layers / rest).filter(|balance| balance.is_normal()).unwrap_or(1.0)
     }
 
+    /// That of the factors over all layers, weighted by size.
+    fn mean_score(&self) -> f64 {
+        let size = |layer: &Layer| layer.shape.range().len() as f64;
+        let sum: f64 = self.layers.iter().map(|layer| size(layer) * layer.factor_score).sum();
+        sum / self.layers.iter().map(size).sum::<f64>()
+    }
+
     /// Whether each layer looks at the next pair.
     fn takes_next_pair(&self) -> Vec<bool> {
-        let all =
-            self.is_forced || self.age < FIRST_PAIRS || self.age.is_multiple_of(UNUSED_STRIDE);
+        let all = self.is_forced
+            || self.age.is_multiple_of(if self.age < FIRST_PAIRS {
+                FIRST_STRIDE
+            } else {
+                UNUSED_STRIDE
+            });
         self.layers.iter().map(|layer| all || layer.choice == LayerForm::Factored).collect()
     }
 
@@ -131,9 +152,12 @@ impl Kronecker {
             None => secant.norms_over(vectors, range),
         };
         let was_active: Vec<usize> = self.active().map(|layer| layer.shape.start).collect();
+        if self.age == EARLY_PAIR && self.mean_score() < EARLY_SCORE {
+            self.layers.iter_mut().for_each(|layer| layer.choice = LayerForm::Factored);
+        }
         let takes_pair = self.takes_next_pair();
         self.refresh(&takes_pair);
-        let common = scale::common_scale(&self.layers);
+        let (common, is_early) = (scale::common_scale(&self.layers), self.age < FIRST_PAIRS);
 
         let (mut active, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
         for (layer, takes_pair) in self.layers.iter_mut().zip(takes_pair) {
@@ -143,13 +167,18 @@ impl Kronecker {
             if takes_pair {
                 let measured = measured.as_mut().and_then(Iterator::next);
                 let sketches = secant.sketches(vectors, layer, measured, &mut self.bands[0]);
-                let factored = layer.update(&sketches, secant, own, self.is_forced);
+                let factored = layer.update(&sketches, secant, own);
+                if self.is_forced {
+                    layer.choice = LayerForm::Factored;
+                } else if !is_early {
+                    layer.choose();
+                }
                 if layer.form() == LayerForm::Factored {
                     norms = factored;
                 }
             }
             if layer.form() != LayerForm::Diagonal {
-                layer.shrink_towards(common);
+                layer.shrink_towards(common, is_early);
                 let norms = [norms[0] * layer.scale(), norms[1] / layer.scale()];
                 add(&mut active, norms);
                 add(&mut rest, norms_over(vectors, covered..range.start).diagonal);

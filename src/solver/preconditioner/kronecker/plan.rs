@@ -50,14 +50,14 @@ pub(super) struct LayerShape {
     pub start: usize,
     /// Rows, then columns.
     pub sides: [SideShape; 2],
-    /// Whether it has more than two dimensions, as the filters of a convolution do.
-    pub is_kernel: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct FactorPlan {
     pub(super) layer_shapes: Vec<LayerShape>,
     pub(super) is_forced: bool,
+    /// Whether every matrix has a bias, as in a network of `Linear` layers.
+    pub(super) is_dense_network: bool,
 }
 
 impl SideShape {
@@ -121,16 +121,17 @@ impl FactorPlan {
         if factors == Factors::Never || (factors == Factors::Auto && is_pointless) {
             return Self::default();
         }
+        let is_dense_network = matrices.iter().all(|matrix| matrix.has_bias);
         let plans = CHOICES.into_iter().map(|(longest_dense, rank)| {
-            let shape = |&Matrix { start, lens, is_kernel }: &Matrix| {
+            let shape = |&Matrix { start, lens, is_kernel, .. }: &Matrix| {
                 let limits =
                     if is_kernel { LONGEST_DENSE_SIDES_OF_KERNEL } else { [usize::MAX; 2] };
                 let sides =
                     [0, 1].map(|k| SideShape::new(lens[k], (longest_dense.min(limits[k]), rank)));
-                LayerShape { start, sides, is_kernel }
+                LayerShape { start, sides }
             };
             let layer_shapes = matrices.iter().map(shape).collect();
-            Self { layer_shapes, is_forced: factors == Factors::Always }
+            Self { layer_shapes, is_forced: factors == Factors::Always, is_dense_network }
         });
         let is_affordable =
             |plan: &Self| budget.is_none_or(|all| plan.bytes() <= all / BUDGET_SHARE);
@@ -149,6 +150,7 @@ struct Matrix {
     start: usize,
     lens: [usize; 2],
     is_kernel: bool,
+    has_bias: bool,
 }
 
 /// Each tensor of two or more dimensions, as its first against the rest.
@@ -163,7 +165,7 @@ fn matrices(shapes: &[Vec<usize>]) -> Vec<Matrix> {
             let has_bias =
                 shape.len() == 2 && shapes.get(index + 1).is_some_and(|next| *next == [columns]);
             let lens = [rows + usize::from(has_bias), columns];
-            found.push(Matrix { start, lens, is_kernel: shape.len() > 2 });
+            found.push(Matrix { start, lens, is_kernel: shape.len() > 2, has_bias });
         }
         start += count;
     }

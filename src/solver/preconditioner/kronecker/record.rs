@@ -36,12 +36,7 @@ impl Kronecker {
             let damage = || Damage("the parts of a factor do not fit together".into());
             let sides = [rows.ok_or_else(damage)?, columns.ok_or_else(damage)?];
             Ok(Layer {
-                // The next call's plan says which are kernels.
-                shape: LayerShape {
-                    start: stored.start,
-                    sides: sides.each_ref().map(Side::shape),
-                    is_kernel: false,
-                },
+                shape: LayerShape { start: stored.start, sides: sides.each_ref().map(Side::shape) },
                 sides,
                 pairs: stored.pairs,
                 weight: stored.weight,

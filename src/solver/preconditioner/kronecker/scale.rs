@@ -28,10 +28,10 @@ impl Layer {
         }
     }
 
-    /// A kernel's gradient sums over all positions, which makes a small one seem far stiffer than it
-    /// is in most directions. So a kernel goes all the way to the common scale.
-    pub fn shrink_towards(&mut self, common: f64) {
-        let error = if self.shape.is_kernel { f64::MAX } else { ESTIMATE_ERROR };
+    /// A scalar that `is_early` goes all the way, so that the run begins as L-BFGS.
+    pub fn shrink_towards(&mut self, common: f64, is_early: bool) {
+        let error =
+            if is_early && self.choice == LayerForm::Scalar { f64::MAX } else { ESTIMATE_ERROR };
         self.shrinkage = (common / self.typical()).clamp(error.recip(), error);
     }
 
