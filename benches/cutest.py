@@ -1,8 +1,9 @@
-"""Serves the CUTEst unconstrained problems, as S2MPJ translates them, and runs the Python peers.
+"""Serves the CUTEst problems, as S2MPJ translates them, and runs the Python peers.
 
 One request a line on standard input, one answer a line on standard output:
-  list                    the names, sorted
+  list KIND               the sorted names of those with no constraints (u), or with bounds alone (b)
   load NAME               the start, or nothing if the problem is too slow
+  bounds                  the lower bounds, then the upper ones
   eval X...               the loss, then the gradient
   peer SOLVER BUDGET X... 1 if it claims convergence, the end point, then the loss of each evaluation
 """
@@ -68,14 +69,17 @@ def eval_compiled(source: str):
 
 
 def load(name: str):
-    """The problem, or None if it has too many terms to evaluate thousands of times."""
-    module = importlib.import_module(name)
-    if Path(module.__file__).stat().st_size > LARGEST_SOURCE:
+    """The problem, or None if it is unconstrained and has too many terms to evaluate thousands of times."""
+    module, has_bounds = importlib.import_module(name), name in names("b")
+    if not has_bounds and Path(module.__file__).stat().st_size > LARGEST_SOURCE:
         return None
     problem = getattr(module, name)()
-    if len(getattr(problem, "objgrps", ())) + len(getattr(problem, "elftype", ())) > MOST_TERMS:
+    if not has_bounds and len(getattr(problem, "objgrps", ())) + len(getattr(problem, "elftype", ())) > MOST_TERMS:
         return None
+    lower, upper = np.ravel(problem.xlower), np.ravel(problem.xupper)
+    problem.bounds = scipy.optimize.Bounds(lower, upper) if has_bounds else None
     start = np.asarray(problem.x0, dtype=float).ravel()
+    problem.start = start = np.clip(start, lower, upper) if has_bounds else start
     sys.modules["s2mpjlib"].eval = eval
     expected = evaluate(problem, start)
     sys.modules["s2mpjlib"].eval = eval_compiled
@@ -85,10 +89,11 @@ def load(name: str):
     return problem
 
 
-def names() -> list[str]:
+@functools.cache
+def names(kind: str) -> list[str]:
     with open(next(S2MPJ.glob("probinfo*.csv")), newline="") as table:
         rows = csv.DictReader(table)
-        return sorted(row["problem_name"] for row in rows if row["ptype"] == "u" and int(row["dim"]) <= 1000)
+        return sorted(row["problem_name"] for row in rows if row["ptype"] == kind and int(row["dim"]) <= 1000)
 
 
 def evaluate(problem, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -127,7 +132,7 @@ def run_peer(problem, solver: str, budget: int, start: np.ndarray) -> list[float
             options = {"gtol": GRADIENT_TOLERANCE, "maxiter": budget}
             if solver == "L-BFGS-B":
                 options.update(ftol=0.0, maxcor=100, maxls=50)
-            result = scipy.optimize.minimize(both, start, jac=True, method=solver, options=options)
+            result = scipy.optimize.minimize(both, start, jac=True, method=solver, bounds=problem.bounds, options=options)
         return [float(result.success), *result.x, *losses]
     except OutOfBudget:
         return [0.0, *start, *losses]
@@ -139,11 +144,13 @@ def serve() -> None:
     problem = None
     for line in sys.stdin:
         match line.split():
-            case ["list"]:
-                answer = names()
+            case ["list", kind]:
+                answer = names(kind)
             case ["load", name]:
                 problem = load(name)
-                answer = [] if problem is None else np.asarray(problem.x0, dtype=float).ravel()
+                answer = [] if problem is None else problem.start
+            case ["bounds"]:
+                answer = [] if problem.bounds is None else [*problem.bounds.lb, *problem.bounds.ub]
             case ["eval", *x]:
                 loss, gradient = evaluate(problem, np.array(x, dtype=float))
                 answer = [loss, *gradient]

@@ -1,8 +1,10 @@
-//! The default method and six peers on the CUTEst unconstrained problems.
+//! The default method and six peers on the CUTEst unconstrained problems, and beside L-BFGS-B on
+//! those with bounds.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use anyhow::Result;
+use burn_ncg::Bounds;
 
 use crate::geometric_mean;
 use crate::peers::{Claim, Recorder};
@@ -11,6 +13,8 @@ use crate::support::chart::{self, Chart};
 
 const SOLVERS: [&str; 7] =
     ["burn-ncg", "Burn L-BFGS", "argmin L-BFGS", "argmin CG", "L-BFGS-B", "CG", "CG_DESCENT"];
+/// The indices of those that take bounds.
+const WITH_BOUNDS: [usize; 2] = [0, 4];
 const BUDGET: usize = 1000;
 
 struct Outcome {
@@ -42,6 +46,11 @@ fn solve(
             (answer[0] > 0.0).then(|| answer[1..].to_vec()),
         ));
     };
+    let limits = pipe.numbers("bounds", &[])?;
+    let bounds = match limits.split_at(limits.len() / 2) {
+        ([], _) => Bounds::new(),
+        (lower, upper) => Bounds::new().with_elements("value", lower, upper),
+    };
     let mut fault = Ok(());
     let mut function = |x: &[f64]| {
         let answer = pipe
@@ -53,6 +62,7 @@ fn solve(
     let mut recorder = Recorder {
         function: &mut function,
         budget,
+        bounds,
         losses: Vec::new(),
         calls: 0,
         last: Default::default(),
@@ -63,9 +73,17 @@ fn solve(
     fault.map(|()| (losses, claim))
 }
 
-fn compare(pipe: &mut Pipe, start: &[f64], is_held_out: bool) -> Result<Outcome> {
+fn compare(
+    pipe: &mut Pipe,
+    solvers: &[usize],
+    start: &[f64],
+    is_held_out: bool,
+) -> Result<Outcome> {
     let runs = (0..SOLVERS.len())
-        .map(|solver| solve(pipe, solver, start, BUDGET))
+        .map(|solver| match solvers.contains(&solver) {
+            true => solve(pipe, solver, start, BUDGET),
+            false => Ok(Default::default()),
+        })
         .collect::<Result<Vec<_>>>()?;
     let best = runs.iter().map(|(losses, _)| lowest(losses)).fold(f64::INFINITY, f64::min);
     let tolerance = 1e-6 * (runs[0].0[0] - best).min(best.abs().max(1.0));
@@ -80,7 +98,7 @@ fn compare(pipe: &mut Pipe, start: &[f64], is_held_out: bool) -> Result<Outcome>
         runs.iter().enumerate().filter(|(solver, _)| evaluations[*solver].is_none())
     {
         let Some(point) = claim else { continue };
-        for judge in [0, 4] {
+        for judge in WITH_BOUNDS {
             let (losses, _) = solve(pipe, judge, point, 200)?;
             false_claims[solver] |= !losses
                 .first()
@@ -91,7 +109,7 @@ fn compare(pipe: &mut Pipe, start: &[f64], is_held_out: bool) -> Result<Outcome>
 }
 
 /// Prints one part's table, and returns its performance profile.
-fn summarize(part: &str, outcomes: &[&Outcome]) -> Chart {
+fn summarize(part: &str, solvers: &[usize], outcomes: &[&Outcome]) -> Chart {
     println!(
         "\n{:30}{:>8}{:>28}{:>18}",
         format!("{part}: {} problems", outcomes.len()),
@@ -104,9 +122,9 @@ fn summarize(part: &str, outcomes: &[&Outcome]) -> Chart {
         "log2 of evaluations over the fewest",
         "share solved",
     );
-    for (solver, name) in SOLVERS.iter().enumerate() {
-        let name =
-            if (4..6).contains(&solver) { format!("SciPy {name}") } else { (*name).to_owned() };
+    for &solver in solvers {
+        let name = SOLVERS[solver];
+        let name = if (4..6).contains(&solver) { format!("SciPy {name}") } else { name.to_owned() };
         let mut excess: Vec<f64> = outcomes
             .iter()
             .filter_map(|outcome| {
@@ -136,11 +154,19 @@ fn summarize(part: &str, outcomes: &[&Outcome]) -> Chart {
     panel
 }
 
-/// `filters` are names of problems, or `tuning` for all but those held out.
+/// `filters` are names of problems, or `tuning` for all but those held out. The word `bounds` takes
+/// the problems with bounds in place of the unconstrained ones.
 pub fn run(filters: &[String]) -> Result<()> {
+    let has_bounds = filters.iter().any(|filter| filter == "bounds");
+    let filters: Vec<&String> = filters.iter().filter(|filter| *filter != "bounds").collect();
+    let (request, solvers, file) = match has_bounds {
+        true => ("list b", WITH_BOUNDS.to_vec(), "cutest-bounds.svg"),
+        false => ("list u", (0..SOLVERS.len()).collect(), "cutest.svg"),
+    };
     let names: Vec<String> =
-        Pipe::open("cutest.py")?.ask("list")?.split_whitespace().map(str::to_owned).collect();
-    println!("{:14}{:>5}{}", "problem", "n", SOLVERS.map(|name| format!("{name:>14}")).concat());
+        Pipe::open("cutest.py")?.ask(request)?.split_whitespace().map(str::to_owned).collect();
+    let header: String = solvers.iter().map(|solver| format!("{:>14}", SOLVERS[*solver])).collect();
+    println!("{:14}{:>5}{header}", "problem", "n");
     let queue = std::sync::Mutex::new(names.iter().enumerate());
     let work = || {
         let (mut pipe, mut outcomes) = (Pipe::open("cutest.py")?, Vec::new());
@@ -149,13 +175,13 @@ pub fn run(filters: &[String]) -> Result<()> {
             if !(filters.is_empty()
                 || filters
                     .iter()
-                    .any(|filter| filter == name || (filter == "tuning" && !is_held_out)))
+                    .any(|&filter| filter == name || (filter == "tuning" && !is_held_out)))
             {
                 continue;
             }
             let start = pipe.numbers(&format!("load {name}"), &[])?;
             if !start.is_empty() {
-                let outcome = compare(&mut pipe, &start, is_held_out)?;
+                let outcome = compare(&mut pipe, &solvers, &start, is_held_out)?;
                 let cell = |solver: usize| {
                     outcome.evaluations[solver].map_or_else(
                         || if outcome.false_claims[solver] { "FALSE" } else { "-" }.into(),
@@ -166,8 +192,9 @@ pub fn run(filters: &[String]) -> Result<()> {
                     "{:14}{:5}{}",
                     format!("{name}{}", if is_held_out { "*" } else { "" }),
                     start.len(),
-                    (0..SOLVERS.len())
-                        .map(|solver| format!("{:>14}", cell(solver)))
+                    solvers
+                        .iter()
+                        .map(|&solver| format!("{:>14}", cell(solver)))
                         .collect::<String>()
                 );
                 outcomes.push(outcome);
@@ -180,11 +207,12 @@ pub fn run(filters: &[String]) -> Result<()> {
     let panels = [("tuning", false), ("held out", true)].map(|(part, is_held_out)| {
         summarize(
             part,
+            &solvers,
             &outcomes
                 .iter()
                 .filter(|outcome| outcome.is_held_out == is_held_out)
                 .collect::<Vec<_>>(),
         )
     });
-    chart::save("cutest.svg", &panels, 2)
+    chart::save(file, &panels, 2)
 }

@@ -8,7 +8,7 @@ use argmin::solver::linesearch::MoreThuenteLineSearch;
 use argmin::solver::quasinewton::LBFGS as ArgminLbfgs;
 use burn::optim::{GradientsParams, LBFGS};
 use burn::tensor::{DType, Device};
-use burn_ncg::ConjugateGradientConfig;
+use burn_ncg::{Bounds, ConjugateGradientConfig};
 
 use crate::support::peer::lbfgs_at_its_best;
 use crate::support::point::{Point, numbers, point, tensor};
@@ -24,6 +24,8 @@ pub type Function<'a> = &'a mut dyn FnMut(&[f64]) -> (f64, Vec<f64>);
 pub struct Recorder<'a> {
     pub function: Function<'a>,
     pub budget: usize,
+    /// Of these solvers, only ours takes any.
+    pub bounds: Bounds,
     pub losses: Vec<f64>,
     pub calls: usize,
     pub last: (Vec<f64>, (f64, Vec<f64>)),
@@ -59,8 +61,11 @@ impl Recorder<'_> {
 
     pub fn ours(&mut self, start: &[f64]) -> Claim {
         let config = ConjugateGradientConfig::new().with_evaluation_budget(self.budget);
-        let (model, report) =
-            config.init().minimize(point(start, &Device::flex().autodiff(), DType::F64), |model| {
+        let (model, report) = config
+            .init()
+            .with_bounds(self.bounds.clone())
+            .ok()?
+            .minimize(point(start, &Device::flex().autodiff(), DType::F64), |model| {
                 self.for_burn(&model)
             });
         report.converged().then(|| numbers(model.val()))
