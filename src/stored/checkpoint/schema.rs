@@ -153,7 +153,7 @@ pub(crate) struct LayerRecord {
     pub start: usize,
     pub sides: [FactorRecord; 2],
     pub pairs: usize,
-    pub weight: f64,
+
     pub units: [f64; 2],
     pub gain: f64,
     #[serde(rename = "misfit")]
@@ -174,8 +174,6 @@ pub(crate) struct FactorRecord {
     pub moments: [Vec<f32>; 2],
     pub roots: [Vec<f32>; 2],
     pub diagonal: Vec<f32>,
-    #[serde(rename = "misfit")]
-    pub score: f64,
     /// Since version 3, with a `width` of 1. Without it, a `width` below the side's length means blocks.
     #[serde(default)]
     pub low_rank: Option<LowRankRecord>,

@@ -67,7 +67,10 @@ pub fn image(it: &mut Draw<'_>) -> Problem {
         1 => {
             let noisy = blocks(it, side) + it.normal([side; 2]) * noise;
             let is_seen = it.uniform([side; 2]).abs().lower_scalar(it.number(0.2..=1.0));
-            let seen = noisy.zeros_like().mask_fill(is_seen, 1.0);
+            // In every other draw each pixel has a weight of its own.
+            let spread = if it.chance(0.5) { it.number(1.0..=4.0) } else { 0.0 };
+            let seen =
+                noisy.zeros_like().mask_fill(is_seen, 1.0) * (it.uniform([side; 2]) * spread).exp();
             Problem::new(label("inpainting"), budget, table(noisy.zeros_like()), move |model| {
                 let image = model.tables[0].val();
                 ((image.clone() - noisy.clone()) * seen.clone()).square().sum()

@@ -162,10 +162,9 @@ impl Side {
 
     fn upload(&self, device: &OnDevice, shape: [usize; 3]) -> DeviceSide {
         match self {
-            Self::Dense(factor) => DeviceSide::Dense {
-                matrix: device.upload(TensorData::new(factor.matrix(), shape)),
-                uses_roots: factor.uses_roots(),
-            },
+            Self::Dense(factor) => {
+                DeviceSide::Dense(device.upload(TensorData::new(factor.roots[0].clone(), shape)))
+            }
             Self::LowRank(factor) => {
                 let (applied, mut rows) = (&factor.applied, factor.applied.vectors.clone());
                 let mixed = product(applied.vectors(), applied.core().as_ref());
@@ -179,17 +178,15 @@ impl Side {
 }
 
 impl DeviceSide {
-    fn is_copy_of(&self, side: &Side, device: &OnDevice) -> bool {
-        let (Self::Dense { matrix, .. } | Self::LowRank(matrix)) = self;
-        let has_switched = matches!((self, side),
-            (Self::Dense { uses_roots, .. }, Side::Dense(factor)) if *uses_roots != factor.uses_roots());
-        !has_switched && matrix.device() == *device.device()
+    fn is_on(&self, device: &OnDevice) -> bool {
+        let (Self::Dense(matrix) | Self::LowRank(matrix)) = self;
+        matrix.device() == *device.device()
     }
 
     /// `G K`
     fn after(self, matrix: Tensor<3>) -> Tensor<3> {
         match self {
-            Self::Dense { matrix: factor, .. } => matrix.matmul(factor),
+            Self::Dense(factor) => matrix.matmul(factor),
             Self::LowRank(rows) => {
                 let count = rows.dims()[1] / 2;
                 let [vectors, mixed, diagonal] = [(0, count), (count, count), (2 * count, 1)]
@@ -212,14 +209,12 @@ impl Layer {
                 return Side::new(self.shape.sides[which]).upload(device, shapes[which]);
             }
             let (side, uploaded) = (&self.sides[which], &mut self.uploaded[which]);
-            uploaded.take_if(|uploaded| !uploaded.is_copy_of(side, device));
+            uploaded.take_if(|uploaded| !uploaded.is_on(device));
             uploaded.get_or_insert_with(|| side.upload(device, shapes[which])).clone()
         });
         let matrix = flat.reshape([1, rows, columns]);
         let whole = match (left, right) {
-            (DeviceSide::Dense { matrix: left, .. }, DeviceSide::Dense { matrix: right, .. })
-                if is_small =>
-            {
+            (DeviceSide::Dense(left), DeviceSide::Dense(right)) if is_small => {
                 ((left * matrix).sum_dim(1) * right).sum_dim(2)
             }
             (left, right) => right.after(transposed(left.after(transposed(matrix)))),

@@ -15,26 +15,14 @@ const MOMENT_DECAY: f64 = 0.92;
 /// The same for the scores.
 const SCORE_DECAY: f64 = 0.8;
 
-/// Networks score −1 to −3 with factors, and matrices of unrelated rows about −0.1. A candidate is taken
-/// below the first score of its pair, and kept below the second.
-const FACTOR_SCORES: [f64; 2] = [-0.3, -0.15];
-const DIAGONAL_SCORES: [f64; 2] = [-0.25, -0.1];
-
-/// The factors must also beat the diagonal by this much.
-const MARGIN_OVER_DIAGONAL: f64 = 0.1;
-
-/// One pair can be an outlier, so its logarithm is limited to this size.
-const LARGEST_SCORE: f64 = 3.0;
+/// Networks score −1 to −3 with factors, and matrices of unrelated rows about −0.1. The scalar is kept
+/// unless a candidate scores below this.
+const SCALAR_SCORE: f64 = -0.2;
 
 /// The most pairs between two computations of the dense roots.
 const LONGEST_INTERVAL: usize = 8;
-
-/// A matrix is thin if the work of its roots exceeds both this, and this many times its elements.
-const THIN_WORK: usize = 100_000;
-const THIN_RATIO: usize = 256;
-
-/// A large dense factor that is not in use takes its roots only once in this many pairs.
-const IDLE_INTERVAL: usize = 32;
+/// The interval is about the number of pairs over this.
+const PACE: usize = 4;
 
 /// The scale `c` of a tensor is the inverse of its mean `y² / sᵀy`, over this power of its size.
 const SIZE_POWER: f64 = 0.3;
@@ -51,9 +39,8 @@ pub(super) enum LayerForm {
 pub(super) struct Layer {
     pub shape: LayerShape,
     pub sides: [Side; 2],
-    /// The number of pairs accumulated, and the sum of their decayed weights.
+    /// The number of pairs accumulated.
     pub pairs: usize,
-    pub weight: f64,
     /// The true size of a 1 in the moments of the changes and the steps.
     pub units: [f64; 2],
     /// `c`, as this layer alone estimates it; 0 while the sides have no roots.
@@ -74,7 +61,7 @@ impl Layer {
             shape,
             sides: shape.sides.map(Side::new),
             pairs: 0,
-            weight: 0.0,
+
             units: [0.0; 2],
             gain: 0.0,
             shrinkage: 1.0,
@@ -90,23 +77,18 @@ impl Layer {
         if self.gain > 0.0 { self.choice } else { LayerForm::Diagonal }
     }
 
-    /// Dense roots are taken at every step while the moments are new, and then ever less often. That comes
-    /// sooner for a thin matrix, whose roots are costly beside the little that one pair tells of them.
+    /// Dense roots are taken at every step while the moments are new, and then ever less often.
     pub fn is_due(&self) -> bool {
-        let is_thin = self.shape.root_work() > THIN_WORK.max(THIN_RATIO * self.shape.range().len());
-        let pace = if is_thin { 2 } else { LONGEST_INTERVAL };
-        let interval = (self.pairs / pace + 1).next_power_of_two().min(LONGEST_INTERVAL);
+        let interval = (self.pairs / PACE + 1).next_power_of_two().min(LONGEST_INTERVAL);
         self.pairs == 1 || (self.pairs > 0 && self.pairs.is_multiple_of(interval))
     }
 
     /// Makes the factors of the moments: the dense ones and the scale only when they are due.
     pub fn refresh(&mut self, is_due: bool, is_worth_threads: bool) {
-        let [rows, columns] = self.shape.sides.map(|side| side.len as f64 * self.weight);
-        let is_thorough = self.pairs.is_multiple_of(IDLE_INTERVAL);
-        let refresh = |side: &mut Side, uploaded: &mut Option<DeviceSide>, samples: f64| {
+        let refresh = |side: &mut Side, uploaded: &mut Option<DeviceSide>| {
             let outcome = match side {
                 Side::Dense(_) if !is_due => return true,
-                Side::Dense(factor) => factor.refresh(samples, is_thorough),
+                Side::Dense(factor) => factor.refresh(),
                 Side::LowRank(factor) => factor.refresh(),
             };
             *uploaded = None;
@@ -114,9 +96,9 @@ impl Layer {
         };
         let ([first, second], [left, right]) = (&mut self.sides, &mut self.uploaded);
         let has_roots = if is_worth_threads {
-            rayon::join(|| refresh(first, left, columns), || refresh(second, right, rows))
+            rayon::join(|| refresh(first, left), || refresh(second, right))
         } else {
-            (refresh(first, left, columns), refresh(second, right, rows))
+            (refresh(first, left), refresh(second, right))
         };
         if has_roots != (true, true) {
             self.gain = 0.0;
@@ -137,11 +119,11 @@ impl Layer {
         own: PartNorms,
     ) -> PairNorms {
         let sketches = sketches.each_ref().map(|both| both.each_ref().map(Vec::as_slice));
-        (self.pairs, self.weight) = (self.pairs + 1, MOMENT_DECAY * self.weight + 1.0);
+        self.pairs += 1;
         let mut factored = [0.0; 2];
         if self.gain > 0.0 {
             // Exact for a pair of rank one, and it saves four products.
-            let [rows, columns] = [0, 1].map(|side| self.sides[side].score(sketches[side]));
+            let [rows, columns] = [0, 1].map(|side| self.sides[side].norms(sketches[side]));
             factored = [0, 1].map(|which| {
                 let plain = self.sides[0].trace(sketches[0][which]).max(f64::MIN_POSITIVE);
                 rows[which] * columns[which] / plain * secant.sizes[which].powi(2)
@@ -162,8 +144,8 @@ impl Layer {
     fn averaged(&self, score: f64, ratio: f64) -> f64 {
         // The first pair has no score, and the average starts without a prior.
         let weight = (1.0 - SCORE_DECAY) / (1.0 - SCORE_DECAY.powf((self.pairs - 1).max(1) as f64));
-        let new = ratio.ln().clamp(-LARGEST_SCORE, LARGEST_SCORE);
-        if new.is_nan() { score } else { score + weight * (new - score) }
+        let new = ratio.ln();
+        if new.is_finite() { score + weight * (new - score) } else { score }
     }
 
     fn score(&mut self, factored: PairNorms, own: PartNorms) {
@@ -173,15 +155,12 @@ impl Layer {
     }
 
     pub fn choose(&mut self) {
-        let limit = |limits: [f64; 2], form: LayerForm| limits[usize::from(self.choice == form)];
-        let factor_limit = limit(FACTOR_SCORES, LayerForm::Factored)
-            .min(self.diagonal_score - MARGIN_OVER_DIAGONAL);
-        self.choice = if self.factor_score < factor_limit {
-            LayerForm::Factored
-        } else if self.diagonal_score < limit(DIAGONAL_SCORES, LayerForm::Diagonal) {
-            LayerForm::Diagonal
-        } else {
+        self.choice = if self.factor_score.min(self.diagonal_score) >= SCALAR_SCORE {
             LayerForm::Scalar
+        } else if self.factor_score < self.diagonal_score {
+            LayerForm::Factored
+        } else {
+            LayerForm::Diagonal
         };
     }
 }

@@ -6,9 +6,8 @@
 //!
 //! `U` holds the leading eigenvectors of the [moment](super::side) `A`. Along any direction, Li's (2015)
 //! criterion asks for `√(b / a)`, where `a` and `b` are the damped moments there. `D` is that ratio for
-//! what `U` leaves of each row, and `κ` is the ratio along a column of `U` over the median of `D`. Both are
-//! soft-thresholded, so `K` is exactly a scalar except where the evidence is strong. That keeps a
-//! repeated eigenvalue of the Hessian, such as that of a weight decay, from being spread out.
+//! what `U` leaves of each row, and `κ` is the ratio along a column of `U` over the median of `D`. That is
+//! soft-thresholded, so `U` changes nothing except where the evidence is strong.
 //!
 //! A pair is seen only through the sketch `Z = Y Yᵀ U` and the diagonal of `Y Yᵀ`, and likewise for `S`.
 //! The moments take the Nyström approximation `Y Yᵀ ≈ Z (UᵀZ)⁺ Zᵀ`, and are cut back to their rank.
@@ -23,10 +22,8 @@ use super::pair::PairNorms;
 /// As for a [dense](super::dense) factor. The changes are damped more, since their small eigenvalues are not resolved.
 const DAMPING: [f32; 2] = [0.01, 1.5];
 
-/// Sampling alone makes a direction look this much stiffer than the others, and a row this much
-/// stiffer or softer. Only the excess is corrected.
+/// Sampling alone makes a direction look this much stiffer than the others. Only the excess is corrected.
 const DIRECTION_THRESHOLD: f32 = 3.0;
-const ROW_THRESHOLD: f32 = 2.0;
 
 /// Keeps `κ` well above the rounding error of f32.
 const SMALLEST_KAPPA: f32 = 1e-4;
@@ -157,14 +154,12 @@ impl LowRankFactor {
             .each_ref()
             .map(|moments| row_products(product(basis, columns(moments, rank)).as_ref(), basis));
         let rest = |k: usize, i: usize| (self.diagonals[k][i] - explained[k][i]).max(0.0);
-        let mut diagonal: Vec<f32> = (0..len).map(|i| ratio([rest(0, i), rest(1, i)])).collect();
+        let diagonal: Vec<f32> = (0..len).map(|i| ratio([rest(0, i), rest(1, i)])).collect();
         let mut samples: Vec<f32> =
             diagonal.iter().step_by((len / MEDIAN_SAMPLES) | 1).copied().collect();
         let middle = samples.len() / 2;
         let typical = *samples.select_nth_unstable_by(middle, f32::total_cmp).1;
-        for value in &mut diagonal {
-            *value = typical.min(*value * ROW_THRESHOLD).max(*value / ROW_THRESHOLD);
-        }
+
         let shrink = |j: usize| {
             let own =
                 ratio(self.moments.each_ref().map(|moments| moments[j * (rank + 1)].max(0.0)));

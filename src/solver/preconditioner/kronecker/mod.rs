@@ -38,31 +38,29 @@ pub(crate) use plan::FactorPlan;
 pub use plan::Factors;
 use plan::LayerShape;
 
-/// The first choice stands for this many pairs. A poor matrix does lasting harm in the first steps, and
-/// the scores confirm whichever made them.
+/// A run begins as L-BFGS, with one scalar for all layers, and keeps its first choice for this many pairs.
+/// A poor matrix does lasting harm in the first steps, and the scores confirm whichever made them.
 const FIRST_PAIRS: usize = 16;
 
-/// A matrix whose factors are not in use looks at one pair in this many, to see whether that changes.
-const UNUSED_STRIDE: usize = 4;
-const FIRST_STRIDE: usize = 1;
-
-/// Unless the factors already score below this on the second and third pairs.
-const EARLY_PAIR: usize = 2;
+/// A dense network takes up its factors at once if they score below this on the first pair that they
+/// predict, as they do when the inputs of its large layers are correlated.
 const EARLY_SCORE: f64 = -0.3;
+
+/// After the first pairs, a matrix whose factors are not in use looks at one pair in this many, to see
+/// whether that changes.
+const UNUSED_STRIDE: usize = 8;
 
 /// The summed cubes of the dense sides from which their roots take longer than waking a thread.
 const PARALLEL_WORK: usize = 100_000;
-
-/// The share of [`Kronecker::norms`] that is kept in each iteration.
-const NORM_DECAY: f64 = 0.9;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Kronecker {
     layers: Vec<Layer>,
     is_forced: bool,
+    is_dense_network: bool,
     /// Pairs seen.
     age: usize,
-    /// Running means of the norms over `sᵀy`: in the layers' own matrices, and in the diagonal over
+    /// The newest pair's norms: in the layers' own matrices, and in the diagonal over
     /// the rest. They put the two on one scale.
     norms: [PairNorms; 2],
     bands: Bands,
@@ -72,12 +70,12 @@ pub(super) struct Kronecker {
 
 impl Kronecker {
     /// Starts anew unless it already follows `plan`. A run that `is_fresh` begins with one scalar, or on a
-    /// dense network with the factors. Any other keeps its diagonal.
+    /// small network with the factors. Any other keeps its diagonal.
     pub fn adopt_plan(&mut self, plan: &FactorPlan, is_fresh: bool) {
         // A run from a checkpoint keeps the kinds of factor that it has.
         let places = self.layers.iter().map(|layer| layer.shape.place());
         if !places.eq(plan.layer_shapes.iter().map(LayerShape::place)) {
-            let choice = match (is_fresh, plan.is_dense_network) {
+            let choice = match (is_fresh, plan.is_small_network()) {
                 (true, true) => LayerForm::Factored,
                 (true, false) => LayerForm::Scalar,
                 (false, _) => LayerForm::Diagonal,
@@ -86,7 +84,7 @@ impl Kronecker {
             *self = Self { layers, ..Self::default() };
         }
 
-        self.is_forced = plan.is_forced;
+        (self.is_forced, self.is_dense_network) = (plan.is_forced, plan.is_dense_network);
         let band = self.layers.iter().map(|layer| layer.shape.band()).max().unwrap_or(0);
         self.bands.iter_mut().for_each(|buffer| buffer.resize(band, 0.0));
     }
@@ -104,10 +102,6 @@ impl Kronecker {
         self.active().next().is_some()
     }
 
-    pub fn uses_factors(&self) -> bool {
-        self.layers.iter().any(|layer| layer.form() == LayerForm::Factored)
-    }
-
     /// The size of the layers' matrices against the diagonal: each would do best at `√(sᵀP⁻¹s / yᵀP y)`.
     fn balance(&self) -> f64 {
         let [layers, rest] = self.norms.map(|[change, step]| step.sqrt() / change.sqrt());
@@ -123,12 +117,8 @@ impl Kronecker {
 
     /// Whether each layer looks at the next pair.
     fn takes_next_pair(&self) -> Vec<bool> {
-        let all = self.is_forced
-            || self.age.is_multiple_of(if self.age < FIRST_PAIRS {
-                FIRST_STRIDE
-            } else {
-                UNUSED_STRIDE
-            });
+        let all =
+            self.is_forced || self.age < FIRST_PAIRS || self.age.is_multiple_of(UNUSED_STRIDE);
         self.layers.iter().map(|layer| all || layer.choice == LayerForm::Factored).collect()
     }
 
@@ -151,8 +141,8 @@ impl Kronecker {
             Some(device_pair) => device_pair.norms_over(range),
             None => secant.norms_over(vectors, range),
         };
-        let was_active: Vec<usize> = self.active().map(|layer| layer.shape.start).collect();
-        if self.age == EARLY_PAIR && self.mean_score() < EARLY_SCORE {
+
+        if self.age == 2 && self.is_dense_network && self.mean_score() < EARLY_SCORE {
             self.layers.iter_mut().for_each(|layer| layer.choice = LayerForm::Factored);
         }
         let takes_pair = self.takes_next_pair();
@@ -191,12 +181,7 @@ impl Kronecker {
         }
         let len = vectors.len();
         add(&mut rest, norms_over(vectors, covered..len).diagonal);
-        // The means are of other tensors once one has taken up or left the diagonal.
-        let is_same = self.active().map(|layer| layer.shape.start).eq(was_active);
-        let kept = if is_same { NORM_DECAY } else { 0.0 };
-        for (means, norms) in self.norms.iter_mut().zip([active, rest]) {
-            *means = [0, 1].map(|which| kept * means[which] + norms[which] / secant.curvature);
-        }
+        self.norms = [active, rest];
         Some(self.balance() * active[0] + rest[0])
     }
 

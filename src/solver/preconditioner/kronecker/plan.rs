@@ -20,10 +20,6 @@ pub enum Factors {
 /// and most of its small eigenvalues would be noise.
 const LONGEST_DENSE_SIDE: usize = 72;
 
-/// The same for a kernel's output channels and for its patches, up to 3 × 3 in colour. Beyond these
-/// the thresholds of a low-rank factor do better than a dense one.
-const LONGEST_DENSE_SIDES_OF_KERNEL: [usize; 2] = [2 * RANK, 27];
-
 /// The rank of the other factors. A higher one fits more noise, and saves no evaluations.
 const RANK: usize = 4;
 
@@ -122,13 +118,10 @@ impl FactorPlan {
             return Self::default();
         }
         let is_dense_network = matrices.iter().all(|matrix| matrix.has_bias);
-        let plans = CHOICES.into_iter().map(|(longest_dense, rank)| {
-            let shape = |&Matrix { start, lens, is_kernel, .. }: &Matrix| {
-                let limits =
-                    if is_kernel { LONGEST_DENSE_SIDES_OF_KERNEL } else { [usize::MAX; 2] };
-                let sides =
-                    [0, 1].map(|k| SideShape::new(lens[k], (longest_dense.min(limits[k]), rank)));
-                LayerShape { start, sides }
+        let plans = CHOICES.into_iter().map(|choice| {
+            let shape = |&Matrix { start, lens, .. }: &Matrix| LayerShape {
+                start,
+                sides: lens.map(|len| SideShape::new(len, choice)),
             };
             let layer_shapes = matrices.iter().map(shape).collect();
             Self { layer_shapes, is_forced: factors == Factors::Always, is_dense_network }
@@ -144,12 +137,23 @@ impl FactorPlan {
         let factors: usize = shapes().flat_map(|shape| shape.sides).map(SideShape::numbers).sum();
         (factors + 3 * shapes().map(LayerShape::band).max().unwrap_or(0)) * size_of::<f32>()
     }
+
+    /// Whether it is a dense network with hidden layers and no long side. Their factors help from the first steps.
+    pub(super) fn is_small_network(&self) -> bool {
+        self.is_dense_network
+            && self.layer_shapes.len() > 1
+            && self
+                .layer_shapes
+                .iter()
+                .flat_map(|shape| shape.sides)
+                .all(|side| side.rank.is_none())
+    }
 }
 
 struct Matrix {
     start: usize,
     lens: [usize; 2],
-    is_kernel: bool,
+
     has_bias: bool,
 }
 
@@ -165,7 +169,7 @@ fn matrices(shapes: &[Vec<usize>]) -> Vec<Matrix> {
             let has_bias =
                 shape.len() == 2 && shapes.get(index + 1).is_some_and(|next| *next == [columns]);
             let lens = [rows + usize::from(has_bias), columns];
-            found.push(Matrix { start, lens, is_kernel: shape.len() > 2, has_bias });
+            found.push(Matrix { start, lens, has_bias });
         }
         start += count;
     }

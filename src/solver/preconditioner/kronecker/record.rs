@@ -14,7 +14,7 @@ impl Kronecker {
             start: layer.shape.start,
             sides: layer.sides.each_ref().map(store_side),
             pairs: layer.pairs,
-            weight: layer.weight,
+
             units: layer.units,
             gain: layer.gain,
             shrinkage: Some(layer.shrinkage),
@@ -32,14 +32,14 @@ impl Kronecker {
 
     pub fn restore(stored: schema::KroneckerRecord) -> Result<Self, Damage> {
         let layer = |stored: schema::LayerRecord| {
-            let [rows, columns] = stored.sides.map(|side| restore_side(side, stored.weight));
+            let [rows, columns] = stored.sides.map(restore_side);
             let damage = || Damage("the parts of a factor do not fit together".into());
             let sides = [rows.ok_or_else(damage)?, columns.ok_or_else(damage)?];
             Ok(Layer {
                 shape: LayerShape { start: stored.start, sides: sides.each_ref().map(Side::shape) },
                 sides,
                 pairs: stored.pairs,
-                weight: stored.weight,
+
                 units: stored.units,
                 gain: stored.gain,
                 shrinkage: stored.shrinkage.unwrap_or(1.0),
@@ -60,12 +60,11 @@ impl Kronecker {
 
 fn store_side(side: &Side) -> schema::FactorRecord {
     match side.clone() {
-        Side::Dense(DenseFactor { moments, roots, diagonal, score }) => schema::FactorRecord {
+        Side::Dense(DenseFactor { moments, roots, diagonal }) => schema::FactorRecord {
             width: diagonal.len(),
             moments,
-            roots,
+            roots: if diagonal.len() > 1 { roots } else { Default::default() },
             diagonal,
-            score,
             low_rank: None,
         },
         Side::LowRank(LowRankFactor { basis, moments, diagonals, applied }) => {
@@ -75,16 +74,15 @@ fn store_side(side: &Side) -> schema::FactorRecord {
                 moments: diagonals,
                 roots: Default::default(),
                 diagonal,
-                score: 0.0,
+
                 low_rank: Some(schema::LowRankRecord { basis, moments, vectors, shrinks, typical }),
             }
         }
     }
 }
 
-/// `samples` is the summed weight of the pairs in the moments.
-fn restore_side(stored: schema::FactorRecord, samples: f64) -> Option<Side> {
-    let schema::FactorRecord { width, moments, roots, diagonal, score, low_rank } = stored;
+fn restore_side(stored: schema::FactorRecord) -> Option<Side> {
+    let schema::FactorRecord { width, moments, roots, diagonal, low_rank } = stored;
     let len = diagonal.len();
     if !(1..=len).contains(&width) {
         return None;
@@ -109,13 +107,16 @@ fn restore_side(stored: schema::FactorRecord, samples: f64) -> Option<Side> {
                 applied,
             }))
         }
-        None if width == len => Some(Side::Dense(DenseFactor { moments, roots, diagonal, score })),
-        None => Some(from_blocks(len, width, &moments, samples)),
+        None if width == len => {
+            let roots = if len > 1 { roots } else { DenseFactor::new(1).roots };
+            Some(Side::Dense(DenseFactor { moments, roots, diagonal }))
+        }
+        None => Some(from_blocks(len, width, &moments)),
     }
 }
 
 /// Version 2 has block-diagonal moments for a long side. The side takes them as it would a pair.
-fn from_blocks(len: usize, width: usize, moments: &[Vec<f32>; 2], samples: f64) -> Side {
+fn from_blocks(len: usize, width: usize, moments: &[Vec<f32>; 2]) -> Side {
     /// Each is one step of subspace iteration for a low-rank side.
     const ROUNDS: usize = 8;
     let mut side = Side::new(SideShape::preferred(len));
@@ -125,7 +126,7 @@ fn from_blocks(len: usize, width: usize, moments: &[Vec<f32>; 2], samples: f64) 
     }
     // Moments of 0 leave the identity, and their layer has no gain.
     _ = match &mut side {
-        Side::Dense(factor) => factor.refresh(samples, true),
+        Side::Dense(factor) => factor.refresh(),
         Side::LowRank(factor) => factor.refresh(),
     };
     side

@@ -62,9 +62,9 @@ impl Side {
     }
 
     /// `yᵀK y` and `sᵀK⁻¹s`, where `K` acts on this side alone.
-    pub fn score(&mut self, sketches: [&[f32]; 2]) -> PairNorms {
+    pub fn norms(&self, sketches: [&[f32]; 2]) -> PairNorms {
         match self {
-            Self::Dense(factor) => factor.score(sketches),
+            Self::Dense(factor) => factor.norms(sketches),
             Self::LowRank(factor) => factor.norms(sketches),
         }
     }
@@ -81,7 +81,7 @@ impl Side {
         let len = self.shape().len;
         match self {
             Self::Dense(factor) => {
-                BlockRoot::cholesky(len, len, &factor.matrix(), scale).map(SideRoot::from)
+                BlockRoot::cholesky(len, len, &factor.roots[0], scale).map(SideRoot::from)
             }
             Self::LowRank(LowRankFactor { applied, basis, .. }) => {
                 let widen = |values: &[f32]| values.iter().map(|value| f64::from(*value)).collect();
@@ -98,10 +98,7 @@ impl Side {
 /// A factor on a device.
 #[derive(Clone, Debug)]
 pub(super) enum DeviceSide {
-    Dense {
-        matrix: Tensor<3>,
-        uses_roots: bool,
-    },
+    Dense(Tensor<3>),
     /// The rows of `Wᵀ`, those of `C Wᵀ`, and the diagonal.
     LowRank(Tensor<3>),
 }

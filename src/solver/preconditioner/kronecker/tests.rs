@@ -161,5 +161,5 @@ fn a_low_rank_factor_agrees_with_its_root_and_its_sketched_norm() {
         columns: SideRoot::scalar(150, 1.0).unwrap(),
     };
     let half = InitialRoot { layers: vec![rows], ..root }.multiply(true, &vector);
-    assert!((layer.sides[0].score([&sketch, &sketch])[0] / dot(&half, &half) - 1.0).abs() < 1e-4);
+    assert!((layer.sides[0].norms([&sketch, &sketch])[0] / dot(&half, &half) - 1.0).abs() < 1e-4);
 }

@@ -10,10 +10,8 @@
 //!
 //! and otherwise grows by one. The sums are exponential moving ones.
 
-/// Up to this many elements in all steps together, even stale pairs are worth their time: over a
-/// diagonal, and over factors, which hold most of what old pairs could tell.
-const FREE_ELEMENTS: usize = 1 << 19;
-const FREE_ELEMENTS_WITH_FACTORS: usize = 1 << 17;
+/// Up to this many elements in all steps together, even stale pairs are worth their time.
+const FREE_ELEMENTS: usize = 1 << 17;
 
 /// Fewer pairs than this save little time, and cost evaluations.
 const FEWEST_PAIRS: usize = 8;
@@ -23,11 +21,6 @@ const DECAY: f64 = 0.8;
 
 /// `Σ (a − b)² / Σ (a² + b²)` is 0 for products that agree, and 1 for unrelated ones.
 const STALE: f64 = 0.3;
-
-/// Beyond this many elements in all steps, the sweeps outweigh a cheap loss. Pairs then count as stale
-/// unless the loss is nearly quadratic.
-const COSTLY_ELEMENTS: usize = 1 << 20;
-const STALE_IF_COSTLY: f64 = 0.01;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct HistorySize {
@@ -41,21 +34,20 @@ impl HistorySize {
         Self { pairs: pairs.max(FEWEST_PAIRS), asymmetry: [0.0; 2] }
     }
 
-    /// Records the two products of a new pair with the oldest of `held` of `len` elements, each over the
+    /// Records the two products of a new pair with the oldest of `held`, each over the
     /// geometric mean of their curvatures.
-    pub fn adapt(&mut self, held: usize, len: usize, [a, b]: [f64; 2]) {
+    pub fn adapt(&mut self, held: usize, [a, b]: [f64; 2]) {
         let fresh = [(a - b).powi(2), a * a + b * b];
         if fresh.iter().all(|sum| sum.is_finite()) {
             self.asymmetry = [0, 1].map(|k| DECAY * self.asymmetry[k] + fresh[k]);
         }
-        let limit = if held * len > COSTLY_ELEMENTS { STALE_IF_COSTLY } else { STALE };
-        let is_stale = self.asymmetry[0] > limit * self.asymmetry[1];
+
+        let is_stale = self.asymmetry[0] > STALE * self.asymmetry[1];
         self.pairs = Self::new(if is_stale { held - 1 } else { held + 1 }).pairs;
     }
 
     /// For vectors of `len` elements.
-    pub fn wanted(&self, len: usize, has_factors: bool) -> usize {
-        let free = if has_factors { FREE_ELEMENTS_WITH_FACTORS } else { FREE_ELEMENTS };
-        self.pairs.max(free / len.max(1))
+    pub fn wanted(&self, len: usize) -> usize {
+        self.pairs.max(FREE_ELEMENTS / len.max(1))
     }
 }

@@ -30,9 +30,6 @@ use history_size::HistorySize;
 const OVERSCALING_RATE: f64 = 0.5;
 const LARGEST_OVERSCALING: f64 = 100.0;
 
-/// One line search is weak evidence, so its ratio is limited to this factor either way.
-const LARGEST_STEP_RATIO: f64 = 4.0;
-
 /// Beyond this factor a cubic says little about the curvature.
 const LARGEST_BIGGS_FACTOR: f64 = 2.0;
 
@@ -198,7 +195,7 @@ impl Lbfgs {
         let products = std::mem::take(&mut self.next_products);
         if let Some(transposed) = transposed {
             let unit = self.pairs[0].curvature().sqrt() * newest.curvature.sqrt();
-            self.history_size.adapt(count, vectors.len(), [products[0] / unit, transposed / unit]);
+            self.history_size.adapt(count, [products[0] / unit, transposed / unit]);
         }
         self.pairs.push_back(StoredPair { step, change, products, biggs_factor: 1.0 });
         self.weights.push(newest.slope);
@@ -270,11 +267,8 @@ impl Lbfgs {
             self.scale = Some(pair.biggs_factor * curvature / norm);
         }
         if let Some(best_step) = feedback.best_step {
-            self.overscaling = (self.overscaling
-                * best_step
-                    .clamp(LARGEST_STEP_RATIO.recip(), LARGEST_STEP_RATIO)
-                    .powf(OVERSCALING_RATE))
-            .clamp(1.0, LARGEST_OVERSCALING);
+            self.overscaling = (self.overscaling * best_step.abs().powf(OVERSCALING_RATE))
+                .clamp(1.0, LARGEST_OVERSCALING);
         }
     }
 
@@ -360,7 +354,7 @@ impl Lbfgs {
 
     /// How many pairs have lately been of use.
     pub fn useful_history_size(&self, len: usize) -> usize {
-        self.history_size.wanted(len, self.kronecker.uses_factors())
+        self.history_size.wanted(len)
     }
 
     /// Drops the oldest pairs beyond `history_size`, and returns whether there were any.
