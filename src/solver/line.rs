@@ -2,6 +2,7 @@
 
 use super::call::Run;
 use super::config::POWELLS_RULES;
+use super::convergence::SlopeDescent;
 use super::direction::{RuleContext, SearchHint, line_reductions};
 use super::evaluator::BudgetedProblem;
 use super::line_search::{ACCURATE_SLOPE, LineSearch, LineStart, Sample};
@@ -104,6 +105,11 @@ impl Run<'_, '_> {
             noise,
             ceiling: at.loss.max(monitor.lowest_loss() + noise),
         };
-        Line { start, length, relative_length: slope_magnitude / magnitude }
+        // The gradient of the variables that stay where they are would swamp the weighted measure.
+        let relative_length = match monitor.slopes {
+            SlopeDescent::UnderWay => largest_relative_step,
+            _ => slope_magnitude / magnitude,
+        };
+        Line { start, length, relative_length }
     }
 }

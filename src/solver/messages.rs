@@ -127,3 +127,35 @@ pub(super) fn stall(epsilon: f64, loss: f64, noise: f64, decrease: f64) -> Verdi
     };
     verdict(Stop::Stalled, detail)
 }
+
+pub(super) fn ran_away(evaluator: &BudgetedProblem<'_>, index: usize) -> Verdict {
+    let name = quoted_name(evaluator, index);
+    verdict(
+        Stop::Unbounded,
+        format!(
+            "{name} runs away: the loss only nears its floor as the parameters grow without limit, until cancellation spoils it; add a penalty or bounds, or use the model that is the limit"
+        ),
+    )
+}
+
+pub(super) fn collapsed(evaluator: &BudgetedProblem<'_>, index: Option<usize>) -> Verdict {
+    let cause = index.map_or("into an ever narrower valley".into(), |index| {
+        format!("as {} shrinks to 0", quoted_name(evaluator, index))
+    });
+    verdict(
+        Stop::Unbounded,
+        format!(
+            "the loss falls without end {cause}, as a likelihood does when some readings are met exactly: give its width a lower bound or a prior"
+        ),
+    )
+}
+
+pub(super) fn hidden(evaluator: &BudgetedProblem<'_>, index: usize) -> Verdict {
+    let name = quoted_name(evaluator, index);
+    verdict(
+        Stop::PrecisionLimit,
+        format!(
+            "precision limit: the loss is at its minimum, but {name} has too little effect on it to be located, and its gradient is not 0: give its term more weight, or fit it apart"
+        ),
+    )
+}

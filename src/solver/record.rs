@@ -65,6 +65,7 @@ impl State {
             monitor: Monitor::restore(stored.monitor),
             phase,
             drift: stored.drift.map(|drift| Drift::restore(drift, from)).transpose()?,
+            lowest: None,
             iterations: stored.iterations,
             evaluations: stored.evaluations,
         })

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::call::{Call, Run};
 use super::config::WOLFE;
-use super::convergence::{Check, Drift, StepSize};
+use super::convergence::{Check, Drift, SlopeDescent, StepSize};
 use super::direction::{DirectionRule, RestartCause, SearchHint};
 use super::evaluator::BudgetedProblem;
 use super::line::Line;
@@ -173,7 +173,11 @@ impl Run<'_, '_> {
         let is_drifting = Drift::record(drift, self.evaluator.vectors, at, decrease, monitor);
         if has_stalled {
             self.stall();
-        } else if is_drifting && at.gradient_norm > 0.0 && self.call.config.target_loss.is_none() {
+        } else if is_drifting
+            && monitor.slopes != SlopeDescent::UnderWay
+            && at.gradient_norm > 0.0
+            && self.call.config.target_loss.is_none()
+        {
             let pending = phase.verdict().cloned();
             *phase = Phase::TestingRays { check: Box::new(Check::rays_only()), pending };
         }

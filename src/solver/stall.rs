@@ -1,7 +1,7 @@
 //! The end of a run: the transitions between the [`Phase`]s that follow a stall.
 
 use super::call::Run;
-use super::convergence::{Check, CheckInput, Finding, Interrupted, Oracle};
+use super::convergence::{Check, CheckInput, Finding, Interrupted, Oracle, SlopeDescent};
 use super::direction::{DirectionRule, Learned, LongRun, Method, RestartCause, SearchHint};
 use super::evaluator::{BudgetedProblem, LineEvaluator, NonFinite};
 use super::messages;
@@ -9,7 +9,7 @@ use super::phase::Phase;
 use super::preconditioner::{InitialDiagonal, Lbfgs};
 use super::report::Stop;
 use super::start::measure_iterate;
-use super::state::State;
+use super::state::{LowestProbe, State};
 use super::vector::{Reduce, Slot, Vectors};
 use super::verdict::Halt;
 
@@ -17,19 +17,17 @@ use super::verdict::Halt;
 /// closure with few outcomes can give a zero gradient for several draws, but hardly a whole descent.
 const REPEATS_AT_A_MINIMUM: usize = 2;
 const REPEATS_IN_DOUBT: usize = 16;
-/// The same on a plateau whose check has seen the loss jump, which a flat function cannot.
-const REPEATS_ON_A_NOISY_PLATEAU: usize = 40;
 
 /// How often in a row a long run may fail to descend through rounding error before it ends.
 const ATTEMPTS_IN_NOISE: usize = 3;
-
-/// Pairs of vectors that a check needs besides those of its quadratic model.
-const CHECK_PAIRS: usize = 2;
 
 /// The problem as a convergence check sees it. It keeps the reason for an interruption.
 struct ProblemOracle<'a, 'b> {
     evaluator: &'a mut BudgetedProblem<'b>,
     halt: Option<Halt>,
+    /// A probe that is lower than this replaces `lowest`.
+    ceiling: f64,
+    lowest: &'a mut Option<LowestProbe>,
 }
 
 impl Oracle for ProblemOracle<'_, '_> {
@@ -46,10 +44,25 @@ impl Oracle for ProblemOracle<'_, '_> {
     }
 
     fn evaluate(&mut self, point: Slot, gradient: Slot) -> Result<f64, Interrupted> {
-        self.evaluator.evaluate(point, gradient).map_err(|halt| {
+        let loss = self.evaluator.evaluate(point, gradient).map_err(|halt| {
             self.halt = Some(halt);
             Interrupted
-        })
+        })?;
+        let vectors = &mut *self.evaluator.vectors;
+        if loss < self.lowest.map_or(self.ceiling, |lowest| lowest.loss.min(self.ceiling))
+            && loss.is_finite()
+            && vectors.measure(Reduce::Largest(gradient)).is_finite()
+        {
+            let kept = self.lowest.get_or_insert_with(|| LowestProbe {
+                point: vectors.take(),
+                gradient: vectors.take(),
+                loss,
+            });
+            kept.loss = loss;
+            vectors.combine(kept.point, [(1.0, point)]);
+            vectors.combine(kept.gradient, [(1.0, gradient)]);
+        }
+        Ok(loss)
     }
 
     fn note_non_finite(&mut self, loss: f64, gradient: Slot) {
@@ -69,18 +82,22 @@ impl Run<'_, '_> {
         }
     }
 
-    /// Restarts from the next initial diagonal, and returns whether one was left. A diagonal that
-    /// scales each variable by its size does not move those that sit on a kink or an edge at 0.
+    /// Restarts, unless that was tried since the last progress. A diagonal that scales each variable by its
+    /// size does not move those that sit on a kink or an edge at 0.
     fn retry(&mut self) -> bool {
-        self.state
-            .monitor
-            .next_initial_diagonal()
-            .map(|initial| self.restart_from(initial))
-            .is_some()
+        let is_first = self.state.monitor.is_first_stall();
+        if is_first {
+            self.restart_from(InitialDiagonal::Relative);
+        }
+        is_first
     }
 
     fn restart_from(&mut self, initial: InitialDiagonal) {
         let preconditioner = Lbfgs::new(self.evaluator.vectors, initial, self.state.at.point);
+        self.restart_with(preconditioner);
+    }
+
+    fn restart_with(&mut self, preconditioner: Lbfgs) {
         self.continue_with(preconditioner);
         if let Some(long_run) = self.state.rule.long_run() {
             *long_run = LongRun::default();
@@ -101,31 +118,63 @@ impl Run<'_, '_> {
     }
 
     pub fn begin_check(&mut self, repeats: usize) {
-        if self.state.monitor.has_run_away(&self.state.at) {
+        if self.state.monitor.saw_minus_infinity {
             return self.state.phase.confirm(Stop::Unbounded.into());
         }
-        // The check needs the memory of the pairs, which have failed in any case.
-        let empty =
-            Lbfgs::new(self.evaluator.vectors, InitialDiagonal::Identity, self.state.at.point);
-        self.continue_with(empty);
+        let (room, state) =
+            (self.history_size().saturating_sub(Check::MOST_PAIRS), &mut *self.state);
+        let was_masked = state.monitor.slopes == SlopeDescent::UnderWay;
+        if was_masked {
+            state.monitor.slopes = SlopeDescent::Done;
+            // Variables that have come to rest were not drifting, however level the loss is ahead of them.
+            let drift = state.drift.take_if(|_| !state.monitor.is_out_of_patience());
+            self.evaluator.vectors.release(drift.map(|drift| drift.origin));
+        }
+        match &mut state.rule {
+            // What the run has learned serves the next problem, as far as the check leaves room for it.
+            DirectionRule::Learned(rule) if !was_masked => {
+                rule.keep_oldest(self.evaluator.vectors, room);
+                state.drop_step(self.evaluator.vectors);
+            }
+            _ => {
+                let empty =
+                    Lbfgs::new(self.evaluator.vectors, InitialDiagonal::Identity, state.at.point);
+                self.continue_with(empty);
+            }
+        }
         self.state.phase = Phase::Checking { check: Box::new(Check::full()), repeats };
     }
 
     /// Continues the check that is under way, and acts on its finding.
     pub fn run_check(&mut self) -> Result<(), Halt> {
-        let history_size = self.history_size().saturating_sub(CHECK_PAIRS).max(1);
-        let State { at, active_set, drift, direction, ref mut monitor, ref mut phase, .. } =
-            *self.state;
+        let history_size = self.history_size().saturating_sub(Check::OWN_PAIRS).max(1);
+        let State {
+            at,
+            active_set,
+            drift,
+            direction,
+            ref mut monitor,
+            ref mut phase,
+            ref mut lowest,
+            ..
+        } = *self.state;
         let has_stalled = phase.repeats().is_some();
         let (Phase::TestingRays { check, .. } | Phase::Checking { check, .. }) = phase else {
             return Ok(());
         };
-        let mut oracle = ProblemOracle { evaluator: self.evaluator, halt: None };
+        let mut oracle = ProblemOracle {
+            evaluator: self.evaluator,
+            halt: None,
+            ceiling: at.loss - monitor.noise(at.loss),
+            lowest,
+        };
         let input = CheckInput { at, active_set, monitor, drift, direction, history_size };
         let Ok(finding) = check.run(&mut oracle, input) else {
             return oracle.halt.map_or(Ok(()), Err);
         };
-        if has_stalled {
+        if matches!(finding, Finding::Hidden(_)) {
+            monitor.reset_counts();
+        } else if has_stalled {
             monitor.record_check(at.loss, check.rounding());
         }
         self.act_on(finding);
@@ -157,7 +206,7 @@ impl Run<'_, '_> {
                 self.state.phase = Phase::DESCENDING;
                 return self.evaluator.report.restarts.count(RestartCause::NoProgress);
             }
-            Finding::Minimum
+            Finding::Minimum { .. }
                 if self.is_descending_in_noise()
                     && self.state.monitor.fruitless_checks(self.state.at.loss)
                         <= ATTEMPTS_IN_NOISE =>
@@ -166,9 +215,19 @@ impl Run<'_, '_> {
                 self.state.phase = Phase::DESCENDING;
                 return self.evaluator.report.restarts.count(RestartCause::NoProgress);
             }
-            Finding::Minimum => {
+            Finding::Minimum { hidden: Some(index) } => messages::hidden(self.evaluator, index),
+            Finding::Minimum { hidden: None } => {
                 messages::precision_limit(self.evaluator, &self.state.monitor, self.state.at.loss)
             }
+            Finding::Hidden(preconditioner) => {
+                self.restart_with(preconditioner);
+                self.state.hint = Some(SearchHint { guess: Some(1.0), ..SearchHint::default() });
+                self.state.monitor.slopes = SlopeDescent::UnderWay;
+                self.state.phase = Phase::DESCENDING;
+                return;
+            }
+            Finding::RanAway(index) => messages::ran_away(self.evaluator, index),
+            Finding::Collapsed(index) => messages::collapsed(self.evaluator, index),
             Finding::Saddle { step_length } => {
                 self.state.phase = Phase::Escaping { step_length };
                 return;
@@ -188,6 +247,14 @@ impl Run<'_, '_> {
                 messages::stall(self.evaluator.problem.epsilon(), loss, noise, predicted_decrease)
             }
         };
+        let decrease = self.move_to_lowest_probe();
+        if verdict.stop.converged()
+            && decrease > self.state.monitor.rounding.explained
+            && self.state.monitor.is_significant(self.state.at.loss, decrease)
+        {
+            self.state.phase = Phase::DESCENDING;
+            return self.restart_from(InitialDiagonal::Identity);
+        }
         let may_be_avoidable =
             matches!(verdict.stop, Stop::NotSmooth | Stop::DomainEdge | Stop::Stalled);
         if may_be_avoidable && self.state.at.gradient_norm > 0.0 && self.retry() {
@@ -195,6 +262,17 @@ impl Run<'_, '_> {
         } else {
             self.state.phase.confirm(verdict);
         }
+    }
+
+    /// Makes the lowest probe of the checks the current point, if it is lower. Returns the decrease.
+    fn move_to_lowest_probe(&mut self) -> f64 {
+        let (state, vectors) = (&mut *self.state, &mut *self.evaluator.vectors);
+        state.drop_lowest_unless_lower(vectors);
+        let Some(LowestProbe { point, gradient, loss }) = state.lowest.take() else { return 0.0 };
+        vectors.release([state.at.point, state.at.gradient]);
+        let decrease = state.at.loss - loss;
+        state.at = measure_iterate(vectors, state.active_set, point, gradient, loss).0;
+        decrease
     }
 
     /// Steps off a saddle. No line search could, since the direction has no slope there.
@@ -221,12 +299,12 @@ impl Run<'_, '_> {
     pub fn is_confirmed(&self, stop: Stop, repeats: usize) -> bool {
         let State { at, monitor, .. } = &*self.state;
         let is_quiet = monitor.rounding.loss <= monitor.plausible_noise(at.loss);
-        let needed = match stop {
-            Stop::PrecisionLimit if is_quiet => REPEATS_AT_A_MINIMUM,
-            Stop::Stalled if !is_quiet && at.gradient_norm == 0.0 => REPEATS_ON_A_NOISY_PLATEAU,
-            _ => REPEATS_IN_DOUBT,
-        };
-        repeats >= needed
+        repeats
+            >= if stop == Stop::PrecisionLimit && is_quiet {
+                REPEATS_AT_A_MINIMUM
+            } else {
+                REPEATS_IN_DOUBT
+            }
     }
 
     /// Evaluates the same point once more. Another result overrules any verdict.

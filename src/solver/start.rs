@@ -3,7 +3,7 @@
 use super::active_set::ActiveSet;
 use super::call::Call;
 use super::config::ConjugateGradientConfig;
-use super::convergence::Monitor;
+use super::convergence::{Monitor, SlopeDescent};
 use super::direction::{Conjugate, DirectionRule, Learned, LongRun, Method, RestartCause};
 use super::evaluator::{BudgetedProblem, NonFinite};
 use super::iterate::Iterate;
@@ -20,6 +20,9 @@ const SHRINK_FACTOR: f64 = 1e-9;
 
 /// A gradient that is all rounding error may change its sign, and so change by twice its size.
 const GRADIENT_JITTER: f64 = 2.0;
+
+/// A closure that repeats itself bit for bit this often has no jitter.
+const REPEATS_FOR_JITTER: usize = 6;
 
 /// Evaluates the caller's point, moved into the bounds. Every call does, since the loss or the
 /// parameters may have changed since the last.
@@ -100,7 +103,7 @@ pub(super) fn resume<'s>(
     stored: &'s mut Option<State>,
     evaluator: &mut BudgetedProblem<'_>,
     config: &ConjugateGradientConfig,
-    at: Iterate,
+    mut at: Iterate,
     active_set: Option<ActiveSet>,
 ) -> &'s mut State {
     let method = match (config.method, evaluator.problem.preconditioner().is_some()) {
@@ -109,9 +112,10 @@ pub(super) fn resume<'s>(
     };
     let monitor = Monitor::new(&at, evaluator.problem.epsilon());
     let vectors = &mut *evaluator.vectors;
+    let point = at.point;
     let new_rule = |vectors: &mut Vectors| match method.0 {
         Method::LearnedBealePowell => DirectionRule::Learned(Learned::new(
-            Lbfgs::new(vectors, InitialDiagonal::Identity, at.point),
+            Lbfgs::new(vectors, InitialDiagonal::Identity, point),
             LongRun::default(),
         )),
         method => DirectionRule::Conjugate(Conjugate::new(
@@ -133,13 +137,19 @@ pub(super) fn resume<'s>(
             monitor,
             phase: Phase::DESCENDING,
             drift: None,
+            lowest: None,
             iterations: 0,
             evaluations: 0,
         });
     };
 
-    let is_same = state.method == method && is_unchanged(vectors, &state, &at, active_set);
-    let old_loss = state.at.loss;
+    let is_same = state.method == method && is_unchanged(evaluator, &mut state, &at, active_set);
+    let (old_loss, vectors) = (state.at.loss, &mut *evaluator.vectors);
+    if is_same && state.phase.repeats().is_some() {
+        // A verdict keeps the gradient that it was reached on, so that small changes cannot add up.
+        std::mem::swap(&mut state.at.gradient, &mut at.gradient);
+        at = measure_iterate(vectors, active_set, at.point, at.gradient, at.loss).0;
+    }
     vectors.release([state.at.point, state.at.gradient]);
     if let Some(old) = state.active_set {
         old.release(vectors);
@@ -151,6 +161,8 @@ pub(super) fn resume<'s>(
     } else {
         state.drop_hint(vectors);
         vectors.release(state.drift.take().map(|drift| drift.origin));
+        vectors
+            .release(state.lowest.take().iter().flat_map(|lowest| [lowest.point, lowest.gradient]));
         state.phase.reset(vectors);
         if let Some(long_run) = state.rule.long_run() {
             long_run.note_new_loss(old_loss, at.loss);
@@ -159,11 +171,14 @@ pub(super) fn resume<'s>(
             Some(last) => last.break_cause = Some(RestartCause::Changed),
             None => evaluator.report.restarts.count(RestartCause::Changed),
         }
-        if state.rescued || state.method != method {
+        if state.rescued || state.method != method || state.monitor.slopes == SlopeDescent::UnderWay
+        {
             let rule = new_rule(vectors);
             state.replace_rule(vectors, rule);
         }
+        let has_jitter = state.monitor.has_jitter;
         (state.method, state.monitor, state.rescued) = (method, monitor, false);
+        state.monitor.has_jitter = has_jitter;
     }
     stored.insert(state)
 }
@@ -171,8 +186,8 @@ pub(super) fn resume<'s>(
 /// Whether the point and the problem are those of the last call. A device need not repeat its sums,
 /// so loss and gradient may differ by rounding, which near a minimum is as large as the gradient.
 fn is_unchanged(
-    vectors: &mut Vectors,
-    old: &State,
+    evaluator: &mut BudgetedProblem<'_>,
+    old: &mut State,
     at: &Iterate,
     active_set: Option<ActiveSet>,
 ) -> bool {
@@ -181,6 +196,7 @@ fn is_unchanged(
     {
         return false;
     }
+    let vectors = &mut *evaluator.vectors;
     let gradient = active_set.map_or(at.gradient, |active_set| active_set.gradient);
     let jitter = (GRADIENT_JITTER * old.at.gradient_norm).max(old.monitor.rounding.gradient);
     let free_sets = old.active_set.zip(active_set).map(|(old, new)| (old.free, new.free, 0.0));
@@ -194,5 +210,26 @@ fn is_unchanged(
         })
         .collect();
     vectors.release([difference]);
-    gaps.into_iter().all(|(gap, allowed)| vectors.get(gap) <= allowed)
+    let gaps: Vec<_> = gaps.into_iter().map(|(gap, allowed)| (vectors.get(gap), allowed)).collect();
+    if !gaps.iter().all(|(gap, allowed)| gap <= allowed) {
+        return false;
+    }
+    // Only a verdict is worth further evaluations. They show whether the difference is the closure's own.
+    if gaps.iter().all(|(gap, _)| *gap == 0.0) || old.phase.repeats().is_none() {
+        return true;
+    }
+    old.monitor.has_jitter =
+        old.monitor.has_jitter || (0..REPEATS_FOR_JITTER).any(|_| differs_again(evaluator, at));
+    old.monitor.has_jitter
+}
+
+/// Whether one more evaluation of `at` gives other bits. One that a budget refuses does not.
+fn differs_again(evaluator: &mut BudgetedProblem<'_>, at: &Iterate) -> bool {
+    let again = evaluator.vectors.take();
+    let differs = evaluator.evaluate(at.point, again).is_ok_and(|loss| {
+        evaluator.vectors.combine(again, [(1.0, again), (-1.0, at.gradient)]);
+        loss != at.loss || evaluator.vectors.measure(Reduce::Largest(again)) > 0.0
+    });
+    evaluator.vectors.release([again]);
+    differs
 }

@@ -28,11 +28,26 @@ pub(crate) struct State {
     pub monitor: Monitor,
     pub phase: Phase,
     pub drift: Option<Drift>,
+    /// Of all checks, while it is below `at`. A checkpoint does not store it.
+    pub lowest: Option<LowestProbe>,
     pub iterations: usize,
     pub evaluations: usize,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LowestProbe {
+    pub point: Slot,
+    pub gradient: Slot,
+    pub loss: f64,
+}
+
 impl State {
+    pub(super) fn drop_lowest_unless_lower(&mut self, vectors: &mut Vectors) {
+        let ceiling = self.at.loss - self.monitor.noise(self.at.loss);
+        let passed = self.lowest.take_if(|lowest| lowest.loss >= ceiling);
+        vectors.release(passed.iter().flat_map(|lowest| [lowest.point, lowest.gradient]));
+    }
+
     pub(super) fn free_gradient(&self) -> Slot {
         self.active_set.map_or(self.at.gradient, |active_set| active_set.gradient)
     }
@@ -46,9 +61,14 @@ impl State {
         vectors.release(self.hint.take().and_then(|hint| hint.second_axis));
     }
 
-    pub(super) fn replace_rule(&mut self, vectors: &mut Vectors, rule: DirectionRule) {
+    /// Forgets the last step, and the direction that was made of it.
+    pub(super) fn drop_step(&mut self, vectors: &mut Vectors) {
         self.drop_hint(vectors);
         vectors.release(self.last.take().iter().flat_map(|last| [last.step, last.change]));
+    }
+
+    pub(super) fn replace_rule(&mut self, vectors: &mut Vectors, rule: DirectionRule) {
+        self.drop_step(vectors);
         std::mem::replace(&mut self.rule, rule).release(vectors);
     }
 }

@@ -141,6 +141,7 @@ impl Run<'_, '_> {
         let decrease = loss - at.loss;
         state.at = at;
         state.drop_hint(vectors);
+        state.drop_lowest_unless_lower(vectors);
         state.last = Some(LastStep {
             step,
             change,

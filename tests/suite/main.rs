@@ -31,6 +31,7 @@ mod command_results;
 mod command_tables;
 mod common;
 mod config;
+mod endings;
 #[cfg(feature = "dynamics")]
 mod equations;
 mod examples;

@@ -226,7 +226,9 @@ fn a_wrong_gradient_is_named() {
                 (-loss, gradients)
             });
             assert!(report.stop == Stop::GradientMismatch && report.evaluations < 100, "{report}");
-            assert_eq!(numbers(model.val()), [start]);
+            // Only a probe of the checks can have moved it, to a lower loss.
+            let end = numbers(model.val())[0];
+            assert!((end - 2.0).abs() <= (start - 2.0).abs() && (end - start).abs() < 0.1, "{end}");
         }
     });
 }

@@ -277,7 +277,10 @@ fn a_floor_that_is_reached_is_a_minimum() {
 
 #[test]
 fn a_saturated_start_is_no_minimum() {
-    let (_, report) = single().minimize(&defaults(), &[300.0], |x| (x.tanh() - 0.5).square());
+    let run = |start| single().minimize(&defaults(), &[start], |x| (x.tanh() - 0.5).square());
+    // From the nearer one a probe of the checks finds the way down.
+    assert_close(&run(300.0).0, &[0.5f64.atanh()], 1e-5);
+    let (_, report) = run(3e7);
     assert!(report.stop == Stop::Stalled && report.to_string().contains("flat"), "{report}");
 }
 

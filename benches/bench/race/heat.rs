@@ -30,6 +30,21 @@ enum Racer {
     Lbfgs(usize),
 }
 
+impl Racer {
+    /// How far above this racer's `lowest` loss the target lies. A long memory serves the last digits, so
+    /// beside a short one only rounding is forgiven.
+    fn margin(self, dtype: DType, lowest: f64, decrease: f64) -> f64 {
+        let (share, rounding) = match dtype {
+            DType::F64 => (1e-6, 100.0 * f64::EPSILON),
+            _ => (1e-5, 100.0 * f64::from(f32::EPSILON)),
+        };
+        match self {
+            Self::Lbfgs(_) => share * decrease,
+            Self::Ours(_) => rounding * lowest.abs().max(rounding * decrease),
+        }
+    }
+}
+
 /// A run just after one evaluation.
 #[derive(Clone, Copy)]
 pub struct Mark {
@@ -132,8 +147,7 @@ impl Heat {
     ) -> Self {
         let reference = trace(problem, leader, f64::NEG_INFINITY, budget, None);
         let lowest = reference.iter().map(|mark| mark.loss).fold(f64::INFINITY, f64::min);
-        let target =
-            lowest + (reference[0].loss - lowest) * if dtype == DType::F64 { 1e-6 } else { 1e-5 };
+        let target = lowest + leader.margin(dtype, lowest, reference[0].loss - lowest);
         let arrival = |racer, first: &[Mark]| {
             let mut best = at_target(first, target)?;
             for _ in 0..4.min((REPEAT_SECONDS / best.seconds) as usize) {

@@ -10,16 +10,13 @@
 //! The last is the error of a sum of squares whose terms move by a few units in the last place of
 //! the variables, and is how a loss of 0 ends.
 
-use super::monitor::relative_tolerance;
+use super::monitor::{ROUNDING_UNITS, relative_tolerance};
 use super::probe::Prober;
 use super::quadratic_model::QuadraticModel;
 use crate::solver::vector::Reduce;
 
 /// A decrease can be told from rounding error if it exceeds this multiple of the noise.
 pub(super) const RESOLVED_NOISE_MULTIPLE: f64 = 2.0;
-
-/// A probe that fell by this multiple of the model's whole decrease shows the model to be incomplete.
-const MISSED_DECREASE: f64 = 4.0;
 
 /// The 32 and the 4 above: a residual is taken to be wrong by up to 16 units in the last place.
 const EXPLAINED_LINEAR: f64 = 32.0;
@@ -62,11 +59,7 @@ impl Evidence {
         let (loss, point_norm) = (prober.at.loss.abs(), hessian.point_norm);
         let largest_step = prober.vectors().measure(Reduce::Largest(model.step));
         let step_norm = model.norm(prober.vectors(), model.step).max(hessian.gradient_norm);
-        let has_missed_decrease = prober.best_decrease
-            > (MISSED_DECREASE * model.decrease)
-                .max(RESOLVED_NOISE_MULTIPLE * noise)
-                .max(relative_tolerance(epsilon) * loss);
-        let decrease = if has_missed_decrease { prober.best_decrease } else { model.decrease };
+        let decrease = model.decrease;
         let from_variables = EXPLAINED_LINEAR
             * epsilon
             * (loss.sqrt() * point_norm.sqrt() + EXPLAINED_QUADRATIC * epsilon * point_norm);
@@ -80,9 +73,7 @@ impl Evidence {
             has_vanished: decrease + noise <= NEAR_UNDERFLOW * monitor.underflow()
                 || (decrease + noise <= epsilon * epsilon * monitor.total_decrease(prober.at.loss)
                     && largest_step <= VANISHED_STEP * epsilon * monitor.extent()),
-            is_model_complete: hessian.is_reliable()
-                && !has_missed_decrease
-                && !(model.is_truncated && decrease > RESOLVED_NOISE_MULTIPLE * noise),
+            is_model_complete: hessian.is_reliable(),
             epsilon,
         }
     }
@@ -94,6 +85,11 @@ impl Evidence {
 
     pub fn is_step_negligible(&self) -> bool {
         self.has_vanished || self.relative_step <= self.epsilon.powf(2.0 / 3.0)
+    }
+
+    /// Whether the step is no more than the rounding of the variables, whatever it gains.
+    pub fn is_step_rounding(&self) -> bool {
+        self.relative_step <= ROUNDING_UNITS * self.epsilon
     }
 
     pub fn is_minimum(&self) -> bool {

@@ -12,9 +12,9 @@
 
 use super::oracle::Interrupted;
 use super::probe::{BACKTRACK_FACTOR, Prober};
-use crate::solver::vector::{Map, Reduce, Slot, Vectors};
+use crate::solver::vector::{Limits, Map, Reduce, Slot, Vectors};
 
-const MOST_ROUNDS: usize = 6;
+const MOST_ROUNDS: usize = 4;
 
 /// The terms of one probe may cancel, so each round averages this many.
 const PROBES_PER_ROUND: usize = 2;
@@ -27,18 +27,16 @@ const CONVERGED_FACTOR: f64 = 8.0;
 
 const MOST_BACKTRACKS: i32 = 3;
 
-/// One round changes all scales together by at most this factor.
-const LARGEST_COMMON_FACTOR: f64 = 1e12;
-
 /// A variable with almost no effect gets a scale of at most this multiple of the largest variable.
 const LARGEST_SCALE: f64 = 1e6;
+/// If the probes already pass its best value, it gets at most this share of its own size, within
+/// which its term is still a parabola.
+const LARGEST_SETTLED_SCALE: f64 = 0.05;
 
 /// A probe must change the gradient by much more than the gradient itself: at a minimum the
 /// gradient is rounding error, and at a kink its jump would pass for a huge curvature. So `sᵀy` is
-/// aimed at this multiple of `Σ g² / h`, which makes `y` about 8 times `g`,
+/// aimed at this multiple of `Σ g² / h`, which makes `y` about 8 times `g`.
 const GRADIENT_MARGIN: f64 = 64.0;
-/// or at this multiple as long as that is within the noise.
-const GRADIENT_MARGIN_WITHIN_NOISE: f64 = 1e3;
 /// The estimate is reliable if at least this multiple was reached.
 const LEAST_GRADIENT_MARGIN: f64 = 16.0;
 
@@ -49,9 +47,6 @@ const MOST_NOISE_MULTIPLE: f64 = 4e3;
 const MOST_SHARE_OF_DECREASE: f64 = 0.01;
 /// but it may always be this multiple of [`least_curvature`].
 const LEAST_CURVATURE_MULTIPLE: f64 = 1e3;
-
-/// If no round was completed, `sᵀy` is aimed at this multiple of the noise.
-const FALLBACK_NOISE_MULTIPLE: f64 = 64.0;
 
 /// A diagonal estimate `h` of the Hessian.
 #[derive(Clone, Copy, Debug, Default)]
@@ -126,7 +121,7 @@ impl Equilibration {
         }
         self.hessian.is_near_edge = self.backtracks > MOST_BACKTRACKS;
         if self.hessian.unit_curvature == 0.0 {
-            self.hessian.probe_curvature = FALLBACK_NOISE_MULTIPLE * noise;
+            self.hessian.probe_curvature = noise;
             self.hessian.unit_curvature = self.hessian.probe_curvature;
         }
         Ok(())
@@ -163,8 +158,7 @@ impl Equilibration {
             self.hessian.point_norm
         };
         let least = least_curvature(prober, point_norm);
-        let wanted = (GRADIENT_MARGIN * gradient_norm)
-            .max((GRADIENT_MARGIN_WITHIN_NOISE * gradient_norm).min(noise));
+        let wanted = GRADIENT_MARGIN * gradient_norm;
         let most = (MOST_NOISE_MULTIPLE * noise)
             .min(MOST_SHARE_OF_DECREASE * prober.monitor.total_decrease(prober.at.loss))
             .max(LEAST_CURVATURE_MULTIPLE * least);
@@ -179,14 +173,20 @@ impl Equilibration {
             is_near_edge: false,
         };
 
-        let vectors = prober.vectors();
         let formula = if mean.is_normal() {
-            let common = (unit_curvature / mean).sqrt();
-            equilibrate(mean, common.clamp(LARGEST_COMMON_FACTOR.recip(), LARGEST_COMMON_FACTOR))
+            equilibrate(mean, (unit_curvature / mean).sqrt())
         } else {
             equilibrate(unit_curvature, 1.0)
         };
-        vectors.map(new_scale, formula);
+        prober.vectors().map(new_scale, formula);
+        // The direction and the response are written anew in each round.
+        let (upper, lower) = (prober.direction, response);
+        prober.write_sizes(upper);
+        let vectors = prober.vectors();
+        vectors.map(scratch, Map::Exceeds(gradient, 1.0, response));
+        vectors.combine(upper, [(LARGEST_SETTLED_SCALE, upper), (largest, scratch)]);
+        vectors.map(lower, Map::Fill(0.0));
+        vectors.map(new_scale, Map::Clamp(new_scale, Limits { lower, upper }));
         let factors =
             [Reduce::LargestRatio(new_scale, scale), Reduce::LargestRatio(scale, new_scale)]
                 .map(|reduction| vectors.reduce(reduction));

@@ -4,25 +4,30 @@
 //! these stages, each of which evaluates the loss around it:
 //!
 //! 1. [`noise`]: the rounding error `η` of the loss;
-//! 2. [`slope_test`]: whether the loss has a slope that the gradient lacks;
-//! 3. [`ray`]: whether the infimum lies at infinity;
-//! 4. [`equilibration`]: a diagonal estimate `h` of the Hessian;
-//! 5. [`quadratic_model`]: the decrease `δ = −min (gᵀp + ½ pᵀA p)` that is still available;
-//! 6. [`step_test`]: whether the step `p` achieves it, and if not, what is in the way;
-//! 7. [`saddle`]: if [`criteria`] finds `δ + η` negligible, whether the point is a saddle.
+//! 2. [`runaway`] and [`collapse`]: whether rounding has ended a fall that would have no end;
+//! 3. [`slope_test`]: whether the loss has a slope that the gradient lacks;
+//! 4. [`ray`]: whether the infimum lies at infinity;
+//! 5. [`hidden`]: whether the loss is too coarse to show that some variables have further to go;
+//! 6. [`equilibration`]: a diagonal estimate `h` of the Hessian;
+//! 7. [`quadratic_model`]: the decrease `δ = −min (gᵀp + ½ pᵀA p)` that is still available;
+//! 8. [`step_test`]: whether the step `p` achieves it, and if not, what is in the way;
+//! 9. [`saddle`]: if [`criteria`] finds `δ + η` negligible, whether the point is a saddle.
 //!
 //! A budget may interrupt a check at any
 //! evaluation, so a stage changes its state only after one, and resumes in the next call.
 
+mod collapse;
 mod criteria;
 mod drift;
 mod equilibration;
+mod hidden;
 mod monitor;
 mod noise;
 mod oracle;
 mod probe;
 mod quadratic_model;
 mod ray;
+mod runaway;
 mod saddle;
 mod slope_test;
 mod step_test;
@@ -33,16 +38,19 @@ use super::active_set::ActiveSet;
 use super::iterate::Iterate;
 use super::preconditioner::Lbfgs;
 use super::vector::{Slot, Vectors};
+use collapse::CollapseTest;
 use criteria::Evidence;
 pub(crate) use drift::Drift;
 use equilibration::Equilibration;
-pub(crate) use monitor::{Monitor, StepSize};
+use hidden::HiddenTest;
+pub(crate) use monitor::{Monitor, SlopeDescent, StepSize};
 use monitor::{Rounding, relative_tolerance};
 use noise::NoiseEstimate;
 pub(crate) use oracle::{Interrupted, Oracle};
 use probe::Prober;
 use quadratic_model::QuadraticModel;
 use ray::{RayShape, RayTest};
+use runaway::RunawayTest;
 use saddle::{SaddleOutcome, SaddleTest};
 use slope_test::SlopeTest;
 use step_test::{StepOutcome, StepTest, StepTestRules};
@@ -72,7 +80,16 @@ pub(crate) struct CheckInput<'a> {
 #[derive(Debug)]
 pub(crate) enum Finding {
     /// The point is a minimum, to the precision of the float type.
-    Minimum,
+    /// A variable may still be short of its best value, by less than the loss can show.
+    Minimum {
+        hidden: Option<usize>,
+    },
+    /// The loss hides some variables. This preconditioner moves them alone.
+    Hidden(Lbfgs),
+    /// The variable at this index has grown until cancellation spoiled the loss.
+    RanAway(usize),
+    /// The loss falls without end as a variable shrinks to 0, or at least grows ever steeper.
+    Collapsed(Option<usize>),
     /// The gradient is exactly 0, and the loss is not flat.
     ZeroGradient,
     /// This multiple of the direction leads lower, and the run can go on with this preconditioner.
@@ -112,18 +129,20 @@ pub(crate) enum Finding {
 #[derive(Clone, Debug)]
 enum Stage {
     Noise,
+    Runaway(RunawayTest),
+    Collapse(CollapseTest),
     Slope(SlopeTest),
     /// First the ray from the origin, then the one along which the run has drifted.
     Ray {
         follows_drift: bool,
         test: RayTest,
     },
+    Hidden(HiddenTest),
     Equilibration(Equilibration),
     Model(QuadraticModel),
     StepTest {
         model: QuadraticModel,
-        of_step: StepTest,
-        of_gradient: StepTest,
+        test: StepTest,
     },
     /// `is_flat` says that the ray from the origin is.
     Saddle {
@@ -137,8 +156,9 @@ pub(crate) struct Check {
     /// If not, the run is under way, and only the rays are tested.
     has_stalled: bool,
     noise: NoiseEstimate,
-    best_decrease: f64,
+
     explained_noise: f64,
+    hidden: Option<usize>,
     stage: Stage,
 }
 
@@ -153,7 +173,12 @@ impl Stage {
 
     fn release(self, vectors: &mut Vectors) {
         match self {
-            Self::Noise | Self::Slope(_) | Self::Ray { .. } => {}
+            Self::Noise
+            | Self::Runaway(_)
+            | Self::Collapse(_)
+            | Self::Slope(_)
+            | Self::Ray { .. } => {}
+            Self::Hidden(test) => vectors.release([test.response]),
             Self::Saddle { test, .. } => test.release(vectors),
             Self::Equilibration(equilibration) => equilibration.release(vectors),
             Self::Model(model) | Self::StepTest { model, .. } => {
@@ -164,16 +189,14 @@ impl Stage {
 }
 
 impl Check {
+    /// Pairs of vectors that it needs besides those of its quadratic model, and with them.
+    pub const OWN_PAIRS: usize = 2;
+    pub const MOST_PAIRS: usize = Self::OWN_PAIRS + quadratic_model::MOST_PROBES;
+
     /// All stages, for a run that has stalled.
     pub fn full() -> Self {
         let noise = NoiseEstimate::default();
-        Self {
-            has_stalled: true,
-            noise,
-            best_decrease: 0.0,
-            explained_noise: 0.0,
-            stage: Stage::Noise,
-        }
+        Self { has_stalled: true, noise, explained_noise: 0.0, hidden: None, stage: Stage::Noise }
     }
 
     /// The rays alone, for a run whose loss has almost stopped falling while its variables move on.
@@ -203,11 +226,10 @@ impl Check {
         let vectors = oracle.vectors();
         let (step, change) = (vectors.take(), vectors.take());
         let direction = if self.has_stalled { input.direction } else { vectors.take() };
-        let best_decrease = self.best_decrease;
-        let mut prober =
-            Prober { oracle, monitor, at, active_set, direction, step, change, best_decrease };
+
+        let mut prober = Prober { oracle, monitor, at, active_set, direction, step, change };
         let finding = self.run_stages(&mut prober, input);
-        self.best_decrease = prober.best_decrease;
+
         let scratch = [prober.step, prober.change].into_iter();
         prober.vectors().release(scratch.chain((!self.has_stalled).then_some(direction)));
         finding.inspect(|_| self.release(prober.vectors()))
@@ -227,6 +249,20 @@ impl Check {
             match &mut self.stage {
                 Stage::Noise => {
                     self.noise.measure(prober)?;
+                    self.stage = Stage::Runaway(RunawayTest::default());
+                }
+                Stage::Runaway(test) => {
+                    if let Some(index) = test.run(prober)? {
+                        return Ok(Finding::RanAway(index));
+                    }
+                    self.stage = Stage::Collapse(CollapseTest::default());
+                }
+                Stage::Collapse(test) => {
+                    let noise = noise.max(self.noise.change);
+                    let index = test.run(prober, noise)?;
+                    if index.is_some() || prober.monitor.has_plunged(&prober.at, noise) {
+                        return Ok(Finding::Collapsed(index));
+                    }
                     self.stage = Stage::Slope(SlopeTest::default());
                 }
                 Stage::Slope(test) => {
@@ -237,7 +273,7 @@ impl Check {
                 }
                 Stage::Ray { follows_drift, test } => {
                     let drift = if *follows_drift { input.drift } else { None };
-                    self.stage = match test.run(prober, drift, noise, self.has_stalled)? {
+                    self.stage = match test.run(prober, drift, noise)? {
                         RayShape::Decaying => {
                             let direction = prober.direction;
                             let fastest = prober.vectors().index_of_largest(direction);
@@ -247,8 +283,18 @@ impl Check {
                         _ if !*follows_drift && input.drift.is_some() => Stage::ray(true),
                         _ if !self.has_stalled => return Ok(Finding::Bounded),
                         _ if prober.at.gradient_norm == 0.0 => Stage::saddle(prober, false),
-                        _ => Stage::Equilibration(Equilibration::new(prober)),
+                        _ => Stage::Hidden(HiddenTest::new(prober.vectors())),
                     };
+                }
+                Stage::Hidden(test) => {
+                    if let Some(hidden) = test.run(prober, noise)? {
+                        if prober.monitor.may_follow_slopes(prober.at.loss) {
+                            return Ok(Finding::Hidden(hidden.preconditioner(prober)));
+                        }
+                        self.hidden = hidden.largest(prober);
+                    }
+                    self.release(prober.vectors());
+                    self.stage = Stage::Equilibration(Equilibration::new(prober));
                 }
                 Stage::Equilibration(equilibration) => {
                     equilibration.run(prober, noise)?;
@@ -257,13 +303,14 @@ impl Check {
                 }
                 Stage::Model(model) => {
                     model.build(prober, noise, input.history_size)?;
-                    let (of_step, of_gradient) = Default::default();
-                    self.stage = Stage::StepTest { model: model.clone(), of_step, of_gradient };
+
+                    self.stage =
+                        Stage::StepTest { model: model.clone(), test: StepTest::default() };
                 }
-                Stage::StepTest { model, of_step, of_gradient } => {
+                Stage::StepTest { model, test } => {
                     let evidence = Evidence::new(prober, model, noise);
                     self.explained_noise = evidence.explained_noise;
-                    let outcome = test_steps(prober, model, of_step, of_gradient, &evidence)?;
+                    let outcome = test_step(prober, model, test, &evidence)?;
                     let StepOutcome::Lower(step_length) = outcome else {
                         if let Some(failure) = failure(prober, model, outcome, &evidence) {
                             return Ok(failure);
@@ -284,7 +331,7 @@ impl Check {
                         SaddleOutcome::NoneFound if prober.at.gradient_norm == 0.0 => {
                             Finding::ZeroGradient
                         }
-                        SaddleOutcome::NoneFound => Finding::Minimum,
+                        SaddleOutcome::NoneFound => Finding::Minimum { hidden: self.hidden },
                     });
                 }
             }
@@ -292,39 +339,33 @@ impl Check {
     }
 }
 
-/// Tests the model's step, if it promises anything. Kinks can distort that step, so the scaled
-/// gradient is tested too before a stall is left unexplained.
-fn test_steps(
+/// Tests the model's step, if it promises anything.
+fn test_step(
     prober: &mut Prober<'_>,
     model: &QuadraticModel,
-    of_step: &mut StepTest,
-    of_gradient: &mut StepTest,
+    test: &mut StepTest,
     evidence: &Evidence,
 ) -> Result<StepOutcome, Interrupted> {
-    let may_continue = prober.monitor.fruitless_checks(prober.at.loss) < MOST_FRUITLESS_CHECKS;
+    let may_continue = prober.monitor.fruitless_checks(prober.at.loss) < MOST_FRUITLESS_CHECKS
+        && !evidence.is_step_rounding();
     let is_promising =
         evidence.is_significant || evidence.decrease > LEAST_DECREASE_BY_SLOPES * evidence.noise;
     let rules = StepTestRules {
         noise: evidence.noise,
-        is_noise_explained: evidence.noise <= evidence.explained_noise,
+
         accepts_values: may_continue,
         accepts_slopes: may_continue && is_promising && !evidence.is_step_negligible(),
     };
-    let mut outcome = StepOutcome::Inconclusive;
+
     if (evidence.is_resolved() && !evidence.has_vanished)
         || rules.accepts_slopes
         || model.meets_edge
     {
         let direction = prober.direction;
         prober.vectors().combine(direction, [(1.0, model.step)]);
-        outcome = of_step.run(prober, model, rules)?;
+        return test.run(prober, rules);
     }
-    if outcome == StepOutcome::Inconclusive && !evidence.is_minimum() {
-        model.aim_along_gradient(prober);
-        outcome =
-            of_gradient.run(prober, model, StepTestRules { accepts_slopes: false, ..rules })?;
-    }
-    Ok(outcome)
+    Ok(StepOutcome::Inconclusive)
 }
 
 /// None if the point is stationary.

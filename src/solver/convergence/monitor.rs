@@ -1,11 +1,11 @@
 //! Tells progress from rounding error, by rules that hold for any scale or offset of the loss.
 //!
 //! An iteration makes progress if the loss falls by more than its noise, or `‖g‖∞` halves. A run has
-//! stalled after 4 negligible steps in a row, or after `30 + k/4` iterations without progress, where
+//! stalled after 4 negligible steps in a row, or after `30 + k/12` iterations without progress, where
 //! `k` counts all iterations.
 
 use crate::solver::iterate::Iterate;
-use crate::solver::preconditioner::InitialDiagonal;
+
 use crate::stored::checkpoint::schema;
 
 /// Rounding error of a loss, in units of its last place: it is usually a long sum.
@@ -17,7 +17,7 @@ const NEGLIGIBLE_STEPS: usize = 4;
 /// Iterations without progress that make a stall. One more is allowed for each `PATIENCE_GROWTH`
 /// iterations of the run, since on a hard problem the gradient may not fall for a long time.
 const PATIENCE: usize = 30;
-const PATIENCE_GROWTH: usize = 4;
+const PATIENCE_GROWTH: usize = 12;
 
 /// A fall of the gradient to this share is progress, even if the loss cannot show it.
 const GRADIENT_PROGRESS: f64 = 0.5;
@@ -25,6 +25,9 @@ const GRADIENT_PROGRESS: f64 = 0.5;
 /// A step whose length says nothing of the remaining error is negligible only within this many
 /// units in the last place.
 const NEGLIGIBLE_UNITS: f64 = 16.0;
+
+/// A step within this many gains nothing but by luck, however far the loss falls.
+pub(super) const ROUNDING_UNITS: f64 = 2.0;
 
 /// A decrease of this multiple of the least noise is certainly real.
 const CLEAR_NOISE_MULTIPLE: f64 = 1e3;
@@ -41,9 +44,6 @@ const PLAUSIBLE_SHARE: f64 = 1e-6;
 /// the loss at the start.
 const CANCELLATION_UNITS: f64 = 64.0;
 
-/// The scatter of one search understates the largest error.
-const SCATTER_SAFETY_FACTOR: f64 = 2.0;
-
 /// The variables may grow by these factors. Their squares then still fit the float type.
 const LARGEST_GROWTH_IN_F32: f64 = 1e18;
 const LARGEST_GROWTH_IN_F64: f64 = 1e60;
@@ -51,11 +51,8 @@ const LARGEST_GROWTH_IN_F64: f64 = 1e60;
 /// Steps are cut short of that limit, so this share of it counts as having reached it.
 const ESCAPED_SHARE: f64 = 0.25;
 
-/// Variables that have grown by this factor are far from the start.
+/// Variables or a gradient that have grown by this factor are far from the start.
 const FAR_GROWTH: f64 = 1e3;
-
-/// A gradient that keeps this share of its first size is not approaching a minimum.
-const STILL_STEEP: f64 = 0.1;
 
 /// The size of a step `s` taken from `x`, where the gradient was `g`.
 #[derive(Clone, Copy)]
@@ -85,13 +82,24 @@ pub(crate) struct Monitor {
     iterations: usize,
     idle: usize,
     negligible: usize,
-    /// Initial diagonals tried since the last progress.
+    /// Retries since the last progress.
     stalls: usize,
     pub saw_minus_infinity: bool,
     /// The loss at the last check, and how many checks in a row have led to a negligible decrease.
     checks: Option<(f64, usize)>,
     /// What the last check saw.
     pub rounding: Rounding,
+    pub slopes: SlopeDescent,
+    /// Whether two evaluations at one point have been seen to differ.
+    pub has_jitter: bool,
+}
+
+/// The descent by slopes alone, of the variables that the loss [hides](super::hidden).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SlopeDescent {
+    Untried,
+    UnderWay,
+    Done,
 }
 
 impl Monitor {
@@ -113,11 +121,19 @@ impl Monitor {
             saw_minus_infinity: false,
             checks: None,
             rounding: Rounding::default(),
+            slopes: SlopeDescent::Untried,
+            has_jitter: false,
         }
     }
 
     pub fn noise(&self, loss: f64) -> f64 {
-        (LOSS_ROUNDING * self.epsilon * loss.abs()).max(self.measured_noise)
+        (LOSS_ROUNDING * self.epsilon * loss.abs())
+            .max(self.measured_noise.min(self.most_noise(loss)))
+    }
+
+    /// A larger rise is never put down to rounding, so that a run keeps what it has gained.
+    fn most_noise(&self, loss: f64) -> f64 {
+        SLIGHT_SHARE * loss.abs().max(self.total_decrease(loss))
     }
 
     /// The noise of any loss of this size, or the point at which its float type underflows.
@@ -163,7 +179,8 @@ impl Monitor {
 
     /// Whether the noise is a significant part of the loss, but not yet all of it.
     pub fn has_few_digits(&self, loss: f64) -> bool {
-        self.is_significant(loss, self.measured_noise) && loss.abs() > self.measured_noise
+        self.measured_noise > relative_tolerance(self.epsilon) * loss.abs()
+            && loss.abs() > self.measured_noise
     }
 
     /// How many checks in a row have led to a negligible decrease, now that the run is at `loss`.
@@ -201,10 +218,11 @@ impl Monitor {
     pub fn accept_scatter(&mut self, loss: f64, scatter: f64) -> bool {
         let plausible = self
             .plausible_noise(loss)
-            .max(CANCELLATION_UNITS * self.epsilon * self.start_loss.abs());
+            .max(CANCELLATION_UNITS * self.epsilon * self.start_loss.abs())
+            .min(self.most_noise(loss));
         let believed = scatter > self.noise(loss) && scatter <= plausible;
         if believed {
-            self.measured_noise = SCATTER_SAFETY_FACTOR * scatter;
+            self.measured_noise = scatter;
         }
         believed
     }
@@ -221,22 +239,29 @@ impl Monitor {
 
     /// Whether the variables have grown to about [`Self::largest_allowed`].
     pub fn has_escaped(&self, at: &Iterate) -> bool {
-        at.size >= ESCAPED_SHARE * self.largest_allowed() && at.size > self.start_size
+        at.size >= ESCAPED_SHARE * self.largest_allowed() && self.has_grown(at)
     }
 
-    fn is_far(&self, at: &Iterate) -> bool {
-        at.size > FAR_GROWTH * self.start_size.max(1.0)
+    /// Whether the largest variable is larger than any was at the start.
+    pub fn has_grown(&self, at: &Iterate) -> bool {
+        at.size > self.start_size
     }
 
-    /// Whether the variables have run far away while the loss stayed as steep as it began.
-    pub fn has_run_away(&self, at: &Iterate) -> bool {
-        self.saw_minus_infinity
-            || (self.is_far(at) && at.gradient_norm >= STILL_STEEP * self.start_gradient)
+    /// Whether the loss has fallen below 0 into a valley so steep that its `noise` is a good part of the fall.
+    pub fn has_plunged(&self, at: &Iterate, noise: f64) -> bool {
+        at.loss < -self.start_loss.abs()
+            && noise > self.most_noise(at.loss)
+            && at.gradient_norm > FAR_GROWTH * self.start_gradient
+    }
+
+    /// Whether the run has yet to move the variables that the loss hides. With few digits it hides them all.
+    pub fn may_follow_slopes(&self, loss: f64) -> bool {
+        self.slopes == SlopeDescent::Untried && !self.has_few_digits(loss)
     }
 
     /// Whether the variables have run far away, to a loss so far below 0 that no minimum can be near.
     pub fn has_fallen_far_below_zero(&self, at: &Iterate) -> bool {
-        self.is_far(at) && at.loss < -self.start_loss.abs()
+        at.size > FAR_GROWTH * self.start_size.max(1.0) && at.loss < -self.start_loss.abs()
     }
 
     /// Records a step to `at`, and returns whether the method has stalled.
@@ -245,11 +270,10 @@ impl Monitor {
         self.lowest_loss = self.lowest_loss.min(at.loss);
         self.extent = self.extent.max(at.size);
         let decrease = self.loss_mark - at.loss;
-        // Toward a minimum of exactly 0 at 0, rounding never ends the descent; this does.
-        // So it does under an offset, where the gradient would go on halving until it underflows.
-        let has_vanished = (decrease <= self.epsilon.powi(3) * (self.start_loss - at.loss)
-            && step.largest <= self.epsilon * self.extent)
-            || (decrease <= noise && step.largest <= self.epsilon.powi(2) * self.extent);
+        // Toward a minimum at 0, rounding never ends the descent, and the gradient would halve until it underflows.
+        let has_vanished = decrease
+            <= noise.max(self.epsilon.powi(3) * self.total_decrease(at.loss))
+            && step.largest <= self.epsilon.powi(2) * self.extent;
         let is_negligible = has_vanished
             || step.relative
                 <= if step.is_newton_like {
@@ -258,7 +282,8 @@ impl Monitor {
                     NEGLIGIBLE_UNITS * self.epsilon
                 };
 
-        let loss_fell = decrease > noise && !has_vanished;
+        let loss_fell =
+            decrease > noise && !has_vanished && step.relative > ROUNDING_UNITS * self.epsilon;
         if loss_fell
             || (at.gradient_norm < GRADIENT_PROGRESS * self.gradient_mark && !is_negligible)
         {
@@ -271,16 +296,18 @@ impl Monitor {
         }
         self.idle += 1;
         self.negligible = if is_negligible { self.negligible + 1 } else { 0 };
-        self.negligible >= NEGLIGIBLE_STEPS
-            || self.idle
-                >= PATIENCE + if self.stalls == 0 { self.iterations / PATIENCE_GROWTH } else { 0 }
+        self.negligible >= NEGLIGIBLE_STEPS || self.is_out_of_patience()
+    }
+
+    pub fn is_out_of_patience(&self) -> bool {
+        self.idle >= PATIENCE + if self.stalls == 0 { self.iterations / PATIENCE_GROWTH } else { 0 }
     }
 
     /// Records a search that a budget cut off before any step, and returns whether the method
     /// has stalled: under a small budget a search may never get to fail.
     pub fn record_cut_off(&mut self) -> bool {
         self.idle += 1;
-        self.idle >= PATIENCE + self.iterations / PATIENCE_GROWTH
+        self.is_out_of_patience()
     }
 
     /// Whether the loss has fallen since the last check.
@@ -288,11 +315,11 @@ impl Monitor {
         self.checks.is_none_or(|(last, _)| last - loss > self.noise(loss))
     }
 
-    /// The next initial diagonal to restart with, if one is left since the last progress.
-    pub fn next_initial_diagonal(&mut self) -> Option<InitialDiagonal> {
+    /// Counts a stall, and returns whether it is the first since the last progress.
+    pub fn is_first_stall(&mut self) -> bool {
         self.reset_counts();
         self.stalls += 1;
-        [InitialDiagonal::Relative, InitialDiagonal::Identity].get(self.stalls - 1).copied()
+        self.stalls == 1
     }
 
     pub fn reset_counts(&mut self) {
@@ -318,6 +345,9 @@ impl Monitor {
             stalls: self.stalls,
             saw_minus_infinity: self.saw_minus_infinity,
             checks: self.checks,
+            follows_slopes: (self.slopes != SlopeDescent::Untried)
+                .then_some(self.slopes == SlopeDescent::UnderWay),
+            has_jitter: self.has_jitter,
             rounding: schema::NoiseRecord {
                 loss: self.rounding.loss,
                 gradient: self.rounding.gradient,
@@ -343,6 +373,12 @@ impl Monitor {
             stalls: stored.stalls,
             saw_minus_infinity: stored.saw_minus_infinity,
             checks: stored.checks,
+            slopes: match stored.follows_slopes {
+                None => SlopeDescent::Untried,
+                Some(true) => SlopeDescent::UnderWay,
+                Some(false) => SlopeDescent::Done,
+            },
+            has_jitter: stored.has_jitter,
             rounding: Rounding {
                 loss: stored.rounding.loss,
                 gradient: stored.rounding.gradient,

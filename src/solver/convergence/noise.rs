@@ -24,6 +24,8 @@ pub(super) struct NoiseEstimate {
     pub loss: f64,
     /// The same for the elements of the gradient.
     pub gradient: f64,
+    /// The largest change of the loss, explained or not.
+    pub change: f64,
     probes: usize,
 }
 
@@ -34,6 +36,7 @@ impl NoiseEstimate {
             let probe = prober.probe(UNITS_IN_THE_LAST_PLACE * prober.epsilon())?;
             self.loss = self.loss.max(SAFETY_FACTOR * probe.unexplained().abs());
             self.gradient = self.gradient.max(SAFETY_FACTOR * probe.change_norm);
+            self.change = self.change.max(probe.rise.abs());
             self.probes += 1;
         }
         self.loss = self.loss.max(prober.monitor.least_noise(prober.at.loss));

@@ -26,6 +26,8 @@ pub(super) struct Probe {
     pub linear: f64,
     /// `sᵀy`
     pub curvature: f64,
+    /// `sᵀ(g + y)`, which is no sum of the two above, since `g` may be far larger than `g + y`.
+    pub end_slope: f64,
     /// `‖y‖∞`
     pub change_norm: f64,
 }
@@ -34,11 +36,6 @@ impl Probe {
     /// The part of the rise that the trapezoid rule leaves: `f(x + s) − f(x) − sᵀg − ½ sᵀy`.
     pub fn unexplained(&self) -> f64 {
         self.rise - self.linear - 0.5 * self.curvature
-    }
-
-    /// `sᵀ(g + y)`
-    pub fn end_slope(&self) -> f64 {
-        self.linear + self.curvature
     }
 }
 
@@ -52,8 +49,6 @@ pub(super) struct Prober<'a> {
     /// `s` and `y` of the last probe, after rounding and projection onto the bounds.
     pub step: Slot,
     pub change: Slot,
-    /// The largest decrease that any probe has shown.
-    pub best_decrease: f64,
 }
 
 impl Prober<'_> {
@@ -80,6 +75,11 @@ impl Prober<'_> {
     /// A step for differences of the gradient, relative to [`Self::write_sizes`].
     pub fn difference_length(&self) -> f64 {
         self.epsilon().cbrt().max(LEAST_DIFFERENCE_LENGTH)
+    }
+
+    /// A variable below this is 0 on the scale of the others.
+    pub fn tiny(&self) -> f64 {
+        self.epsilon().sqrt() * self.monitor.extent()
     }
 
     /// Writes 1 where a variable and its gradient are both exactly 0, and 0 elsewhere.
@@ -110,17 +110,17 @@ impl Prober<'_> {
         vectors.measure(Reduce::Largest(clamped)) > 0.0
     }
 
-    /// Evaluates at `x + t d`, leaving the variables that a bound holds where they are.
-    pub fn probe(&mut self, t: f64) -> Result<Probe, Interrupted> {
+    /// The loss at `x + t d` and `sᵀ(g + y)`, if they are finite. The variables that a bound holds stay
+    /// where they are, and `change` is left with the gradient there.
+    pub fn sample(&mut self, t: f64) -> Result<Option<(f64, f64)>, Interrupted> {
         let Self { at, active_set, direction, step, change, .. } = *self;
-        let outside = Probe { is_outside_domain: true, ..Probe::default() };
         let vectors = self.vectors();
         if let Some(active_set) = active_set {
             vectors.map(direction, Map::Product(1.0, direction, active_set.free));
         }
         vectors.combine(step, [(1.0, at.point), (t, direction)]);
         if !vectors.measure(Reduce::Largest(step)).is_finite() {
-            return Ok(outside);
+            return Ok(None);
         }
         if let Some(active_set) = active_set {
             vectors.map(step, Map::Clamp(step, active_set.limits));
@@ -129,6 +129,19 @@ impl Prober<'_> {
 
         let vectors = self.vectors();
         vectors.combine(step, [(1.0, step), (-1.0, at.point)]);
+        let end_slope = vectors.measure(Reduce::Dot(step, change));
+        if !(loss.is_finite() && end_slope.is_finite()) {
+            self.oracle.note_non_finite(loss, change);
+            return Ok(None);
+        }
+        Ok(Some((loss, end_slope)))
+    }
+
+    pub fn probe(&mut self, t: f64) -> Result<Probe, Interrupted> {
+        let Self { at, active_set, step, change, .. } = *self;
+        let outside = Probe { is_outside_domain: true, ..Probe::default() };
+        let Some((loss, end_slope)) = self.sample(t)? else { return Ok(outside) };
+        let vectors = self.vectors();
         vectors.combine(change, [(1.0, change), (-1.0, at.gradient)]);
         if let Some(active_set) = active_set {
             vectors.map(change, Map::Product(1.0, change, active_set.free));
@@ -137,11 +150,19 @@ impl Prober<'_> {
             [Reduce::Dot(step, at.gradient), Reduce::Dot(step, change), Reduce::Largest(change)]
                 .map(|reduction| vectors.reduce(reduction))
                 .map(|pending| vectors.get(pending));
-        if ![loss, linear, curvature, change_norm].iter().all(|value| value.is_finite()) {
+
+        if ![linear, curvature, change_norm].iter().all(|value| value.is_finite()) {
             self.oracle.note_non_finite(loss, change);
             return Ok(outside);
         }
-        self.best_decrease = self.best_decrease.max(at.loss - loss);
-        Ok(Probe { is_outside_domain: false, rise: loss - at.loss, linear, curvature, change_norm })
+
+        Ok(Probe {
+            is_outside_domain: false,
+            rise: loss - at.loss,
+            linear,
+            curvature,
+            end_slope,
+            change_norm,
+        })
     }
 }

@@ -14,7 +14,7 @@ use super::probe::{BACKTRACK_FACTOR, Probe, Prober};
 use crate::solver::preconditioner::{Lbfgs, LineSearchFeedback};
 use crate::solver::vector::{Map, Reduce, Slot, Vectors};
 
-const MOST_PROBES: usize = 24;
+pub(super) const MOST_PROBES: usize = 16;
 
 /// Conjugate gradients end in `n` steps, and this many more make up for rounding.
 const EXTRA_DIRECTIONS: usize = 3;
@@ -28,24 +28,13 @@ const TRUSTED_LENGTH: f64 = 2.0 * BACKTRACK_FACTOR;
 /// Later directions are flatter than `h` suggests, so a probe starts at least this many times longer.
 const LEAST_LENGTH_FACTOR: f64 = 2.0;
 
-/// A probe is too long if its `sᵀy` exceeds what is needed by this factor. It is then shortened
-/// to give `SHORTENED_CURVATURE` times what is needed, but by no more than `LEAST_SHRINK` at once.
-const EXCESS_CURVATURE: f64 = 100.0;
-const SHORTENED_CURVATURE: f64 = 4.0;
-const LEAST_SHRINK: f64 = 1e-2;
-
 /// A probe is long enough if its `sᵀy` reaches this share of what is needed, or if it predicts a
 /// decrease of that much and of `CONFIRMABLE_DECREASE` times the noise.
 const ENOUGH_CURVATURE: f64 = 0.25;
 const CONFIRMABLE_DECREASE: f64 = 4.0;
 
-/// A probe that is too short is lengthened to give this multiple of the `sᵀy` that is needed, or the
-/// second multiple if its curvature was negative, which only the loss can confirm.
+/// A probe that is too short is lengthened to give this multiple of the `sᵀy` that is needed.
 const LENGTHENED_CURVATURE: f64 = 2.0;
-const LENGTHENED_NEGATIVE_CURVATURE: f64 = 32.0;
-
-/// It need not be lengthened beyond a linear decrease of this multiple of the noise.
-const AMPLE_DECREASE: f64 = 16.0;
 
 /// The range of the factor by which it is lengthened at once.
 const LEAST_GROWTH: f64 = 2.0;
@@ -62,8 +51,7 @@ pub(super) struct QuadraticModel {
     pub decrease: f64,
     /// Whether the domain of the loss ended before the slope changed sign.
     pub meets_edge: bool,
-    /// Whether the model was still falling where its trust ends, so that `decrease` is a lower bound.
-    pub is_truncated: bool,
+
     pub hessian: DiagonalHessian,
     /// `1 / h` over the preconditioner's diagonal.
     unit: f64,
@@ -89,7 +77,7 @@ impl QuadraticModel {
             step,
             decrease: 0.0,
             meets_edge: false,
-            is_truncated: false,
+
             hessian: equilibration.hessian,
             probes: 0,
             directions: 0,
@@ -150,16 +138,6 @@ impl QuadraticModel {
         Ok(())
     }
 
-    /// Sets the direction to `−g / h`, scaled to the length of a probe.
-    pub fn aim_along_gradient(&self, prober: &mut Prober<'_>) {
-        let (direction, gradient) = (prober.direction, prober.gradient());
-        let factor = -prober.at.gradient_norm.recip().min(f64::MAX);
-        let vectors = prober.vectors();
-        vectors.map(direction, Map::Product(factor, gradient, self.preconditioner.diagonal()));
-        let length = (self.hessian.probe_curvature / self.norm(vectors, direction)).sqrt();
-        vectors.combine(direction, [(length, direction)]);
-    }
-
     /// Returns the model's slope along the new direction, and the direction's [norm](Self::norm).
     fn aim_along_conjugate_direction(&mut self, prober: &mut Prober<'_>) -> (f64, f64) {
         let (direction, point, active_set) = (prober.direction, prober.at.point, prober.active_set);
@@ -185,27 +163,13 @@ impl QuadraticModel {
             None
         } else if probe.is_outside_domain {
             Some(BACKTRACK_FACTOR.recip())
-        } else if self.is_too_long(probe, linear_decrease) {
-            Some(
-                (SHORTENED_CURVATURE * needed.max(linear_decrease) / found)
-                    .sqrt()
-                    .max(LEAST_SHRINK),
-            )
         } else if self.is_too_short(probe, linear_decrease, noise) && can_grow {
-            let target = if probe.curvature > 0.0 {
-                LENGTHENED_CURVATURE * needed.max(linear_decrease)
-            } else {
-                LENGTHENED_NEGATIVE_CURVATURE * noise.max(needed)
-            };
-            let ample = needed.max(AMPLE_DECREASE * noise) / linear_decrease.abs();
-            Some((target / found).sqrt().min(ample).clamp(LEAST_GROWTH, MOST_GROWTH))
+            let target = LENGTHENED_CURVATURE
+                * needed.max(if probe.curvature > 0.0 { linear_decrease } else { noise });
+            Some((target / found).sqrt().clamp(LEAST_GROWTH, MOST_GROWTH))
         } else {
             None
         }
-    }
-
-    fn is_too_long(&self, probe: &Probe, linear_decrease: f64) -> bool {
-        probe.curvature > EXCESS_CURVATURE * self.hessian.probe_curvature.max(linear_decrease)
     }
 
     /// Whether a probe shows neither a curvature above rounding error, nor a decrease that the loss
@@ -230,8 +194,7 @@ impl QuadraticModel {
         let (step, change, curvature) = (prober.step, prober.change, probe.curvature);
         let vectors = prober.vectors();
         let is_flat = self.is_too_short(probe, linear_decrease, noise);
-        if is_flat || curvature < -linear_decrease.abs() || self.is_too_long(probe, linear_decrease)
-        {
+        if is_flat || curvature < -linear_decrease.abs() {
             // No parabola fits, and the slope may be rounding error, so only a lower value counts.
             if probe.rise < -noise {
                 vectors.combine(self.step, [(1.0, self.step), (1.0, step)]);
@@ -247,7 +210,7 @@ impl QuadraticModel {
         vectors.combine(self.step, [(1.0, self.step), (step_length, step)]);
         self.decrease += 0.5 * step_length * linear_decrease;
         if !is_trusted {
-            (self.is_truncated, self.meets_edge) = (true, self.has_backtracked);
+            self.meets_edge = self.has_backtracked;
             return false;
         }
         vectors.combine(self.residual, [(1.0, self.residual), (step_length, change)]);

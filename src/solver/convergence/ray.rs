@@ -9,7 +9,7 @@
 //! so that the loss does not rise ahead, and its slope decays exponentially. A hinge loss is flat
 //! ahead too, but its slope decays only as a power.
 
-use super::drift::{Drift, FIRST_TEST};
+use super::drift::Drift;
 use super::oracle::Interrupted;
 use super::probe::{Probe, Prober};
 use crate::solver::vector::{Map, Reduce, Slot};
@@ -23,22 +23,15 @@ const FAR: f64 = 0.5;
 /// rows become active.
 const EXPONENTIAL_GROWTH: f64 = 20.0;
 
-/// The loss at `FAR` must be higher by this multiple of the noise, or its slope means nothing.
-const CLEAR_RISE: f64 = 100.0;
-
 /// The loss may rise ahead by this share of its rise behind.
 const TOLERATED_RISE_AHEAD: f64 = 0.01;
 
 /// Variables that do have a best value had not quite reached it where the drift began, so the ray
-/// overshoots it. It may rise ahead by this multiple of the decrease since then,
+/// overshoots it. It may rise ahead by this multiple of the decrease since then.
 const DRIFT_ALLOWANCE: f64 = 8.0;
-/// but by no more than this multiple of the noise.
-const LARGEST_DRIFT_ALLOWANCE: f64 = 1e4;
 
 /// A ray that changes no variable by this share of its value is too short to show a tail.
 const LEAST_RELATIVE_LENGTH: f64 = 0.04;
-/// A drift that began just before a stall is too short to show one, so it is tried this many times longer.
-const STRETCH: f64 = 3.0;
 
 /// A ray that meets no bound within this multiple of its length counts as open to infinity.
 const OPEN_LENGTH: f64 = 1e9;
@@ -70,34 +63,11 @@ pub(super) struct RayTest {
     ahead: Option<Probe>,
     bisection: Option<Bisection>,
     far: Option<Probe>,
-    /// Whether the probes behind are `STRETCH` times as far away as at first.
-    is_stretched: bool,
 }
 
 impl RayTest {
     /// Tests the ray along `drift`, or if there is none, the ray from the origin.
     pub fn run(
-        &mut self,
-        prober: &mut Prober<'_>,
-        drift: Option<Drift>,
-        noise: f64,
-        has_stalled: bool,
-    ) -> Result<RayShape, Interrupted> {
-        let shape = self.shape(prober, drift, noise)?;
-        let is_level_ahead = self.far.is_some() && prober.at.gradient_norm > 0.0;
-        if shape != RayShape::Bounded
-            || !has_stalled
-            || drift.is_none_or(|it| it.iterations >= FIRST_TEST)
-            || !is_level_ahead
-            || self.is_stretched
-        {
-            return Ok(shape);
-        }
-        (self.far, self.is_stretched) = (None, true);
-        self.shape(prober, drift, noise)
-    }
-
-    fn shape(
         &mut self,
         prober: &mut Prober<'_>,
         drift: Option<Drift>,
@@ -111,16 +81,13 @@ impl RayTest {
             Some(known) => known,
             None => *self.ahead.insert(prober.probe(AHEAD - 1.0)?),
         };
-        let allowance = drift.map_or(0.0, |drift| {
-            (DRIFT_ALLOWANCE * (drift.loss - loss)).clamp(0.0, LARGEST_DRIFT_ALLOWANCE * noise)
-        });
+        let allowance = drift.map_or(0.0, |drift| DRIFT_ALLOWANCE * (drift.loss - loss).max(0.0));
         if ahead.is_outside_domain || ahead.rise > noise + allowance {
             return Ok(RayShape::Bounded);
         }
         let has_zero_gradient = prober.at.gradient_norm == 0.0;
         let end = if has_zero_gradient { self.last_nonzero_gradient(prober)? } else { 1.0 };
-        let behind = |u: f64| (1.0 - u * end) * if self.is_stretched { STRETCH } else { 1.0 };
-        let (to_near, to_far) = (behind(NEAR), behind(FAR));
+        let (to_near, to_far) = (1.0 - NEAR * end, 1.0 - FAR * end);
         let far = match self.far {
             Some(known) => known,
             None => *self.far.insert(prober.probe(-to_far)?),
@@ -130,14 +97,14 @@ impl RayTest {
             return Ok(RayShape::Flat);
         }
         // A loss of exactly 0 has lost its tail to rounding, and only the slopes still show it.
-        let rises_behind = far.rise > CLEAR_RISE * noise || loss == 0.0;
+        let rises_behind = far.rise > noise || loss == 0.0;
         if !rises_behind || ahead.rise > noise + TOLERATED_RISE_AHEAD * far.rise {
             return Ok(RayShape::Bounded);
         }
         let near = prober.probe(-to_near)?;
         // At such a loss the gradient has lost terms too, such as `p − 1` in a softmax, and what is
         // left may have either sign.
-        let [near_slope, far_slope] = [near.end_slope() / to_near, far.end_slope() / to_far]
+        let [near_slope, far_slope] = [near.end_slope / to_near, far.end_slope / to_far]
             .map(|slope| if loss == 0.0 { slope.abs() } else { slope });
         let is_exponential = near_slope > 0.0 && far_slope > EXPONENTIAL_GROWTH * near_slope;
         Ok(if is_exponential { RayShape::Decaying } else { RayShape::Bounded })

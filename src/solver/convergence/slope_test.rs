@@ -51,10 +51,8 @@ impl SlopeTest {
             let (scale, multiple) = (prober.step, MULTIPLES[self.probes]);
             prober.write_sizes(scale);
             prober.aim_at_random(scale, FIRST_SEED + self.direction);
-            // A lower point this far away says nothing of the quadratic model.
-            let best_decrease = prober.best_decrease;
+
             let probe = prober.probe(multiple * length)?;
-            prober.best_decrease = best_decrease;
 
             let error = probe.unexplained() / multiple;
             let holds = if self.probes == 0 {

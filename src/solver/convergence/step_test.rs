@@ -7,44 +7,29 @@
 //! | a wrong gradient | the slope stays negative, but the loss does not fall |
 //! | a kink | `sᵀy / t` does not shrink with `t`, so the gradient has jumped |
 
-use super::criteria::RESOLVED_NOISE_MULTIPLE;
 use super::oracle::Interrupted;
 use super::probe::{Probe, Prober};
-use super::quadratic_model::QuadraticModel;
 
 const MOST_PROBES: usize = 8;
 
-/// The first probes are each this many times shorter than the last, since a lower loss is most
-/// likely near the full step. The later ones shrink faster, to get close to any kink.
-const GENTLE_PROBES: usize = 3;
-const GENTLE_SHRINK: f64 = 6.0;
-const FAST_SHRINK: f64 = 64.0;
+/// Each probe is this many times shorter than the last, to get close to any kink.
+const SHRINK: f64 = 64.0;
 
 /// Where the loss cannot show the decrease, a step is accepted if its slope falls to this share.
 const FLATTENED_SLOPE: f64 = 0.5;
 
 /// A difference of large terms may not move at all over a few last places. So a gradient is blamed
-/// only for a predicted decrease above this multiple of the noise, and above this share of the
-/// curvature of a probe.
+/// only for a predicted decrease above this multiple of the noise.
 const MISMATCH_NOISE_MULTIPLE: f64 = 16.0;
-const MISMATCH_CURVATURE_SHARE: f64 = 0.25;
 
 /// Beyond a kink, `sᵀy / t` is the same within this factor for two lengths that are at least
-/// `GENTLE_SHRINK` apart.
+/// `SHRINK` apart.
 const JUMP_RATIO: f64 = 2.0;
 
 /// The loss confirms a jump if it rises by this multiple of the noise, and follows the new slope to
 /// within this share.
 const JUMP_NOISE_MULTIPLE: f64 = 4.0;
 const JUMP_TOLERANCE: f64 = 0.2;
-
-/// Rounding makes the gradient jump too, but by no more than a change of 10 units in the last place
-/// of the variables would. This is the square of that.
-const ROUNDING_JUMP: f64 = 100.0;
-
-/// A slope that only fades away, as when a unit saturates, has not jumped. It must turn positive by
-/// this share of its first size.
-const LEAST_UPTURN: f64 = 0.25;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum StepOutcome {
@@ -59,8 +44,7 @@ pub(super) enum StepOutcome {
 #[derive(Clone, Copy)]
 pub(super) struct StepTestRules {
     pub noise: f64,
-    /// Whether the rounding of the variables explains that noise.
-    pub is_noise_explained: bool,
+
     /// Whether a lower loss is accepted.
     pub accepts_values: bool,
     /// Whether a slope that flattens as predicted is accepted.
@@ -76,24 +60,23 @@ impl StepTest {
     pub fn run(
         &mut self,
         prober: &mut Prober<'_>,
-        model: &QuadraticModel,
         rules: StepTestRules,
     ) -> Result<StepOutcome, Interrupted> {
-        let StepTestRules { noise, accepts_values, accepts_slopes, .. } = rules;
+        let StepTestRules { noise, accepts_values, accepts_slopes } = rules;
         while let Some(t) = self.next_length(noise) {
             let probe = prober.probe(t)?;
             self.0.push((t, probe));
             let flattens =
-                probe.rise <= noise && probe.end_slope().abs() < -FLATTENED_SLOPE * probe.linear;
+                probe.rise <= noise && probe.end_slope.abs() < -FLATTENED_SLOPE * probe.linear;
             if (accepts_values && probe.rise < -noise) || (accepts_slopes && flattens) {
                 return Ok(StepOutcome::Lower(t));
             }
         }
         Ok(if self.shows_edge() {
             StepOutcome::DomainEdge
-        } else if self.shows_mismatch(prober, model, noise) {
+        } else if self.shows_mismatch(prober, noise) {
             StepOutcome::GradientMismatch
-        } else if self.shows_kink(prober, model, rules) {
+        } else if self.shows_kink(noise) {
             StepOutcome::Kink
         } else {
             StepOutcome::Inconclusive
@@ -110,37 +93,33 @@ impl StepTest {
         if last.linear > 0.0 {
             return None;
         }
-        let shrink = if self.0.len() < GENTLE_PROBES { GENTLE_SHRINK } else { FAST_SHRINK };
-        let is_resolved = last.linear.abs().max(last.rise.abs()) > shrink * noise;
+
+        let is_resolved = last.linear.abs().max(last.rise.abs()) > SHRINK * noise;
         (self.0.len() < MOST_PROBES && (last.is_outside_domain || is_resolved))
-            .then_some(t / shrink)
+            .then_some(t / SHRINK)
     }
 
     fn shows_edge(&self) -> bool {
-        self.0[0].1.is_outside_domain && !self.probes().any(|probe| probe.end_slope() > 0.0)
+        self.0[0].1.is_outside_domain && !self.probes().any(|probe| probe.end_slope > 0.0)
     }
 
-    fn shows_mismatch(&self, prober: &Prober<'_>, model: &QuadraticModel, noise: f64) -> bool {
-        let least = (MISMATCH_NOISE_MULTIPLE * noise.max(prober.monitor.noise(prober.at.loss)))
-            .max(MISMATCH_CURVATURE_SHARE * model.hessian.probe_curvature);
+    fn shows_mismatch(&self, prober: &Prober<'_>, noise: f64) -> bool {
+        let least = MISMATCH_NOISE_MULTIPLE * noise.max(prober.monitor.noise(prober.at.loss));
         let Some(shortest) = self.probes().rposition(|probe| -probe.linear > least) else {
             return false;
         };
+        // A wrong slope gives a rise that shrinks with the step. One that does not is a jump of the loss.
+        let shrinks = |pair: &[(f64, Probe)]| {
+            pair[1].1.rise <= 0.5 * pair[0].1.rise.abs() + MISMATCH_NOISE_MULTIPLE * noise
+        };
         !self.probes().any(|probe| probe.rise < -noise)
             && self.0[shortest].1.rise >= 0.0
-            && self.probes().skip(shortest).all(|probe| probe.end_slope() <= 0.0)
-// A wrong slope gives a rise that shrinks with the step. One that does not is a jump of the loss.
-&& self.0[shortest.saturating_sub(1)..].windows(2).all(|it| it[1].1.rise <= 0.5 * it[0].1.rise.abs() + MISMATCH_NOISE_MULTIPLE * noise)
+            && self.probes().skip(shortest).all(|probe| probe.end_slope <= 0.0)
+            && self.0[shortest.saturating_sub(1)..].windows(2).all(shrinks)
     }
 
     /// From afar a saturating loss looks like a kink, so only the two shortest probes count.
-    fn shows_kink(
-        &self,
-        prober: &Prober<'_>,
-        model: &QuadraticModel,
-        rules: StepTestRules,
-    ) -> bool {
-        let noise = rules.noise;
+    fn shows_kink(&self, noise: f64) -> bool {
         let mut curved = self.0.iter().rev().filter(|(_, probe)| probe.curvature > noise);
         let (Some((short, near)), Some((long, far))) = (curved.next(), curved.next()) else {
             return false;
@@ -149,15 +128,10 @@ impl StepTest {
         let has_jumped = (JUMP_RATIO.recip()..JUMP_RATIO).contains(&ratio);
 
         let follows_slope =
-            |end: &Probe| (end.rise - end.end_slope()).abs() <= JUMP_TOLERANCE * end.rise + noise;
+            |end: &Probe| (end.rise - end.end_slope).abs() <= JUMP_TOLERANCE * end.rise + noise;
         let loss_confirms =
             far.rise > JUMP_NOISE_MULTIPLE * noise && follows_slope(near) && follows_slope(far);
 
-        let rounding = ROUNDING_JUMP * prober.epsilon().powi(2) * model.hessian.point_norm;
-        let exceeds_rounding = rules.is_noise_explained
-            && model.hessian.gradient_norm > rounding.max(RESOLVED_NOISE_MULTIPLE * noise);
-        let turns_up =
-            far.end_slope() > -LEAST_UPTURN * far.linear && far.rise <= far.curvature + noise;
-        has_jumped && (loss_confirms || (exceeds_rounding && turns_up))
+        has_jumped && loss_confirms
     }
 }

@@ -92,7 +92,7 @@ fn bowl(x: &[f64]) -> (f64, Vec<f64>) {
 #[test]
 fn a_point_within_rounding_of_the_minimum_is_one() {
     let Checked { finding, rounding, .. } = check(bowl, &[1.0, 1.0], &[2.0, -3.0 + 1e-13], false);
-    assert!(matches!(finding, Finding::Minimum), "{finding:?}");
+    assert!(matches!(finding, Finding::Minimum { .. }), "{finding:?}");
     assert!((f64::EPSILON..100.0 * f64::EPSILON).contains(&rounding.loss), "{rounding:?}");
 }
 

@@ -34,12 +34,18 @@ impl Learned {
         self.cycle.release(vectors);
     }
 
+    /// Keeps at most `count` pairs. The last of a run that has stalled are mostly rounding error.
+    pub fn keep_oldest(&mut self, vectors: &mut Vectors, count: usize) {
+        self.preconditioner.keep_oldest(vectors, count);
+        self.cycle.length = 0;
+    }
+
     pub(super) fn advance(
         &mut self,
         mut context: RuleContext<'_>,
         last: Option<LastStep>,
     ) -> SearchHint {
-        self.long_run.count(context.long_plan, last.as_ref());
+        self.long_run.count(&context, last.as_ref());
         if let Some(hint) = self.long_run.advance(&mut context, &mut self.preconditioner, last) {
             return hint;
         }

@@ -17,6 +17,13 @@ pub(super) const HANDOVER: usize = 100;
 const WINDOW: usize = 25;
 const FAST_CONVERGENCE: f64 = 0.1;
 
+/// Beyond this many variables the matrix costs more than the pairs do. It then pays only while the loss
+/// falls by orders of magnitude. So the handover waits while `−Σ sᵀg` over a window is below the first share of
+/// the loss, and the run goes back if that over `HANDOVER` steps is below the second.
+const CHEAP_VARIABLES: usize = 600;
+const LEAST_GAIN: f64 = 0.2;
+const LEAST_KEPT_GAIN: f64 = 0.05;
+
 /// With few variables L-BFGS forgets little, and it follows a curved valley faster, so it gets longer.
 const FEW_VARIABLES: usize = 100;
 const HANDOVER_WITH_FEW_VARIABLES: usize = 1000;
@@ -27,6 +34,9 @@ const FORCED_HANDOVER: usize = 30;
 /// What a new loss adds to the count, and so does descent that only a convergence check found.
 /// A loss that changes more often than this is left to L-BFGS, which forgets.
 const SETBACK: usize = 60;
+
+/// A matrix whose first step on a new loss is cut to less than this is far too large for it.
+const SUITABLE_STEP: f64 = 0.05;
 
 /// `P` is scaled by this when rounding error has stopped a search, since it magnifies that of the gradient.
 const NOISE_DAMPING: f64 = 0.25;
@@ -61,6 +71,7 @@ pub(crate) struct LongRun {
     /// `−Σ sᵀg` over the last window, and over this one so far.
     pub(super) decreases: [f64; 2],
     pub(super) matrix: Option<Box<Broyden>>,
+    /// None while the matrix is on trial for a new loss.
     pub(super) handover_loss: Option<f64>,
 }
 
@@ -88,12 +99,10 @@ impl LongRun {
         self.matrix.is_some()
     }
 
-    /// The loss has changed between calls. If by more than the matrix has gained, it is another problem,
-    /// for which `P` would be far too large.
+    /// The loss has changed between calls. If by more than the matrix has gained, it may be another problem,
+    /// and the next step decides whether `P` still suits it.
     pub fn note_new_loss(&mut self, old: f64, new: f64) {
-        if self.handover_loss.is_some_and(|start| (new - old).abs() > start - old) {
-            *self = Self::default();
-        }
+        self.handover_loss.take_if(|start| (new - old).abs() > *start - old);
     }
 
     /// The next step will follow a direction of the convergence check's.
@@ -111,28 +120,38 @@ impl LongRun {
         self.countdown = (self.countdown + steps).min(HANDOVER);
     }
 
-    fn count_down(&mut self, decrease: f64) {
-        self.countdown -= 1;
+    /// Counts an ordinary step, with its `−sᵀg`. A gain is measured against `floor`.
+    fn count_step(&mut self, decrease: f64, floor: f64, iterations: usize) {
         self.decreases[1] += decrease;
-        if self.countdown.is_multiple_of(WINDOW) {
-            let [earlier, later] = self.decreases;
-            self.decreases = [later, 0.0];
-            if self.countdown == 0 && later < FAST_CONVERGENCE * earlier {
+        let [earlier, later] = self.decreases;
+        if self.countdown > 0 {
+            self.countdown -= 1;
+            if self.countdown.is_multiple_of(WINDOW) {
+                self.decreases = [later, 0.0];
+            }
+            if self.countdown == 0 && later < (FAST_CONVERGENCE * earlier).max(LEAST_GAIN * floor) {
                 self.countdown = WINDOW;
+            }
+        } else if iterations.is_multiple_of(HANDOVER) {
+            // The first of these periods may be short, so the one before it counts too.
+            self.decreases = [later, 0.0];
+            if earlier + later < LEAST_KEPT_GAIN * floor {
+                self.countdown = HANDOVER;
             }
         }
     }
 
     /// Counts the last step, and drops a matrix that no longer suits the run or its settings.
-    pub(super) fn count(&mut self, plan: LongPlan, last: Option<&LastStep>) {
-        let before = self.countdown;
+    pub(super) fn count(&mut self, context: &RuleContext<'_>, last: Option<&LastStep>) {
+        let (plan, before) = (context.long_plan, self.countdown);
+        let floor = if context.vectors.len() > CHEAP_VARIABLES { context.loss.abs() } else { 0.0 };
         match last.map(|last| (last, last.break_cause)) {
             Some((_, Some(RestartCause::Changed))) => self.set_back(SETBACK),
             Some((_, Some(_))) => self.set_back(1),
-            Some((last, None)) if self.countdown > 0 => {
-                self.count_down(-last.slope * last.step_length)
+            Some((last, None)) => {
+                self.count_step(-last.slope * last.step_length, floor, context.iterations)
             }
-            _ => {}
+            None => {}
         }
         let is_unfit = before.max(self.countdown) == HANDOVER && plan.mode != LongMemory::Always;
         if self.matrix.take_if(|matrix| is_unfit || Some(matrix.form()) != plan.form).is_some() {
@@ -147,6 +166,15 @@ impl LongRun {
         lbfgs: &mut Lbfgs,
         last: Option<LastStep>,
     ) -> Option<SearchHint> {
+        if self.matrix.is_some()
+            && self.handover_loss.is_none()
+            && let Some(last) = last.filter(|last| last.break_cause != Some(RestartCause::Changed))
+        {
+            self.handover_loss = Some(context.loss);
+            if last.step_length < SUITABLE_STEP {
+                *self = Self::default();
+            }
+        }
         if self.matrix.is_none() {
             let form = context.long_plan.form.filter(|_| self.is_due(context))?;
             let root = lbfgs.initial_root(context.vectors)?;

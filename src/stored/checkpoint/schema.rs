@@ -326,6 +326,11 @@ pub(crate) struct MonitorRecord {
     pub checks: Option<(f64, usize)>,
     #[serde(default)]
     pub rounding: NoiseRecord,
+    /// Whether the descent by slopes is under way, once it has begun.
+    #[serde(default)]
+    pub follows_slopes: Option<bool>,
+    #[serde(default)]
+    pub has_jitter: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]

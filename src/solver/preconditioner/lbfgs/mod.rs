@@ -369,6 +369,13 @@ impl Lbfgs {
         }
         held > history_size
     }
+
+    /// Drops the newest pairs beyond `count`, and in any case the newest quarter.
+    pub fn keep_oldest(&mut self, vectors: &mut Vectors, count: usize) {
+        let newest = self.pairs.split_off(count.min(3 * self.pairs.len() / 4));
+        vectors.release(newest.iter().flat_map(|pair| [pair.step, pair.change]));
+        self.applied = self.pairs.len();
+    }
 }
 
 /// Biggs's correction, from the `slope` at the end of a step. `sᵀy` is the mean curvature over the step, and
