@@ -207,7 +207,10 @@ impl<T: Real> OnHost<T> {
         for (index, part) in parts(range) {
             let Some(by) = by else {
                 let out = self.blocks[index].vectors[out.0][part].iter_mut();
-                out.for_each(|out| *out = T::narrow(factor * (*out).into()));
+                self.arch.dispatch(
+                    #[inline(always)]
+                    || out.for_each(|out| *out = T::narrow(factor * (*out).into())),
+                );
                 continue;
             };
             let [out, by] = self.blocks[index]

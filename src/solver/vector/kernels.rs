@@ -4,7 +4,8 @@
 
 use std::ops::Range;
 
-use burn::tensor::Element;
+use super::single;
+use burn::tensor::{DType, Element};
 
 use super::queue::{
     LARGEST_RESCALING, Map, Op, OpQueue, Reduce, SMALLEST_DIVISOR, Slot, smallest_scale,
@@ -15,12 +16,53 @@ const LANES: usize = 16;
 
 pub(super) trait Real: Element + Copy + Default + Into<f64> {
     fn narrow(value: f64) -> Self;
+
+    /// Runs `op` in this type's own arithmetic, if that is faster and safe, and returns whether it did.
+    #[inline(always)]
+    fn run_natively(_op: &Op, _sweep: &mut Sweep<'_, Self>) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn reduce_natively(_: &[Box<[Self]>], _: Range<usize>, _: Reduce) -> Option<f64> {
+        None
+    }
 }
 
 impl Real for f32 {
     #[inline(always)]
     fn narrow(value: f64) -> Self {
         value as f32
+    }
+
+    #[inline(always)]
+    fn run_natively(op: &Op, sweep: &mut Sweep<'_, Self>) -> bool {
+        let len = sweep.scratch.len();
+        let scratch = &mut pulp::bytemuck::cast_slice_mut(sweep.scratch)[..len];
+        match *op {
+            Op::Combine(out, ref terms) => {
+                single::combine(sweep.vectors, out, &sweep.queue.terms[terms.clone()], scratch)
+            }
+            Op::Map(out, Map::Diagonal { diagonal, step, change, step_norm, change_norm }) => {
+                let operands = [diagonal, step, change].map(|slot| &*sweep.vectors[slot.0]);
+                let floor = smallest_scale(DType::F32) as f32;
+                let is_done = single::diagonal(operands, [step_norm, change_norm], floor, scratch);
+                if is_done {
+                    sweep.vectors[out.0].copy_from_slice(scratch);
+                }
+                is_done
+            }
+            _ => false,
+        }
+    }
+
+    #[inline(always)]
+    fn reduce_natively(
+        vectors: &[Box<[f32]>],
+        part: Range<usize>,
+        reduction: Reduce,
+    ) -> Option<f64> {
+        single::reduce(vectors, part, reduction)
     }
 }
 
@@ -44,10 +86,11 @@ impl<T: Real> pulp::WithSimd for Sweep<'_, T> {
     type Output = ();
 
     #[inline(always)]
-    fn with_simd<S: pulp::Simd>(self, _: S) {
+    fn with_simd<S: pulp::Simd>(mut self, _: S) {
         self.results.clear();
         for op in &self.queue.ops {
             match op {
+                _ if T::run_natively(op, &mut self) => {}
                 Op::Combine(out, terms) => {
                     combine(self.vectors, *out, &self.queue.terms[terms.clone()], self.scratch)
                 }
@@ -243,6 +286,9 @@ fn fold<T: Real>(
 
 #[inline(always)]
 fn reduce<T: Real>(vectors: &[Box<[T]>], part: Range<usize>, reduction: Reduce) -> f64 {
+    if let Some(result) = T::reduce_natively(vectors, part.clone(), reduction) {
+        return result;
+    }
     let of = |slot: Slot| &vectors[slot.0][part.clone()];
     let add = |a: f64, b: f64| a + b;
     match reduction {

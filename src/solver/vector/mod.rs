@@ -9,6 +9,7 @@ mod host;
 mod kernels;
 mod parts;
 mod queue;
+mod single;
 #[cfg(test)]
 mod tests;
 mod transfer;

@@ -52,7 +52,7 @@ pub(crate) enum Map {
     },
 }
 
-/// A number computed from whole vectors. The host accumulates it in f64.
+/// A number computed from whole vectors. The host adds up its blocks in f64.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Reduce {
     /// `Σ a b`

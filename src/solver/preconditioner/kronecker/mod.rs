@@ -45,9 +45,11 @@ const FIRST_PAIRS: usize = 16;
 /// A dense network takes up its factors at once if they score below this on the first pair that they
 /// predict, as they do when the inputs of its large layers are correlated.
 const EARLY_SCORE: f64 = -0.3;
+const EARLY_PAIRS: usize = 2;
 
-/// After the first pairs, a matrix whose factors are not in use looks at one pair in this many, to see
-/// whether that changes.
+/// A matrix whose factors are not in use looks at one pair in this many, to see whether that changes: during
+/// the first pairs, and after them.
+const FIRST_STRIDE: usize = 2;
 const UNUSED_STRIDE: usize = 8;
 
 /// The summed cubes of the dense sides from which their roots take longer than waking a thread.
@@ -117,9 +119,29 @@ impl Kronecker {
 
     /// Whether each layer looks at the next pair.
     fn takes_next_pair(&self) -> Vec<bool> {
-        let all =
-            self.is_forced || self.age < FIRST_PAIRS || self.age.is_multiple_of(UNUSED_STRIDE);
+        let stride = if self.age < FIRST_PAIRS { FIRST_STRIDE } else { UNUSED_STRIDE };
+        let all = self.is_forced || self.age < EARLY_PAIRS || self.age.is_multiple_of(stride);
         self.layers.iter().map(|layer| all || layer.choice == LayerForm::Factored).collect()
+    }
+
+    /// The scalar, if one serves for all `len` variables and no layer looks at the next pair. The iteration is
+    /// then that of L-BFGS, and need cost no more.
+    pub fn idle_scalar(&self, len: usize) -> Option<f64> {
+        let scale = self.layers.first()?.scale();
+        let is_same = |layer: &Layer| {
+            layer.form() == LayerForm::Scalar && (layer.scale() / scale - 1.0).abs() < 1e-9
+        };
+        let covered: usize = self.layers.iter().map(|layer| layer.shape.range().len()).sum();
+        (covered == len
+            && self.layers.iter().all(is_same)
+            && !self.takes_next_pair().contains(&true))
+        .then_some(scale)
+    }
+
+    /// Counts a pair that no layer looks at, and returns its `yᵀy` if a device has measured it.
+    pub fn skip_pair(&mut self) -> Option<f64> {
+        self.age += 1;
+        self.device_pair.take().map(|pair| pair.norms_over(0..usize::MAX).plain[0])
     }
 
     /// The largest elements of the newest pair.
@@ -142,7 +164,7 @@ impl Kronecker {
             None => secant.norms_over(vectors, range),
         };
 
-        if self.age == 2 && self.is_dense_network && self.mean_score() < EARLY_SCORE {
+        if self.age == EARLY_PAIRS && self.is_dense_network && self.mean_score() < EARLY_SCORE {
             self.layers.iter_mut().for_each(|layer| layer.choice = LayerForm::Factored);
         }
         let takes_pair = self.takes_next_pair();
@@ -216,7 +238,8 @@ impl Kronecker {
 
     /// Multiplies `vector` by `factor · P`, where `P` is `diagonal` outside the active layers.
     pub fn apply(&mut self, vectors: &mut Vectors, vector: Slot, diagonal: Slot, factor: f64) {
-        let size = vectors.measure(Reduce::Largest(vector));
+        let has_factors = self.active().any(|layer| layer.form() == LayerForm::Factored);
+        let size = if has_factors { vectors.measure(Reduce::Largest(vector)) } else { 1.0 };
         let (balance, mut covered, mut bands) =
             (self.balance(), 0, std::mem::take(&mut self.bands));
         for layer in self.active().filter(|_| size.is_normal()) {

@@ -5,7 +5,7 @@
 //! between the oldest pair and each new one, the history shrinks by one pair while
 //!
 //! ```text
-//! Σ (a − b)² > 0.3 Σ (a² + b²),
+//! Σ (a − b)² > 0.1 Σ (a² + b²),
 //! ```
 //!
 //! and otherwise grows by one. The sums are exponential moving ones.
@@ -20,7 +20,7 @@ const FEWEST_PAIRS: usize = 8;
 const DECAY: f64 = 0.8;
 
 /// `Σ (a − b)² / Σ (a² + b²)` is 0 for products that agree, and 1 for unrelated ones.
-const STALE: f64 = 0.3;
+const STALE: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct HistorySize {

@@ -75,7 +75,7 @@ pub(crate) struct PairProducts {
 
 /// What the first sweep found of a new pair, besides `sᵢᵀy` for each pair `i`.
 struct PairNorms {
-    /// `yᵀD y` and `sᵀD⁻¹s`
+    /// `yᵀD y` and `sᵀD⁻¹s`; on the host without `D` while a scalar serves for all.
     norms: [f64; 2],
     /// Its step times the oldest change.
     transposed: Option<f64>,
@@ -217,9 +217,16 @@ impl Lbfgs {
         for step in steps {
             vectors.dots([gradient].into_iter().chain(pair.map(|pair| pair.1)), step);
         }
+        let is_idle = self.kronecker.idle_scalar(vectors.len()).is_some();
         let norms = pair.map(|(step, change)| {
-            [Reduce::SquaresTimes(change, self.diagonal), Reduce::SquaresOver(step, self.diagonal)]
-                .map(|norm| vectors.reduce(norm))
+            let norms = match is_idle {
+                true => [Reduce::Dot(change, change), Reduce::Dot(step, step)],
+                false => [
+                    Reduce::SquaresTimes(change, self.diagonal),
+                    Reduce::SquaresOver(step, self.diagonal),
+                ],
+            };
+            norms.map(|norm| vectors.reduce(norm))
         });
         let transposed = pair
             .zip(self.pairs.front())
@@ -240,27 +247,10 @@ impl Lbfgs {
         feedback: LineSearchFeedback,
     ) {
         self.applied = self.pairs.len();
-        if let (Some(PairProducts { curvature, slope, step_norm, change_norm }), Some(pair)) =
-            (newest, self.pairs.back_mut())
+        let norm = newest.map(|newest| self.update_initial(vectors, newest));
+        if let (Some((PairProducts { curvature, slope, .. }, norm)), Some(pair)) =
+            (newest.zip(norm), self.pairs.back_mut())
         {
-            let kronecker_norm = (!self.kronecker.is_empty()).then(|| {
-                let (step, change, diagonal) = (pair.step, pair.change, self.diagonal);
-                let sizes = self.kronecker.sizes(vectors, [change, step]);
-                self.kronecker
-                    .update(vectors, &SecantPair { step, change, diagonal, curvature, sizes })
-            });
-            let norm =
-                kronecker_norm.flatten().filter(|norm| norm.is_normal()).unwrap_or(change_norm);
-            vectors.map(
-                self.diagonal,
-                Map::Diagonal {
-                    diagonal: self.diagonal,
-                    step: pair.step,
-                    change: pair.change,
-                    step_norm,
-                    change_norm,
-                },
-            );
             if let Some(decrease) = feedback.decrease {
                 pair.biggs_factor = biggs_factor(decrease, slope, curvature);
             }
@@ -270,6 +260,24 @@ impl Lbfgs {
             self.overscaling = (self.overscaling * best_step.abs().powf(OVERSCALING_RATE))
                 .clamp(1.0, LARGEST_OVERSCALING);
         }
+    }
+
+    /// Updates `P₀` by the newest pair, and returns its `yᵀP₀y` before the scale.
+    fn update_initial(&mut self, vectors: &mut Vectors, newest: PairProducts) -> f64 {
+        let PairProducts { curvature, step_norm, change_norm, .. } = newest;
+        let (Some(&StoredPair { step, change, .. }), diagonal) = (self.pairs.back(), self.diagonal)
+        else {
+            return change_norm;
+        };
+        if let Some(scalar) = self.kronecker.idle_scalar(vectors.len()) {
+            return scalar * self.kronecker.skip_pair().unwrap_or(change_norm);
+        }
+        let norm = (!self.kronecker.is_empty()).then(|| {
+            let sizes = self.kronecker.sizes(vectors, [change, step]);
+            self.kronecker.update(vectors, &SecantPair { step, change, diagonal, curvature, sizes })
+        });
+        vectors.map(diagonal, Map::Diagonal { diagonal, step, change, step_norm, change_norm });
+        norm.flatten().filter(|norm| norm.is_normal()).unwrap_or(change_norm)
     }
 
     /// Queues `out = −H g`, where `H` is `P` updated by the newest pair alone. [`Self::push_pair`] must
