@@ -95,25 +95,41 @@ fn the_tensor_kernels_hand_over_only_when_forced() {
 }
 
 #[test]
-fn fast_convergence_and_few_variables_delay_the_handover() {
-    let setup = Setup::double();
-    let curvatures = setup.tensor(&crate::support::span(&[1.0, 400.0], 1000));
-    let bowl = |x: Tensor<1>| {
-        ((x.clone().narrow(0, 1, 999) - x.clone().narrow(0, 0, 999)).square().sum() * 100.0
-            + ((x - 1.0).square() * curvatures.clone().sin().square()).sum())
-            + 1.0
-    };
-    let [auto, short] =
-        [defaults(), never()].map(|config| setup.minimize(&config, &[0.0; 1000], bowl));
-    assert!(auto == short && auto.1.iterations > 125, "{}\n{}", auto.1, short.1);
-
-    let surface = Surface::new(&setup, 6, 0);
+fn few_variables_delay_the_handover() {
+    let surface = Surface::new(&Setup::double(), 6, 0);
     let losses = |iterations| {
         [defaults(), never()]
             .map(|config| surface.minimize(config.with_iteration_budget(iterations)).loss)
     };
     let ([early, early_short], [late, late_short]) = (losses(1000), losses(1500));
     assert!(early == early_short && late < late_short, "{late:e}, {late_short:e}");
+}
+
+/// Smoothed total variation, whose loss has a floor.
+#[test]
+fn a_costly_matrix_is_not_taken_up_on_a_floor_and_is_given_up_there() {
+    let setup = Setup::double();
+    let stairs = (0..2000).map(|i| f64::from(i / 90 % 3) + 0.3 * f64::from(i * i).sin());
+    let seen = setup.tensor(&stairs.collect::<Vec<_>>());
+    let variation = |x: Tensor<1>| {
+        let jumps = x.clone().narrow(0, 1, 1999) - x.clone().narrow(0, 0, 1999);
+        (x - seen.clone()).square().sum() + (jumps.square() + 1e-5).sqrt().sum() * 3.0
+    };
+    let [auto, short] =
+        [defaults(), never()].map(|config| setup.minimize(&config, &[0.0; 2000], variation));
+    assert!(auto == short && auto.1.iterations > 200, "{}\n{}", auto.1, short.1);
+
+    // The loss of this network falls by orders of magnitude before it meets its floor.
+    let surface = Surface::new(&setup, 26, 0);
+    let (mut optimizer, mut model) = (defaults().with_max_iter(100).init(), surface.start.clone());
+    let has_matrix = [(); 12].map(|()| {
+        (model, _) = optimizer.step(1.0, model.clone(), |model| {
+            let (loss, gradients) = surface.objective(model);
+            (loss + 1e-7, gradients)
+        });
+        optimizer.report().unwrap().restarts.cycle_length > 50
+    });
+    assert!(has_matrix[1] && !has_matrix[11], "{has_matrix:?}");
 }
 
 #[test]

@@ -112,7 +112,9 @@ fn a_long_run_fills_its_budget_and_frees_its_pairs() {
                 setup.point(&vec![1.0; len]),
                 closure(|x| {
                     let slopes = x.clone().narrow(0, 1, len - 1) - x.clone().narrow(0, 0, len - 1);
-                    slopes.square().sum() + (x.narrow(0, 0, 1) - 5.0).square().sum()
+                    // A loss that falls by orders of magnitude, as that of a long run must.
+                    (slopes.square().sum() + (x.narrow(0, 0, 1) - 5.0).square().sum())
+                        .powi_scalar(4)
                 }),
             );
             let used = HEAP.current_usage() - before;

@@ -1,7 +1,7 @@
 //! When a run hands over from the L-BFGS matrix to a [`Broyden`] matrix, and when it goes back.
 //!
 //! One count decides both. It starts at 100, each ordinary step takes 1 from it, and each event that
-//! the Broyden matrix cannot learn from adds to it. The run hands over at 0, and goes back at 100.
+//! the Broyden matrix cannot learn from, or does not pay for, adds to it. The run hands over at 0, and goes back at 100.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,17 +12,15 @@ use crate::solver::preconditioner::{Broyden, BroydenForm, Lbfgs, Secant};
 /// Short runs are over by then, and `P₀` has settled.
 pub(super) const HANDOVER: usize = 100;
 
-/// L-BFGS finishes a run that converges fast sooner. So the handover waits while the decrease over this
-/// many steps is below this share of that over as many before.
+/// A handover that has to wait is considered again after this many steps.
 const WINDOW: usize = 25;
-const FAST_CONVERGENCE: f64 = 0.1;
 
 /// Beyond this many variables the matrix costs more than the pairs do. It then pays only while the loss
 /// falls by orders of magnitude. So the handover waits while `−Σ sᵀg` over a window is below the first share of
 /// the loss, and the run goes back if that over `HANDOVER` steps is below the second.
 const CHEAP_VARIABLES: usize = 600;
-const LEAST_GAIN: f64 = 0.2;
-const LEAST_KEPT_GAIN: f64 = 0.05;
+const LEAST_GAIN: f64 = 1.0;
+const LEAST_KEPT_GAIN: f64 = 0.5;
 
 /// With few variables L-BFGS forgets little, and it follows a curved valley faster, so it gets longer.
 const FEW_VARIABLES: usize = 100;
@@ -46,8 +44,8 @@ const NOISE_DAMPING: f64 = 0.25;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum LongMemory {
-    /// After 100 iterations (1,000 for up to 100 parameters), if the run is not about to converge,
-    /// the matrix fits `history_bytes`, and the kernels are the host's.
+    /// After 100 iterations (1,000 for up to 100 parameters), if the matrix fits `history_bytes` and the
+    /// kernels are the host's. Beyond 600 parameters it serves only while the loss keeps falling by a good part of itself.
     #[default]
     Auto,
     /// After 30 iterations and for good, with any kernels and however often the loss or the active
@@ -129,7 +127,7 @@ impl LongRun {
             if self.countdown.is_multiple_of(WINDOW) {
                 self.decreases = [later, 0.0];
             }
-            if self.countdown == 0 && later < (FAST_CONVERGENCE * earlier).max(LEAST_GAIN * floor) {
+            if self.countdown == 0 && later < LEAST_GAIN * floor {
                 self.countdown = WINDOW;
             }
         } else if iterations.is_multiple_of(HANDOVER) {
