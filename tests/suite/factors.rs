@@ -275,8 +275,8 @@ fn wide_regression(
 #[test]
 fn a_wide_network_keeps_up_with_lbfgs_on_few_rows_and_beats_it_on_many() {
     let setup = Setup::double();
-    // The first measures 1.10.
-    for (rows, decay, most) in [(24, 1e-3, 1.15), (24, 1e-5, 1.1), (240, 1e-3, 0.7)] {
+    // The last pays for its first steps, which are those of L-BFGS.
+    for (rows, decay, most) in [(24, 1e-3, 1.15), (24, 1e-5, 1.1), (240, 1e-3, 0.85)] {
         let (_, closure) = wide_regression(&setup, rows, decay);
         let share = |seed| {
             let start = Network::seeded(&[120, 160, 3], &setup.device, setup.dtype, seed);

@@ -162,8 +162,7 @@ pub(crate) struct LayerRecord {
     /// The rest since version 3. Before it, `score` was against the diagonal and not a scalar.
     #[serde(default)]
     pub is_scalar: bool,
-    #[serde(default)]
-    pub diagonal_score: f64,
+
     #[serde(default)]
     pub shrinkage: Option<f64>,
 }

@@ -1,11 +1,11 @@
-//! One weight matrix, and the choice of its initial matrix: a scalar, the diagonal, or its two factors.
+//! One weight matrix, and the choice of its initial matrix: a scalar or its two factors.
 //!
-//! By Cauchy–Schwarz, `(yᵀP y)(sᵀP⁻¹s) ≥ (sᵀy)²`, with equality if `P y` is parallel to `s`. A candidate's
+//! By Cauchy–Schwarz, `(yᵀP y)(sᵀP⁻¹s) ≥ (sᵀy)²`, with equality if `P y` is parallel to `s`. The factors'
 //! score is a moving average of the logarithm of that product, over the same for a scalar. Each pair
 //! is scored before it is learned from. The steps resemble whichever matrix made them, so a score a
-//! little below 0 is no evidence, and the scalar is kept until another is clearly better.
+//! little below 0 is no evidence, and the scalar is kept until they are clearly better.
 
-use super::pair::{PairNorms, PartNorms, SecantPair, Sketches};
+use super::pair::{PairNorms, SecantPair, Sketches};
 use super::plan::LayerShape;
 use super::side::{DeviceSide, Side};
 
@@ -16,7 +16,7 @@ const MOMENT_DECAY: f64 = 0.92;
 const SCORE_DECAY: f64 = 0.8;
 
 /// Networks score −1 to −3 with factors, and matrices of unrelated rows about −0.1. The scalar is kept
-/// unless a candidate scores below this.
+/// unless they score below this.
 const SCALAR_SCORE: f64 = -0.2;
 
 /// The most pairs between two computations of the dense roots.
@@ -27,7 +27,7 @@ const PACE: usize = 4;
 /// The scale `c` of a tensor is the inverse of its mean `y² / sᵀy`, over this power of its size.
 const SIZE_POWER: f64 = 0.3;
 
-/// The candidates for a layer's initial matrix.
+/// A layer's initial matrix. A run that restarts from a diagonal has that in place of the scalar.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum LayerForm {
     Scalar,
@@ -48,8 +48,8 @@ pub(super) struct Layer {
     /// What brings that closer to the other layers'.
     pub shrinkage: f64,
     /// Against a scalar; lower is better.
-    pub factor_score: f64,
-    pub diagonal_score: f64,
+    pub score: f64,
+
     pub choice: LayerForm,
     /// The factors on a device, until they change.
     pub uploaded: [Option<DeviceSide>; 2],
@@ -65,8 +65,8 @@ impl Layer {
             units: [0.0; 2],
             gain: 0.0,
             shrinkage: 1.0,
-            factor_score: 0.0,
-            diagonal_score: 0.0,
+            score: 0.0,
+
             choice,
             uploaded: [None, None],
         }
@@ -110,13 +110,13 @@ impl Layer {
         }
     }
 
-    /// Scores the candidates on a pair, and then learns from the pair. Returns the pair's
+    /// Scores the factors on a pair, and then learns from the pair. Returns the pair's
     /// norms in the product of the sides as they were.
     pub fn update(
         &mut self,
         sketches: &Sketches,
         secant: &SecantPair,
-        own: PartNorms,
+        plain: PairNorms,
     ) -> PairNorms {
         let sketches = sketches.each_ref().map(|both| both.each_ref().map(Vec::as_slice));
         self.pairs += 1;
@@ -128,7 +128,7 @@ impl Layer {
                 let plain = self.sides[0].trace(sketches[0][which]).max(f64::MIN_POSITIVE);
                 rows[which] * columns[which] / plain * secant.sizes[which].powi(2)
             });
-            self.score(factored, own);
+            self.score(factored, plain);
         }
 
         let fresh = secant.sizes.map(|size| size / secant.curvature * size);
@@ -140,27 +140,21 @@ impl Layer {
         factored
     }
 
-    /// `score`, after a pair on which the candidate's product was `ratio` times its rival's.
-    fn averaged(&self, score: f64, ratio: f64) -> f64 {
+    /// Takes in a pair's norms in the factors, and its plain ones.
+    fn score(&mut self, factored: PairNorms, plain: PairNorms) {
         // The first pair has no score, and the average starts without a prior.
         let weight = (1.0 - SCORE_DECAY) / (1.0 - SCORE_DECAY.powf((self.pairs - 1).max(1) as f64));
-        let new = ratio.ln();
-        if new.is_finite() { score + weight * (new - score) } else { score }
-    }
-
-    fn score(&mut self, factored: PairNorms, own: PartNorms) {
-        let over_scalar = |norms: PairNorms| norms[0] / own.plain[0] * (norms[1] / own.plain[1]);
-        self.factor_score = self.averaged(self.factor_score, over_scalar(factored));
-        self.diagonal_score = self.averaged(self.diagonal_score, over_scalar(own.diagonal));
+        let new = (factored[0] / plain[0] * (factored[1] / plain[1])).ln();
+        if new.is_finite() {
+            self.score += weight * (new - self.score);
+        }
     }
 
     pub fn choose(&mut self) {
-        self.choice = if self.factor_score.min(self.diagonal_score) >= SCALAR_SCORE {
-            LayerForm::Scalar
-        } else if self.factor_score < self.diagonal_score {
-            LayerForm::Factored
-        } else {
-            LayerForm::Diagonal
+        self.choice = match self.choice {
+            _ if self.score < SCALAR_SCORE => LayerForm::Factored,
+            LayerForm::Factored => LayerForm::Scalar,
+            other => other,
         };
     }
 }

@@ -6,7 +6,7 @@
 //!
 //! with one factor for the inputs and one for the outputs, as in K-FAC (Martens and Grosse 2015) and
 //! Shampoo (Gupta, Koren and Singer 2018). Both are estimated from the pairs `(s, y)` alone. Otherwise
-//! a layer has the diagonal, or as in L-BFGS a scalar.
+//! a layer has a scalar, as in L-BFGS.
 //!
 //! The factors are f32 whatever the model is, since a preconditioner need not be accurate.
 
@@ -104,6 +104,11 @@ impl Kronecker {
         self.active().next().is_some()
     }
 
+    /// Whether none of `len` variables uses the diagonal.
+    pub fn covers(&self, len: usize) -> bool {
+        self.active().map(|layer| layer.shape.range().len()).sum::<usize>() == len
+    }
+
     /// The size of the layers' matrices against the diagonal: each would do best at `√(sᵀP⁻¹s / yᵀP y)`.
     fn balance(&self) -> f64 {
         let [layers, rest] = self.norms.map(|[change, step]| step.sqrt() / change.sqrt());
@@ -113,7 +118,7 @@ impl Kronecker {
     /// That of the factors over all layers, weighted by size.
     fn mean_score(&self) -> f64 {
         let size = |layer: &Layer| layer.shape.range().len() as f64;
-        let sum: f64 = self.layers.iter().map(|layer| size(layer) * layer.factor_score).sum();
+        let sum: f64 = self.layers.iter().map(|layer| size(layer) * layer.score).sum();
         sum / self.layers.iter().map(size).sum::<f64>()
     }
 
@@ -131,8 +136,7 @@ impl Kronecker {
         let is_same = |layer: &Layer| {
             layer.form() == LayerForm::Scalar && (layer.scale() / scale - 1.0).abs() < 1e-9
         };
-        let covered: usize = self.layers.iter().map(|layer| layer.shape.range().len()).sum();
-        (covered == len
+        (self.covers(len)
             && self.layers.iter().all(is_same)
             && !self.takes_next_pair().contains(&true))
         .then_some(scale)
@@ -159,10 +163,12 @@ impl Kronecker {
         let mut device_pair = self.device_pair.take().filter(|_| vectors.device().is_some());
         let mut measured =
             device_pair.as_mut().map(|pair| std::mem::take(&mut pair.layers).into_iter());
-        let norms_over = |vectors: &mut Vectors, range: Range<usize>| match &device_pair {
-            Some(device_pair) => device_pair.norms_over(range),
-            None => secant.norms_over(vectors, range),
-        };
+        let norms_over =
+            |vectors: &mut Vectors, range: Range<usize>, in_diagonal: bool| match &device_pair {
+                Some(device_pair) if in_diagonal => device_pair.norms_over(range).diagonal,
+                Some(device_pair) => device_pair.norms_over(range).plain,
+                None => secant.norms_over(vectors, range, in_diagonal),
+            };
 
         if self.age == EARLY_PAIRS && self.is_dense_network && self.mean_score() < EARLY_SCORE {
             self.layers.iter_mut().for_each(|layer| layer.choice = LayerForm::Factored);
@@ -174,12 +180,11 @@ impl Kronecker {
         let (mut active, mut rest, mut covered) = ([0.0; 2], [0.0; 2], 0);
         for (layer, takes_pair) in self.layers.iter_mut().zip(takes_pair) {
             let range = layer.shape.range();
-            let own = norms_over(vectors, range.clone());
-            let mut norms = own.plain;
+            let mut norms = norms_over(vectors, range.clone(), false);
             if takes_pair {
                 let measured = measured.as_mut().and_then(Iterator::next);
                 let sketches = secant.sketches(vectors, layer, measured, &mut self.bands[0]);
-                let factored = layer.update(&sketches, secant, own);
+                let factored = layer.update(&sketches, secant, norms);
                 if self.is_forced {
                     layer.choice = LayerForm::Factored;
                 } else if !is_early {
@@ -193,7 +198,7 @@ impl Kronecker {
                 layer.shrink_towards(common, is_early);
                 let norms = [norms[0] * layer.scale(), norms[1] / layer.scale()];
                 add(&mut active, norms);
-                add(&mut rest, norms_over(vectors, covered..range.start).diagonal);
+                add(&mut rest, norms_over(vectors, covered..range.start, true));
                 covered = range.end;
             }
         }
@@ -202,7 +207,7 @@ impl Kronecker {
             return None;
         }
         let len = vectors.len();
-        add(&mut rest, norms_over(vectors, covered..len).diagonal);
+        add(&mut rest, norms_over(vectors, covered..len, true));
         self.norms = [active, rest];
         Some(self.balance() * active[0] + rest[0])
     }

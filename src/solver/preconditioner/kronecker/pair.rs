@@ -30,16 +30,18 @@ pub(crate) struct SecantPair {
 }
 
 impl SecantPair {
-    pub(super) fn norms_over(&self, vectors: &mut Vectors, range: Range<usize>) -> PartNorms {
+    pub(super) fn norms_over(
+        &self,
+        vectors: &mut Vectors,
+        range: Range<usize>,
+        in_diagonal: bool,
+    ) -> PairNorms {
         let Self { step, change, diagonal, .. } = *self;
-        let sums = [
-            Reduce::SquaresTimes(change, diagonal),
-            Reduce::SquaresOver(step, diagonal),
-            Reduce::Dot(change, change),
-            Reduce::Dot(step, step),
-        ];
-        let [a, b, c, d] = vectors.sums_over(range, sums);
-        PartNorms { diagonal: [a, b], plain: [c, d] }
+        let sums = match in_diagonal {
+            true => [Reduce::SquaresTimes(change, diagonal), Reduce::SquaresOver(step, diagonal)],
+            false => [Reduce::Dot(change, change), Reduce::Dot(step, step)],
+        };
+        vectors.sums_over(range, sums)
     }
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Factors {
-    /// For each tensor, as long as they describe its curvature clearly better than a scalar or a diagonal.
+    /// For each tensor, as long as they describe its curvature clearly better than a scalar.
     #[default]
     Auto,
     /// For every tensor of two or more dimensions, as far as the memory budget allows.

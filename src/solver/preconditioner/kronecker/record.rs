@@ -18,8 +18,8 @@ impl Kronecker {
             units: layer.units,
             gain: layer.gain,
             shrinkage: Some(layer.shrinkage),
-            score: layer.factor_score,
-            diagonal_score: layer.diagonal_score,
+            score: layer.score,
+
             is_used: layer.choice == LayerForm::Factored,
             is_scalar: layer.choice == LayerForm::Scalar,
         };
@@ -43,8 +43,8 @@ impl Kronecker {
                 units: stored.units,
                 gain: stored.gain,
                 shrinkage: stored.shrinkage.unwrap_or(1.0),
-                factor_score: stored.score,
-                diagonal_score: stored.diagonal_score,
+                score: stored.score,
+
                 choice: match (stored.is_used, stored.is_scalar) {
                     (true, _) => LayerForm::Factored,
                     (false, true) => LayerForm::Scalar,

@@ -276,7 +276,9 @@ impl Lbfgs {
             let sizes = self.kronecker.sizes(vectors, [change, step]);
             self.kronecker.update(vectors, &SecantPair { step, change, diagonal, curvature, sizes })
         });
-        vectors.map(diagonal, Map::Diagonal { diagonal, step, change, step_norm, change_norm });
+        if !self.kronecker.covers(vectors.len()) {
+            vectors.map(diagonal, Map::Diagonal { diagonal, step, change, step_norm, change_norm });
+        }
         norm.flatten().filter(|norm| norm.is_normal()).unwrap_or(change_norm)
     }
 
