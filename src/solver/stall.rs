@@ -9,7 +9,7 @@ use super::phase::Phase;
 use super::preconditioner::{InitialDiagonal, Lbfgs};
 use super::report::Stop;
 use super::start::measure_iterate;
-use super::state::{LowestProbe, State};
+use super::state::{LowestPoint, State};
 use super::vector::{Reduce, Slot, Vectors};
 use super::verdict::Halt;
 
@@ -25,9 +25,9 @@ const ATTEMPTS_IN_NOISE: usize = 3;
 struct ProblemOracle<'a, 'b> {
     evaluator: &'a mut BudgetedProblem<'b>,
     halt: Option<Halt>,
-    /// A probe that is lower than this replaces `lowest`.
+    /// A probe that is lower than this is offered to `lowest`.
     ceiling: f64,
-    lowest: &'a mut Option<LowestProbe>,
+    lowest: &'a mut Option<LowestPoint>,
 }
 
 impl Oracle for ProblemOracle<'_, '_> {
@@ -49,18 +49,11 @@ impl Oracle for ProblemOracle<'_, '_> {
             Interrupted
         })?;
         let vectors = &mut *self.evaluator.vectors;
-        if loss < self.lowest.map_or(self.ceiling, |lowest| lowest.loss.min(self.ceiling))
+        if loss < self.ceiling
             && loss.is_finite()
             && vectors.measure(Reduce::Largest(gradient)).is_finite()
         {
-            let kept = self.lowest.get_or_insert_with(|| LowestProbe {
-                point: vectors.take(),
-                gradient: vectors.take(),
-                loss,
-            });
-            kept.loss = loss;
-            vectors.combine(kept.point, [(1.0, point)]);
-            vectors.combine(kept.gradient, [(1.0, gradient)]);
+            LowestPoint { point, gradient, loss }.offer(self.lowest, vectors);
         }
         Ok(loss)
     }
@@ -120,6 +113,11 @@ impl Run<'_, '_> {
     pub fn begin_check(&mut self, repeats: usize) {
         if self.state.monitor.saw_minus_infinity {
             return self.state.phase.confirm(Stop::Unbounded.into());
+        }
+        // The check that found the noise need not be repeated before the last attempt.
+        if self.state.monitor.rounding.loss > 0.0 && self.may_descend_in_noise() {
+            self.state.monitor.record_check(self.state.at.loss, self.state.monitor.rounding);
+            return self.descend_in_noise();
         }
         let (room, state) =
             (self.history_size().saturating_sub(Check::MOST_PAIRS), &mut *self.state);
@@ -188,6 +186,18 @@ impl Run<'_, '_> {
             && self.state.monitor.has_few_digits(self.state.at.loss)
     }
 
+    fn may_descend_in_noise(&mut self) -> bool {
+        self.is_descending_in_noise()
+            && self.state.monitor.fruitless_checks(self.state.at.loss) <= ATTEMPTS_IN_NOISE
+    }
+
+    fn descend_in_noise(&mut self) {
+        self.state.drop_step(self.evaluator.vectors);
+        self.state.rule.long_run().into_iter().for_each(LongRun::note_noise);
+        self.state.phase = Phase::DESCENDING;
+        self.evaluator.report.restarts.count(RestartCause::NoProgress);
+    }
+
     fn act_on(&mut self, finding: Finding) {
         let verdict = match finding {
             Finding::Bounded => {
@@ -206,14 +216,8 @@ impl Run<'_, '_> {
                 self.state.phase = Phase::DESCENDING;
                 return self.evaluator.report.restarts.count(RestartCause::NoProgress);
             }
-            Finding::Minimum { .. }
-                if self.is_descending_in_noise()
-                    && self.state.monitor.fruitless_checks(self.state.at.loss)
-                        <= ATTEMPTS_IN_NOISE =>
-            {
-                self.state.rule.long_run().into_iter().for_each(LongRun::note_noise);
-                self.state.phase = Phase::DESCENDING;
-                return self.evaluator.report.restarts.count(RestartCause::NoProgress);
+            Finding::Minimum { .. } if self.may_descend_in_noise() => {
+                return self.descend_in_noise();
             }
             Finding::Minimum { hidden: Some(index) } => messages::hidden(self.evaluator, index),
             Finding::Minimum { hidden: None } => {
@@ -247,7 +251,7 @@ impl Run<'_, '_> {
                 messages::stall(self.evaluator.problem.epsilon(), loss, noise, predicted_decrease)
             }
         };
-        let decrease = self.move_to_lowest_probe();
+        let decrease = self.move_to_lowest();
         if verdict.stop.converged()
             && decrease > self.state.monitor.rounding.explained
             && self.state.monitor.is_significant(self.state.at.loss, decrease)
@@ -264,11 +268,11 @@ impl Run<'_, '_> {
         }
     }
 
-    /// Makes the lowest probe of the checks the current point, if it is lower. Returns the decrease.
-    fn move_to_lowest_probe(&mut self) -> f64 {
+    /// Makes the lowest point seen the current point, if it is lower. Returns the decrease.
+    fn move_to_lowest(&mut self) -> f64 {
         let (state, vectors) = (&mut *self.state, &mut *self.evaluator.vectors);
-        state.drop_lowest_unless_lower(vectors);
-        let Some(LowestProbe { point, gradient, loss }) = state.lowest.take() else { return 0.0 };
+        state.drop_lowest_within(vectors, state.monitor.noise(state.at.loss));
+        let Some(LowestPoint { point, gradient, loss }) = state.lowest.take() else { return 0.0 };
         vectors.release([state.at.point, state.at.gradient]);
         let decrease = state.at.loss - loss;
         state.at = measure_iterate(vectors, state.active_set, point, gradient, loss).0;

@@ -161,8 +161,7 @@ pub(super) fn resume<'s>(
     } else {
         state.drop_hint(vectors);
         vectors.release(state.drift.take().map(|drift| drift.origin));
-        vectors
-            .release(state.lowest.take().iter().flat_map(|lowest| [lowest.point, lowest.gradient]));
+        state.drop_lowest_within(vectors, f64::INFINITY);
         state.phase.reset(vectors);
         if let Some(long_run) = state.rule.long_run() {
             long_run.note_new_loss(old_loss, at.loss);

@@ -28,23 +28,40 @@ pub(crate) struct State {
     pub monitor: Monitor,
     pub phase: Phase,
     pub drift: Option<Drift>,
-    /// Of all checks, while it is below `at`. A checkpoint does not store it.
-    pub lowest: Option<LowestProbe>,
+    /// A probe of a check, or an iterate that was left for a higher one, while it is below `at`.
+    /// A checkpoint does not store it.
+    pub lowest: Option<LowestPoint>,
     pub iterations: usize,
     pub evaluations: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct LowestProbe {
+pub(crate) struct LowestPoint {
     pub point: Slot,
     pub gradient: Slot,
     pub loss: f64,
 }
 
+impl LowestPoint {
+    /// Copies this point into `kept`, unless that holds a lower one.
+    pub fn offer(self, kept: &mut Option<Self>, vectors: &mut Vectors) {
+        if kept.is_none_or(|kept| self.loss < kept.loss) {
+            let kept = kept.get_or_insert_with(|| Self {
+                point: vectors.take(),
+                gradient: vectors.take(),
+                ..self
+            });
+            kept.loss = self.loss;
+            vectors.combine(kept.point, [(1.0, self.point)]);
+            vectors.combine(kept.gradient, [(1.0, self.gradient)]);
+        }
+    }
+}
+
 impl State {
-    pub(super) fn drop_lowest_unless_lower(&mut self, vectors: &mut Vectors) {
-        let ceiling = self.at.loss - self.monitor.noise(self.at.loss);
-        let passed = self.lowest.take_if(|lowest| lowest.loss >= ceiling);
+    /// Forgets the lowest point unless it is below `at` by more than `noise`.
+    pub(super) fn drop_lowest_within(&mut self, vectors: &mut Vectors, noise: f64) {
+        let passed = self.lowest.take_if(|lowest| lowest.loss >= self.at.loss - noise);
         vectors.release(passed.iter().flat_map(|lowest| [lowest.point, lowest.gradient]));
     }
 

@@ -9,6 +9,7 @@ use super::line_search::line::INTERPOLATION_NOISE_MULTIPLE;
 use super::line_search::plane::{self, PlaneSample};
 use super::line_search::{Acceptance, LineSearch, LineStart, SearchOutcome};
 use super::start::measure_iterate;
+use super::state::LowestPoint;
 use super::vector::{Map, Reduce, Slot};
 use super::verdict::Halt;
 
@@ -128,6 +129,10 @@ impl Run<'_, '_> {
         let AcceptedStep { trial, point, gradient, .. } = *accepted;
         let (state, vectors) = (&mut *self.state, &mut *self.evaluator.vectors);
         let Iterate { point: step, gradient: change, loss, .. } = state.at;
+        // The noise that allows such a rise is an estimate, which a check may overrule.
+        if trial.sample.value - loss > state.monitor.clear_decrease(loss) {
+            LowestPoint { point: step, gradient: change, loss }.offer(&mut state.lowest, vectors);
+        }
         vectors.combine(step, [(1.0, point), (-1.0, step)]);
         vectors.combine(change, [(1.0, gradient), (-1.0, change)]);
         if let Some(active_set) = state.active_set {
@@ -141,7 +146,7 @@ impl Run<'_, '_> {
         let decrease = loss - at.loss;
         state.at = at;
         state.drop_hint(vectors);
-        state.drop_lowest_unless_lower(vectors);
+        state.drop_lowest_within(vectors, 0.0);
         state.last = Some(LastStep {
             step,
             change,

@@ -71,6 +71,14 @@ pub fn defaults() -> ConjugateGradientConfig {
     ConjugateGradientConfig::new()
 }
 
+/// The first `count` seeds, unless the environment's `variable` names a range such as `0..3000`.
+pub fn seeds(variable: &str, count: u64) -> std::ops::Range<u64> {
+    std::env::var(variable).map_or(0..count, |range| {
+        let (first, end) = range.split_once("..").unwrap();
+        first.parse().unwrap()..end.parse().unwrap()
+    })
+}
+
 /// Relative to each expected value, or absolute where that is 0.
 pub fn is_close(actual: &[f64], expected: &[f64], tolerance: f64) -> bool {
     actual.len() == expected.len()

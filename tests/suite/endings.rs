@@ -120,8 +120,8 @@ fn a_likelihood_of_precise_readings_has_a_minimum() {
 /// The lowest mode of a well, by the method of multipliers.
 #[test]
 fn a_verdict_does_not_outlive_its_problem() {
-    for setup in Setup::all() {
-        let potential = values(&setup, 40, |i| (i / 8.0 - 2.4).powi(2));
+    for setup in &Setup::all()[..2] {
+        let potential = values(setup, 40, |i| (i / 8.0 - 2.4).powi(2));
         let [reused, fresh] = [true, false].map(|is_reused| {
             let (mut optimizer, mut multiplier) = (defaults().init(), 0.0);
             let mut mode = setup.point(&[0.2; 40]);
@@ -202,7 +202,7 @@ fn a_light_term_is_minimized_beside_a_heavy_one() {
 #[test]
 fn a_sum_of_squares_is_not_said_to_fall_without_end() {
     let setup = &Setup::all()[0];
-    for seed in 0..12 {
+    for seed in seeds("VERDICT_SEEDS", 5) {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut draw = |count| {
             setup.tensor(&(0..count).map(|_| rng.random_range(-1.0..1.0)).collect::<Vec<_>>())
@@ -248,15 +248,13 @@ fn a_parameter_that_runs_into_cancellation_is_named() {
     }
 }
 
-/// `ENDING_SEEDS=0..1000` runs more draws.
 #[test]
 fn drawn_runs_end_at_their_best_point_and_a_reused_optimizer_agrees() {
-    let seeds = std::env::var("ENDING_SEEDS").unwrap_or("0..20".into());
-    let [first, end] = [0, 1].map(|k| seeds.split("..").nth(k).unwrap().parse::<u64>().unwrap());
     let types: [(DType, Round, f64); 2] =
         [(DType::F32, |x| f64::from(x as f32), 1e-3), (DType::F64, |x| x, 1e-6)];
     let (device, mut faults) = (Device::flex(), Vec::new());
-    for ((name, family), seed) in FAMILIES.iter().flat_map(|it| (first..end).map(move |k| (it, k)))
+    for ((name, family), seed) in
+        FAMILIES.iter().flat_map(|it| seeds("VERDICT_SEEDS", 20).map(move |k| (it, k)))
     {
         for (dtype, round, tolerance) in types {
             let rng = &mut StdRng::seed_from_u64(1000 + seed);

@@ -12,6 +12,7 @@ use serde_json::Value;
 
 use crate::command::ncg;
 use crate::command_tables::{cells, workbook};
+use crate::common::seeds;
 
 /// Ways to write `y = a exp(−k x) + c`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -476,11 +477,8 @@ fn what_does_not_matter_changes_nothing() {
         "each",
         "predictions",
     ];
-    let seeds = std::env::var("INVARIANCE_SEEDS").unwrap_or("0..140".into());
-    let [first, last] =
-        <[&str; 2]>::from(seeds.split_once("..").unwrap()).map(|it| it.parse::<u64>().unwrap());
     let mut failures = Vec::new();
-    for seed in first..last {
+    for seed in seeds("INVARIANCE_SEEDS", 140) {
         let (change, rng) =
             (changes[seed as usize % changes.len()], &mut StdRng::seed_from_u64(seed));
         let (case, outcome) = loop {

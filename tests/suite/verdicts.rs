@@ -39,9 +39,10 @@ fn verdicts_match_known_answers() {
     let types: [(DType, Round, f64, f64); 2] =
         [(DType::F32, |x| f64::from(x as f32), 1e-5, 1e-3), (DType::F64, |x| x, 1e-10, 1e-6)];
     let (mut lies, mut doubts, mut right, mut closings) = (Vec::new(), Vec::new(), 0, Vec::new());
+    let mut kinks = Vec::new();
     for (name, family) in FAMILIES {
         for (dtype, round, exact, tolerable) in types {
-            for seed in 0..60 {
+            for seed in seeds("VERDICT_SEEDS", 60) {
                 let draw = family(&mut StdRng::seed_from_u64(seed), round);
                 let (excess, report, closing) = solve(&draw, dtype, round);
                 let case = format!(
@@ -62,6 +63,9 @@ fn verdicts_match_known_answers() {
                     (kind, Stop::DomainEdge) => kind != Kind::Edge,
                     (_, stop) => stop.failed() && stop != Stop::Stalled,
                 };
+                kinks.extend(
+                    (draw.kind == Kind::Kink && report.stop.failed()).then_some(report.stop),
+                );
                 if is_lie {
                     lies.push(case);
                 } else if is_right && draw.kind == Kind::Smooth {
@@ -73,6 +77,8 @@ fn verdicts_match_known_answers() {
         }
     }
     closings.sort_unstable();
+    let named = kinks.iter().filter(|stop| **stop == Stop::NotSmooth).count();
+    assert!(10 * named >= 9 * kinks.len(), "{named} of {} kinks are named", kinks.len());
     assert!(lies.is_empty(), "{}", lies.join("\n"));
     assert!(right >= 400 && 100 * doubts.len() <= right, "of {right}:\n{}", doubts.join("\n"));
     assert!(closings[closings.len() * 19 / 20] <= 48, "{closings:?}");
@@ -148,7 +154,7 @@ fn tanh_networks_on_raw_targets_are_not_blamed_for_a_kink() {
 #[test]
 fn steep_tanh_networks_are_not_blamed_for_a_kink_either() {
     for setup in [single(), Setup::double()] {
-        for seed in (0..8).chain([35, 39, 412, 596]) {
+        for seed in seeds("VERDICT_SEEDS", 8).chain([35, 39, 412, 596]) {
             let rng = &mut StdRng::seed_from_u64(seed);
             let rows: Vec<[f64; 2]> =
                 (0..60).map(|_| [(); 2].map(|()| rng.random_range(-1.0..1.0))).collect();

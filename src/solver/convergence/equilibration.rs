@@ -14,7 +14,7 @@ use super::oracle::Interrupted;
 use super::probe::{BACKTRACK_FACTOR, Prober};
 use crate::solver::vector::{Limits, Map, Reduce, Slot, Vectors};
 
-const MOST_ROUNDS: usize = 4;
+const MOST_ROUNDS: usize = 6;
 
 /// The terms of one probe may cancel, so each round averages this many.
 const PROBES_PER_ROUND: usize = 2;

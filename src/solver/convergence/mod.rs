@@ -60,8 +60,6 @@ const MOST_FRUITLESS_CHECKS: usize = 2;
 
 /// A step that is accepted by its slopes alone must promise at least this share of the noise.
 const LEAST_DECREASE_BY_SLOPES: f64 = 0.25;
-/// A loss within this multiple of its noise may be 0, as at the kink of an exact fit.
-const ZERO_LOSS_MULTIPLE: f64 = 16.0;
 
 /// What a check is told of the run.
 #[derive(Clone, Copy)]
@@ -142,7 +140,8 @@ enum Stage {
     Model(QuadraticModel),
     StepTest {
         model: QuadraticModel,
-        test: StepTest,
+        of_step: StepTest,
+        of_gradient: StepTest,
     },
     /// `is_flat` says that the ray from the origin is.
     Saddle {
@@ -304,13 +303,13 @@ impl Check {
                 Stage::Model(model) => {
                     model.build(prober, noise, input.history_size)?;
 
-                    self.stage =
-                        Stage::StepTest { model: model.clone(), test: StepTest::default() };
+                    let (of_step, of_gradient) = Default::default();
+                    self.stage = Stage::StepTest { model: model.clone(), of_step, of_gradient };
                 }
-                Stage::StepTest { model, test } => {
+                Stage::StepTest { model, of_step, of_gradient } => {
                     let evidence = Evidence::new(prober, model, noise);
                     self.explained_noise = evidence.explained_noise;
-                    let outcome = test_step(prober, model, test, &evidence)?;
+                    let outcome = test_steps(prober, model, of_step, of_gradient, &evidence)?;
                     let StepOutcome::Lower(step_length) = outcome else {
                         if let Some(failure) = failure(prober, model, outcome, &evidence) {
                             return Ok(failure);
@@ -339,11 +338,13 @@ impl Check {
     }
 }
 
-/// Tests the model's step, if it promises anything.
-fn test_step(
+/// Tests the model's step, if it promises anything. Kinks can distort that step, so the scaled
+/// gradient is tested too before a stall is left unexplained.
+fn test_steps(
     prober: &mut Prober<'_>,
     model: &QuadraticModel,
-    test: &mut StepTest,
+    of_step: &mut StepTest,
+    of_gradient: &mut StepTest,
     evidence: &Evidence,
 ) -> Result<StepOutcome, Interrupted> {
     let may_continue = prober.monitor.fruitless_checks(prober.at.loss) < MOST_FRUITLESS_CHECKS
@@ -352,20 +353,26 @@ fn test_step(
         evidence.is_significant || evidence.decrease > LEAST_DECREASE_BY_SLOPES * evidence.noise;
     let rules = StepTestRules {
         noise: evidence.noise,
+        probe_curvature: model.hessian.probe_curvature,
 
         accepts_values: may_continue,
         accepts_slopes: may_continue && is_promising && !evidence.is_step_negligible(),
     };
 
+    let mut outcome = StepOutcome::Inconclusive;
     if (evidence.is_resolved() && !evidence.has_vanished)
         || rules.accepts_slopes
         || model.meets_edge
     {
         let direction = prober.direction;
         prober.vectors().combine(direction, [(1.0, model.step)]);
-        return test.run(prober, rules);
+        outcome = of_step.run(prober, rules)?;
     }
-    Ok(StepOutcome::Inconclusive)
+    if outcome == StepOutcome::Inconclusive && !evidence.is_minimum() {
+        model.aim_along_gradient(prober);
+        outcome = of_gradient.run(prober, StepTestRules { accepts_slopes: false, ..rules })?;
+    }
+    Ok(outcome)
 }
 
 /// None if the point is stationary.
@@ -377,14 +384,12 @@ fn failure(
 ) -> Option<Finding> {
     let Evidence { loss, noise, decrease, .. } = *evidence;
     let is_noisy = noise > relative_tolerance(prober.epsilon()) * loss;
-    // Where large terms cancel, rounding makes the loss and its gradient jump by far more than the
-    // probes of the noise have seen. That looks like a kink or a wrong gradient.
-    let has_few_digits = is_noisy && loss > ZERO_LOSS_MULTIPLE * noise;
+
     Some(match outcome {
         _ if is_noisy && prober.monitor.has_fallen_far_below_zero(&prober.at) => Finding::Diverged,
         StepOutcome::DomainEdge => Finding::DomainEdge,
-        StepOutcome::GradientMismatch if !has_few_digits => Finding::GradientMismatch,
-        StepOutcome::Kink if !has_few_digits => Finding::Kink,
+        StepOutcome::GradientMismatch => Finding::GradientMismatch,
+        StepOutcome::Kink => Finding::Kink,
         _ if evidence.is_minimum() => return None,
         _ if model.hessian.is_near_edge => Finding::DomainEdge,
         _ => Finding::Unresolved { loss, noise, predicted_decrease: decrease },

@@ -138,6 +138,16 @@ impl QuadraticModel {
         Ok(())
     }
 
+    /// Sets the direction to `−g / h`, scaled to the length of a probe.
+    pub fn aim_along_gradient(&self, prober: &mut Prober<'_>) {
+        let (direction, gradient) = (prober.direction, prober.gradient());
+        let factor = -prober.at.gradient_norm.recip().min(f64::MAX);
+        let vectors = prober.vectors();
+        vectors.map(direction, Map::Product(factor, gradient, self.preconditioner.diagonal()));
+        let length = (self.hessian.probe_curvature / self.norm(vectors, direction)).sqrt();
+        vectors.combine(direction, [(length, direction)]);
+    }
+
     /// Returns the model's slope along the new direction, and the direction's [norm](Self::norm).
     fn aim_along_conjugate_direction(&mut self, prober: &mut Prober<'_>) -> (f64, f64) {
         let (direction, point, active_set) = (prober.direction, prober.at.point, prober.active_set);

@@ -19,8 +19,10 @@ const SHRINK: f64 = 64.0;
 const FLATTENED_SLOPE: f64 = 0.5;
 
 /// A difference of large terms may not move at all over a few last places. So a gradient is blamed
-/// only for a predicted decrease above this multiple of the noise.
+/// only for a predicted decrease above this multiple of the noise, and above this share of the
+/// curvature of a probe.
 const MISMATCH_NOISE_MULTIPLE: f64 = 16.0;
+const MISMATCH_CURVATURE_SHARE: f64 = 0.25;
 
 /// Beyond a kink, `sᵀy / t` is the same within this factor for two lengths that are at least
 /// `SHRINK` apart.
@@ -44,6 +46,8 @@ pub(super) enum StepOutcome {
 #[derive(Clone, Copy)]
 pub(super) struct StepTestRules {
     pub noise: f64,
+    /// The `sᵀy` of the probes of the quadratic model.
+    pub probe_curvature: f64,
 
     /// Whether a lower loss is accepted.
     pub accepts_values: bool,
@@ -62,7 +66,7 @@ impl StepTest {
         prober: &mut Prober<'_>,
         rules: StepTestRules,
     ) -> Result<StepOutcome, Interrupted> {
-        let StepTestRules { noise, accepts_values, accepts_slopes } = rules;
+        let StepTestRules { noise, accepts_values, accepts_slopes, .. } = rules;
         while let Some(t) = self.next_length(noise) {
             let probe = prober.probe(t)?;
             self.0.push((t, probe));
@@ -74,7 +78,7 @@ impl StepTest {
         }
         Ok(if self.shows_edge() {
             StepOutcome::DomainEdge
-        } else if self.shows_mismatch(prober, noise) {
+        } else if self.shows_mismatch(prober, rules) {
             StepOutcome::GradientMismatch
         } else if self.shows_kink(noise) {
             StepOutcome::Kink
@@ -103,8 +107,10 @@ impl StepTest {
         self.0[0].1.is_outside_domain && !self.probes().any(|probe| probe.end_slope > 0.0)
     }
 
-    fn shows_mismatch(&self, prober: &Prober<'_>, noise: f64) -> bool {
-        let least = MISMATCH_NOISE_MULTIPLE * noise.max(prober.monitor.noise(prober.at.loss));
+    fn shows_mismatch(&self, prober: &Prober<'_>, rules: StepTestRules) -> bool {
+        let noise = rules.noise;
+        let least = (MISMATCH_NOISE_MULTIPLE * noise.max(prober.monitor.noise(prober.at.loss)))
+            .max(MISMATCH_CURVATURE_SHARE * rules.probe_curvature);
         let Some(shortest) = self.probes().rposition(|probe| -probe.linear > least) else {
             return false;
         };
