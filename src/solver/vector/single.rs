@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::queue::{Reduce, SMALLEST_DIVISOR, Slot};
 
 /// Shorter loops would save no time.
-const SHORTEST: usize = 256;
+pub(super) const SHORTEST: usize = 256;
 
 const LANES: usize = 32;
 

@@ -91,11 +91,12 @@ fn kernels_agree_with_plain_loops_at_every_length() {
             for (dtype, tolerance) in [(DType::F32, 1e-7), (DType::F64, 1e-14)] {
                 let actual = every_operation(Vectors::new(len, dtype, device.as_ref()), &inputs);
                 for (op, (actual, expected)) in actual.iter().zip(&expected).enumerate() {
-                    let tolerance = match (&device, dtype) {
-                        // An f32 model stays f32 on a device: each operation rounds, and so each term of a sum.
-                        (Some(_), DType::F32) if op == 0 => 4e-7 * (len as f64).sqrt(),
-                        (Some(_), DType::F32) => 4e-7,
-                        // The host accumulates in f64 whatever the type.
+                    let is_rounded = device.is_some() || len >= super::single::SHORTEST;
+                    let tolerance = match dtype {
+                        // A device, and the host on long vectors, work in f32: each operation rounds, and so each term of a sum.
+                        DType::F32 if is_rounded && op == 0 => 4e-7 * (len as f64).sqrt(),
+                        DType::F32 if is_rounded => 4e-7,
+                        // Otherwise the host accumulates in f64 whatever the type.
                         _ if op == 0 => 1e-12,
                         _ => tolerance,
                     };
@@ -166,7 +167,8 @@ fn parts_are_read_written_and_summed_across_blocks() {
         let slot = vectors.take();
         vectors.write_all(slot, values.clone());
         let [squares] = vectors.sums_over(part.clone(), [Reduce::Dot(slot, slot)]);
-        assert!((squares - values[part.clone()].iter().map(|x| x * x).sum::<f64>()).abs() < 1e-9);
+        let exact: f64 = values[part.clone()].iter().map(|x| x * x).sum();
+        assert!((squares - exact).abs() < if dtype == DType::F64 { 1e-9 } else { 4e-7 * exact });
 
         let mut copy = vec![0.0; part.len()];
         vectors.read_scaled(slot, part.start, 4.0, 1.0, &mut copy);
@@ -229,4 +231,17 @@ fn a_deep_history_fits_the_buffers_of_a_device() {
     assert_eq!(pairs(10_000_000, Some(&Device::flex())), 52);
     assert_eq!(pairs(1 << 30, Some(&Device::flex())), 1);
     assert_eq!(pairs(10, None), usize::MAX);
+}
+
+#[test]
+fn long_f32_vectors_keep_the_range_of_f64() {
+    for size in [1e-30f32, 1e30].map(f64::from) {
+        let mut vectors = Vectors::new(3000, DType::F32, None);
+        let (slot, out) = (vectors.take(), vectors.take());
+        vectors.write_all(slot, vec![size; 3000]);
+        let squares = vectors.measure(Reduce::Dot(slot, slot));
+        assert!((squares / (3000.0 * size * size) - 1.0).abs() < 1e-12);
+        vectors.combine(out, [(size.powi(-2), slot)]);
+        assert!((vectors.measure(Reduce::Largest(out)) * size - 1.0).abs() < 1e-6);
+    }
 }
