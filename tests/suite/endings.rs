@@ -298,7 +298,9 @@ fn drawn_runs_end_at_their_best_point_and_a_reused_optimizer_agrees() {
             check(report.loss <= least + margin(least), &format!("it saw {least:e}"), &report);
             let gained = losses.iter().position(|loss| *loss <= report.loss).unwrap_or(0);
             let idle = losses.len() - gained;
-            check(idle < 200.max(losses.len() / 10), &format!("{idle} were idle"), &report);
+            // At a kink or an edge every search of the retry is a long one.
+            let allowed = if matches!(draw.kind, Kind::Kink | Kind::Edge) { 400 } else { 200 };
+            check(idle < allowed.max(losses.len() / 10), &format!("{idle} were idle"), &report);
 
             if draw.kind == Kind::Smooth {
                 let [reused, fresh] = [used, defaults().init()]

@@ -50,7 +50,7 @@ impl HiddenTest {
     ) -> Result<Option<Hidden>, Interrupted> {
         let (point, gradient, epsilon) = (prober.at.point, prober.gradient(), prober.epsilon());
         let (all, short, response) = (prober.step, prober.change, self.response);
-        let tiny = prober.tiny();
+        let (tiny, outward) = (prober.tiny(), prober.direction);
         while self.probes < PROBES {
             prober.aim_at_random(point, FIRST_SEED + self.probes);
             let probe = prober.probe(epsilon.sqrt())?;
@@ -63,10 +63,19 @@ impl HiddenTest {
             vectors.map(short, Map::Sizes(1.0, short, point));
             vectors.map(all, Map::Product(1.0, all, short));
             // The second term is the rise from rounding the variables.
-            vectors
-                .map(short, Map::Fill(NOISE_MULTIPLE * (noise + epsilon * probe.curvature.abs())));
+            let least = NOISE_MULTIPLE * (noise + epsilon * probe.curvature.abs());
+            vectors.map(short, Map::Fill(least));
             vectors.map(all, Map::Exceeds(short, 1.0, all));
+            // A variable that is all but 0, and is heading there, has arrived.
+            vectors.map(outward, Map::Product(-least.recip().min(f64::MAX), gradient, point));
+            vectors.map(short, Map::Sizes(0.5, outward, outward));
+            vectors.combine(outward, [(1.0, outward), (1.0, short)]);
+            vectors.map(short, Map::Fill(tiny));
+            vectors.map(short, Map::Exceeds(point, 1.0, short));
+            vectors.map(outward, Map::Sizes(1.0, outward, short));
+            vectors.map(outward, Map::Exceeds(outward, 0.0, short));
             vectors.map(short, Map::Exceeds(gradient, 1.0, response));
+            vectors.map(short, Map::Product(1.0, short, outward));
             vectors.map(short, Map::Product(1.0, short, all));
             if probe.is_outside_domain || vectors.measure(Reduce::Largest(short)) == 0.0 {
                 return Ok(None);

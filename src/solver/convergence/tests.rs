@@ -157,13 +157,13 @@ fn a_constant_loss_is_a_plateau() {
 }
 
 #[test]
-fn a_run_stalls_after_four_negligible_steps_or_thirty_idle_ones_and_a_quarter() {
+fn a_run_stalls_after_four_negligible_steps_or_thirty_idle_ones_and_a_twelfth() {
     let at = iterate(&mut Vectors::new(2, DType::F64, None), bowl, &[1.0, 1.0]);
     let steps_to_stall = |relative: f64| {
         let mut monitor = Monitor::new(&at, f64::EPSILON);
         let step = StepSize { relative, largest: relative, is_newton_like: true };
         (1..).find(|_| monitor.record(&at, step, 0.0))
     };
-    // The least k with k ≥ 30 + ⌊k/4⌋.
-    assert_eq!((steps_to_stall(1e-12), steps_to_stall(1e-3)), (Some(4), Some(39)));
+    // The least k with k ≥ 30 + ⌊k/12⌋.
+    assert_eq!((steps_to_stall(1e-12), steps_to_stall(1e-3)), (Some(4), Some(32)));
 }

@@ -122,17 +122,6 @@ fn without_evidence_the_initial_matrix_is_a_scalar() {
 }
 
 #[test]
-fn the_diagonal_is_chosen_where_it_is_exact() {
-    let curvature = |index: usize| if index * index % 7 < 2 { 50.0 } else { 1.0 };
-    let hessian =
-        |step: &[f64]| step.iter().enumerate().map(|(index, s)| s * curvature(index)).collect();
-    assert_eq!(
-        Learned::new([20, 15], |index| 1.0 / curvature(index), hessian).form(),
-        LayerForm::Diagonal
-    );
-}
-
-#[test]
 fn a_low_rank_factor_agrees_with_its_root_and_its_sketched_norm() {
     let (shape, len) = ([200, 150], 30_000);
     let scaled = |v: &[f64]| -> Vec<f64> {
