@@ -57,9 +57,11 @@ pub fn deep(it: &mut Draw<'_>) -> Problem {
             teacher(it, inputs, outputs)
         }
         1 => {
-            let table = [Data::diabetes, Data::housing][it.index(2)](it.device, it.dtype);
-            let Data { inputs, targets } = table.select(&(0..rows as i64).collect::<Vec<_>>());
-            Data { inputs: standardized(inputs), targets: standardized(targets) }
+            let Data { inputs, targets } =
+                [Data::diabetes, Data::housing][it.index(2)](it.device, it.dtype);
+            // Over the whole table, since a column may be constant in some of its rows.
+            let table = Data { inputs: standardized(inputs), targets: standardized(targets) };
+            table.select(&(0..rows as i64).collect::<Vec<_>>())
         }
         3 => it.digits(rows),
         _ => {
