@@ -10,6 +10,7 @@ mod iterate;
 mod line;
 pub(crate) mod line_search;
 mod messages;
+mod oracle;
 mod phase;
 pub(crate) mod preconditioner;
 mod problem;

@@ -1,16 +1,17 @@
 //! The end of a run: the transitions between the [`Phase`]s that follow a stall.
 
 use super::call::Run;
-use super::convergence::{Check, CheckInput, Finding, Interrupted, Oracle, SlopeDescent};
+use super::convergence::{Check, CheckInput, Finding, SlopeDescent};
 use super::direction::{DirectionRule, Learned, LongRun, Method, RestartCause, SearchHint};
-use super::evaluator::{BudgetedProblem, LineEvaluator, NonFinite};
+use super::evaluator::LineEvaluator;
 use super::messages;
+use super::oracle::ProblemOracle;
 use super::phase::Phase;
 use super::preconditioner::{InitialDiagonal, Lbfgs};
 use super::report::Stop;
 use super::start::measure_iterate;
 use super::state::{LowestPoint, State};
-use super::vector::{Reduce, Slot, Vectors};
+use super::vector::Reduce;
 use super::verdict::Halt;
 
 /// How often the loss must repeat itself before a stop is put down to anything but noise. A random
@@ -20,48 +21,6 @@ const REPEATS_IN_DOUBT: usize = 16;
 
 /// How often in a row a long run may fail to descend through rounding error before it ends.
 const ATTEMPTS_IN_NOISE: usize = 3;
-
-/// The problem as a convergence check sees it. It keeps the reason for an interruption.
-struct ProblemOracle<'a, 'b> {
-    evaluator: &'a mut BudgetedProblem<'b>,
-    halt: Option<Halt>,
-    /// A probe that is lower than this is offered to `lowest`.
-    ceiling: f64,
-    lowest: &'a mut Option<LowestPoint>,
-}
-
-impl Oracle for ProblemOracle<'_, '_> {
-    fn vectors(&mut self) -> &mut Vectors {
-        self.evaluator.vectors
-    }
-
-    fn epsilon(&self) -> f64 {
-        self.evaluator.problem.epsilon()
-    }
-
-    fn known_noise(&self) -> f64 {
-        self.evaluator.problem.noise()
-    }
-
-    fn evaluate(&mut self, point: Slot, gradient: Slot) -> Result<f64, Interrupted> {
-        let loss = self.evaluator.evaluate(point, gradient).map_err(|halt| {
-            self.halt = Some(halt);
-            Interrupted
-        })?;
-        let vectors = &mut *self.evaluator.vectors;
-        if loss < self.ceiling
-            && loss.is_finite()
-            && vectors.measure(Reduce::Largest(gradient)).is_finite()
-        {
-            LowestPoint { point, gradient, loss }.offer(self.lowest, vectors);
-        }
-        Ok(loss)
-    }
-
-    fn note_non_finite(&mut self, loss: f64, gradient: Slot) {
-        self.evaluator.fault = Some(NonFinite::of(self.evaluator, loss, gradient));
-    }
-}
 
 impl Run<'_, '_> {
     /// The method gets no further. The default takes over from any other, since the stall of a weak

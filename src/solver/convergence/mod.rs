@@ -20,6 +20,7 @@ mod collapse;
 mod criteria;
 mod drift;
 mod equilibration;
+mod finding;
 mod hidden;
 mod monitor;
 mod noise;
@@ -36,12 +37,12 @@ mod tests;
 
 use super::active_set::ActiveSet;
 use super::iterate::Iterate;
-use super::preconditioner::Lbfgs;
 use super::vector::{Slot, Vectors};
 use collapse::CollapseTest;
 use criteria::Evidence;
 pub(crate) use drift::Drift;
 use equilibration::Equilibration;
+pub(crate) use finding::Finding;
 use hidden::HiddenTest;
 pub(crate) use monitor::{Monitor, SlopeDescent, StepSize};
 use monitor::{Rounding, relative_tolerance};
@@ -72,56 +73,6 @@ pub(crate) struct CheckInput<'a> {
     pub direction: Slot,
     /// The most pairs that the quadratic model may keep.
     pub history_size: usize,
-}
-
-/// The result of a check.
-#[derive(Debug)]
-pub(crate) enum Finding {
-    /// The point is a minimum, to the precision of the float type.
-    /// A variable may still be short of its best value, by less than the loss can show.
-    Minimum {
-        hidden: Option<usize>,
-    },
-    /// The loss hides some variables. This preconditioner moves them alone.
-    Hidden(Lbfgs),
-    /// The variable at this index has grown until cancellation spoiled the loss.
-    RanAway(usize),
-    /// The loss falls without end as a variable shrinks to 0, or at least grows ever steeper.
-    Collapsed(Option<usize>),
-    /// The gradient is exactly 0, and the loss is not flat.
-    ZeroGradient,
-    /// This multiple of the direction leads lower, and the run can go on with this preconditioner.
-    Descent {
-        step_length: f64,
-        preconditioner: Lbfgs,
-    },
-    /// The point is a saddle, and this multiple of the direction leads lower, with no slope at first.
-    Saddle {
-        step_length: f64,
-    },
-    /// Neither slope nor curvature tells whether the point is a saddle.
-    Degenerate,
-    /// The loss changes with variables whose gradient does not show it.
-    MissingSlope,
-    /// Only the rays were tested, and the loss rises along them.
-    Bounded,
-    /// The loss approaches its infimum as the variables grow, the one at this index fastest.
-    InfimumAtInfinity {
-        fastest: usize,
-    },
-    /// The loss has fallen until the variables were too large to resolve a step.
-    Diverged,
-    /// The loss is constant all around.
-    Plateau,
-    DomainEdge,
-    GradientMismatch,
-    Kink,
-    /// No step achieves the predicted decrease, or the noise is large enough to hide one.
-    Unresolved {
-        loss: f64,
-        noise: f64,
-        predicted_decrease: f64,
-    },
 }
 
 #[derive(Clone, Debug)]
