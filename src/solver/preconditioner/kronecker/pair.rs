@@ -18,6 +18,16 @@ pub(crate) fn add(sum: &mut PairNorms, part: PairNorms) {
     *sum = [sum[0] + part[0], sum[1] + part[1]];
 }
 
+/// The sums that give those norms, where `P` is `diagonal` or else the identity.
+pub(crate) fn norm_sums(step: Slot, change: Slot, diagonal: Option<Slot>) -> [Reduce; 2] {
+    match diagonal {
+        Some(diagonal) => {
+            [Reduce::SquaresTimes(change, diagonal), Reduce::SquaresOver(step, diagonal)]
+        }
+        None => [Reduce::Dot(change, change), Reduce::Dot(step, step)],
+    }
+}
+
 /// One pair, and what the L-BFGS matrix knows of it.
 pub(crate) struct SecantPair {
     pub step: Slot,
@@ -37,11 +47,7 @@ impl SecantPair {
         in_diagonal: bool,
     ) -> PairNorms {
         let Self { step, change, diagonal, .. } = *self;
-        let sums = match in_diagonal {
-            true => [Reduce::SquaresTimes(change, diagonal), Reduce::SquaresOver(step, diagonal)],
-            false => [Reduce::Dot(change, change), Reduce::Dot(step, step)],
-        };
-        vectors.sums_over(range, sums)
+        vectors.sums_over(range, norm_sums(step, change, in_diagonal.then_some(diagonal)))
     }
 }
 

@@ -19,7 +19,7 @@ use crate::solver::vector::dot;
 use std::collections::VecDeque;
 
 use super::initial::InitialRoot;
-use super::kronecker::pair::SecantPair;
+use super::kronecker::pair::{SecantPair, norm_sums};
 use super::kronecker::{FactorPlan, Kronecker};
 use crate::solver::vector::{Map, Reduce, Slot, Vectors};
 use history_size::HistorySize;
@@ -219,14 +219,8 @@ impl Lbfgs {
         }
         let is_idle = self.kronecker.idle_scalar(vectors.len()).is_some();
         let norms = pair.map(|(step, change)| {
-            let norms = match is_idle {
-                true => [Reduce::Dot(change, change), Reduce::Dot(step, step)],
-                false => [
-                    Reduce::SquaresTimes(change, self.diagonal),
-                    Reduce::SquaresOver(step, self.diagonal),
-                ],
-            };
-            norms.map(|norm| vectors.reduce(norm))
+            norm_sums(step, change, (!is_idle).then_some(self.diagonal))
+                .map(|norm| vectors.reduce(norm))
         });
         let transposed = pair
             .zip(self.pairs.front())
