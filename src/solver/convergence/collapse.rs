@@ -29,15 +29,16 @@ impl CollapseTest {
         prober: &mut Prober<'_>,
         noise: f64,
     ) -> Result<Option<usize>, Interrupted> {
+        if noise <= prober.monitor.clear_decrease(prober.at.loss) {
+            return Ok(None);
+        }
         let (point, direction) = (prober.at.point, prober.direction);
         let tiny = prober.tiny();
         let vectors = prober.vectors();
         vectors.map(direction, Map::Fill(tiny));
         vectors.map(direction, Map::Exceeds(direction, 1.0, point));
         vectors.map(direction, Map::Product(1.0, direction, point));
-        if vectors.measure(Reduce::Largest(direction)) == 0.0
-            || noise <= prober.monitor.clear_decrease(prober.at.loss)
-        {
+        if vectors.measure(Reduce::Largest(direction)) == 0.0 {
             return Ok(None);
         }
         let first = match self.first_rise {

@@ -16,7 +16,7 @@ use super::quadratic_model::QuadraticModel;
 use crate::solver::vector::Reduce;
 
 /// A decrease can be told from rounding error if it exceeds this multiple of the noise.
-pub(super) const RESOLVED_NOISE_MULTIPLE: f64 = 2.0;
+const RESOLVED_NOISE_MULTIPLE: f64 = 2.0;
 
 /// The 32 and the 4 above: a residual is taken to be wrong by up to 16 units in the last place.
 const EXPLAINED_LINEAR: f64 = 32.0;
