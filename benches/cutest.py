@@ -104,19 +104,35 @@ def evaluate(problem, x: np.ndarray) -> tuple[float, np.ndarray]:
         return np.nan, np.full(len(x), np.nan)
 
 
-def run_peer(problem, solver: str, budget: int, start: np.ndarray) -> list[float]:
-    losses, last, calls = [], {}, itertools.count()
+def within_budget(function, budget: int, most_calls: int):
+    """Raises OutOfBudget beyond `budget` evaluations. Calls in a row at one point count as one."""
+    last, calls, evaluations = {}, itertools.count(), itertools.count()
 
-    def both(x):
-        """A value and a gradient at one point count as one evaluation."""
-        if next(calls) > CALLS_PER_EVALUATION * budget:
+    def counted(x: np.ndarray):
+        if next(calls) > most_calls:
             raise OutOfBudget
         if last.get("x") != x.tobytes():
-            if len(losses) >= budget:
+            if next(evaluations) >= budget:
                 raise OutOfBudget
-            last.update(x=x.tobytes(), result=evaluate(problem, x))
-            losses.append(last["result"][0])
-        return last["result"][0], last["result"][1].copy()
+            last.update(x=x.tobytes(), result=function(x))
+        return last["result"]
+
+    return counted
+
+
+def run_peer(problem, solver: str, budget: int, start: np.ndarray) -> list[float]:
+    losses = []
+
+    def record(x):
+        loss, gradient = evaluate(problem, x)
+        losses.append(loss)
+        return loss, gradient
+
+    counted = within_budget(record, budget, CALLS_PER_EVALUATION * budget)
+
+    def both(x):
+        loss, gradient = counted(x)
+        return loss, gradient.copy()
 
     def fill(gradient, x):
         loss, gradient[:] = both(x)

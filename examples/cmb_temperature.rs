@@ -11,7 +11,7 @@ use burn::tensor::Tensor;
 use burn_ncg::Bounds;
 use burn_ncg::fit::{FitConfig, Sigma};
 
-use support::measurements::{self, Curve, Options, column, copies, device, with_noise};
+use support::measurements::{Curve, Options, column, copies, device, with_noise};
 
 const PLANCK: f64 = 6.626_070_15e-34;
 const BOLTZMANN: f64 = 1.380_649e-23;
@@ -53,7 +53,7 @@ fn main() -> Result<()> {
     let fit = config.fit_rows(&[("T", 5.0)], intensity.len(), &device(), |parameters| {
         blackbody(parameters, x.clone()) - y.clone()
     })?;
-    measurements::print(&fit, &["K"])?;
+    options.report(&fit, &["K"])?;
 
     let curve = Curve {
         labels: ["wavenumber (1/cm)", "intensity (MJy/sr)"],

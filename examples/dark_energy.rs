@@ -14,7 +14,7 @@ use burn_ncg::Bounds;
 use burn_ncg::fit::{FitConfig, Sigma};
 use burn_ncg::ode::Integrator;
 
-use support::measurements::{self, Curve, Options, column, copies, device, with_noise};
+use support::measurements::{Curve, Options, column, copies, device, with_noise};
 
 /// In km/s.
 const LIGHT: f64 = 299_792.458;
@@ -57,7 +57,7 @@ fn main() -> Result<()> {
         config.fit_rows(&[("Omega_m", 0.5), ("H0", 60.0)], mu.len(), &device(), |parameters| {
             modulus(parameters, x.clone()) - y.clone()
         })?;
-    measurements::print(&fit, &["of the critical density", "km/s/Mpc"])?;
+    options.report(&fit, &["of the critical density", "km/s/Mpc"])?;
 
     let curve = Curve {
         labels: ["redshift", "distance modulus (mag)"],

@@ -11,7 +11,7 @@ use burn_ncg::Bounds;
 use burn_ncg::fit::FitConfig;
 use burn_ncg::model::{BoundModel, Data, Model};
 
-use support::measurements::{Options, column, print, with_noise};
+use support::measurements::{Options, column, with_noise};
 
 const EQUATIONS: &str = "
     air*dinside/dhour = hold(power) - contact*(inside - wall)
@@ -55,7 +55,7 @@ fn main() -> anyhow::Result<()> {
 
     let config = FitConfig::new().with_bounds(Bounds::all(0.0..));
     let fit = config.fit_model(&model)?;
-    print(&fit, &["kWh/K", "kW/K", "kWh/K", "kW/K"])?;
+    options.report(&fit, &["kWh/K", "kW/K", "kWh/K", "kW/K"])?;
 
     let path = options.plot_path();
     config.plot(&model, &fit, &path)?;

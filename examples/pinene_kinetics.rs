@@ -10,7 +10,7 @@ use burn_ncg::Bounds;
 use burn_ncg::fit::FitConfig;
 
 use support::equations::{Simulation, bind};
-use support::measurements::{Options, print};
+use support::measurements::Options;
 
 const EQUATIONS: &str = "
     dalpha_pinene/dtime = -(k1 + k2)*alpha_pinene
@@ -28,7 +28,7 @@ fn main() -> anyhow::Result<()> {
 
     let config = FitConfig::new().with_bounds(Bounds::all(0.0..));
     let fit = config.fit_model(&model)?;
-    print(&fit, &["per minute"; 5])?;
+    options.report(&fit, &["per minute"; 5])?;
 
     let path = options.plot_path();
     config.plot(&model, &fit, &path)?;

@@ -11,7 +11,7 @@ use burn_ncg::Bounds;
 use burn_ncg::fit::FitConfig;
 
 use support::equations::{Simulation, bind};
-use support::measurements::{Options, print};
+use support::measurements::Options;
 
 fn main() -> anyhow::Result<()> {
     let options = Options::from_command_line();
@@ -40,7 +40,7 @@ fn main() -> anyhow::Result<()> {
         "thousand",
         "thousand",
     ];
-    print(&fit, &units)?;
+    options.report(&fit, &units)?;
 
     let path = options.plot_path();
     config.plot(&model, &fit, &path)?;

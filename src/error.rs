@@ -48,6 +48,17 @@ pub(crate) fn require(
     if holds { Ok(()) } else { Err(Error::Setting { name, range, value: format!("{value:?}") }) }
 }
 
+/// The `names` with commas, or of a long list the first ones and the number of the others.
+pub(crate) fn some_names<S: AsRef<str>>(names: impl IntoIterator<Item = S>) -> String {
+    const MOST_NAMES: usize = 40;
+    let mut names = names.into_iter();
+    let first: Vec<String> = names.by_ref().take(MOST_NAMES).map(|it| it.as_ref().into()).collect();
+    match names.count() {
+        0 => first.join(", "),
+        more => format!("{} and {more} more", first.join(", ")),
+    }
+}
+
 /// An [`Error::Input`], from a format string or from text.
 macro_rules! input_error {
     ($format:literal $($rest:tt)*) => { $crate::error::Error::Input(format!($format $($rest)*)) };

@@ -26,6 +26,8 @@
 //! | to | see |
 //! |---|---|
 //! | train a module | [`ConjugateGradientConfig`], [`ConjugateGradient`], [`Report`], [`Bounds`] |
+//! | add equalities and inequalities | [`ConjugateGradient::minimize_constrained`], [`Constrained`] |
+//! | solve many small problems at once | [`ConjugateGradient::minimize_each`] |
 //! | watch or stop a run | [`Objective::watch`], [`History`] |
 //! | use a `Learner` | [`ClosureOptimizer`] |
 //! | split the data | [`Chunked`], [`Sharded`] |
@@ -39,15 +41,16 @@
 //! | `fit` (default) | the modules `fit` and `model` |
 //! | `dynamics` | differential equations in models |
 //! | `table` | the module `table`, which reads text tables |
-//! | `workbook` | .xlsx files in that module |
+//! | `workbook` | .xlsx, .xls and .ods files in that module |
 //! | `plot` | `History::plot` and `FitConfig::plot` |
 //! | `progress` | `ProgressBar` |
+//! | `flex` | Burn's flex backend, and faster [`jet`]s on it |
 //! | `train` | Burn's `Learner` |
 //! | `remote` | Burn's remote devices, over WebSocket |
 //! | `wgpu` | Burn's wgpu backend with fusion, for this crate's examples, tests and benches |
 //! | `cli` | the command `ncg` |
 //!
-//! Only `cli` and `wgpu` turn on a Burn backend: choose yours in your own `Cargo.toml`.
+//! Only `flex`, `cli` and `wgpu` turn on a Burn backend: choose yours in your own `Cargo.toml`.
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
@@ -90,21 +93,26 @@ pub use optimizer::objective::{
 pub use optimizer::watch::History;
 #[cfg(feature = "progress")]
 pub use optimizer::watch::ProgressBar;
-pub use optimizer::{ClosureOptimizer, ClosureState, ConjugateGradient};
+pub use optimizer::{ClosureOptimizer, ClosureState, ConjugateGradient, Constrained};
 pub use solver::direction::{LongMemory, Method, Restart, Restarts};
 pub use solver::line_search::LineSearch;
 pub use solver::preconditioner::{Factors, Preconditioner};
-pub use solver::{ActiveBound, ConjugateGradientConfig, Kernels, Progress, Report, Stop};
+pub use solver::{
+    ActiveBound, ConjugateGradientConfig, Kernels, Progress, Report, Stop, Validation, Violation,
+};
 
 /// Makes every Rust block of the manual a doctest.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/training.md")]
+#[doc = include_str!("../docs/constraints.md")]
 #[doc = include_str!("../docs/from-lbfgs.md")]
 #[doc = include_str!("../docs/methods.md")]
 #[doc = include_str!("../docs/derivatives.md")]
+#[doc = include_str!("../docs/many.md")]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/fitting.md"))]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/error-bars.md"))]
+#[cfg_attr(feature = "fit", doc = include_str!("../docs/networks.md"))]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/models.md"))]
 #[cfg_attr(feature = "fit", doc = include_str!("../docs/physics.md"))]
 #[cfg_attr(feature = "remote", doc = include_str!("../docs/shards.md"))]

@@ -28,6 +28,8 @@ pub(crate) enum Setting {
     HeaderLine,
     #[cfg(feature = "table")]
     Sheet,
+    #[cfg(feature = "table")]
+    Transpose,
 }
 
 /// What the reader of a message calls each setting.
@@ -68,6 +70,8 @@ impl Default for SettingNames {
             Setting::HeaderLine => "`with_header_line`",
             #[cfg(feature = "table")]
             Setting::Sheet => "`with_sheet`",
+            #[cfg(feature = "table")]
+            Setting::Transpose => "`with_transposed`",
         })
     }
 }

@@ -248,3 +248,52 @@ fn jets_agree_with_flex() {
     };
     assert!(gap(&run(&device), &run(&Device::flex().autodiff())) < 1e-4);
 }
+
+#[test]
+fn the_fit_of_a_network_agrees_with_flex() {
+    use burn_ncg::fit::{FitConfig, Term};
+    let (_turn, device) = wgpu();
+    let run = |device: &Device| {
+        let column =
+            |of: fn(f64) -> f64| single((0..20).map(|i| of(f64::from(i))), device).reshape([20, 1]);
+        let (x, y) = (column(|i| 0.1 * i - 1.0), column(|i| 0.05 * i + 0.02 * (i * i).sin()));
+        let predict = |model: &Network, at: Tensor<2>| model.forward_jet(at.into()).value();
+        let (start, terms) = (
+            Network::new(&[1, 2, 1], device, DType::F32),
+            [Term::readings("y", x.clone(), y, predict)],
+        );
+        let (model, fit) = FitConfig::new().fit_network(start, &[], terms).unwrap();
+        assert!(fit.converged() && fit.notes.is_empty(), "{fit}");
+        fit.band_network(&model, |model| predict(model, x.clone())).unwrap().confidence().concat()
+    };
+    assert!(gap(&run(&device), &run(&Device::flex().autodiff())) < 2e-3);
+}
+
+#[test]
+fn constraints_are_met_with_either_kernels() {
+    let (_turn, device) = wgpu();
+    for kernels in BOTH {
+        let start = point(&[3.0, -1.0], &device, DType::F32);
+        let (model, report) = config(kernels).init().minimize_constrained(start, |x| {
+            burn_ncg::Constrained::new(x.val().square().sum())
+                .with_equality("sum", x.val().sum() - 2.0)
+                .with_inequality("limit", x.val() - 5.0)
+        });
+        assert!(report.converged(), "{report}");
+        assert!(gap(&numbers(model.val()), &[1.0, 1.0]) < 1e-3);
+        assert!(gap(report.multipliers("sum").unwrap(), &[-2.0]) < 1e-2, "{report}");
+    }
+}
+
+#[test]
+fn each_row_of_a_batch_finds_its_own_minimum() {
+    let (_turn, device) = wgpu();
+    let targets = single([2.0, 50.0, 0.1], &device);
+    let starts = Tensor::zeros([3, 1], &device);
+    let (ends, reports) = config(Kernels::Auto).init().minimize_each(starts, |x, rows| {
+        let x = x.squeeze_dim::<1>(1);
+        x.clone().exp() - x * targets.clone().select(0, rows)
+    });
+    assert!(reports.iter().all(|report| report.converged()), "{reports:?}");
+    assert!(gap(&numbers(ends), &numbers(targets.log())) < 1e-3);
+}

@@ -1,7 +1,7 @@
 //! How often 95% intervals hold the truth, for each noise model, on data at scales from 1e-4 to 1e5.
 
 use burn_ncg::Error;
-use burn_ncg::fit::{Estimate, Fit, FitConfig, Loss};
+use burn_ncg::fit::{Fit, FitConfig, Loss};
 use burn_ncg::model::{BoundModel, Data, Model};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rand_distr::{Binomial, Poisson, StandardNormal};
@@ -143,7 +143,7 @@ impl Kind {
         let intervals = advised(&config, &model, &fit)?;
         let [a, k, c] = [0, 1, 2].map(|k| holds(intervals[k], truth[k]));
         let others = [
-            holds(fit.derived[0].interval, 2f64.ln() / truth[1]),
+            holds(intervals[fit.parameters.len()], 2f64.ln() / truth[1]),
             holds(Some(band.confidence()[0]), curve(probe)),
             holds(Some(band.measurement()[0]), self.measure(curve(probe), sigma(probe), &mut rng)),
             holds(inverse[0].map(|lower| [lower, inverse[1].unwrap_or(f64::INFINITY)]), probe),
@@ -166,7 +166,7 @@ impl Kind {
     }
 }
 
-/// Each parameter's interval, or its profile interval if a warning names it and points to that.
+/// Each parameter's interval and then each derived value's, or its profile interval if a warning names it and points to that.
 fn advised(
     config: &FitConfig,
     model: &BoundModel,
@@ -183,14 +183,53 @@ fn advised(
     } else {
         config.clone().with_profiles(true).fit_model(model)?
     };
-    let interval =
-        |it: &Estimate| match it.profile_interval.filter(|_| named.contains(&it.name.as_str())) {
+    let parameters =
+        profiled.parameters.iter().map(|it| (&it.name, it.interval, it.profile_interval));
+    let derived = profiled.derived.iter().map(|it| (&it.name, it.interval, it.profile_interval));
+    let intervals = parameters.chain(derived).map(|(name, plain, profile)| {
+        match profile.filter(|_| named.contains(&name.as_str())) {
             Some([lower, upper]) => {
                 Some([lower.unwrap_or(f64::NEG_INFINITY), upper.unwrap_or(f64::INFINITY)])
             }
-            None => it.interval,
-        };
-    Ok(profiled.parameters.iter().map(interval).collect())
+            None => plain,
+        }
+    });
+    Ok(intervals.collect())
+}
+
+type Definition = (&'static str, fn(f64) -> f64);
+
+/// Values that are derived from the slope of a line, which has an error of 2% to 30%.
+pub const CURVED: [Definition; 4] = [
+    ("1/b", f64::recip),
+    ("10^(3*b)", |b| 10f64.powf(3.0 * b)),
+    ("log(b)", f64::ln),
+    ("cos(3*b)", |b| (3.0 * b).cos()),
+];
+
+/// For each of those: the percentages of draws whose plain interval holds the truth, and whose advised one does, and
+/// of those in which the two differ.
+pub fn curved_values(seeds: std::ops::Range<u64>) -> Result<[[f64; 3]; 4], Error> {
+    let (mut shares, each) = ([[0.0; 3]; 4], 100.0 / (seeds.end - seeds.start) as f64);
+    let (x, config): (Vec<f64>, _) = ((-10..=10).map(f64::from).collect(), FitConfig::new());
+    for seed in seeds {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let slope = rng.random_range(0.8..1.2);
+        let noise = rng.random_range(0.02..0.3) * x.iter().map(|it| it * it).sum::<f64>().sqrt();
+        let y: Vec<f64> =
+            x.iter().map(|x| Kind::Unknown.measure(slope * x + 50.0, noise, &mut rng)).collect();
+        let data = Data::new().with_numbers("x", &x[..]).with_numbers("y", y);
+        for (shares, (definition, of)) in shares.iter_mut().zip(CURVED) {
+            let model = Model::parse(&format!("y = a + b*x; d := {definition}"))?.bind(&data)?;
+            let fit = config.fit_model(&model)?;
+            let intervals = [fit.derived[0].interval, advised(&config, &model, &fit)?[2]];
+            let [plain, advised] =
+                intervals.map(|it| it.is_some_and(|[a, b]| (a..=b).contains(&of(slope))));
+            let outcomes = [plain, advised, intervals[0] != intervals[1]];
+            shares.iter_mut().zip(outcomes).for_each(|(share, it)| *share += each * f64::from(it));
+        }
+    }
+    Ok(shares)
 }
 
 /// A peak of 4 to 8 counts on a background of 0.5, in 60 bins. For its height, place, width and background:

@@ -154,56 +154,64 @@ fn summarize(part: &str, solvers: &[usize], outcomes: &[&Outcome]) -> Chart {
     panel
 }
 
-/// `filters` are names of problems, or `tuning` for all but those held out. The word `bounds` takes
-/// the problems with bounds in place of the unconstrained ones.
-pub fn run(filters: &[String]) -> Result<()> {
-    let has_bounds = filters.iter().any(|filter| filter == "bounds");
-    let filters: Vec<&String> = filters.iter().filter(|filter| *filter != "bounds").collect();
-    let (request, solvers, file) = match has_bounds {
-        true => ("list b", WITH_BOUNDS.to_vec(), "cutest-bounds.svg"),
-        false => ("list u", (0..SOLVERS.len()).collect(), "cutest.svg"),
-    };
-    let names: Vec<String> =
-        Pipe::open("cutest.py")?.ask(request)?.split_whitespace().map(str::to_owned).collect();
-    let header: String = solvers.iter().map(|solver| format!("{:>14}", SOLVERS[*solver])).collect();
-    println!("{:14}{:>5}{header}", "problem", "n");
-    let queue = std::sync::Mutex::new(names.iter().enumerate());
+/// Runs `compare` on two threads for each problem that the `request` lists and that is small enough, with its name, whether it is
+/// held out, and the answer to `load`. `filters` are names of problems, or `tuning` for all but those held out.
+pub fn for_each_problem<T: Send>(
+    script: &str,
+    request: &str,
+    filters: &[&String],
+    compare: impl Fn(&mut Pipe, &str, bool, &[f64]) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let names = Pipe::open(script)?.ask(request)?;
+    let queue = std::sync::Mutex::new(names.split_whitespace().enumerate());
     let work = || {
-        let (mut pipe, mut outcomes) = (Pipe::open("cutest.py")?, Vec::new());
+        let (mut pipe, mut outcomes) = (Pipe::open(script)?, Vec::new());
         while let Some((index, name)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
             let is_held_out = index % 3 == 2;
-            if !(filters.is_empty()
-                || filters
-                    .iter()
-                    .any(|&filter| filter == name || (filter == "tuning" && !is_held_out)))
-            {
-                continue;
-            }
-            let start = pipe.numbers(&format!("load {name}"), &[])?;
-            if !start.is_empty() {
-                let outcome = compare(&mut pipe, &solvers, &start, is_held_out)?;
-                let cell = |solver: usize| {
-                    outcome.evaluations[solver].map_or_else(
-                        || if outcome.false_claims[solver] { "FALSE" } else { "-" }.into(),
-                        |count| count.to_string(),
-                    )
-                };
-                println!(
-                    "{:14}{:5}{}",
-                    format!("{name}{}", if is_held_out { "*" } else { "" }),
-                    start.len(),
-                    solvers
-                        .iter()
-                        .map(|&solver| format!("{:>14}", cell(solver)))
-                        .collect::<String>()
-                );
-                outcomes.push(outcome);
+            let chooses =
+                |&filter: &&String| filter == name || (filter == "tuning" && !is_held_out);
+            if filters.is_empty() || filters.iter().any(chooses) {
+                let loaded = pipe.numbers(&format!("load {name}"), &[])?;
+                if !loaded.is_empty() {
+                    outcomes.push(compare(&mut pipe, name, is_held_out, &loaded)?);
+                }
             }
         }
         anyhow::Ok(outcomes)
     };
     let (first, second) = rayon::join(work, work);
-    let outcomes: Vec<Outcome> = first?.into_iter().chain(second?).collect();
+    Ok(first?.into_iter().chain(second?).collect())
+}
+
+/// The words `bounds`, `constrained` and `large` among the `filters` each take other problems than the unconstrained ones.
+pub fn run(filters: &[String]) -> Result<()> {
+    let (kinds, filters): (Vec<&String>, Vec<&String>) =
+        filters.iter().partition(|it| ["bounds", "constrained", "large"].contains(&it.as_str()));
+    let (request, solvers, file) = match kinds.last().map(|kind| kind.as_str()) {
+        Some("constrained") => return crate::constrained::cutest::run(&filters),
+        Some("large") => return crate::constrained::large::run(&filters),
+        Some(_) => ("list b", WITH_BOUNDS.to_vec(), "cutest-bounds.svg"),
+        None => ("list u", (0..SOLVERS.len()).collect(), "cutest.svg"),
+    };
+    let header: String = solvers.iter().map(|solver| format!("{:>14}", SOLVERS[*solver])).collect();
+    println!("{:14}{:>5}{header}", "problem", "n");
+    let outcomes =
+        for_each_problem("cutest.py", request, &filters, |pipe, name, is_held_out, start| {
+            let outcome = compare(pipe, &solvers, start, is_held_out)?;
+            let cell = |solver: usize| {
+                outcome.evaluations[solver].map_or_else(
+                    || if outcome.false_claims[solver] { "FALSE" } else { "-" }.into(),
+                    |count| count.to_string(),
+                )
+            };
+            println!(
+                "{:14}{:5}{}",
+                format!("{name}{}", if is_held_out { "*" } else { "" }),
+                start.len(),
+                solvers.iter().map(|&solver| format!("{:>14}", cell(solver))).collect::<String>()
+            );
+            Ok(outcome)
+        })?;
     let panels = [("tuning", false), ("held out", true)].map(|(part, is_held_out)| {
         summarize(
             part,

@@ -1,11 +1,12 @@
 //! The benchmarks. `docs/benchmarks.md` has their methods and results.
 //!
-//! `cargo bench --features cli -- race|long|jets|overhead|fit|starts|regression|equations|cutest [FILTER]`, and with the feature
+//! `cargo bench --features cli -- race|long|jets|overhead|fit|starts|regression|many|equations|cutest [FILTER]`, and with the feature
 //! `wgpu` also `device`.
 // Burn has deprecated ndarray, which is still supported here.
 #![allow(deprecated)]
 
 mod by_hand;
+mod constrained;
 mod coverage;
 mod cutest;
 #[cfg(feature = "wgpu")]
@@ -16,9 +17,12 @@ mod fit;
 mod heap;
 #[path = "../../examples/heat_inverse/model.rs"]
 mod heat;
+#[path = "../../examples/heat_sink/model.rs"]
+mod heat_sink;
 mod jets;
 mod kinetics;
 mod long;
+mod many;
 mod model;
 #[allow(dead_code)]
 mod nist;
@@ -28,22 +32,13 @@ mod pipe;
 mod race;
 mod regression;
 mod starts;
+mod statistics;
 #[path = "../../examples/support/mod.rs"]
 mod support;
 
 use anyhow::{Result, bail};
 
-fn geometric_mean(values: impl IntoIterator<Item = f64>) -> f64 {
-    let (sum, count) =
-        values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value.ln(), count + 1.0));
-    f64::exp(sum / count)
-}
-
-fn median(values: impl IntoIterator<Item = f64>) -> f64 {
-    let mut values: Vec<f64> = values.into_iter().collect();
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2].midpoint(values[(values.len() - 1) / 2])
-}
+use statistics::{geometric_mean, median};
 
 type Part = (&'static str, fn() -> Result<()>);
 
@@ -66,13 +61,14 @@ fn main() -> Result<()> {
         "equations" => equations::run(filters)?,
         "starts" => starts::run(filters)?,
         "regression" => regression::run(filters)?,
+        "many" => many::run(filters)?,
         "cutest" => cutest::run(filters)?,
         #[cfg(feature = "wgpu")]
         "device" => device::run(filters)?,
         #[cfg(feature = "wgpu")]
         "contest" => device::contest(filters)?,
         other => bail!(
-            "there is no benchmark {other:?}; there are race, long, jets, overhead, fit, starts, regression, equations, cutest and, with the feature wgpu, device"
+            "there is no benchmark {other:?}; there are race, long, jets, overhead, fit, starts, regression, many, equations, cutest and, with the feature wgpu, device"
         ),
     }
     Ok(())

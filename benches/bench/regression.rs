@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rand_distr::StandardNormal;
 use serde_json::json;
 
-use crate::coverage::{KINDS, QUANTITIES, weak_peak};
+use crate::coverage::{CURVED, KINDS, QUANTITIES, curved_values, weak_peak};
 use crate::pipe::Pipe;
 
 const DRAWS: u64 = 1000;
@@ -41,6 +41,9 @@ fn coverage() -> Result<()> {
             cells.collect::<String>(),
             shares[QUANTITIES.len()]
         );
+    }
+    for ((definition, _), shares) in CURVED.iter().zip(curved_values(seeds.clone())?) {
+        println!("{definition} of a slope (plain, as the warnings advise, warned): {shares:.1?}");
     }
     let (shares, warned) = weak_peak(seeds)?;
     println!(

@@ -12,7 +12,7 @@ use burn_ncg::Bounds;
 use burn_ncg::fit::{FitConfig, Sigma};
 
 use support::equations::{Simulation, bind};
-use support::measurements::{Options, print};
+use support::measurements::Options;
 
 /// The published estimates, in the order of the model.
 const RATES: [f64; 6] = [15_766.5, 0.026_982_5, 97_749.0, 0.016_367_9, 0.006_170_23, 1.0007e-5];
@@ -35,7 +35,7 @@ fn main() -> anyhow::Result<()> {
     let config = starts
         .fold(config, |config, ((name, rate), factor)| config.with_start(name, rate * factor));
     let fit = config.fit_model(&model)?;
-    print(
+    options.report(
         &fit,
         &[
             "(in the model's units)",

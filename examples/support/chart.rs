@@ -35,7 +35,7 @@ pub struct Chart {
     pub dots: Vec<[f64; 3]>,
     /// x, and the two ends in y.
     pub band: Vec<(f64, [f64; 2])>,
-    /// A square grid row by row from the bottom, with values from 0 to 1.
+    /// A square grid row by row from the bottom, with values from 0 to 1. A NaN is left blank.
     pub field: Vec<f64>,
     /// Its ends along each axis, unless it covers the unit square.
     pub field_sides: Option<[[f64; 2]; 2]>,
@@ -80,7 +80,8 @@ impl Chart {
         }
         let lines = self.lines.iter().map(|(_, points)| points).chain(&self.guides).flatten();
         let bars = self.dots.iter().flat_map(|&[x, y, bar]| [(x, y - bar), (x, y + bar)]);
-        let (xs, ys): (Vec<f64>, Vec<f64>) = lines.copied().chain(bars).unzip();
+        let edges = self.band.iter().flat_map(|(x, ends)| ends.map(|y| (*x, y)));
+        let (xs, ys): (Vec<f64>, Vec<f64>) = lines.copied().chain(bars).chain(edges).unzip();
         [(xs, false), (ys, self.is_y_log)].map(|(values, is_log)| {
             let [least, most] = super::span(&values, 2)[..] else { unreachable!() };
             let margin = if most > least { 0.03 * (most - least) } else { 1.0 };
@@ -141,7 +142,8 @@ impl Chart {
             axis.start + (axis.end - axis.start) * cell as f64 / side as f64
         };
         let corner = |column: usize, row: usize| (along(&across, column), along(&up, row));
-        chart.draw_series(self.field.iter().enumerate().map(|(index, value)| {
+        let cells = self.field.iter().enumerate().filter(|(_, value)| !value.is_nan());
+        chart.draw_series(cells.map(|(index, value)| {
             let (column, row) = (index % side, index / side);
             let colour = ViridisRGB::get_color(value.clamp(0.0, 1.0));
             Rectangle::new([corner(column, row), corner(column + 1, row + 1)], colour.filled())

@@ -19,6 +19,9 @@ pub struct Options {
     /// Where to write the plot [default: the example's name, with .svg]
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
+    /// Where to write the estimates in full precision
+    #[arg(long, value_name = "FILE.csv")]
+    table: Option<PathBuf>,
 }
 
 impl Options {
@@ -46,6 +49,20 @@ impl Options {
         Ok(table.data.numbers(name).unwrap_or_default().iter().copied().reduce(f64::min))
     }
 
+    /// Prints the table, then each estimate with its unit. A fit that did not converge is an error.
+    pub fn report(&self, fit: &Fit, units: &[&str]) -> Result<()> {
+        println!("{fit}\n");
+        for (estimate, unit) in fit.parameters.iter().zip(units) {
+            let error = estimate
+                .std_error
+                .map_or(format!("({:?})", estimate.status), |error| format!("± {error:.2e}"));
+            println!("{} = {:.5e} {error} {unit}", estimate.name, estimate.value);
+        }
+        self.table.iter().try_for_each(|path| fit.write_table(path))?;
+        ensure!(fit.converged(), "the fit did not converge");
+        Ok(())
+    }
+
     pub fn plot_path(&self) -> PathBuf {
         self.plot.clone().unwrap_or_else(|| concat!(env!("CARGO_CRATE_NAME"), ".svg").into())
     }
@@ -63,19 +80,6 @@ pub fn column(values: &[f64]) -> Tensor<1> {
 /// Each value, copied for every row, as a fit hands parameters to its closure.
 pub fn copies(values: &[f64], rows: usize) -> Vec<Tensor<1>> {
     values.iter().map(|value| column(&vec![*value; rows])).collect()
-}
-
-/// Prints the table, then each estimate with its unit. A fit that did not converge is an error.
-pub fn print(fit: &Fit, units: &[&str]) -> Result<()> {
-    println!("{fit}\n");
-    for (estimate, unit) in fit.parameters.iter().zip(units) {
-        let error = estimate
-            .std_error
-            .map_or(format!("({:?})", estimate.status), |error| format!("± {error:.2e}"));
-        println!("{} = {:.5e} {error} {unit}", estimate.name, estimate.value);
-    }
-    ensure!(fit.converged(), "the fit did not converge");
-    Ok(())
 }
 
 /// One measured curve over `x`.

@@ -6,6 +6,7 @@ pub mod datasets;
 #[cfg(all(feature = "dynamics", feature = "table", feature = "plot"))]
 pub mod equations;
 pub mod functions;
+pub mod grid;
 #[cfg(feature = "table")]
 pub mod measurements;
 pub mod network;

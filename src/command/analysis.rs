@@ -6,7 +6,9 @@ use super::arguments::FitArguments;
 use super::predictions::{self, NewRows, Prediction};
 use super::terminal::sanitized;
 use crate::error::Error;
-use crate::fit::output::display::{aligned, seven_digits};
+use crate::fit::each::Curve;
+use crate::fit::output::display::aligned;
+use crate::fit::output::numbers::{Precision, seven_digits};
 use crate::fit::{Comparison, Fit, FitConfig, Inverse};
 use crate::model::BoundModel;
 
@@ -14,10 +16,9 @@ use crate::model::BoundModel;
 pub struct Prepared<'a> {
     pub model: &'a BoundModel,
     pub config: FitConfig,
-    /// For each observation: the index among all of each value that is used, and its row in the table.
-    pub used: Vec<Vec<(usize, usize)>>,
-    /// The rows that lack no value, and that the fit itself says it leaves out.
-    pub explained: Vec<usize>,
+    pub curve: &'a Curve,
+    /// For each value: whether it is used, or none if the fit itself says that it leaves it out.
+    pub is_used: Vec<Option<bool>>,
 }
 
 #[derive(Serialize)]
@@ -29,7 +30,7 @@ pub struct Analysis<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     predictions: Option<Vec<Prediction>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    comparison: Option<Rival<'a>>,
+    comparison: Option<Box<Rival<'a>>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     inverse: Vec<Inverse>,
 }
@@ -77,7 +78,7 @@ impl<'a> Analysis<'a> {
         fit: Fit,
     ) -> Result<(), Error> {
         let comparison = own.config.compare((own.model, &self.fit), (model, &fit))?;
-        self.comparison = Some(Rival { comparison, formula, fit });
+        self.comparison = Some(Box::new(Rival { comparison, formula, fit }));
         Ok(())
     }
 
@@ -108,17 +109,16 @@ impl<'a> Analysis<'a> {
 }
 
 fn inverse_as_text(inverse: &[Inverse], percent: f64) -> String {
-    let number = |value: Option<f64>| value.map_or("-".into(), seven_digits);
     let row = |it: &Inverse| {
-        let span = |ends: [Option<f64>; 2]| {
-            ends.map(|end| end.map_or("no end".into(), seven_digits)).join(" to ")
-        };
+        let x = it.x.unwrap_or(f64::NAN);
+        let precision = Precision::new(x, it.std_error, &it.interval);
+        let span = |ends: [Option<f64>; 2]| precision.span(ends);
         let spans: Vec<String> = [it.interval].into_iter().chain(it.other_ray).map(span).collect();
         vec![
             seven_digits(it.y)
                 + &it.group.as_ref().map_or(String::new(), |group| format!(" ({group})")),
-            number(it.x),
-            number(it.std_error),
+            precision.number(x),
+            precision.error(it.std_error),
             if it.std_error.is_some() { spans.join(", or ") } else { "-".into() },
             it.warnings.join("; "),
         ]

@@ -1,10 +1,11 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, ValueEnum};
 
+use crate::fit::{AxisScale, PlotConfig};
 use crate::model::graph::functions::function_names;
 use crate::model::{Data, Expression};
 use crate::setting::{Setting, SettingNames};
@@ -23,6 +24,7 @@ pub const FLAGS: SettingNames = SettingNames(|setting| match setting {
     Setting::Parameter => "give it a value with --start",
     Setting::HeaderLine => "--header-line",
     Setting::Sheet => "--sheet",
+    Setting::Transpose => "--transpose",
     Setting::Profiles => "--profile",
     Setting::EvaluationBudget => "--max-evaluations",
     Setting::Runs => "--by",
@@ -37,7 +39,7 @@ pub const FLAGS: SettingNames = SettingNames(|setting| match setting {
 #[command(name = "ncg", version)]
 pub enum Command {
     /// Fit a formula to the columns of a table
-    #[command(after_help = after_help())]
+    #[command(after_help = after_help(), override_usage = "ncg fit [OPTIONS] <FILE>... <FORMULA>")]
     Fit(FitArguments),
 }
 
@@ -53,7 +55,7 @@ fn after_help() -> String {
         Functions:\n  {}\n\n\
         Exit status: 0 if the fit converged, 1 if not (it is still printed), 2 for bad input.\n\
         Limits: 512 MiB of file, and of an unpacked workbook; 10,000 operations, 200 levels of nesting\n\
-        and 500 parameters in a formula.",
+        and 500 parameters in a formula, where those by the largest group count once.",
         lines.join("\n  ")
     )
 }
@@ -62,15 +64,19 @@ const PARAMETERS: &str = "Parameters";
 const NOISE: &str = "Noise";
 const TABLE: &str = "Table";
 const RESULTS: &str = "Results";
+const PLOT: &str = "Plot";
 
 #[derive(Args)]
 pub struct FitArguments {
-    /// A text table or an .xlsx workbook, or - for standard input
-    pub file: PathBuf,
+    /// A text table or a workbook (.xlsx, .xls, .ods), or - for standard input. Several are read as one, with the column `file`
+    file: PathBuf,
     /// Such as "y = a*exp(-k*t)", or @FILE to read it from. Names that are columns are data; the others are parameters
     #[arg(allow_hyphen_values = true)]
-    pub formula: String,
-    /// A separate fit for each value of a column, or with each of a range of columns as y, as in y=W1:W96
+    formula: String,
+    /// With several files, the formula is the last of these.
+    #[arg(hide = true)]
+    rest: Vec<String>,
+    /// A separate fit for each value of a column or an expression, or with each of a range of columns as y, as in y=W1:W96
     #[arg(long, value_name = "COLUMN|NAME=FIRST:LAST")]
     pub each: Option<String>,
     /// Each value of this column is a separate run of the differential equations
@@ -102,7 +108,7 @@ pub struct FitArguments {
     #[arg(long, help_heading = PARAMETERS, value_enum, default_value_t = SearchKind::Auto)]
     pub search: SearchKind,
 
-    /// Absolute errors, from columns, numbers and `fitted`; `fit` estimates them. Name the column for one of several observations, or for a predictor, as in x=dx
+    /// Absolute errors, from columns, numbers and `fitted`; `fit` estimates them, and `fit[COLUMN]` for each value of a column. Name the column for one of several observations, or for a predictor, as in x=dx
     #[arg(long, help_heading = NOISE, value_name = "[COLUMN=]EXPRESSION")]
     pub sigma: Vec<String>,
     /// Take --sigma as known only up to a common factor
@@ -124,6 +130,9 @@ pub struct FitArguments {
     /// The sheet of a workbook [default: the first that has the columns]
     #[arg(long, help_heading = TABLE, value_name = "NAME")]
     sheet: Option<String>,
+    /// The table lies on its side, with a row for each quantity
+    #[arg(long, help_heading = TABLE)]
+    transpose: bool,
     /// The line with the names of the columns, or 0 for none
     #[arg(long, help_heading = TABLE, value_name = "N")]
     header_line: Option<usize>,
@@ -152,12 +161,36 @@ pub struct FitArguments {
     /// Print one JSON object in place of the table
     #[arg(long, help_heading = RESULTS)]
     pub json: bool,
+    /// Write the estimates, errors and intervals in full precision; with --each, a row for each curve
+    #[arg(long, help_heading = RESULTS, value_name = "FILE.csv")]
+    pub table: Option<PathBuf>,
     /// Write the rows that were fitted, with fitted values and residuals
     #[arg(long, help_heading = RESULTS, value_name = "FILE.csv")]
     pub output: Option<PathBuf>,
     /// Draw the data, the curve, its bands and the residuals; with --each, a sheet of small plots
-    #[arg(long, help_heading = RESULTS, value_name = "FILE.svg", value_parser = svg_path)]
+    #[arg(long, help_heading = PLOT, value_name = "FILE.svg", value_parser = svg_path)]
     pub plot: Option<PathBuf>,
+    /// Its title; "" for none [default: the formula]
+    #[arg(long, help_heading = PLOT, value_name = "TEXT", requires = "plot", allow_hyphen_values = true)]
+    title: Option<String>,
+    /// The label of the horizontal axis [default: the name in the file]
+    #[arg(long, help_heading = PLOT, value_name = "TEXT", requires = "plot", allow_hyphen_values = true)]
+    x_label: Option<String>,
+    /// The label of the vertical axis [default: the name in the file]
+    #[arg(long, help_heading = PLOT, value_name = "TEXT", requires = "plot", allow_hyphen_values = true)]
+    y_label: Option<String>,
+    /// The scale of the horizontal axis [default: what suits the data]
+    #[arg(long, help_heading = PLOT, value_name = "SCALE", requires = "plot", value_enum)]
+    x_scale: Option<ScaleKind>,
+    /// The scale of the vertical axis [default: what suits the data]
+    #[arg(long, help_heading = PLOT, value_name = "SCALE", requires = "plot", value_enum)]
+    y_scale: Option<ScaleKind>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum ScaleKind {
+    Linear,
+    Log,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -191,6 +224,15 @@ enum DecimalMark {
 pub struct Assignments<T = f64>(Vec<(String, T)>);
 
 impl FitArguments {
+    pub fn files(&self) -> Vec<&Path> {
+        let others = [&self.formula].into_iter().chain(&self.rest).take(self.rest.len());
+        [&*self.file].into_iter().chain(others.map(Path::new)).collect()
+    }
+
+    pub fn formula(&self) -> &str {
+        self.rest.last().unwrap_or(&self.formula)
+    }
+
     pub fn decimal(&self) -> Option<Decimal> {
         self.decimal.map(|mark| match mark {
             DecimalMark::Point => Decimal::Point,
@@ -204,8 +246,23 @@ impl FitArguments {
             separator: self.separator,
             header_line: self.header_line,
             sheet: self.sheet.clone(),
+            is_transposed: self.transpose,
             filters: self.tests.clone(),
             ..TableConfig::new()
+        }
+    }
+
+    pub fn plot_config(&self) -> PlotConfig {
+        let scale = |kind: ScaleKind| match kind {
+            ScaleKind::Linear => AxisScale::Linear,
+            ScaleKind::Log => AxisScale::Log,
+        };
+        PlotConfig {
+            title: self.title.clone(),
+            x_label: self.x_label.clone(),
+            y_label: self.y_label.clone(),
+            x_scale: self.x_scale.map(scale),
+            y_scale: self.y_scale.map(scale),
         }
     }
 

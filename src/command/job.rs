@@ -10,6 +10,7 @@ use crate::error::Error;
 use crate::fit::Curves;
 use crate::fit::each::Curve;
 use crate::fit::likelihood::spec;
+use crate::model::data::Line;
 use crate::model::{BoundModel, Data, Expression, Model};
 use crate::table::header::some_lines;
 use crate::table::parsed::ParsedTable;
@@ -17,7 +18,7 @@ use crate::table::request::Request;
 use crate::table::text;
 
 pub struct Job {
-    /// Without its numbers, which are in `data`.
+    /// Without its blocks, and its numbers, which are in `data`.
     pub table: ParsedTable,
     pub data: Data,
     pub main: Formula,
@@ -48,11 +49,15 @@ impl<'a> Each<'a> {
             <[_; 2]>::from(text.split_once(':').filter(|_| !is_quoted).unwrap_or((text, text)))
                 .map(unquoted)
         };
-        match text.split_once('=') {
-            Some((name, list)) => {
+        match spec::split(text) {
+            (Some(name), list) => {
                 Self::Columns(unquoted(name), list.split(',').map(range).collect())
             }
-            None => Self::Label(unquoted(text)),
+            // An expression may begin or end with a name in quotes.
+            _ if unquoted(text).contains(['"', '\'', '`']) && Expression::parse(text).is_ok() => {
+                Self::Label(text)
+            }
+            _ => Self::Label(unquoted(text)),
         }
     }
 }
@@ -68,15 +73,19 @@ pub struct NoiseColumns<'a> {
     /// Each may be the name of a column, whatever letters it has.
     texts: Vec<&'a str>,
     expressions: Vec<Expression>,
+    /// The columns of `fit[COLUMN]`.
+    groups: Vec<&'a str>,
 }
 
 impl<'a> NoiseColumns<'a> {
     pub fn new(arguments: &'a FitArguments) -> Self {
         let sigma = arguments.sigma.iter().map(|text| spec::split(text).1);
         let mut texts: Vec<&str> = sigma.chain(arguments.trials.as_deref()).collect();
-        let expressions = texts.iter().flat_map(|text| Expression::parse(text)).collect();
+        let groups = texts.iter().filter_map(|text| spec::estimated_by(text)).collect();
+        let others = texts.iter().filter(|text| spec::estimated_by(text).is_none());
+        let expressions = others.flat_map(|text| Expression::parse(text)).collect();
         texts.extend(arguments.sigma.iter().map(String::as_str));
-        Self { texts, expressions }
+        Self { texts, expressions, groups }
     }
 
     pub fn numbers(&self) -> Vec<&str> {
@@ -88,7 +97,7 @@ impl<'a> NoiseColumns<'a> {
     }
 
     pub fn labels(&self) -> Vec<&str> {
-        self.expressions.iter().flat_map(Expression::labels).collect()
+        self.expressions.iter().flat_map(Expression::labels).chain(self.groups.clone()).collect()
     }
 
     /// The library knows only the columns that were read, and so cannot list the others.
@@ -105,22 +114,33 @@ impl<'a> NoiseColumns<'a> {
                 .find(|name| !is_known(name))
                 .map(str::to_owned)
         });
-        unknown.map_or(Ok(()), |name| Err(table.lacks(&name)).context("in --sigma or --trials"))
+        let group = self.groups.iter().find(|name| table.label(name).is_none());
+        unknown
+            .or(group.map(|name| (*name).to_owned()))
+            .map_or(Ok(()), |name| Err(table.lacks(&name)).context("in --sigma or --trials"))
     }
 }
 
 /// Names the line of the file, where the library names a row.
 pub fn locate(error: Error, table: &ParsedTable) -> anyhow::Error {
     match error {
-        Error::Row { row, fault, .. } => anyhow!("line {}: {fault}", table.lines[row]),
+        Error::Row { row, fault, .. } => anyhow!("line {}: {fault}", Line(table.lines[row])),
         error => error.into(),
     }
 }
 
 impl Job {
     pub fn prepare(arguments: &FitArguments) -> Result<Self> {
-        protect_inputs(arguments)?;
-        let main = read_formula(&arguments.formula, arguments)?;
+        check_outputs(arguments)?;
+        let main = read_formula(arguments.formula(), arguments).map_err(|error| match arguments
+            .files()
+            .len()
+        {
+            1 => error,
+            _ => error.context(
+                "the last of several arguments is the formula, which needs quotes if it has spaces",
+            ),
+        })?;
         let rival = arguments
             .compare
             .as_ref()
@@ -142,6 +162,7 @@ impl Job {
         if let Some((_, rival)) = &rival {
             extra.optional.extend([rival.required(), rival.names(), rival.states()].concat());
             extra.labels.extend(rival.labels());
+            extra.members = rival.members();
             extra.has_equations = !rival.states().is_empty();
         }
         let mut replaced = None;
@@ -153,7 +174,7 @@ impl Job {
             None => {}
         }
         let (mut table, undecided) =
-            config.read_for_model(&arguments.file, &main.1, replaced, extra)?;
+            config.read_for_model(&arguments.files(), &main.1, replaced, extra)?;
         noise.check(&table, replaced)?;
         let sigma_column = arguments
             .sigma
@@ -161,6 +182,7 @@ impl Job {
             .filter(|it| arguments.sigma.len() == 1 && table.column(it).is_some())
             .cloned();
         let data = table.take_data();
+        table.blocks = Vec::new();
         let bind = |(text, model): (String, Model)| {
             Ok::<_, Error>(Formula { text, curves: curves(&model, &data, &table, each.as_ref())? })
         };
@@ -194,7 +216,7 @@ impl Job {
     pub fn locate(&self, error: Error, curve: &Curve) -> String {
         match error {
             Error::Row { row, fault } => {
-                format!("line {}: {fault}", self.table.lines[curve.rows[row]])
+                format!("line {}: {fault}", Line(self.table.lines[curve.row(row)]))
             }
             error => error.to_string(),
         }
@@ -205,7 +227,7 @@ impl Job {
         let (Error::Row { row, fault }, Some(name)) = (&error, &self.sigma_column) else {
             return error;
         };
-        input_error!("line {}, column {name:?}: {fault}", self.table.lines[curve.rows[*row]])
+        input_error!("line {}, column {name:?}: {fault}", Line(self.table.lines[curve.row(*row)]))
     }
 }
 
@@ -226,8 +248,7 @@ fn curves(
         )?,
         None => {
             table.refuse_faults()?;
-            let rows = (0..table.lines.len()).collect();
-            Curves(vec![Curve { label: String::new(), rows, model: model.bind(data) }])
+            Curves(vec![Curve { label: String::new(), rows: None, model: model.bind(data) }])
         }
     };
     for fault in table.faults.iter().rev() {
@@ -247,25 +268,35 @@ fn curves(
     Ok(curves)
 }
 
-fn protect_inputs(arguments: &FitArguments) -> Result<()> {
+/// A file that cannot be written should be known before a long fit.
+fn check_outputs(arguments: &FitArguments) -> Result<()> {
     let real = |path: &Path| path.canonicalize().ok().filter(|path| path.is_file());
-    let inputs = [
-        ("data", Some(&*arguments.file)),
-        ("model", arguments.formula.strip_prefix('@').map(Path::new)),
+    let others = [
+        ("model", arguments.formula().strip_prefix('@').map(Path::new)),
         ("model", arguments.compare.as_ref().and_then(|it| it.strip_prefix('@')).map(Path::new)),
         ("rows to predict", arguments.predict.as_deref()),
     ];
-    for (output, path) in [("plot", &arguments.plot), ("output", &arguments.output)] {
-        let path = path.as_deref().and_then(real);
+    let inputs: Vec<_> =
+        arguments.files().into_iter().map(|it| ("data", Some(it))).chain(others).collect();
+    let outputs =
+        [("plot", &arguments.plot), ("output", &arguments.output), ("table", &arguments.table)];
+    for (index, (output, path)) in outputs.iter().enumerate() {
+        let Some(path) = path else { continue };
+        let existing = real(path);
         if let Some((input, _)) =
-            inputs.iter().find(|(_, input)| path.is_some() && input.and_then(real) == path)
+            inputs.iter().find(|(_, input)| existing.is_some() && input.and_then(real) == existing)
         {
             bail!("the {output} would overwrite the {input}");
         }
+        if let Some((other, _)) = outputs[..index].iter().find(|it| it.1.as_ref() == Some(path)) {
+            bail!("--{other} and --{output} name the same file");
+        }
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+        ensure!(
+            folder.is_none_or(Path::is_dir),
+            "cannot write the {output} to {path:?}: there is no such folder"
+        );
+        ensure!(!path.is_dir(), "cannot write the {output} to {path:?}: that is a folder");
     }
-    ensure!(
-        arguments.plot.is_none() || arguments.plot != arguments.output,
-        "--plot and --output name the same file"
-    );
     Ok(())
 }

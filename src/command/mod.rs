@@ -50,19 +50,7 @@ fn prepare<'a>(
         let model = curve.model.as_ref().map_err(Error::clone)?;
         let config = settings::for_model(shared.clone(), arguments, model);
         let is_used = config.used_values(model).map_err(|error| job.locate_sigma(error, curve))?;
-        let (mut indices, mut explained) = (0.., Vec::new());
-        let used = model.observations().iter().map(|observation| {
-            let mut used = Vec::new();
-            for (row, index) in observation.rows.iter().zip(&mut indices) {
-                match is_used[index] {
-                    Some(true) => used.push((index, curve.rows[*row])),
-                    Some(false) => {}
-                    None => explained.push(curve.rows[*row]),
-                }
-            }
-            used
-        });
-        Ok(Prepared { model, used: used.collect(), config, explained })
+        Ok(Prepared { model, config, curve, is_used })
     };
     curves.par_iter().map(prepare).collect()
 }
@@ -90,16 +78,14 @@ fn fit_all(
 }
 
 /// The lines of the rows of a curve that give its fit nothing.
-fn unused_lines(job: &Job, curve: &Curve, own: &Prepared<'_>) -> Vec<usize> {
-    let mut used: Vec<usize> = own.used.iter().flatten().map(|it| it.1).collect();
-    used.extend(&own.explained);
-    used.sort_unstable();
-    let mut used = used.into_iter().peekable();
-    let is_unused = |&(index, row): &(usize, &usize)| {
-        while used.next_if(|it| it < row).is_some() {}
-        used.peek() != Some(row) && !own.model.is_driven_by(index)
-    };
-    curve.rows.iter().enumerate().filter(is_unused).map(|(_, row)| job.table.lines[*row]).collect()
+fn unused_lines(job: &Job, own: &Prepared<'_>) -> Vec<usize> {
+    let mut is_explained =
+        vec![false; own.curve.rows.as_ref().map_or(job.table.lines.len(), Vec::len)];
+    let rows = own.model.observations().iter().flat_map(|it| &it.rows);
+    rows.zip(&own.is_used).for_each(|(row, is_used)| is_explained[*row] |= *is_used != Some(false));
+    let unused =
+        (0..is_explained.len()).filter(|row| !is_explained[*row] && !own.model.is_driven_by(*row));
+    unused.map(|row| job.table.lines[own.curve.row(row)]).collect()
 }
 
 /// Returns whether every fit converged.
@@ -124,13 +110,11 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
     // With --each, these are the rows of no curve, and each fit tells of its own.
     let lost = match is_each {
         true => {
-            let mut has_curve = vec![false; job.table.lines.len()];
-            curves.iter().flat_map(|it| &it.rows).for_each(|row| has_curve[*row] = true);
+            let mut has_curve = vec![curves[0].rows.is_none(); job.table.lines.len()];
+            curves.iter().flat_map(|it| &it.rows).flatten().for_each(|row| has_curve[*row] = true);
             job.table.lines.iter().zip(has_curve).filter(|it| !it.1).map(|it| *it.0).collect()
         }
-        false => {
-            prepared.iter().flatten().flat_map(|own| unused_lines(&job, &curves[0], own)).collect()
-        }
+        false => prepared.iter().flatten().flat_map(|own| unused_lines(&job, own)).collect(),
     };
     let (dropped, warning) = job.dropped(lost, true);
     let of_new_rows = new_rows.iter().flat_map(|it| &it.warnings);
@@ -152,11 +136,11 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
     });
     let deadline = shared.deadline(began);
     let analyze = |(index, fit): (usize, Result<Fit, Error>)| {
-        let (curve, locate) = (&curves[index], |error: Error| job.locate(error, &curves[index]));
+        let locate = |error: Error| job.locate(error, &curves[index]);
         let (mut fit, own) =
             (fit.map_err(locate)?, prepared[index].as_ref().map_err(Error::to_string)?);
         let (dropped, warning) = match is_each {
-            true => job.dropped(unused_lines(&job, curve, own), false),
+            true => job.dropped(unused_lines(&job, own), false),
             false => (dropped, None),
         };
         fit.warnings.extend(warning);
@@ -181,6 +165,11 @@ fn fit(arguments: &FitArguments) -> Result<bool> {
     let fitted = (curves.iter().zip(&prepared).zip(&analyses)).map(|((curve, own), analysis)| {
         (curve.label.as_str(), own.as_ref().ok().zip(analysis.as_ref().ok()))
     });
+    match (&arguments.table, &analyses[..]) {
+        (Some(path), [Ok(only)]) if !is_each => only.fit.write_table(path)?,
+        (Some(path), all) => report::table(&job, all).write(path)?,
+        (None, _) => {}
+    }
     if let Some(path) = &arguments.output {
         let fitted =
             fitted.clone().filter_map(|(label, it)| it.map(|(own, it)| (label, own, &it.fit)));

@@ -5,18 +5,7 @@ use anyhow::Result;
 use super::analysis::Prepared;
 use super::job::Job;
 use crate::fit::Fit;
-use crate::table::numbers::Cell;
-
-/// A spreadsheet takes text that begins like a formula for one, unless an apostrophe comes first.
-fn as_text(cell: &str) -> String {
-    let is_formula =
-        cell.trim_start().starts_with(['=', '+', '-', '@']) || cell.starts_with(['\t', '\r']);
-    if is_formula && matches!(Cell::parse(cell), Cell::Text) {
-        format!("'{cell}")
-    } else {
-        cell.to_owned()
-    }
-}
+use crate::fit::output::estimates::as_text;
 
 /// The file's own columns, then two for each observation, and in a wide table for each curve. The
 /// residual is the data less the fit.
@@ -24,9 +13,10 @@ pub fn rows(job: &Job, curves: &[(&str, &Prepared<'_>, &Fit)]) -> Result<Vec<u8>
     let (table, is_wide) = (&job.table, !job.table.spanned.is_empty());
     // Each has its name, and for each row the fitted value and the residual.
     let mut results: Vec<(String, Vec<Option<[f64; 2]>>)> = Vec::new();
-    for (label, Prepared { model, used, .. }, fit) in curves {
+    for (label, Prepared { model, curve, is_used, .. }, fit) in curves {
         let (observed, fitted) = (model.observed(), fit.predict(model)?);
-        for (observation, used) in model.observations().iter().zip(used) {
+        let mut indices = 0..;
+        for observation in model.observations() {
             let parts = [(is_wide, *label), (model.observations().len() > 1, &observation.label)];
             let name: String = parts.iter().filter(|it| it.0).flat_map(|it| ["_", it.1]).collect();
             let place = results
@@ -34,8 +24,10 @@ pub fn rows(job: &Job, curves: &[(&str, &Prepared<'_>, &Fit)]) -> Result<Vec<u8>
                 .position(|it| it.0 == name && curves.len() > 1)
                 .unwrap_or(results.len());
             results.extend((place == results.len()).then(|| (name, vec![None; table.lines.len()])));
-            for &(index, row) in used {
-                results[place].1[row] = Some([fitted[index], observed[index] - fitted[index]]);
+            let values = observation.rows.iter().zip(&mut indices);
+            for (row, index) in values.filter(|(_, index)| is_used[*index] == Some(true)) {
+                results[place].1[curve.row(*row)] =
+                    Some([fitted[index], observed[index] - fitted[index]]);
             }
         }
     }

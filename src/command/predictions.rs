@@ -9,11 +9,13 @@ use serde_json::{Map, Value};
 use super::arguments::{FLAGS, FitArguments};
 use super::job::{NoiseColumns, locate};
 use crate::fit::Fit;
-use crate::fit::output::display::{aligned, seven_digits};
+use crate::fit::output::display::aligned;
+use crate::fit::output::numbers::Precision;
+use crate::model::data::Line;
 use crate::model::{BoundModel, Data};
 use crate::table::header::some_lines;
+use crate::table::joined::read_all;
 use crate::table::parsed::ParsedTable;
-use crate::table::read;
 use crate::table::request::Request;
 
 #[derive(Serialize)]
@@ -51,7 +53,7 @@ impl NewRows {
             request.optional =
                 [request.required.clone(), noise.numbers(), fitted.driving_columns()].concat();
             request.labels.extend(noise.labels());
-            let mut table = read::read(path, &request)?;
+            let mut table = read_all(&[path], &request, |_| false)?;
             let data = table.take_data();
             let model = fitted.at(&data).map_err(|error| locate(error, &table))?;
             let mut warnings = [&table.warnings[..], &table.notes].concat();
@@ -96,7 +98,7 @@ impl NewRows {
                 .filter_map(|name| Some((name.clone(), self.table.label(name)?[row].into())));
             Prediction {
                 observation: observation.label.clone(),
-                line: self.table.lines[row],
+                line: Line(self.table.lines[row]).number(),
                 at: labels.chain(numbers).collect(),
                 value: band.values[index],
                 std_error: band.std_errors[index],
@@ -109,20 +111,16 @@ impl NewRows {
 }
 
 pub fn as_text(predictions: &[Prediction], percent: f64) -> String {
-    let span = |[lower, upper]: [f64; 2]| {
-        if lower.is_finite() {
-            format!("{} to {}", seven_digits(lower), seven_digits(upper))
-        } else {
-            "-".into()
-        }
-    };
     let row = |it: &Prediction| {
+        let precision = Precision::new(it.value, Some(it.std_error), &it.confidence.map(Some));
+        let span =
+            |ends: [f64; 2]| if ends[0].is_finite() { precision.span(ends) } else { "-".into() };
         let at: Vec<String> =
             it.at.iter().map(|(name, value)| format!("{name} = {value}")).collect();
         vec![
             format!("{} at {}", it.observation, at.join(", ")),
-            seven_digits(it.value),
-            seven_digits(it.std_error),
+            precision.number(it.value),
+            precision.error(Some(it.std_error)),
             span(it.confidence),
             it.prediction.map_or("-".into(), span),
         ]

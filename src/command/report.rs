@@ -9,10 +9,11 @@ use super::analysis::Analysis;
 use super::arguments::FitArguments;
 use super::job::Job;
 use super::terminal::sanitized;
-use crate::fit::{CurveFit, Fits};
+use crate::fit::CurveFit;
+use crate::fit::output::curves::{CurveLine, FitsTable};
 use crate::stored::Version;
 
-/// It reads back as [`Fits`].
+/// It reads back as [`Fits`](crate::fit::Fits).
 #[derive(Serialize)]
 struct EachJson<'a> {
     version: Version<1>,
@@ -30,6 +31,14 @@ enum CurveJson<'a> {
         analysis: &'a Analysis<'a>,
     },
     Failed(Box<CurveFit>),
+}
+
+pub fn table<'a>(job: &'a Job, analyses: &'a [Result<Analysis<'_>, String>]) -> FitsTable<'a> {
+    let lines = job.main.curves.iter().zip(analyses).map(|(curve, analysis)| CurveLine {
+        label: &curve.label,
+        fit: analysis.as_ref().map(|it| &it.fit).map_err(String::as_str),
+    });
+    FitsTable(lines.collect())
 }
 
 /// The `warnings` are those of the input, which standard error has shown already.
@@ -59,14 +68,11 @@ pub fn print(
             serde_json::to_string_pretty(&EachJson { version: Version, fits, warnings, notes })?
         }
         (all, _, false) => {
-            let fits =
-                all.iter().map(|it| it.as_ref().map(|it| it.fit.clone()).map_err(String::clone));
             let additions = labels().zip(&*all).filter_map(|(label, analysis)| {
                 let text = Some(analysis.as_ref().ok()?.additions()).filter(|it| !it.is_empty())?;
                 Some(format!("\n\n{}:{}", sanitized(label), &text[1..]))
             });
-            Fits::new(labels().map(String::from).zip(fits)).to_string()
-                + &additions.collect::<String>()
+            table(job, all).to_string() + &additions.collect::<String>()
         }
     };
     match writeln!(std::io::stdout(), "{text}") {

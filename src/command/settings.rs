@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::arguments::{FLAGS, FitArguments, LossKind, SearchKind};
 use super::job::Job;
+use crate::error::some_names;
 use crate::fit::likelihood::spec;
 use crate::fit::{FitConfig, Loss, Search};
 use crate::model::BoundModel;
@@ -42,7 +43,7 @@ fn check_names(flag: &str, names: &[&str], job: &Job) -> Result<()> {
                     .flat_map(BoundModel::parameters)
                     .any(|parameter| stands_for(name, parameter)),
                 "{flag} names {name:?}, but the parameters are: {}",
-                first.parameters().join(", ")
+                some_names(first.parameters())
             );
         }
         ensure!(!names[..index].contains(name), "{flag} gives {name:?} twice");
@@ -53,7 +54,9 @@ fn check_names(flag: &str, names: &[&str], job: &Job) -> Result<()> {
 /// The loss, and whether its scale is in units of a noise that has to be estimated.
 fn loss(arguments: &FitArguments, job: &Job) -> Result<(Loss, bool)> {
     let is_estimated = |text: &String| {
-        spec::split(text).1 == spec::ESTIMATED && job.data.numbers(spec::ESTIMATED).is_none()
+        let text = spec::split(text).1;
+        (text == spec::ESTIMATED || spec::estimated_by(text).is_some())
+            && job.data.numbers(text).is_none()
     };
     let is_unknown = arguments.sigma.is_empty()
         || arguments.relative_sigma
@@ -98,6 +101,7 @@ pub fn shared(
         .with_estimated_scale(is_scale_estimated)
         .with_relative_noise(arguments.relative_sigma)
         .with_level(level)
+        .with_plot(arguments.plot_config())
         .with_profiles(arguments.profile)
         .with_evaluation_budget(arguments.max_evaluations)
         .with_interrupt(interrupt)

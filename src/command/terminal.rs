@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use indicatif::ProgressBar;
 
 use crate::deadline::FitProgress;
-use crate::fit::output::display::seven_digits;
+use crate::fit::output::numbers::seven_digits;
 
 /// Work that ends sooner shows no progress.
 const PATIENCE: Duration = Duration::from_millis(700);

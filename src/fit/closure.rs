@@ -9,17 +9,17 @@ use nalgebra::DVector;
 use super::config::FitConfig;
 use super::likelihood::noise::Likelihood;
 use super::result::{Fit, JacobianSource};
+use super::solve::factor::Factor;
 use super::solve::linearization::LinearizationBuilder;
 use super::solve::local::{check_residuals, complete, confine, solve, validate};
 use super::solve::problem::{FitProblem, FitResiduals, Linearize, Linearized};
-use super::solve::qr::RFactor;
 use super::solve::residuals::{
     Derivatives, JacobianOptions, MOST_PASSES, ModuleResiduals, Residuals, RowResiduals,
     check_rows, differentiate, differentiate_checked,
 };
 use crate::error::Error;
 use crate::failure_note;
-use crate::model::binding::binder::MOST_PARAMETERS;
+use crate::model::blocks::MOST_PARAMETERS;
 use crate::optimizer::flatten::{FlatModule, Layout};
 use crate::optimizer::multistart::{Minima, MultiStart};
 
@@ -98,8 +98,7 @@ impl Closure<'_> {
             }
             builder.push_rows(&task.weighting, first, point, &mut block);
         }
-        builder.push_priors(&task.weighting, point, point.len(), Some);
-        Ok(LinearizationBuilder::finish(vec![builder], &task.weighting, point))
+        Ok(builder.finish(&task.weighting, point, point, Some))
     }
 }
 
@@ -114,8 +113,9 @@ impl Linearize for Closure<'_> {
         let mut model = self.factorize(point, task, derivatives)?;
         if let (Ok(model), Some(JacobianSource::Differences), Some((_, gradient))) =
             (&mut model, self.source, self.exact.as_ref().filter(|(at, _)| at == point))
+            && let Factor::Dense(r_factor) = &mut model.r_factor
         {
-            model.r_factor.agree_with(0.5 * DVector::from_column_slice(gradient));
+            r_factor.agree_with(0.5 * DVector::from_column_slice(gradient));
         }
         Ok(model)
     }
@@ -156,7 +156,7 @@ impl FitResiduals for Closure<'_> {
         self.factorize(point, task, derivatives)
     }
 
-    fn refine_jacobian(&mut self, r_factor: &RFactor, task: &FitProblem) -> bool {
+    fn refine_jacobian(&mut self, r_factor: &Factor, task: &FitProblem) -> bool {
         let source = JacobianSource::Differences;
         if self.source != Some(source)
             || self.needs_passes
@@ -168,8 +168,8 @@ impl FitResiduals for Closure<'_> {
         let (norms, free) =
             (r_factor.column_norms(), (0..task.names.len()).map(|k| !task.is_fixed(k)));
         let resolution = source.resolution(task.weighting.epsilon).sqrt();
-        let svd = r_factor.svd(&free.collect::<Vec<_>>(), &norms, resolution);
-        self.needs_passes = svd.is_none_or(|svd| svd.values.iter().any(|value| *value == 0.0));
+        let axes = r_factor.axes(&free.collect::<Vec<_>>(), &norms, resolution);
+        self.needs_passes = axes.is_none_or(|axes| !axes.null.is_empty());
         if self.needs_passes {
             self.source = Some(JacobianSource::PassPerRow);
         }
@@ -221,13 +221,9 @@ impl FitConfig {
     ) -> Result<(M, Fit), Error> {
         let mut flat = FlatModule::new(model)?;
         let (layout, point) = (flat.layout.clone(), flat.numbers(None));
-        let fit = fit(
-            self,
-            layout,
-            point,
-            &mut ModuleResiduals { flat: &mut flat, closure: &mut residuals },
-        )?;
-        Ok((flat.at(&fit.values(), true), fit))
+        let mut function = ModuleResiduals { flat, closure: |model: &M| Ok(residuals(model)) };
+        let fit = fit(self, layout, point, &mut function)?;
+        Ok((function.flat.at(&fit.values(), true), fit))
     }
 }
 

@@ -44,6 +44,7 @@ pub struct FitConfig {
     pub(super) trials: Option<String>,
     /// Each with its mean and standard deviation.
     pub(super) priors: Vec<(String, [f64; 2])>,
+    pub(super) weight_std: Option<f64>,
     pub(super) observations: Option<Vec<f64>>,
     pub(super) missing: Option<Vec<bool>>,
     pub(super) starts: Vec<(String, f64)>,
@@ -59,6 +60,8 @@ pub struct FitConfig {
     pub(crate) progress: Option<Arc<FitProgress>>,
     pub(super) jacobian_bytes: usize,
     pub(super) setting_names: SettingNames,
+    #[cfg(feature = "plot")]
+    pub(super) plot: Arc<super::PlotConfig>,
 }
 
 impl Default for FitConfig {
@@ -70,6 +73,7 @@ impl Default for FitConfig {
             is_scale_estimated: false,
             trials: None,
             priors: Vec::new(),
+            weight_std: None,
             observations: None,
             missing: None,
             starts: Vec::new(),
@@ -85,6 +89,8 @@ impl Default for FitConfig {
             progress: None,
             jacobian_bytes: 1 << 30,
             setting_names: SettingNames::default(),
+            #[cfg(feature = "plot")]
+            plot: Arc::default(),
         }
     }
 }
@@ -107,6 +113,9 @@ impl FitConfig {
         /// The number of trials in each row of a model's data, for [`Loss::Binomial`]: a column, or an
         /// expression such as `1`.
         with_trials(trials: &str) = Some(trials.to_owned());
+        /// The standard deviation of the Gaussian prior on the weights in [`Self::fit_network`], which is otherwise
+        /// estimated. Infinity stands for no prior.
+        with_weight_std(weight_std: f64) = Some(weight_std);
         /// The measured value of each row. Residuals alone cannot give R², nor [`Loss::Poisson`]. A model
         /// has its own.
         with_observations(observations: Vec<f64>) = Some(observations);
@@ -131,7 +140,8 @@ impl FitConfig {
         /// Once this flag is set, as by a handler for Ctrl-C, the fit ends as if its time had run out.
         with_interrupt(interrupt: Arc<AtomicBool>) = Some(interrupt);
         /// Memory for the Jacobian, at 8 bytes an entry; 1 GiB by default. Above it, or above 500
-        /// parameters, the fit uses the optimizer's default method and has no error bars.
+        /// parameters, the fit uses the optimizer's default method and has no error bars. For
+        /// [`Self::fit_network`] it is the memory of the normal equations too, and the only limit.
         with_jacobian_bytes(jacobian_bytes: usize) = jacobian_bytes;
     }
 
@@ -143,6 +153,7 @@ impl FitConfig {
     /// | `sqrt(y)`, `v=dv` | is known, from columns and numbers |
     /// | `0.05*fitted` | follows the fitted value; the weights are updated until they settle |
     /// | `fit`, `u=fit` | is estimated for each observation, by maximum likelihood |
+    /// | `fit[lab]` | is estimated for each value of that column, of which there may be 100 |
     /// | `x=dx` | is that of a predictor, which makes the fit an orthogonal distance regression |
     #[must_use]
     pub fn with_noise(mut self, text: &str) -> Self {

@@ -1,15 +1,14 @@
 //! A separate fit for each of many curves, on all threads.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::time::Instant;
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::config::FitConfig;
+use super::fitter::BACKGROUND_NOTE;
 use super::likelihood::weighting::loss_tolerance;
-use super::output::display::{aligned, measured, printable, significant};
 use super::result::Fit;
 use super::starts::Effort;
 use crate::error::Error;
@@ -25,9 +24,6 @@ const MANY: usize = 30;
 /// A quick fit stands only if it has no warning, and its `1 − R²` is within this factor of theirs.
 const MOST_UNEXPLAINED: f64 = 3.0;
 
-/// Labels that are listed with one message.
-const MOST_LABELS: usize = 12;
-
 /// One model on each of several data sets.
 #[derive(Clone, Debug)]
 pub struct Curves(pub(crate) Vec<Curve>);
@@ -35,9 +31,16 @@ pub struct Curves(pub(crate) Vec<Curve>);
 #[derive(Clone, Debug)]
 pub(crate) struct Curve {
     pub label: String,
-    /// Those of the whole data that it has.
-    pub rows: Vec<usize>,
+    /// Those of the whole data that it has, unless it has all.
+    pub rows: Option<Vec<usize>>,
     pub model: Result<BoundModel, Error>,
+}
+
+impl Curve {
+    /// The row of the whole data behind one of its own.
+    pub fn row(&self, own: usize) -> usize {
+        self.rows.as_ref().map_or(own, |rows| rows[own])
+    }
 }
 
 impl Curves {
@@ -53,13 +56,19 @@ impl Curves {
         for (row, code) in labels.codes.iter().enumerate() {
             rows.get_mut(*code as usize).into_iter().for_each(|rows| rows.push(row));
         }
+        let first =
+            rows.iter().find(|it| !it.is_empty()).and_then(|it| model.bind(&data.select(it)).ok());
         let each = rows.into_par_iter().zip(&labels.names[..]).filter(|(rows, _)| !rows.is_empty());
         let whole = data.unfiltered();
         Self::of(each.map(|(rows, label)| {
             let data = data
                 .select(&rows)
                 .with_unfiltered(whole.as_ref().and_then(|it| it.labelled(column, label)));
-            Curve { label: label.clone(), model: model.bind(&data), rows }
+            Curve {
+                label: label.clone(),
+                model: model.bind_like(first.as_ref(), &data),
+                rows: Some(rows),
+            }
         }))
     }
 
@@ -77,18 +86,22 @@ impl Curves {
             [model.required(), model.names(), model.states()].concat().contains(&name),
             "the model does not use {name:?}, so all its fits would be the same"
         );
-        let (rows, used) = (data.rows()?, model.names());
+        data.rows()?;
+        let used = model.names();
         let (shared, own) = data.split(columns)?;
         // A blank may be subtracted from every well, itself included.
         let shared = (columns.iter().zip(&own))
             .filter(|(column, _)| used.contains(column) || model.required().contains(column))
             .fold(shared, |shared, (column, values)| shared.with_numbers(column, *values));
         let whole = data.unfiltered();
-        Self::of(columns.par_iter().zip(own).map(|(column, values)| {
+        let with_curve = |column: &str, values: &[f64]| {
             let whole = whole.as_ref().and_then(|it| it.aliased(column, name));
-            let model =
-                model.bind(&shared.clone().with_numbers(name, values).with_unfiltered(whole));
-            Curve { label: (*column).to_owned(), rows: (0..rows).collect(), model }
+            shared.clone().with_numbers(name, values).with_unfiltered(whole)
+        };
+        let first = columns.first().and_then(|it| model.bind(&with_curve(it, own[0])).ok());
+        Self::of(columns.par_iter().zip(own).map(|(column, values)| {
+            let model = model.bind_like(first.as_ref(), &with_curve(column, values));
+            Curve { label: (*column).to_owned(), rows: None, model }
         }))
     }
 
@@ -161,7 +174,7 @@ impl From<StoredCurveFit> for CurveFit {
 }
 
 impl FitConfig {
-    /// Fits each curve by itself, as [`Self::fit_model`] would. One that fails spoils no other. The
+    /// Fits each curve by itself, as [`Self::fit_model`] would, but among many curves the search for starts may be shorter. One that fails spoils no other. The
     /// time budget is for all of them together.
     pub fn fit_each(&self, curves: &Curves) -> Fits {
         let jobs: Vec<_> = curves
@@ -173,7 +186,7 @@ impl FitConfig {
             self.fit_all(&jobs, Instant::now()).into_iter().zip(&curves.0).map(|(fit, curve)| {
                 let fit = fit.map_err(|error| match error {
                     Error::Row { row, fault } => {
-                        Error::Row { row: curve.rows[row], fault }.to_string()
+                        Error::Row { row: curve.row(row), fault }.to_string()
                     }
                     error => error.to_string(),
                 });
@@ -191,7 +204,7 @@ impl FitConfig {
         let deadline = self.deadline(began);
         let fit = |index: usize, effort: Effort| {
             let (config, model) = jobs[index].clone()?;
-            config.fit_by(model, deadline.clone(), effort)
+            config.fit_by(model, deadline.clone(), effort, jobs.len() >= MANY)
         };
         let pilots = (0..if jobs.len() < MANY { 0 } else { PILOTS })
             .map(|k| k * (jobs.len() - 1) / (PILOTS - 1));
@@ -211,9 +224,16 @@ impl FitConfig {
         };
         let is_quick = pilots.values().any(|it| it.is_ok()) && pilots.par_iter().all(is_as_good);
         let unexplained = |fit: &Fit| 1.0 - fit.r_squared.unwrap_or(0.0);
-        let usual = pilots.values().flatten().map(unexplained).fold(0.0, f64::max);
+        let is_background = |fit: &Fit| fit.notes.iter().any(|note| note == BACKGROUND_NOTE);
+        let usual = pilots
+            .values()
+            .flatten()
+            .filter(|it| !is_background(it))
+            .map(unexplained)
+            .fold(0.0, f64::max);
         let is_sound = |fit: &Fit| {
             !fit.searched
+                || is_background(fit)
                 || (fit.converged
                     && fit.warnings.is_empty()
                     && unexplained(fit) <= MOST_UNEXPLAINED * usual)
@@ -228,107 +248,12 @@ impl FitConfig {
 }
 
 impl Fits {
-    pub(crate) fn new(fits: impl Iterator<Item = (String, Result<Fit, String>)>) -> Self {
+    fn new(fits: impl Iterator<Item = (String, Result<Fit, String>)>) -> Self {
         Self { version: Version, fits: fits.map(|(label, fit)| CurveFit { label, fit }).collect() }
     }
 
     /// Whether every curve has a fit, and that converged.
     pub fn converged(&self) -> bool {
-        self.fits.iter().all(CurveFit::converged)
-    }
-}
-
-impl CurveFit {
-    fn converged(&self) -> bool {
-        self.fit.as_ref().is_ok_and(Fit::converged)
-    }
-
-    /// Its estimates, then its derived values.
-    fn values(&self) -> impl Iterator<Item = (&str, f64, Option<f64>)> {
-        self.fit.iter().flat_map(|fit| {
-            let estimates =
-                fit.parameters.iter().map(|it| (it.name.as_str(), it.value, it.std_error));
-            estimates.chain(fit.derived.iter().map(|it| (it.name.as_str(), it.value, it.std_error)))
-        })
-    }
-
-    fn messages(&self) -> Vec<(&'static str, String)> {
-        match &self.fit {
-            Err(error) => vec![("error", error.clone())],
-            Ok(fit) => {
-                let verdict =
-                    (!fit.report.converged()).then(|| ("not converged", fit.report.cause()));
-                verdict
-                    .into_iter()
-                    .chain(fit.warnings.iter().map(|it| ("warning", it.clone())))
-                    .collect()
-            }
-        }
-    }
-}
-
-impl fmt::Display for Fits {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let converged = self.fits.iter().filter(|it| it.converged()).count();
-        writeln!(
-            f,
-            "{converged} of {} fits converged; each value is ± its standard error",
-            self.fits.len()
-        )?;
-        let mut names: Vec<&str> = Vec::new();
-        for (name, ..) in self.fits.iter().flat_map(CurveFit::values) {
-            names.extend((!names.contains(&name)).then_some(name));
-        }
-        let row = |curve: &CurveFit| {
-            let cell = |name: &&str| {
-                let found = curve.values().find(|it| it.0 == *name);
-                found.map_or("-".into(), |(_, value, error)| measured(value, error))
-            };
-            let [rss, rows, status] = match &curve.fit {
-                Ok(fit) => [
-                    significant(fit.rss, 5),
-                    fit.rows_used.to_string(),
-                    if !fit.converged {
-                        "not converged"
-                    } else if fit.warnings.is_empty() {
-                        ""
-                    } else {
-                        "warning"
-                    }
-                    .into(),
-                ],
-                Err(_) => ["-", "-", "failed"].map(String::from),
-            };
-            [curve.label.clone()]
-                .into_iter()
-                .chain(names.iter().map(cell))
-                .chain([rss, rows, status])
-                .collect()
-        };
-        let header = [&["curve"], &names[..], &["rss", "rows"]]
-            .concat()
-            .into_iter()
-            .map(String::from)
-            .collect();
-        let rows: Vec<Vec<String>> =
-            rayon::iter::once(header).chain(self.fits.par_iter().map(row)).collect();
-        write!(f, "{}", aligned(&rows))?;
-
-        let (mut places, mut messages) = (HashMap::new(), Vec::<(_, Vec<&str>)>::new());
-        for curve in &self.fits {
-            for message in curve.messages() {
-                let place = *places.entry(message.clone()).or_insert(messages.len());
-                messages.extend((place == messages.len()).then(|| (message, Vec::new())));
-                messages[place].1.push(&curve.label);
-            }
-        }
-        for (index, ((kind, message), labels)) in messages.iter().enumerate() {
-            let more = labels.len().saturating_sub(MOST_LABELS);
-            let more = if more > 0 { format!(" and {more} more") } else { String::new() };
-            let labels = labels[..labels.len().min(MOST_LABELS)].join(", ");
-            let gap = if index == 0 { "\n" } else { "" };
-            write!(f, "{gap}\n{kind} ({}{more}): {}", printable(&labels), printable(message))?;
-        }
-        Ok(())
+        self.fits.iter().all(|it| it.fit.as_ref().is_ok_and(Fit::converged))
     }
 }

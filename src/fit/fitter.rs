@@ -1,7 +1,7 @@
 //! Which starts a model is fitted from: those that were given, and further ones while the best fit is unsound.
 
 use super::config::{FitConfig, Search};
-use super::inference::diagnostics::{self, autocorrelation, is_like_a_constant};
+use super::inference::diagnostics::{self, autocorrelation, is_like_a_constant, poor_groups};
 use super::inference::goodness::{IMPLAUSIBLE, r_squared};
 use super::inference::solved::Solved;
 use super::likelihood::loss::Loss;
@@ -12,8 +12,10 @@ use super::solve::levenberg_marquardt::InexactResiduals;
 use super::solve::local::solve;
 use super::solve::model_residuals::ModelResiduals;
 use super::solve::problem::FitProblem;
+use super::solve::sample::fit_sample;
+use super::starts::background::looks_like_noise;
 use super::starts::{Effort, SHORT_FIT, Searcher};
-use crate::error::Error;
+use crate::error::{Error, some_names};
 use crate::failure_note;
 use crate::model::BoundModel;
 
@@ -21,6 +23,10 @@ use crate::model::BoundModel;
 /// updated take several fits.
 const RUNNER_UP_EVALUATIONS: usize = 100;
 const REWEIGHTED_RUNNER_UP_EVALUATIONS: usize = 500;
+/// For a curve among many that looks like noise. Its parameters may creep for thousands.
+const BACKGROUND_EVALUATIONS: usize = 60;
+pub(super) const BACKGROUND_NOTE: &str =
+    "the readings look like noise about a constant, so the fit and its search were brief";
 /// Below this R², other starts may be worth a search.
 pub(super) const POOR_R_SQUARED: f64 = 0.3;
 pub(super) const LIKE_A_CONSTANT: &str = "was hardly better than a constant";
@@ -76,16 +82,33 @@ pub(super) trait Strategy {
 pub(super) struct Formulas;
 
 impl Strategy for Formulas {
+    /// On a long table, the first steps are taken on a sample.
+    fn approach(&self, fitter: &Fitter<'_>) -> Option<Vec<f64>> {
+        fit_sample(
+            fitter.model,
+            fitter.likelihood,
+            &fitter.task,
+            &fitter.start,
+            fitter.config.evaluation_budget,
+        )
+    }
+
     fn retry(
         &self,
         fitter: &mut Fitter<'_>,
         is_given: &[bool],
-        _: &[bool],
+        fixed: &[bool],
     ) -> (Option<String>, bool) {
         let fault = |fitter: &Fitter<'_>| {
             fitter.fault(|best| {
                 if best.fit.is_degenerate() {
                     return Some("left a parameter undetermined");
+                }
+                // Only where a group has a nonlinear parameter can it have a better minimum of its own.
+                if poor_groups(fitter.model, fitter.likelihood, &fitter.task, best).is_some()
+                    && fitter.searcher(fixed, Effort::Usual).draws_in_blocks()
+                {
+                    return Some("fitted some groups far worse than the others");
                 }
                 // Groups at different levels must not hide a poor fit.
                 let (model, weighting) = (fitter.model, best.weighting(&fitter.task));
@@ -101,15 +124,12 @@ impl Strategy for Formulas {
                     ),
                     None => (best.fit.r_squared, model.observations().len()),
                 };
-                (model.varies() && share? < POOR_R_SQUARED).then_some(())?;
-                match is_like_a_constant(model, best, share, constants) {
-                    true => Some(LIKE_A_CONSTANT),
-                    false => best
-                        .fit
-                        .p_value
-                        .is_none_or(|p| p < IMPLAUSIBLE)
-                        .then_some("explained little of the data"),
+                if is_like_a_constant(model, best, share, constants) {
+                    return Some(LIKE_A_CONSTANT);
                 }
+                let is_poor = model.varies() && share? < POOR_R_SQUARED;
+                (is_poor && best.fit.p_value.is_none_or(|p| p < IMPLAUSIBLE))
+                    .then_some("explained little of the data")
             })
         };
         let cause = fault(fitter);
@@ -199,6 +219,34 @@ impl Fitter<'_> {
         }
     }
 
+    /// Whether the readings are only background: they look like noise, and brief fits find no more in them than a
+    /// constant does. If so it keeps those fits.
+    pub fn finds_background(&mut self, is_given: &[bool]) -> bool {
+        let (model, budget) = (self.model, self.config.evaluation_budget);
+        if self.config.search != Search::Auto
+            || budget < BACKGROUND_EVALUATIONS
+            || model.has_groups()
+            || !looks_like_noise(model, &self.task.weighting)
+        {
+            return false;
+        }
+        let is_constant = |best: &Solved| is_like_a_constant(model, best, best.fit.r_squared, 1);
+        if !is_given.contains(&false) {
+            self.solve(self.start.clone(), BACKGROUND_EVALUATIONS);
+        }
+        if self.found.first().is_none_or(is_constant) {
+            let fixed: Vec<bool> = (0..is_given.len()).map(|k| self.task.is_fixed(k)).collect();
+            let starts = self.searcher(&fixed, Effort::Brief).run(&self.start, None);
+            self.has_searched = true;
+            starts.into_iter().take(1).for_each(|start| self.solve(start, BACKGROUND_EVALUATIONS));
+        }
+        let is_background = self.found.first().is_some_and(is_constant);
+        if !is_background {
+            (self.found, self.refusal, self.has_searched, self.first_loss) = Default::default();
+        }
+        is_background
+    }
+
     /// Returns what the reader should be told of the starts.
     pub fn run(
         &mut self,
@@ -210,7 +258,7 @@ impl Fitter<'_> {
             (self.config.search, self.config.evaluation_budget, Vec::new());
         let lacking =
             self.task.names.iter().zip(is_given).filter(|it| !it.1).map(|it| it.0.as_str());
-        let lacking = lacking.collect::<Vec<_>>().join(", ");
+        let lacking = some_names(lacking);
         if lacking.is_empty() || search == Search::Never {
             self.solve(strategy.approach(self).unwrap_or_else(|| self.start.clone()), budget);
             notes.extend((!lacking.is_empty()).then(|| format!("{lacking}: started at 1")));

@@ -3,7 +3,7 @@
 //! The solver is the optimizer's own, with Levenberg–Marquardt as the preconditioner.
 //! [`FitConfig::fit_model`] takes a model and needs no starts, [`FitConfig::fit_rows`] named numbers, and
 //! [`FitConfig::fit`] a Burn module. [`FitConfig::fit_likelihood`] takes any likelihood, and
-//! [`FitConfig::fit_each`] many curves.
+//! [`FitConfig::fit_each`] many curves. [`FitConfig::fit_network`] fits a network to readings and equations.
 //!
 //! ```
 //! use burn::tensor::{DType, Device, Tensor};
@@ -30,6 +30,7 @@ mod inference;
 pub(crate) mod likelihood;
 mod model_fit;
 mod module_likelihood;
+mod network;
 pub(crate) mod output;
 mod result;
 pub(crate) mod solve;
@@ -41,4 +42,9 @@ pub use inference::band::Band;
 pub use inference::comparison::Comparison;
 pub use inference::inverse::Inverse;
 pub use likelihood::loss::Loss;
-pub use result::{Derived, Estimate, Fit, JacobianSource, Noise, Status};
+pub use network::term::Term;
+#[cfg(feature = "plot")]
+pub use output::plot::config::{AxisScale, PlotConfig};
+pub use result::{
+    Derived, Estimate, Fit, JacobianSource, NetworkSummary, Noise, Status, TermSummary,
+};

@@ -6,14 +6,12 @@ use burn::tensor::DType;
 
 use super::config::FitConfig;
 use super::equations::strategy::Equations;
-use super::fitter::{Fitter, Formulas, Strategy};
-use super::inference::diagnostics;
-use super::inference::solved::Solved;
+use super::fitter::{BACKGROUND_NOTE, Fitter, Formulas, Strategy};
+use super::inference::{derived, diagnostics, linearity, profile};
 use super::likelihood::noise::Likelihood;
-use super::likelihood::scale::finite;
 use super::likelihood::weighting::Weighting;
-use super::output::warning::{Concern, Warning, no_finite_start};
-use super::result::{Derived, Fit, Status};
+use super::output::warning::no_finite_start;
+use super::result::Fit;
 use super::solve::local::{complete, confine, validate};
 use super::solve::model_residuals::ModelResiduals;
 use super::solve::problem::FitProblem;
@@ -36,27 +34,28 @@ impl FitConfig {
     /// If a setting or a name is wrong, or no start gives a finite model. [`Error::Row`] names a row
     /// of the data. A fit that does not converge is no error: see [`Fit::converged`].
     pub fn fit_model(&self, model: &BoundModel) -> Result<Fit, Error> {
-        self.fit_by(model, self.deadline(Instant::now()), Effort::Usual)
+        self.fit_by(model, self.deadline(Instant::now()), Effort::Usual, false)
     }
 
-    /// The first search for starts takes this `effort`.
+    /// The first search for starts takes this `effort`. If it `spares_background`, readings that are only noise get a brief one.
     pub(super) fn fit_by(
         &self,
         model: &BoundModel,
         deadline: Deadline,
         effort: Effort,
+        spares_background: bool,
     ) -> Result<Fit, Error> {
         let strategy: &dyn Strategy =
             if model.experiment().is_some() { &Equations } else { &Formulas };
         let notes = model.experiment().map_or(Vec::new(), |it| it.notes.clone());
-        self.fit_values(&model.within(&deadline), strategy, effort, notes)
+        self.fit_values(&model.within(&deadline), strategy, effort, spares_background, notes)
             .map_err(|error| locate(error, model))
     }
 
     /// For each of the model's values: whether it is used, or none if its σ is no number, of which the fit warns.
     #[cfg(feature = "cli")]
     pub(crate) fn used_values(&self, model: &BoundModel) -> Result<Vec<Option<bool>>, Error> {
-        let observed = model.observed();
+        let observed = model.left_sides();
         let (likelihood, weighting) = self.likelihood(model, &observed, None)?;
         let mut used: Vec<_> = weighting.precisions.iter().map(|it| Some(*it > 0.0)).collect();
         likelihood.undefined.iter().flat_map(|it| &it.1).for_each(|index| used[*index] = None);
@@ -100,6 +99,7 @@ impl FitConfig {
         model: &BoundModel,
         strategy: &dyn Strategy,
         effort: Effort,
+        spares_background: bool,
         mut notes: Vec<String>,
     ) -> Result<Fit, Error> {
         validate(self)?;
@@ -124,7 +124,7 @@ impl FitConfig {
                 self.setting_names.of(Setting::Start)
             );
         }
-        let (limits, observed) = (confine(self, &mut layout, &mut start)?, model.observed());
+        let (limits, observed) = (confine(self, &mut layout, &mut start)?, model.left_sides());
         refuse_unless!(
             !observed.iter().any(|value| value.is_nan()),
             "a model on new rows has no left sides, so it cannot be fitted: bind it to them"
@@ -165,7 +165,11 @@ impl FitConfig {
             first_loss: None,
         };
         let mut note = |note: String| notes.extend((!notes.contains(&note)).then_some(note));
-        fitter.run(strategy, &is_given, effort).into_iter().for_each(&mut note);
+        let is_background = spares_background && fitter.finds_background(&is_given);
+        match is_background {
+            true => note(BACKGROUND_NOTE.into()),
+            false => fitter.run(strategy, &is_given, effort).into_iter().for_each(&mut note),
+        }
         if let Some(finer) = strategy.confirm(&mut fitter)? {
             let starts = names.iter().cloned().zip(fitter.found[0].fit.values()).collect();
             note(
@@ -176,6 +180,7 @@ impl FitConfig {
                 &finer,
                 strategy,
                 effort,
+                spares_background,
                 notes.clone(),
             ) {
                 return Ok(fit);
@@ -194,9 +199,16 @@ impl FitConfig {
 
         complete(self, &noise, &task, &mut function, &layout, best)?;
         diagnostics::advise(self, model, &noise, &task, best, others);
+        if is_background && best.fit.report.stop == Stop::EvaluationLimit {
+            best.fit.report.detail = Some(BACKGROUND_NOTE.into());
+        }
         best.warnings.extend(strategy.warning(best));
         best.fit.notes = notes;
-        derive(model, best)?;
+        derived::derive(model, best);
+        linearity::check_derived(model, &task, &mut function, best);
+        if self.profiles {
+            profile::add_derived_intervals(model, &task, &mut function, best);
+        }
         Ok(found.swap_remove(0).into_fit(self))
     }
 }
@@ -207,25 +219,4 @@ fn locate(error: Error, model: &BoundModel) -> Error {
         Error::Row { row, fault } => Error::Row { row: model.row(row), fault },
         error => error,
     }
-}
-
-fn derive(model: &BoundModel, Solved { fit, warnings, .. }: &mut Solved) -> Result<(), Error> {
-    let (definitions, names) = model.derived();
-    if names.is_empty() {
-        return Ok(());
-    }
-    let (band, mut held) = (fit.band_of_model(&definitions, true)?, Vec::new());
-    for (k, (name, interval)) in names.into_iter().zip(band.confidence()).enumerate() {
-        let is_held = band.std_errors[k] == 0.0
-            && fit.rss != 0.0
-            && fit.parameters.iter().any(|it| it.status != Status::Free);
-        held.extend(is_held.then(|| name.clone()));
-        let std_error = finite(band.std_errors[k]).filter(|_| !is_held);
-        let interval =
-            std_error.and(Some(interval)).filter(|ends| ends.iter().all(|end| end.is_finite()));
-        fit.derived.push(Derived { name, value: band.values[k], std_error, interval });
-    }
-    warnings.extend((!held.is_empty()).then_some(Warning::Of(held, Concern::FollowsBound)));
-    fit.warnings.extend(band.warnings);
-    Ok(())
 }

@@ -13,13 +13,14 @@ use super::likelihood::loss::Loss;
 use super::likelihood::noise::Likelihood;
 use super::output::warning::Obstacle;
 use super::result::{Fit, JacobianSource};
+use super::solve::factor::Factor;
 use super::solve::linearization::NonFiniteTerm;
 use super::solve::local::{complete, confine, validate};
 use super::solve::problem::{FitProblem, Linearize, Linearized};
 use super::solve::qr::RFactor;
 use super::solve::residuals::{ModuleResiduals, Residuals, check_rows};
 use crate::error::Error;
-use crate::model::binding::binder::MOST_PARAMETERS;
+use crate::model::blocks::MOST_PARAMETERS;
 use crate::optimizer::flatten::FlatModule;
 use crate::solver::Stop;
 
@@ -86,7 +87,8 @@ impl FitConfig {
         let (deadline, mut flat) = (self.deadline(Instant::now()), FlatModule::new(model)?);
         let (mut layout, mut point) = (flat.layout.clone(), flat.numbers(None));
         let limits = confine(self, &mut layout, &mut point)?;
-        let mut terms = ModuleResiduals { flat: &mut flat, closure: &mut negative_log_likelihood };
+        let closure = |model: &M| Ok(negative_log_likelihood(model));
+        let mut terms = ModuleResiduals { flat, closure };
         let first = terms.values(&point)?;
         let (noise, weighting) =
             Likelihood::new(&config, &layout, None, None, first.len(), layout.epsilon())?;
@@ -113,7 +115,7 @@ impl FitConfig {
         solved.fit.bic = solved.fit.bic.filter(|_| first.len() > 1);
         solved.rounding = task.weighting.epsilon * solved.fit.rss.abs();
         complete(&config, &noise, &task, &mut function, &layout, &mut solved)?;
-        Ok((flat.at(&local.point, true), solved.into_fit(&config)))
+        Ok((terms.flat.at(&local.point, true), solved.into_fit(&config)))
     }
 }
 
@@ -157,7 +159,7 @@ fn hessian(
 }
 
 /// An `R` with `RᵀR` for the Hessian, which has no part along the eigenvalues that are lost in its error.
-fn square_root(hessian: DMatrix<f64>, epsilon: f64) -> Result<RFactor, Obstacle> {
+fn square_root(hessian: DMatrix<f64>, epsilon: f64) -> Result<Factor, Obstacle> {
     let sizes = hessian.diagonal().map(|entry| entry.abs().sqrt());
     let unit = |k: usize| if sizes[k] > 0.0 { sizes[k].recip() } else { 0.0 };
     let scaled = hessian.map_with_location(|j, k, entry| entry * unit(j) * unit(k));
@@ -176,5 +178,5 @@ fn square_root(hessian: DMatrix<f64>, epsilon: f64) -> Result<RFactor, Obstacle>
     }
     let roots = eigen.eigenvalues.map(|value| if value > least { value.sqrt() } else { 0.0 });
     let entry = |j: usize, k: usize| roots[j] * eigen.eigenvectors[(k, j)] * sizes[k];
-    Ok(RFactor::at_minimum(DMatrix::from_fn(sizes.len(), sizes.len(), entry)))
+    Ok(Factor::Dense(RFactor::at_minimum(DMatrix::from_fn(sizes.len(), sizes.len(), entry))))
 }

@@ -4,8 +4,10 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::inference::sparse::SparseMatrix;
 use super::likelihood::loss::Loss;
 use super::likelihood::weighting::Prior;
+use super::network::band::Unstored;
 use crate::solver::Report;
 use crate::stored::{Version, nan_if_null};
 
@@ -79,9 +81,12 @@ pub struct Derived {
     /// The confidence interval at [`Fit::level`], from that error.
     #[serde(default)]
     pub interval: Option<[f64; 2]>,
+    /// As [`Estimate::profile_interval`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile_interval: Option<[Option<f64>; 2]>,
 }
 
-/// The noise of one observation. Its σ is the `scale` times the `expression`, where it has them.
+/// The noise of one observation, or of one group of it. Its σ is the `scale` times the `expression`, where it has them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Noise {
@@ -89,6 +94,12 @@ pub struct Noise {
     pub observation: String,
     /// As given to [`with_noise`](super::FitConfig::with_noise).
     pub expression: Option<String>,
+    /// The column of `fit[COLUMN]`. Only the entries with a `group` then have a scale.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub by: Option<String>,
+    /// The value of that column.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
     /// What was estimated from the residuals; under a robust loss, without the outliers. None if σ
     /// is absolute, and for counts.
     pub scale: Option<f64>,
@@ -96,6 +107,49 @@ pub struct Noise {
     pub is_fitted: bool,
     /// Whether the σ came as a list, which says nothing of other rows.
     pub(super) is_listed: bool,
+    /// For a group, the index of its observation. Two observations may have one left side.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) part_of: Option<usize>,
+}
+
+impl Noise {
+    /// Such as `y`, or `y[parent]` for a group.
+    pub(super) fn name(&self) -> String {
+        let group = self.group.as_ref().map_or(String::new(), |it| format!("[{it}]"));
+        self.observation.clone() + &group
+    }
+}
+
+/// One column of a [`Term`](super::Term), at the end of a fit.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TermSummary {
+    /// With the index of the column, if the term has several.
+    pub name: String,
+    /// Whether it is readings, or else an equation.
+    pub is_readings: bool,
+    /// The number of its values, less those that are missing.
+    pub rows: usize,
+    /// The root mean square of its residuals, in their own unit.
+    pub rms: f64,
+    /// The same between the points of an equation; `f64::MAX` if it is not finite there.
+    pub rms_between: Option<f64>,
+    /// What the residuals were divided by, or the root mean square of that if it differs by row.
+    pub sigma: f64,
+}
+
+/// What [`fit_network`](super::FitConfig::fit_network) found besides the named parameters.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NetworkSummary {
+    /// The number of trainable parameters that were not named.
+    pub weights: usize,
+    /// How many of them the terms determine, rather than the prior.
+    pub effective_weights: Option<f64>,
+    /// The standard deviation of the prior on them, if there was one.
+    pub weight_std: Option<f64>,
+    /// The readings, and then the equations.
+    pub terms: Vec<TermSummary>,
 }
 
 /// The result of a fit. It prints as a table, and serializes.
@@ -132,10 +186,11 @@ pub struct Fit {
     /// χ², over the rows whose variance is at least 1.
     #[serde(default)]
     pub p_value: Option<f64>,
-    /// For each observation.
+    /// For each observation, and then for each group that has a σ of its own.
     #[serde(default)]
     pub noise: Vec<Noise>,
-    /// The covariance of the estimates; none in the row and column of one without an error.
+    /// The covariance of the estimates; none in the row and column of one without an error. It is empty
+    /// above 500 parameters.
     pub covariance: Vec<Vec<Option<f64>>>,
     /// Their correlation, likewise.
     pub correlation: Vec<Vec<Option<f64>>>,
@@ -154,8 +209,16 @@ pub struct Fit {
     pub notes: Vec<String>,
     /// Why the solver stopped.
     pub report: Report,
+    /// For the fit of a network. Its `rows_used` and `rss` are those of the readings.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub network: Option<NetworkSummary>,
+    #[serde(skip)]
+    pub(super) network_covariance: Unstored,
     /// Rows `f` with covariance `Σ f fᵀ`. Bands from the covariance itself would lose half their digits.
     pub(super) covariance_factor: Option<Vec<Vec<f64>>>,
+    /// Above 500 parameters, those of the rows that lie within one block are here instead.
+    #[serde(default, skip_serializing_if = "SparseMatrix::is_empty")]
+    pub(super) block_factor: SparseMatrix,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) null_space: Option<NullSpace>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -198,6 +261,9 @@ impl Fit {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct NullSpace {
     pub directions: Vec<Vec<f64>>,
+    /// Above 500 parameters, a row for each that lies within one block.
+    #[serde(default, skip_serializing_if = "SparseMatrix::is_empty")]
+    pub block_directions: SparseMatrix,
     /// For each parameter, the error of its part in them.
     pub errors: Vec<f64>,
 }
@@ -205,10 +271,23 @@ pub(crate) struct NullSpace {
 /// What one estimated σ contributes to the covariance.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct VarianceComponent {
+    /// Its places in [`Fit::noise`].
     pub observations: Range<usize>,
     /// Its share of the information, in the coordinates of the covariance's factor.
     pub share: Vec<Vec<f64>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocks: Option<BlockShare>,
     pub rows: f64,
     /// The rows, less their leverage.
     pub freedom: f64,
+}
+
+/// The rest of a share, with a column for each row of the factor that lies within a block.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct BlockShare {
+    /// Between two such rows.
+    pub own: SparseMatrix,
+    /// `B`, between a dense row and such a one; and `B Bᵀ`.
+    pub border: SparseMatrix,
+    pub square: Vec<Vec<f64>>,
 }

@@ -1,7 +1,7 @@
 //! The tensors of a valid jet, and the operations on them.
 //!
-//! Each derivative is a tensor of its own. Stacking them would make a layer one matmul, but Burn's
-//! gradient of each slice is a tensor of the whole stack's size.
+//! Each derivative is a tensor of its own, since Burn's gradient of a slice is a tensor of the whole
+//! stack's size. Only the fused operations hand a stack from one to the next.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,6 +21,9 @@ pub(super) struct Components {
     pub derivatives: Vec<Option<Tensor<2>>>,
     /// Whether an exponential went into it.
     pub may_overflow: bool,
+    /// The tensor that the value and the derivatives are consecutive rows of, if there is one.
+    #[cfg_attr(not(any(feature = "fit", feature = "flex")), expect(dead_code))]
+    pub stack: Option<Tensor<2>>,
 }
 
 fn require(holds: bool, message: impl FnOnce() -> String) -> Result<(), Error> {
@@ -56,7 +59,30 @@ impl Components {
             expanded(tensor, [rows, value.dims()[1]])
         };
         let derivatives = derivatives.into_iter().map(|derivative| derivative.map(widen)).collect();
-        Self { rules: self.rules.clone(), value, derivatives, may_overflow: self.may_overflow }
+        let (rules, may_overflow) = (self.rules.clone(), self.may_overflow);
+        Self { rules, value, derivatives, may_overflow, stack: None }
+    }
+
+    #[cfg(any(feature = "fit", feature = "flex"))]
+    pub fn with_stack(&self, stack: Tensor<2>) -> Self {
+        let points = self.value.dims()[0];
+        let part = |index: usize| stack.clone().narrow(0, index * points, points);
+        let jet = self.with(part(0), (1..=self.derivatives.len()).map(|index| Some(part(index))));
+        Self { stack: Some(stack), ..jet }
+    }
+
+    /// The value with the derivatives under it. If all of those are the same at every point, they have one row each.
+    #[cfg(feature = "flex")]
+    pub fn stacked(&self) -> Tensor<2> {
+        self.stack.clone().unwrap_or_else(|| {
+            let rows = self.derivatives.iter().flatten().map(|it| it.dims()[0]).max().unwrap_or(1);
+            let shape = [rows, self.value.dims()[1]];
+            let derivatives = self.derivatives.iter().map(|known| match known {
+                Some(known) => expanded(known.clone(), shape),
+                None => Tensor::zeros(shape, (&self.value.device(), self.value.dtype())),
+            });
+            Tensor::cat(std::iter::once(self.value.clone()).chain(derivatives).collect(), 0)
+        })
     }
 
     /// The input of a function that is constant far from 0. There `0 · ∞` must not become NaN.
@@ -149,7 +175,7 @@ impl Components {
         self.constant(row)
     }
 
-    pub fn affine(self, weight: Tensor<2>, bias: Option<Tensor<1>>) -> Result<Self, Error> {
+    pub fn affine(&self, weight: Tensor<2>, bias: Option<Tensor<1>>) -> Result<Self, Error> {
         let (columns, [inputs, outputs]) = (self.value.dims()[1], weight.dims());
         self.check_tensor(&weight)?;
         require(columns == inputs && outputs > 0, || {
@@ -162,6 +188,16 @@ impl Components {
             require(bias.dims() == [outputs], || {
                 format!("a layer of {outputs} outputs has a bias of the shape {:?}", bias.dims())
             })?;
+        }
+        #[cfg(feature = "flex")]
+        if let Some(stack) = &self.stack {
+            let output = match &bias {
+                Some(bias) => super::fused::linear(stack, &weight, bias, self.value.dims()[0]),
+                None => Some(stack.clone().matmul(weight.clone())),
+            };
+            if let Some(output) = output {
+                return Ok(self.with_stack(output));
+            }
         }
         let value = linear(self.value.clone(), weight.clone(), bias);
         Ok(self.mapped(value, |derivative| derivative.matmul(weight.clone())))

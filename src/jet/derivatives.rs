@@ -61,6 +61,7 @@ impl Derivatives {
             rules: Arc::new(rules),
             value: points,
             may_overflow: false,
+            stack: None,
         })
     }
 }

@@ -112,7 +112,14 @@ fn powers(z: &Tensor<2>, exponent: f64, count: usize) -> impl Iterator<Item = Te
 impl Jet {
     /// The hyperbolic tangent.
     pub fn tanh(self) -> Self {
-        self.saturated().map(tanh)
+        let jet = self.saturated();
+        #[cfg(feature = "flex")]
+        if let Ok(components) = &jet.0
+            && let Some(stack) = super::fused::tanh(components)
+        {
+            return Self(Ok(components.with_stack(stack)));
+        }
+        jet.map(tanh)
     }
 
     /// The sine.

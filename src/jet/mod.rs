@@ -20,8 +20,12 @@
 mod components;
 mod derivatives;
 mod functions;
+#[cfg(feature = "flex")]
+mod fused;
 mod operators;
 mod rules;
+#[cfg(feature = "fit")]
+pub(crate) mod tape;
 
 use std::ops::Range;
 
@@ -86,7 +90,12 @@ impl Jet {
 
     /// Passes through a linear layer.
     pub fn linear(self, layer: &Linear) -> Self {
-        self.then(|jet| jet.affine(layer.weight.val(), layer.bias.as_ref().map(|bias| bias.val())))
+        self.then(|jet| {
+            let output = jet.affine(layer.weight.val(), layer.bias.as_ref().map(|it| it.val()))?;
+            #[cfg(feature = "fit")]
+            let output = tape::recorded(layer, &jet, output);
+            Ok(output)
+        })
     }
 
     /// Multiplies by a matrix that does not depend on the inputs, such as the frequencies of Fourier features.

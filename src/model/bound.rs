@@ -1,16 +1,18 @@
 //! A model together with its data.
 
+use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::data::{Data, MISSING};
 use super::dynamics::system::OdeSystem;
 use super::experiment::Experiment;
-use super::graph::{Dependencies, Graph, Id, Node};
+use super::graph::program::Program;
+use super::graph::{Dependencies, Id, Node, SharedGraph};
 use super::language::parsed::Model;
 use super::language::syntax::distinct;
 use crate::deadline::Deadline;
-use crate::error::Error;
+use crate::error::{Error, some_names};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum ColumnKind {
@@ -45,12 +47,15 @@ impl Group {
 
 /// A parameter as it is written. It has one member for each level of its group, or just one if it
 /// has no group.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct GroupedParameter {
     pub name: String,
     pub group: Option<usize>,
     /// The index of its first parameter.
     pub first: usize,
+    /// For one member such as `K["old"]`, its level. It stands for that parameter in derived values, under an index after
+    /// those of all parameters.
+    pub level: Option<String>,
 }
 
 /// The parts of a bound model that do not depend on the choice of rows.
@@ -58,13 +63,17 @@ pub(crate) struct GroupedParameter {
 pub(crate) struct Core {
     pub model: Model,
     pub data: Data,
-    pub graph: Graph,
+    pub graph: SharedGraph,
     /// The nodes before this are the model as written; the rest are derivatives.
     pub written: usize,
     pub columns: Vec<Column>,
     pub groups: Vec<Group>,
     pub grouped_parameters: Vec<GroupedParameter>,
     pub parameters: Vec<String>,
+    /// For each such further index, the parameter that it stands for.
+    pub aliases: Vec<usize>,
+    /// The group whose levels are the [blocks](super::blocks) of the Jacobian.
+    pub block_group: Option<usize>,
     /// The definitions that depend on parameters alone, with a row for each level of their group.
     pub derived: Vec<Observation>,
     pub system: Option<OdeSystem>,
@@ -89,7 +98,27 @@ pub struct Observation {
     /// Those that the right side reads, as indices.
     pub(crate) groups: Vec<usize>,
     pub(crate) root: Id,
+    /// Unless these are new rows.
+    pub(super) left: Option<Id>,
     pub(crate) derivatives: Vec<(Node, Id)>,
+    /// For the right side alone and with all its derivatives. Curves with one graph share them.
+    pub(super) programs: Arc<[OnceLock<Arc<Program>>; 2]>,
+}
+
+impl Observation {
+    pub(super) fn on_rows(&self, rows: Vec<usize>, values: Vec<f64>) -> Self {
+        Self {
+            label: self.label.clone(),
+            rows,
+            values,
+            columns: self.columns.clone(),
+            labels: self.labels.clone(),
+            groups: self.groups.clone(),
+            derivatives: self.derivatives.clone(),
+            programs: self.programs.clone(),
+            ..*self
+        }
+    }
 }
 
 /// A [`Model`] on its [`Data`]. Its values come observation by observation, and in each row by row.
@@ -116,7 +145,15 @@ impl BoundModel {
 
     /// The left sides, which the predictions should match.
     pub fn observed(&self) -> Vec<f64> {
-        self.observations.iter().flat_map(|observation| &observation.values).copied().collect()
+        self.left_sides().into_owned()
+    }
+
+    /// The same, without a copy where there is one observation.
+    pub(crate) fn left_sides(&self) -> Cow<'_, [f64]> {
+        match &self.observations[..] {
+            [only] => Cow::Borrowed(&only.values),
+            all => all.iter().flat_map(|observation| &observation.values).copied().collect(),
+        }
     }
 
     pub(super) fn check_count(&self, found: usize) -> Result<(), Error> {
@@ -124,7 +161,7 @@ impl BoundModel {
             names if names.len() == found => Ok(()),
             names => Err(input_error!(
                 "there are {found} values, but the parameters are: {}",
-                names.join(", ")
+                some_names(names)
             )),
         }
     }
@@ -147,19 +184,7 @@ impl BoundModel {
             let kept = indices.iter().filter(|index| (first..end).contains(index));
             let (rows, values) =
                 kept.map(|index| (whole.rows[index - first], whole.values[index - first])).unzip();
-            let Observation { label, columns, labels, groups, root, derivatives, .. } = whole;
-            let (label, columns, labels, derivatives) =
-                (label.clone(), columns.clone(), labels.clone(), derivatives.clone());
-            Observation {
-                label,
-                rows,
-                values,
-                columns,
-                labels,
-                groups: groups.clone(),
-                root: *root,
-                derivatives,
-            }
+            whole.on_rows(rows, values)
         };
         Self { observations: self.observations.iter().map(narrow).collect(), ..self.clone() }
     }
@@ -220,12 +245,14 @@ impl Core {
         Self {
             model,
             data,
-            graph: Graph::default(),
+            graph: SharedGraph::default(),
             written: 0,
             columns: Vec::new(),
             groups: Vec::new(),
             grouped_parameters: Vec::new(),
             parameters: Vec::new(),
+            aliases: Vec::new(),
+            block_group: None,
             derived: Vec::new(),
             system: None,
             observed_states: Vec::new(),
@@ -243,6 +270,16 @@ impl Core {
         });
         self.graph
             .leaf(Node::Column(index), Dependencies { on_columns: true, ..Dependencies::default() })
+    }
+
+    /// The parameters and their aliases.
+    pub fn variables(&self) -> usize {
+        self.parameters.len() + self.aliases.len()
+    }
+
+    /// The parameter that one of those is.
+    pub fn parameter(&self, variable: usize) -> usize {
+        variable.checked_sub(self.parameters.len()).map_or(variable, |alias| self.aliases[alias])
     }
 
     pub fn has_integrals(&self) -> bool {
@@ -343,7 +380,9 @@ impl Core {
             labels: owned(distinct(grouping.chain(named(true)))),
             groups,
             root,
+            left,
             derivatives: Vec::new(),
+            programs: Arc::default(),
         }
     }
 

@@ -1,6 +1,7 @@
 //! Named columns.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
 use std::sync::Arc;
 
 use crate::error::Error;
@@ -19,6 +20,19 @@ impl Labels {
     /// Empty if it is missing.
     pub fn get(&self, row: usize) -> &str {
         self.names.get(self.codes[row] as usize).map_or("", String::as_str)
+    }
+
+    /// The names and the codes, without most names that no row has: a few rows of a table keep all of its.
+    pub(super) fn in_use(&self) -> (Vec<String>, Vec<u32>) {
+        if self.names.len() <= self.codes.len() {
+            return (self.names.to_vec(), self.codes.clone());
+        }
+        let mut used: Vec<u32> = self.codes.iter().copied().filter(|it| *it != MISSING).collect();
+        used.sort_unstable();
+        used.dedup();
+        let codes =
+            self.codes.iter().map(|it| used.binary_search(it).map_or(MISSING, |it| it as u32));
+        (used.iter().map(|code| self.names[*code as usize].clone()).collect(), codes.collect())
     }
 
     fn of<S: AsRef<str>>(labels: impl IntoIterator<Item = S>) -> Self {
@@ -41,6 +55,43 @@ pub struct Data {
     numbers: Vec<(String, Arc<Vec<f64>>)>,
     labels: Vec<(String, Arc<Labels>)>,
     unfiltered: Option<Arc<Unfiltered>>,
+    headings: Arc<[Heading]>,
+}
+
+/// How a file shows the column of this `name`.
+#[derive(Debug)]
+#[cfg_attr(not(feature = "plot"), allow(dead_code))]
+pub(crate) struct Heading {
+    pub name: String,
+    pub title: String,
+    /// Whether its numbers are days since 1970.
+    pub is_date: bool,
+}
+
+/// A line of a file. If several tables are read as one, its high bits count them, so that lines still rise.
+#[derive(Clone, Copy)]
+pub(crate) struct Line(pub usize);
+
+impl Line {
+    const BITS: u32 = usize::BITS / 2 + 8;
+
+    #[cfg(feature = "table")]
+    pub fn in_table(number: usize, index: usize) -> usize {
+        number | (index + 1) << Self::BITS
+    }
+
+    pub fn number(self) -> usize {
+        self.0 & ((1 << Self::BITS) - 1)
+    }
+}
+
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 >> Self::BITS {
+            0 => write!(f, "{}", self.number()),
+            table => write!(f, "{} of table {table}", self.number()),
+        }
+    }
 }
 
 /// The table that a filter has kept some rows of. Differential equations need the doses of the others.
@@ -113,6 +164,22 @@ impl Data {
             .ok_or_else(|| self.lacks(name))
     }
 
+    /// Each label that a column has in these `rows`, and the indices of those that have it.
+    pub(crate) fn groups(
+        &self,
+        column: &str,
+        rows: &[usize],
+    ) -> Result<Vec<(String, Vec<usize>)>, Error> {
+        let (labels, mut groups) = (self.labels(column)?, BTreeMap::<u32, Vec<usize>>::new());
+        for (index, row) in rows.iter().enumerate().filter(|it| labels.codes[*it.1] != MISSING) {
+            groups.entry(labels.codes[*row]).or_default().push(index);
+        }
+        Ok(groups
+            .into_iter()
+            .map(|(code, own)| (labels.names[code as usize].clone(), own))
+            .collect())
+    }
+
     /// The labels of several columns as one, such as `a,u`. It is missing where any of them is.
     pub(super) fn joined_labels(&self, names: &[String]) -> Result<Arc<Labels>, Error> {
         let mut columns: Vec<_> =
@@ -155,7 +222,17 @@ impl Data {
         };
         let (numbers, labels) =
             (self.numbers.iter().map(numbers).collect(), self.labels.iter().map(labels).collect());
-        Self { numbers, labels, unfiltered: None }
+        Self { numbers, labels, unfiltered: None, headings: self.headings.clone() }
+    }
+
+    #[cfg(feature = "table")]
+    pub(crate) fn with_headings(self, headings: Arc<[Heading]>) -> Self {
+        Self { headings, ..self }
+    }
+
+    #[cfg(feature = "plot")]
+    pub(crate) fn heading(&self, name: &str) -> Option<&Heading> {
+        self.headings.iter().find(|heading| heading.name == name)
     }
 
     pub(crate) fn with_unfiltered(self, unfiltered: Option<Unfiltered>) -> Self {
@@ -191,7 +268,7 @@ impl Data {
                 .for_each(|(row, _)| {
                     row.faults.push((
                         name.clone(),
-                        format!("line {}: {name:?} was replaced after the filter", row.line),
+                        format!("line {}: {name:?} was replaced after the filter", Line(row.line)),
                     ));
                 }),
                 None => {}
@@ -213,6 +290,10 @@ impl Data {
             }
         }
         Some(Unfiltered { data, rows })
+    }
+
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.has_labels(name) || self.numbers(name).is_some()
     }
 
     pub(super) fn has_labels(&self, name: &str) -> bool {

@@ -6,7 +6,7 @@ use jiff::civil::{Date, DateTime};
 
 use crate::error::Error;
 
-const DAY: f64 = 86_400.0;
+pub const DAY: f64 = 86_400.0;
 
 fn whole<T: std::str::FromStr>(text: &str, digits: std::ops::RangeInclusive<usize>) -> Option<T> {
     text.parse()
@@ -43,7 +43,8 @@ fn days(date: DateTime) -> f64 {
 
 /// For a date with the year last, the readings are with the month first and with the day first.
 pub fn read(text: &str) -> Option<(CellKind, Interpretations)> {
-    if let Some(seconds) = seconds(text, false) {
+    let (sign, unsigned) = text.strip_prefix('-').map_or((1.0, text), |rest| (-1.0, rest));
+    if let Some(seconds) = seconds(unsigned, false).map(|seconds| sign * seconds) {
         return Some((CellKind::Time, Interpretations([seconds; 2])));
     }
     let (date, time) =
@@ -120,4 +121,10 @@ pub enum CellKind {
     /// With the year last.
     LocalDate,
     Time,
+}
+
+impl CellKind {
+    pub fn is_date(self) -> bool {
+        matches!(self, Self::Date | Self::Instant | Self::LocalDate)
+    }
 }

@@ -52,10 +52,12 @@ impl BoundModel {
     /// those that it reads.
     pub(crate) fn strata(&self, observation: &Observation) -> Vec<Vec<usize>> {
         let groups = observation.groups.iter().rev().map(|it| &self.core.groups[*it]);
-        let group = groups.max_by_key(|it| it.levels.len());
-        let mut strata = vec![Vec::new(); group.map_or(1, |group| group.levels.len())];
+        let Some(group) = groups.max_by_key(|it| it.levels.len()) else {
+            return vec![(0..observation.rows.len()).collect()];
+        };
+        let mut strata = vec![Vec::new(); group.levels.len()];
         for (index, row) in observation.rows.iter().enumerate() {
-            strata[group.map_or(0, |group| group.codes[*row] as usize)].push(index);
+            strata[group.codes[*row] as usize].push(index);
         }
         strata
     }
@@ -72,6 +74,25 @@ impl BoundModel {
             first += observation.rows.len();
         }
         all
+    }
+
+    /// The columns that an observation tests for equality, as in `kind == "parent"`.
+    pub(crate) fn compared_columns(&self, observation: &Observation) -> Vec<&str> {
+        let (graph, mut names) = (&self.core.graph, Vec::new());
+        for id in graph.parts([observation.root]) {
+            let node = graph.nodes[id];
+            let is_test = matches!(node, Node::Binary(Binary::Equal | Binary::Unequal, ..));
+            for part in node.operands().chain([id]) {
+                if let Node::Column(column) = graph.nodes[part]
+                    && (is_test || self.core.columns[column].kind == ColumnKind::Test)
+                {
+                    names.push(self.core.columns[column].name.as_str());
+                }
+            }
+        }
+        names.sort_unstable();
+        names.dedup();
+        names
     }
 
     /// Whether the parameter of this name is the base of a power.

@@ -15,6 +15,7 @@
 //! ```
 
 pub(crate) mod binding;
+pub(crate) mod blocks;
 pub(crate) mod bound;
 pub(crate) mod data;
 pub(crate) mod dates;
@@ -24,6 +25,7 @@ mod experiment;
 pub(crate) mod graph;
 mod interface;
 mod language;
+pub(crate) mod part;
 #[cfg(test)]
 mod tests;
 

@@ -35,7 +35,9 @@ fn expression(leaves: &[&str], depth: usize, rng: &mut StdRng) -> String {
 
 fn assert_derivatives(text: &str, model: &BoundModel, rng: &mut StdRng) {
     let point: Vec<f64> = model.parameters().iter().map(|_| rng.random_range(0.3..1.2)).collect();
-    let rows = Evaluator::of_all(model).each_row(&point, |_, derivatives, _| derivatives.to_vec());
+    let rows = Evaluator::of_all(model).each_row(&point, |_, derivatives, _| {
+        derivatives.iter().map(|it| it.1).collect::<Vec<_>>()
+    });
     for k in 0..point.len() {
         // A corner may lie within one of the steps, and the solver's error shows in a short one.
         let differences = [1e-3, 1e-4, 1e-5, 1e-6, 1e-7].map(|step| {

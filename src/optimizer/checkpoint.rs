@@ -9,6 +9,7 @@ use burn::tensor::{Bytes, TensorData};
 use burn_pack::{Reader, Writer};
 
 use super::conjugate_gradient::{ConjugateGradient, SolverWithShapes};
+use super::constrained::Schedule;
 use crate::solver::state::State;
 use crate::solver::{Report, Solver};
 use crate::stored::checkpoint::{self, Checkpoint, Damage, Recorder};
@@ -16,10 +17,11 @@ use crate::stored::{replaceable, write_whole};
 
 /// The named tensors of a checkpoint.
 pub(super) fn encode(work: Option<&SolverWithShapes>) -> Vec<(String, TensorData)> {
-    checkpoint::encode(work.map(|SolverWithShapes { solver, shapes, .. }| {
+    checkpoint::encode(work.map(|SolverWithShapes { solver, shapes, constraints }| {
         let mut vectors = Recorder::new(&solver.vectors);
         let state = solver.state.as_ref().map(|state| state.store(&mut vectors));
-        Checkpoint { shapes: shapes.clone(), state, vectors }
+        let constraints = constraints.as_ref().map(|it| it.store(&mut vectors));
+        Checkpoint { shapes: shapes.clone(), state, constraints, vectors }
     }))
 }
 
@@ -27,11 +29,17 @@ pub(super) fn encode(work: Option<&SolverWithShapes>) -> Vec<(String, TensorData
 pub(super) fn decode(
     take: impl FnMut(&str) -> Option<TensorData>,
 ) -> Result<Option<SolverWithShapes>, RecordError> {
-    let Some(Checkpoint { shapes, state, mut vectors }) = checkpoint::decode(take)? else {
+    let Some(Checkpoint { shapes, state, constraints, mut vectors }) = checkpoint::decode(take)?
+    else {
         return Ok(None);
     };
     let state = state.map(|state| State::restore(state, &mut vectors)).transpose()?;
-    Ok(Some(SolverWithShapes { solver: Solver { vectors: vectors.finish(), state }, shapes }))
+    let constraints = constraints.map(|it| Schedule::restore(it, &mut vectors)).transpose()?;
+    Ok(Some(SolverWithShapes {
+        solver: Solver { vectors: vectors.finish(), state },
+        shapes,
+        constraints,
+    }))
 }
 
 /// A run resumed from a checkpoint, with the same config and the model saved beside it, continues

@@ -5,6 +5,7 @@ use burn::optim::{GradientsParams, LearningRate};
 use burn::tensor::Device;
 
 use super::batch_norm::{Calibration, RunningStatistics};
+use super::constrained::Schedule;
 use super::flatten::{Bounds, Layout};
 use super::objective::Objective;
 use super::problem::{ModuleProblem, model_at};
@@ -46,11 +47,26 @@ impl ConjugateGradientConfig {
     }
 }
 
+/// What a run of the solver is for.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    Step(LearningRate),
+    Minimum,
+    /// One of a constrained call, with those terms of its [`Call`], and the least rounding error of its loss.
+    Round {
+        checks_stalls: bool,
+        noise: f64,
+        earlier_decrease: f64,
+    },
+}
+
 /// A solver and the shapes of the parameters that it is working on.
 #[derive(Clone)]
 pub(super) struct SolverWithShapes {
     pub solver: Solver,
     pub shapes: Vec<Vec<usize>>,
+    /// What the last constrained call left.
+    pub constraints: Option<Schedule>,
 }
 
 /// Nonlinear conjugate gradients over all of a module's trainable parameters together.
@@ -66,10 +82,10 @@ pub(super) struct SolverWithShapes {
 pub struct ConjugateGradient {
     pub(crate) config: ConjugateGradientConfig,
     pub(crate) bounds: Bounds,
-    preconditioner: Option<Preconditioner>,
+    pub(super) preconditioner: Option<Preconditioner>,
     pub(super) work: Option<SolverWithShapes>,
     calibration: Option<Calibration>,
-    report: Option<Report>,
+    pub(super) report: Option<Report>,
     /// The last failure logged, so that a training loop does not repeat it.
     logged: Option<String>,
 }
@@ -136,7 +152,7 @@ impl ConjugateGradient {
         module: M,
         objective: &mut dyn Objective<M>,
     ) -> (M, f64) {
-        let (module, report) = self.run(Some(lr), module, objective);
+        let (module, report) = self.run(&self.config.clone(), Purpose::Step(lr), module, objective);
         let loss = report.loss;
         self.announce(report);
         (module, loss)
@@ -157,7 +173,7 @@ impl ConjugateGradient {
         module: M,
         objective: &mut dyn Objective<M>,
     ) -> (M, Report) {
-        let (module, report) = self.run(None, module, objective);
+        let (module, report) = self.run(&self.config.clone(), Purpose::Minimum, module, objective);
         self.report = Some(report.clone());
         (module, report)
     }
@@ -196,16 +212,17 @@ impl ConjugateGradient {
         self.report = Some(report);
     }
 
-    fn run<M: Module>(
+    pub(super) fn run<M: Module>(
         &mut self,
-        lr: Option<LearningRate>,
+        config: &ConjugateGradientConfig,
+        purpose: Purpose,
         module: M,
         objective: &mut dyn Objective<M>,
     ) -> (M, Report) {
-        let prepared = self.config.validate().and_then(|()| {
-            lr.map_or(Ok(()), |lr| {
-                require(lr >= 0.0 && lr.is_finite(), "lr", "finite and at least 0", lr)
-            })?;
+        let prepared = config.validate().and_then(|()| {
+            if let Purpose::Step(lr) = purpose {
+                require(lr >= 0.0 && lr.is_finite(), "lr", "finite and at least 0", lr)?;
+            }
             let mut layout = Layout::of(&module)?;
             Ok((self.bounds.resolve(&mut layout)?, layout))
         });
@@ -219,37 +236,42 @@ impl ConjugateGradient {
             return (module, Report::of_stop(Stop::NoGradients, cause));
         };
 
-        let (shapes, place) =
-            (layout.shapes(), placement(self.config.kernels, &device, layout.len()));
+        let (shapes, place) = (layout.shapes(), placement(config.kernels, &device, layout.len()));
         self.work
             .take_if(|work| work.shapes != shapes || work.solver.vectors.dtype() != layout.dtype());
-        let plan = FactorPlan::new(&shapes, self.config.factors, self.config.history_bytes);
+        let plan = FactorPlan::new(&shapes, config.factors, config.history_bytes);
         let solver = &mut self
             .work
             .get_or_insert_with(|| SolverWithShapes {
                 solver: Solver::new(Vectors::new(layout.len(), layout.dtype(), place)),
                 shapes,
+                constraints: None,
             })
             .solver;
         solver.vectors.relocate(place);
 
-        let call = Call { plan, ..Call::to_the_end(&self.config, limits.as_ref()) };
-        let call = match lr {
-            Some(learning_rate) => Call {
-                most_iterations: self.config.max_iter,
-                most_evaluations: self.config.max_eval,
+        let call = Call { plan, ..Call::to_the_end(config, limits.as_ref()) };
+        let call = match purpose {
+            Purpose::Step(learning_rate) => Call {
+                most_iterations: config.max_iter,
+                most_evaluations: config.max_eval,
                 is_step: true,
                 learning_rate: if learning_rate > 0.0 { learning_rate } else { 1.0 },
                 ..call
             },
-            None => call,
+            Purpose::Minimum => call,
+            Purpose::Round { checks_stalls, earlier_decrease, .. } => {
+                Call { checks_stalls, earlier_decrease, ..call }
+            }
         };
         let preconditioner = self
             .preconditioner
             .as_ref()
             .map(|preconditioner| UserPreconditioner { preconditioner, device: device.clone() });
         let statistics = RunningStatistics::of(&module, self.calibration.take());
-        let mut problem = ModuleProblem { module, layout, objective, preconditioner, statistics };
+        let noise = if let Purpose::Round { noise, .. } = purpose { noise } else { 0.0 };
+        let mut problem =
+            ModuleProblem { module, layout, objective, preconditioner, statistics, noise };
         let Finish { mut report, at } = solver.run(&mut problem, &call);
         let ModuleProblem { mut module, layout, statistics, .. } = problem;
         if let Some(at) = at {

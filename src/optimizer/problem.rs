@@ -18,6 +18,7 @@ pub(super) struct ModuleProblem<'a, M> {
     pub objective: &'a mut dyn Objective<M>,
     pub preconditioner: Option<UserPreconditioner<'a>>,
     pub statistics: Option<RunningStatistics>,
+    pub noise: f64,
 }
 
 /// `module` at an evaluated point, with the running statistics that belong there.
@@ -75,6 +76,10 @@ impl<M: Module> Problem for ModuleProblem<'_, M> {
 
     fn epsilon(&self) -> f64 {
         self.layout.epsilon()
+    }
+
+    fn noise(&self) -> f64 {
+        self.noise
     }
 
     fn has_gradients(&self) -> bool {

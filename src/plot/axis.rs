@@ -1,18 +1,40 @@
-//! An even or logarithmic axis, with round ticks at any scale.
+//! An even or logarithmic axis, or one of dates, with round ticks at any scale.
 
 use std::ops::Range;
 
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, ValueFormatter};
 
+use super::calendar;
+
+/// Between the place of 0 and this multiple of it, a logarithmic axis is broken.
+pub(crate) const ZERO_GAP: f64 = 3.0;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Scale {
+    #[default]
+    Linear,
+    /// It may show 0 at this place.
+    Log(Option<f64>),
+    /// Days since 1970.
+    Dates,
+}
+
+impl Scale {
+    pub fn is_log(self) -> bool {
+        matches!(self, Self::Log(_))
+    }
+}
+
 #[derive(Clone)]
 pub struct Axis {
     pub range: Range<f64>,
-    pub is_log: bool,
+    scale: Scale,
 }
 
 impl Axis {
     /// With a margin around the finite `values`, and on a logarithmic axis the positive ones.
-    pub fn around(values: impl Iterator<Item = f64>, is_log: bool) -> Self {
+    pub fn around(values: impl Iterator<Item = f64>, scale: Scale) -> Self {
+        let is_log = scale.is_log();
         let even = values
             .map(|value| if is_log { value.log10() } else { value })
             .filter(|value| value.abs() < 1e300);
@@ -28,18 +50,17 @@ impl Axis {
         };
         let [start, end] =
             ends.map(|end| if is_log { 10f64.powf(end.clamp(-305.0, 305.0)) } else { end });
-        Self { range: start..end, is_log }
+        // The calendar ends with the year 9999.
+        let is_beyond =
+            scale == Scale::Dates && [start, end].iter().any(|it| calendar::moment(*it).is_none());
+        Self { range: start..end, scale: if is_beyond { Scale::Linear } else { scale } }
     }
 
     /// 0 at its start, and 1 at its end.
     pub fn share(&self, value: f64) -> f64 {
         let [value, start, end] = [value, self.range.start, self.range.end]
-            .map(|it| if self.is_log { it.max(0.0).log10() } else { it });
+            .map(|it| if self.scale.is_log() { it.max(0.0).log10() } else { it });
         if value.is_nan() { value } else { (value - start) / (end - start) }
-    }
-
-    pub fn clamp(&self, value: f64) -> f64 {
-        value.clamp(self.range.start, self.range.end)
     }
 
     fn ticks(&self, most: usize) -> Vec<f64> {
@@ -47,7 +68,9 @@ impl Axis {
         // From text, so that each is the float nearest to a round number.
         let round =
             |digits: i64, power: i64| format!("{digits}e{power}").parse().unwrap_or(f64::NAN);
-        let ticks: Vec<f64> = if self.is_log && end > 10.0 * start {
+        let ticks: Vec<f64> = if self.scale == Scale::Dates {
+            calendar::ticks(start, end, most)
+        } else if self.scale.is_log() && end > 10.0 * start {
             let (first, last) = (start.log10().floor() as i64, end.log10().ceil() as i64);
             let stride = ((last - first - 1) as usize).div_ceil(most).max(1) as i64;
             let digits: &[i64] = if end < 300.0 * start { &[1, 3] } else { &[1] };
@@ -61,7 +84,10 @@ impl Axis {
             let first = (start / round(digit, power)).floor() as i64;
             (first..=first + most as i64 + 1).map(|count| round(count * digit, power)).collect()
         };
-        ticks.into_iter().filter(|tick| (start..=end).contains(tick)).collect()
+        let zero = if let Scale::Log(zero) = self.scale { zero } else { None };
+        let ticks =
+            ticks.into_iter().filter(|tick| zero.is_none_or(|zero| *tick > ZERO_GAP * zero));
+        zero.into_iter().chain(ticks).filter(|tick| (start..=end).contains(tick)).collect()
     }
 }
 
@@ -90,7 +116,13 @@ impl ValueFormatter<f64> for Axis {
     fn format_ext(&self, tick: &f64) -> String {
         let is_plain = |size: f64| (1e-3..1e6).contains(&size.abs());
         let (start, end) = (self.range.start.abs(), self.range.end.abs());
-        if *tick == 0.0 || (is_plain(start.max(end)) && (!self.is_log || start > 1e-4)) {
+        if self.scale == Scale::Dates {
+            calendar::label(*tick, self.range.end - self.range.start)
+        } else if self.scale == Scale::Log(Some(*tick)) {
+            "0".into()
+        } else if *tick == 0.0
+            || (is_plain(start.max(end)) && (!self.scale.is_log() || start > 1e-4))
+        {
             format!("{tick}")
         } else {
             format!("{tick:e}")

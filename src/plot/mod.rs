@@ -2,13 +2,17 @@
 #![cfg_attr(not(feature = "fit"), allow(dead_code))]
 
 mod axis;
+mod calendar;
 mod panel;
+mod series;
 
 use std::io;
 
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
+#[cfg(feature = "fit")]
+pub(crate) use axis::{Scale, ZERO_GAP};
 #[cfg(feature = "fit")]
 pub(crate) use panel::GREY;
 pub(crate) use panel::Panel;
@@ -34,6 +38,12 @@ fn shortened(text: &str, most: usize) -> String {
     if text.chars().count() > most { kept + "…" } else { kept }
 }
 
+/// The `svg` of the axes and the text, with the `marks` above them.
+fn joined(mut svg: String, marks: &str) -> String {
+    svg.insert_str(svg.rfind("</svg>").unwrap_or(svg.len()), marks);
+    svg
+}
+
 fn render(
     title: &str,
     caption: &[String],
@@ -44,11 +54,14 @@ fn render(
     let longest = caption.iter().map(|entry| entry.chars().count().min(80)).max().unwrap_or(0);
     let columns = ((width as usize - 100) / (9 * longest + 20)).clamp(1, 4);
     let extra = CAPTION_LINE * caption.len().div_ceil(columns) as u32;
-    let mut svg = String::new();
+    let (mut svg, mut marks) = (String::new(), String::new());
     let mut draw = || -> Drawn {
         let root = SVGBackend::with_string(&mut svg, (width, height + extra)).into_drawing_area();
         root.fill(&WHITE)?;
-        let titled = root.titled(&shortened(title, width as usize / 10), ("sans-serif", 20))?;
+        let titled = match title {
+            "" => root.clone(),
+            _ => root.titled(&shortened(title, width as usize / 10), ("sans-serif", 20))?,
+        };
         let (hint, body) = titled.split_vertically(extra);
         for (index, entry) in caption.iter().enumerate() {
             let x = 84 + index % columns * ((width as usize - 100) / columns);
@@ -59,11 +72,11 @@ fn render(
         split(&body)
             .iter()
             .zip(panels)
-            .try_for_each(|(area, panel)| panel.draw(area, &mut labels))?;
+            .try_for_each(|(area, panel)| panel.draw(area, &mut labels, &mut marks))?;
         root.present()
     };
     draw().map_err(|fault| io::Error::other(fault.to_string()))?;
-    Ok(svg)
+    Ok(joined(svg, &marks))
 }
 
 /// Panels one above the other, the first the tallest.
@@ -104,7 +117,7 @@ pub(crate) fn sheet(title: &str, tiles: &[Tile]) -> io::Result<String> {
     let rows = tiles.len().div_ceil(columns);
     let (width, height) = (TILE.0 * columns as u32, TILE.1 * rows as u32 + 56);
     let axes = tiles.iter().map(|tile| &tile.panel.labels).find(|labels| !labels[0].is_empty());
-    let mut svg = String::new();
+    let (mut svg, mut marks) = (String::new(), String::new());
     let mut draw = || -> Drawn {
         let root = SVGBackend::with_string(&mut svg, (width, height)).into_drawing_area();
         root.fill(&WHITE)?;
@@ -120,10 +133,10 @@ pub(crate) fn sheet(title: &str, tiles: &[Tile]) -> io::Result<String> {
                 if tile.remark.is_empty() { (22, BLACK) } else { (8, RGBColor(200, 20, 70)) };
             let text = format!("{} {}", shortened(&tile.label, room), tile.remark);
             area.draw(&Text::new(text, (40, 5), ("sans-serif", 15).into_font().color(&colour)))?;
-            tile.panel.draw_small(area)?;
+            tile.panel.draw_small(area, &mut marks)?;
         }
         root.present()
     };
     draw().map_err(|fault| io::Error::other(fault.to_string()))?;
-    Ok(svg)
+    Ok(joined(svg, &marks))
 }

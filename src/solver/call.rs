@@ -21,6 +21,11 @@ pub(crate) struct Call<'a> {
     pub is_step: bool,
     /// Scales the first trial step of a fresh run.
     pub learning_rate: f64,
+    /// Otherwise a stall ends the call as an interruption, for a caller that is about to change the loss.
+    pub checks_stalls: bool,
+    /// What the caller counts as gained already. A run that starts close to its minimum would
+    /// otherwise take rounding error for a significant part of its decrease.
+    pub earlier_decrease: f64,
 }
 
 impl<'a> Call<'a> {
@@ -34,6 +39,8 @@ impl<'a> Call<'a> {
             most_evaluations: config.evaluation_budget,
             is_step: false,
             learning_rate: 1.0,
+            checks_stalls: true,
+            earlier_decrease: 0.0,
         }
     }
 }

@@ -64,7 +64,7 @@ impl Run<'_, '_> {
     }
 
     pub fn line(&mut self, hint: SearchHint) -> Line {
-        let noise = self.noise();
+        let (noise, is_near_zero) = (self.noise(), self.is_long_run_near_zero());
         let State { at, direction, ref monitor, .. } = *self.state;
         let vectors = &mut *self.evaluator.vectors;
         let [slope, slope_magnitude, magnitude, length, largest_relative_step] =
@@ -97,18 +97,25 @@ impl Run<'_, '_> {
         } else {
             f64::MAX
         });
-        let start = LineStart {
-            origin: Sample { step: 0.0, value: at.loss, slope, cosine: 1.0, deflected: false },
-            guess,
-            finest: 0.5 * self.evaluator.problem.epsilon() / largest_relative_step,
-            longest,
-            noise,
-            ceiling: at.loss.max(monitor.lowest_loss() + noise),
-        };
         // The gradient of the variables that stay where they are would swamp the weighted measure.
         let relative_length = match monitor.slopes {
             SlopeDescent::UnderWay => largest_relative_step,
             _ => slope_magnitude / magnitude,
+        };
+        // Near a minimum of 0, a step that only the smallest variables resolve still lowers the loss a
+        // little, and a search would spend dozens of evaluations on it.
+        let resolved_length = if is_near_zero {
+            largest_relative_step.min(relative_length)
+        } else {
+            largest_relative_step
+        };
+        let start = LineStart {
+            origin: Sample { step: 0.0, value: at.loss, slope, cosine: 1.0, deflected: false },
+            guess,
+            finest: 0.5 * self.evaluator.problem.epsilon() / resolved_length,
+            longest,
+            noise,
+            ceiling: at.loss.max(monitor.lowest_loss() + noise),
         };
         Line { start, length, relative_length }
     }

@@ -102,12 +102,13 @@ pub(super) fn precision_limit(
     loss: f64,
 ) -> Verdict {
     const MANY_VARIABLES: usize = 100;
-    const TWO_DIGITS: f64 = 100.0;
+    // A run that has reached its rounding error ends within a few times that.
+    const MOST_MULTIPLE: f64 = 30.0;
     let multiple = loss.abs() / monitor.noise(loss);
     let is_in_doubt = evaluator.problem.epsilon() > f64::EPSILON
         && evaluator.vectors.len() >= MANY_VARIABLES
         && monitor.has_few_digits(loss)
-        && multiple > TWO_DIGITS;
+        && multiple > MOST_MULTIPLE;
     let detail = is_in_doubt.then(|| format!(
         "precision limit: rounding hides the gradient, but the loss is still {multiple:.0} times its rounding error, so a lower one may exist: use f64 to look for it"
     ));

@@ -29,5 +29,6 @@ pub use config::{ConjugateGradientConfig, Kernels};
 #[cfg(feature = "fit")]
 pub(crate) use config::{POWELLS_RULES, WOLFE};
 pub(crate) use problem::{Evaluated, Problem};
-pub use report::{ActiveBound, Progress, Report, Stop};
+pub(crate) use report::Multipliers;
+pub use report::{ActiveBound, Progress, Report, Stop, Validation, Violation};
 pub(crate) use state::{Finish, Solver};

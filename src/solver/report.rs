@@ -47,6 +47,10 @@ pub enum Stop {
     Error,
     /// The gradient is zero, but the point is or may be a saddle, and no way down was found.
     Saddle,
+    /// Converged: the validation loss has stopped falling, and the model is the one at which it was least.
+    EarlyStopping,
+    /// No point nearby meets the constraints, and the model is the one that violates them least.
+    Infeasible,
 }
 
 impl Stop {
@@ -58,6 +62,7 @@ impl Stop {
                 | Self::ChangeTolerance
                 | Self::TargetLoss
                 | Self::PrecisionLimit
+                | Self::EarlyStopping
         )
     }
 
@@ -91,6 +96,8 @@ impl fmt::Display for Stop {
             Self::DomainEdge => "the loss or its gradient is not finite just downhill of the best point: add bounds that keep the parameters in its domain",
             Self::Stalled => "no step lowers the loss, yet the gradient says that it should: try f64, rescale the parameters, or start elsewhere",
             Self::Saddle => "the gradient is zero, but this may be a saddle point, as in a deep network of zeros, and no way down was found: start from random weights",
+            Self::EarlyStopping => "the validation loss stopped falling, and this is the model at which it was least",
+            Self::Infeasible => "no point nearby meets the constraints: loosen them or the bounds, or start elsewhere",
             Self::Error => "an error ended the run",
         })
     }
@@ -126,6 +133,42 @@ pub struct Report {
     pub rescue_iterations: usize,
     /// The parameters that sit on a bound.
     pub active_bounds: Vec<ActiveBound>,
+    /// Of the model that [`minimize_validated`](crate::ConjugateGradient::minimize_validated) returned.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub validation: Option<Validation>,
+    /// The largest violation of a [constraint](crate::Constrained).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub violation: Option<Violation>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) multipliers: Vec<Multipliers>,
+}
+
+/// How far one element of a constraint is from being met.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Violation {
+    /// The constraint's name.
+    pub name: String,
+    /// The element's row-major index.
+    pub element: usize,
+    /// `|h|` or `max(g, 0)`, in the constraint's own units.
+    pub value: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Multipliers {
+    pub name: String,
+    pub values: Vec<f64>,
+}
+
+/// Where the validation loss was least.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Validation {
+    /// The validation loss.
+    pub loss: f64,
+    /// The steps of this call that led to it.
+    pub iteration: usize,
 }
 
 /// Elements of one parameter that sit on a bound.
@@ -155,6 +198,9 @@ impl Report {
             restarts: Restarts::default(),
             rescue_iterations: 0,
             active_bounds: Vec::new(),
+            validation: None,
+            violation: None,
+            multipliers: Vec::new(),
         }
     }
 
@@ -169,6 +215,12 @@ impl Report {
     /// Whether a minimum, or a goal that the user set, was reached.
     pub fn converged(&self) -> bool {
         self.stop.converged()
+    }
+
+    /// The Lagrange multipliers of the constraint `name`, in row-major order: the λ or μ of `f + λᵀh + μᵀg`, in the units
+    /// of the loss over those of the constraint. They are only estimates unless the run has converged.
+    pub fn multipliers(&self, name: &str) -> Option<&[f64]> {
+        self.multipliers.iter().find(|it| it.name == name).map(|it| &*it.values)
     }
 
     /// The cause of the stop and what to try.
@@ -206,6 +258,29 @@ impl fmt::Display for Report {
         if !causes.is_empty() {
             write!(f, " ({})", causes.join(", "))?;
         }
+        if let Some(Validation { loss, iteration }) = self.validation {
+            write!(f, "\n  validation     {loss:.9e}, after iteration {iteration}")?;
+        }
+        if let Some(Violation { name, element, value }) = &self.violation {
+            write!(f, "\n  violation      {value:.3e}")?;
+            if *value > 0.0 {
+                write!(f, ", at {name:?}[{element}]")?;
+            }
+        }
+        for Multipliers { name, values } in &self.multipliers {
+            write!(f, "\n  multipliers    {name:?}: ")?;
+            match values.len() {
+                0..=4 => {
+                    let each: Vec<String> = values.iter().map(|it| format!("{it:.6e}")).collect();
+                    f.write_str(&each.join(", "))?;
+                }
+                len => write!(
+                    f,
+                    "{} of {len} are not 0",
+                    values.iter().filter(|it| **it != 0.0).count()
+                )?,
+            }
+        }
         for bound in &self.active_bounds {
             for (side, elements) in [("lower", &bound.lower), ("upper", &bound.upper)] {
                 match elements.len() {
@@ -233,4 +308,7 @@ pub struct Progress {
     pub gradient_norm: f64,
     /// Seconds since this call began.
     pub seconds: f64,
+    /// The largest violation of a [constraint](crate::Constrained).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub violation: Option<f64>,
 }

@@ -35,7 +35,7 @@ impl Solver {
         let long_plan = call.config.long_plan(evaluator.vectors, call.plan.bytes());
         let Err(halt) = long_plan.map_err(Halt::from).and_then(|long_plan| {
             let (at, active_set) = evaluate_start(&mut evaluator, call)?;
-            let state = resume(&mut self.state, &mut evaluator, call.config, at, active_set);
+            let state = resume(&mut self.state, &mut evaluator, call, at, active_set);
             let halt = Run { call, evaluator: &mut evaluator, state, long_plan, began }.drive();
             state.evaluations += evaluator.report.evaluations;
             (evaluator.report.loss, evaluator.report.gradient_norm) =
@@ -77,6 +77,9 @@ impl Run<'_, '_> {
                 Phase::Descending { .. } => {
                     self.check_limits()?;
                     self.iterate()?;
+                }
+                Phase::Stalled { .. } if !self.call.checks_stalls => {
+                    return Err(Stop::Interrupted.into());
                 }
                 Phase::Stalled { repeats } => self.begin_check(repeats),
                 Phase::TestingRays { .. } | Phase::Checking { .. } => self.run_check()?,
@@ -164,6 +167,7 @@ impl Run<'_, '_> {
             largest: step_length * line.length,
             is_newton_like: matches!(self.state.rule, DirectionRule::Learned(_))
                 && !self.is_descending_in_noise(),
+            is_salvaged: accepted.is_salvaged,
         };
         let State { at, drift, monitor, phase, .. } = self.state;
         if monitor.has_fallen_since_check(at.loss) || at.gradient_norm == 0.0 {
@@ -199,6 +203,7 @@ impl Run<'_, '_> {
             evaluations: evaluations + self.evaluator.report.evaluations,
             loss: at.loss,
             gradient_norm: at.gradient_norm,
+            violation: None,
             seconds: self.began.elapsed().as_secs_f64(),
         };
         let at = Evaluated { point: at.point, gradient: at.gradient };
@@ -206,12 +211,14 @@ impl Run<'_, '_> {
         flow.continue_value().ok_or(Stop::Interrupted)
     }
 
-    /// After a direction that gave no step: retry along `−P g`, or if that was it, with a fresh preconditioner.
+    /// After a direction that gave no step: retry along `−P g`, or if that was it, with a fresh or damped preconditioner.
     fn recover(&mut self, hint: SearchHint, line: &Line) {
         self.state.drop_hint(self.evaluator.vectors);
         if hint.is_fresh && hint.is_newton && line.start.origin.slope.abs() <= line.start.noise {
             // The problem's own model promises no more than rounding.
             self.state.phase.confirm(Stop::PrecisionLimit.into());
+        } else if self.may_retry_near_zero() {
+            self.descend_in_noise();
         } else if hint.is_fresh || matches!(self.state.rule, DirectionRule::Learned(_)) {
             self.stall();
         } else {

@@ -150,7 +150,20 @@ impl Run<'_, '_> {
             && self.state.monitor.fruitless_checks(self.state.at.loss) <= ATTEMPTS_IN_NOISE
     }
 
-    fn descend_in_noise(&mut self) {
+    pub fn is_long_run_near_zero(&mut self) -> bool {
+        self.state.rule.long_run().is_some_and(|long_run| long_run.has_matrix())
+            && self.state.monitor.is_near_zero(self.state.at.loss)
+    }
+
+    /// Near a minimum of 0, rounding the variables can spoil one search of a long run whose loss is still falling. The
+    /// check would take that for the end, so the run gets a second try after each gain.
+    pub fn may_retry_near_zero(&mut self) -> bool {
+        self.is_long_run_near_zero()
+            && self.state.phase.verdict().is_none()
+            && self.state.monitor.is_first_stall()
+    }
+
+    pub fn descend_in_noise(&mut self) {
         self.state.drop_step(self.evaluator.vectors);
         self.state.rule.long_run().into_iter().for_each(LongRun::note_noise);
         self.state.phase = Phase::DESCENDING;

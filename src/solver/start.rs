@@ -2,7 +2,6 @@
 
 use super::active_set::ActiveSet;
 use super::call::Call;
-use super::config::ConjugateGradientConfig;
 use super::convergence::{Monitor, SlopeDescent};
 use super::direction::{Conjugate, DirectionRule, Learned, LongRun, Method, RestartCause};
 use super::evaluator::{BudgetedProblem, NonFinite};
@@ -102,15 +101,16 @@ pub(super) fn measure_iterate(
 pub(super) fn resume<'s>(
     stored: &'s mut Option<State>,
     evaluator: &mut BudgetedProblem<'_>,
-    config: &ConjugateGradientConfig,
+    call: &Call<'_>,
     mut at: Iterate,
     active_set: Option<ActiveSet>,
 ) -> &'s mut State {
+    let config = call.config;
     let method = match (config.method, evaluator.problem.preconditioner().is_some()) {
         (Method::LearnedBealePowell, true) => (Method::BealePowell, true),
         method => method,
     };
-    let monitor = Monitor::new(&at, evaluator.problem.epsilon());
+    let monitor = Monitor::new(&at, evaluator.problem.epsilon()).after(call.earlier_decrease);
     let vectors = &mut *evaluator.vectors;
     let point = at.point;
     let new_rule = |vectors: &mut Vectors| match method.0 {

@@ -20,6 +20,8 @@ pub(super) struct AcceptedStep {
     pub gradient: Slot,
     /// Whether the search chose this step freely, so that its length says something of the loss.
     pub is_full: bool,
+    /// Whether it is only the lowest trial of a search that failed.
+    pub is_salvaged: bool,
 }
 
 /// What a search leaves behind.
@@ -106,6 +108,7 @@ impl Run<'_, '_> {
             point,
             gradient,
             is_full,
+            is_salvaged: choice.accepted.is_none() && halt.is_none(),
         });
         SearchResult { accepted, halt, scatter: choice.scatter, wanted }
     }

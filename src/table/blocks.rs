@@ -90,7 +90,7 @@ impl Gap {
         }
         let starts_again = |(column, cell): (&NumberColumn, &Cell)| {
             let Cell::Number(_, next) = cell else { return false };
-            let mut values = column.cells[first..].iter().map(|it| it.either());
+            let mut values = column.cells.either()[first..].iter().copied();
             let [Some(from), Some(to)] = [values.clone().next(), values.clone().next_back()] else {
                 return false;
             };
@@ -102,6 +102,6 @@ impl Gap {
         let has_title = self.has_comment || !self.text.is_empty();
         let is_break =
             self.blanks + usize::from(has_title) > 1 || columns.iter().zip(row).any(starts_again);
-        (is_break && columns[0].cells.len() - first >= LEAST_ROWS).then(|| current.clone())
+        (is_break && columns[0].cells.either().len() - first >= LEAST_ROWS).then(|| current.clone())
     }
 }

@@ -4,10 +4,13 @@ use csv::StringRecord;
 
 use super::blocks::{Columns, Gap};
 use super::column::{NumberColumn, TableContext};
-use super::header::{Header, excerpt, some_lines};
+use super::grid::{Content, Grid, address, spread};
+use super::header::{Header, excerpt, some_lines, without_unit};
 use super::numbers::Cell;
 use super::parsed::{ParsedTable, RowFault};
-use super::records::{Delimiter, clean, comment};
+use super::plain::{self, PlainRows};
+use super::positions::is_section_title;
+use super::records::{Delimiter, clean, comment, label};
 use super::request::Request;
 use super::totals::is_summary;
 use crate::error::Error;
@@ -20,6 +23,9 @@ const MOST_UNIT_ROWS: usize = 3;
 const MOST_FAULTS: usize = 1 << 20;
 const MOST_TEXT_LINES: usize = 1000;
 
+/// After a line that is no plain row, so many are read one by one. That doubles while few plain rows follow.
+const PATIENCE: usize = 64;
+
 struct Body<'a> {
     header: &'a Header,
     /// In the order of the header's lists.
@@ -27,6 +33,8 @@ struct Body<'a> {
     labels: Vec<StringRecord>,
     /// Of every column, if they are kept.
     kept: Vec<StringRecord>,
+    /// Those of the current row, if it is a workbook's.
+    contents: Vec<Content>,
     /// The current row's cells in the used columns.
     row: Vec<Cell>,
     lines: Vec<usize>,
@@ -38,6 +46,12 @@ struct Body<'a> {
     /// Lines of text that were passed over, and rows that begin like comments.
     skipped: Vec<usize>,
     marked: Vec<usize>,
+    /// Lines with cells that have no name.
+    noted: Vec<usize>,
+    /// The first line of text under the header.
+    units: StringRecord,
+    /// Whether a later section of the file has begun.
+    has_ended: bool,
     gap: Gap,
     /// Whether the last row had a blank line above it, as all have in a file that is double-spaced.
     was_spaced: bool,
@@ -47,45 +61,163 @@ struct Body<'a> {
 }
 
 pub fn read(text: &str, header: &Header, request: &Request<'_>) -> Result<ParsedTable, Error> {
-    let mut body = Body {
-        header,
-        columns: header.used.iter().map(|&(_, index)| NumberColumn::new(index)).collect(),
-        labels: vec![StringRecord::new(); header.labels.len()],
-        kept: vec![StringRecord::new(); if request.keeps_cells { header.names.len() } else { 0 }],
-        row: Vec::new(),
-        lines: Vec::new(),
-        blocks: Vec::new(),
-        block: (0, Columns::Same),
-        numeric: Vec::new(),
-        skipped: Vec::new(),
-        marked: Vec::new(),
-        gap: Gap::default(),
-        was_spaced: false,
-        faults: Vec::new(),
-        most_faults: if request.defers_faults { MOST_FAULTS } else { 1 },
-        summaries: Vec::new(),
-    };
-    let rest = text.splitn(header.line + 1, '\n').nth(header.line).unwrap_or_default();
-    header.delimiter.each_record(rest, header.line + 1, |line, blanks, record| {
-        body.gap.blanks += blanks;
-        match body.gap.columns.as_ref().unwrap_or(&body.block.1) {
-            Columns::Moved(places, width)
-                if record.len() <= *width && header.repeated_by(record).is_none() =>
-            {
-                let cell =
-                    |place: &Option<usize>| place.and_then(|it| record.get(it)).unwrap_or("");
-                body.add(line, &places.iter().map(cell).collect())
-            }
-            _ => body.add(line, record),
-        }
-    })?;
+    let mut rest = text.splitn(header.line + 1, '\n').nth(header.line).unwrap_or_default();
+    // Vectors that grew would leave their old memory behind. A row takes a byte for each column.
+    let lines = rest
+        .as_bytes()
+        .chunks(255)
+        .map(|it| it.iter().map(|it| u8::from(*it == b'\n')).sum::<u8>());
+    let rows =
+        lines.map(usize::from).sum::<usize>().min(rest.len() / header.names.len().max(1)) + 1;
+    let mut body = Body::new(header, request, rows);
+    let (mut line, mut patience) = (header.line + 1, PATIENCE);
+    while !rest.is_empty() {
+        let enough = body.lines.len() + patience;
+        (rest, line) = header.delimiter.each_record(rest, line, |line, blanks, record| {
+            body.gap.blanks += blanks;
+            body.add_in_place(line, record)?;
+            Ok(body.lines.len() < enough || !body.takes_plain_rows())
+        })?;
+        let first = line;
+        let bytes =
+            plain::read(rest, header, request.keeps_cells, |rows| body.extend(rows, &mut line));
+        rest = &rest[bytes..];
+        patience = if line - first < patience { 2 * patience } else { PATIENCE };
+    }
     body.finish(request)
 }
 
-impl Body<'_> {
+/// The same for the cells of a `grid`.
+pub fn read_grid(
+    grid: &Grid,
+    header: &Header,
+    request: &Request<'_>,
+) -> Result<ParsedTable, Error> {
+    let rows = || grid.rows().filter(|row| row[0].place.0 as usize >= header.line);
+    let (mut body, mut record) = (Body::new(header, request, rows().count()), StringRecord::new());
+    let (width, mut last) = (header.names.len(), header.line);
+    for row in rows() {
+        let line = row[0].place.0 as usize + 1;
+        // A note beside the table is no row of it, but a header that comes again may be wider.
+        let ends = row[row.len() - 1].place.1 as usize + 1;
+        let is_text = row
+            .iter()
+            .all(|it| it.content.as_cell().is_none() && !Cell::parse(&it.text).is_number());
+        let own_width = match (body.gap.columns.as_ref().unwrap_or(&body.block.1), is_text) {
+            (_, true) => ends.max(width),
+            (Columns::Moved(_, moved), _) => *moved,
+            _ => width,
+        };
+        body.noted.extend((ends > own_width).then_some(line));
+        if row[0].place.1 as usize >= own_width.min(if is_text { width } else { usize::MAX }) {
+            continue;
+        }
+        body.gap.blanks += line - std::mem::replace(&mut last, line) - 1;
+        spread(row, own_width, &mut record, &mut body.contents);
+        body.add_in_place(line, &record)?;
+    }
+    let mut table = body.finish(request)?;
+    let hidden: Vec<usize> = (grid.hidden.iter().map(|row| *row as usize + 1))
+        .filter(|line| table.lines.binary_search(line).is_ok())
+        .collect();
+    table.notes.extend((!hidden.is_empty()).then(|| {
+        format!(
+            "rows that are hidden in the sheet are read like the others ({})",
+            some_lines(&hidden)
+        )
+    }));
+    Ok(table)
+}
+
+impl<'a> Body<'a> {
+    /// With room for so many `rows`.
+    fn new(header: &'a Header, request: &Request<'_>, rows: usize) -> Self {
+        Self {
+            header,
+            columns: header.used.iter().map(|&(_, index)| NumberColumn::new(index, rows)).collect(),
+            labels: vec![StringRecord::new(); header.labels.len()],
+            kept: vec![
+                StringRecord::new();
+                if request.keeps_cells { header.names.len() } else { 0 }
+            ],
+            contents: Vec::new(),
+            row: Vec::new(),
+            lines: Vec::with_capacity(rows),
+            blocks: Vec::with_capacity(rows),
+            block: (0, Columns::Same),
+            numeric: Vec::new(),
+            skipped: Vec::new(),
+            marked: Vec::new(),
+            noted: Vec::new(),
+            units: StringRecord::new(),
+            has_ended: false,
+            gap: Gap::default(),
+            was_spaced: false,
+            faults: Vec::new(),
+            most_faults: if request.defers_faults { MOST_FAULTS } else { 1 },
+            summaries: Vec::new(),
+        }
+    }
+
+    /// Whether a plain row would only be appended, with no further thought.
+    fn takes_plain_rows(&self) -> bool {
+        self.gap.is_empty()
+            && !self.was_spaced
+            && !self.has_ended
+            && self.block.1 == Columns::Same
+            && self.columns.iter().all(|it| it.kind.is_none_or(|kind| kind == CellKind::Plain))
+    }
+
+    /// The `rows` begin on this `line`, which is moved past them.
+    fn extend(&mut self, rows: PlainRows, line: &mut usize) {
+        self.columns
+            .iter_mut()
+            .zip(rows.columns)
+            .for_each(|(column, cells)| column.extend_plain(cells));
+        let texts =
+            self.labels.iter_mut().zip(&rows.labels).chain(self.kept.iter_mut().zip(&rows.kept));
+        texts.for_each(|(all, cells)| all.extend(cells));
+        self.lines.extend(*line..*line + rows.count);
+        self.blocks.resize(self.lines.len(), self.blocks.last().copied().unwrap_or(1));
+        *line += rows.count;
+    }
+
+    /// Puts the cells in the order of the first block's, and adds them.
+    fn add_in_place(&mut self, line: usize, record: &StringRecord) -> Result<(), Error> {
+        match self.gap.columns.as_ref().unwrap_or(&self.block.1) {
+            Columns::Moved(places, width)
+                if record.len() <= *width && self.header.repeated_by(record).is_none() =>
+            {
+                let cell =
+                    |place: &Option<usize>| place.and_then(|it| record.get(it)).unwrap_or("");
+                let record = places.iter().map(cell).collect();
+                let content = |place: &Option<usize>| {
+                    *place.and_then(|it| self.contents.get(it)).unwrap_or(&Content::Text)
+                };
+                self.contents = places.iter().map(content).collect();
+                self.add(line, &record)
+            }
+            _ => self.add(line, record),
+        }
+    }
+
     /// Takes a line for a comment, a header, other text or a row.
     fn add(&mut self, line: usize, record: &StringRecord) -> Result<(), Error> {
         let (header, text) = (self.header, |column: usize| record.get(column).map_or("", clean));
+        self.has_ended |=
+            header.names.len() == 1 && !self.lines.is_empty() && is_section_title(text(0));
+        if self.has_ended {
+            self.skipped.push(line);
+            return Ok(());
+        }
+        for (_, column) in header.used.iter().chain(&header.labels) {
+            if let Some(Content::Uncalculated(place)) = self.contents.get(*column) {
+                refuse!(
+                    "the cell {} has a formula that was never calculated: open the workbook in a spreadsheet program, and save it again",
+                    address(*place)
+                );
+            }
+        }
         self.parse(record);
         let has_number = self.row.iter().any(|cell| cell.is_number());
         let first_text = self
@@ -160,8 +292,10 @@ impl Body<'_> {
     }
 
     fn parse(&mut self, record: &StringRecord) {
-        let cell =
-            |(_, column): &(String, usize)| Cell::parse(record.get(*column).map_or("", clean));
+        let cell = |(_, column): &(String, usize)| {
+            let typed = self.contents.get(*column).and_then(|content| content.as_cell());
+            typed.unwrap_or_else(|| Cell::parse(record.get(*column).map_or("", clean)))
+        };
         self.row.clear();
         self.row.extend(self.header.used.iter().map(cell));
     }
@@ -187,6 +321,7 @@ impl Body<'_> {
         let mut gap = std::mem::take(&mut self.gap);
         let is_spacing = std::mem::replace(&mut self.was_spaced, gap.blanks > 0);
         if self.lines.is_empty() {
+            self.units = gap.text.first().map(|it| it.1.clone()).unwrap_or_default();
             gap.text.drain(..gap.text.len().min(MOST_UNIT_ROWS));
             self.block.1 = gap.columns.unwrap_or_default();
         } else if !(is_spacing && gap.columns.is_none() && gap.text.is_empty())
@@ -201,6 +336,7 @@ impl Body<'_> {
             gap.text.swap_remove(0).2
         );
         self.skipped.truncate(self.skipped.len() - gap.text.len());
+        let contents = std::mem::take(&mut self.contents);
         for (line, record, fault) in gap.text {
             self.parse(&record);
             self.push(
@@ -210,6 +346,7 @@ impl Body<'_> {
                 (record.len() != self.header.names.len()).then_some(fault),
             )?;
         }
+        self.contents = contents;
         Ok(false)
     }
 
@@ -257,9 +394,7 @@ impl Body<'_> {
             fault.map_or(Ok(()), |fault| self.defer(line, Some(index), fault))?;
         }
         for (labels, (_, column)) in self.labels.iter_mut().zip(&header.labels) {
-            // `none` and `control` are names of groups like any other.
-            let is_missing = ["NA", "N/A", "#N/A", "NaN", "<NA>"].contains(&text(*column));
-            labels.push_field(if is_missing { "" } else { text(*column) });
+            labels.push_field(&label(text(*column)));
         }
         self.kept.iter_mut().enumerate().for_each(|(column, cells)| cells.push_field(text(column)));
         self.lines.push(line);
@@ -268,9 +403,23 @@ impl Body<'_> {
     }
 
     /// A row of another width may have its cells under the wrong names.
-    fn check_width(&self, line: usize, record: &StringRecord) -> Result<(), String> {
+    fn check_width(&mut self, line: usize, record: &StringRecord) -> Result<(), String> {
         let (width, found) = (self.header.names.len(), record.len());
         let has_extra = record.iter().skip(width).any(|cell| !clean(cell).is_empty());
+        // A separator inside a cell would make the row wider than the header's line, and push its last cell out.
+        let cell = |column: usize| Cell::parse(record.get(column).map_or("", clean));
+        let is_note = || {
+            let is_parted = record.get(width).is_some_and(|it| clean(it).is_empty());
+            let ends_in_number = cell(width - 1).is_number() && self.numeric.last() != Some(&false);
+            let is_word = matches!(cell(width), Cell::Text)
+                && !record[width].contains(|it: char| it.is_ascii_digit());
+            found <= self.header.width
+                || (ends_in_number && (is_parted || (is_word && !self.lines.is_empty())))
+        };
+        if has_extra && is_note() {
+            self.noted.push(line);
+            return Ok(());
+        }
         // Programs do leave off empty cells at the end, which is safe if a used one is among them,
         // since the row is then dropped, or if they hold no numbers.
         let is_safely_short = self.header.delimiter != Delimiter::Blanks
@@ -326,6 +475,21 @@ impl Body<'_> {
             plain_names[*index] =
                 column.kind.is_none_or(|kind| kind == CellKind::Plain).then(|| name.clone());
         }
+        let kinds: Vec<CellKind> = self.columns.iter().map(NumberColumn::common_kind).collect();
+        let titles = header.used.iter().zip(&kinds).map(|((asked, index), kind)| {
+            let name = if header.is_written { &header.names[*index] } else { asked };
+            let is_unit = |_: &&str| {
+                self.units.len() >= header.names.len().min(2) && !name.ends_with([')', ']'])
+            };
+            let unit = self.units.get(*index).map(clean).filter(is_unit).unwrap_or_default();
+            match (unit.trim_matches(['(', ')', '[', ']']), kind) {
+                (_, CellKind::Time) => format!("{} (s)", without_unit(name).trim_end()),
+                ("" | "-", CellKind::Percent) if !name.contains('%') => format!("{name} (%)"),
+                ("" | "-", _) => name.clone(),
+                (unit, _) => format!("{name} ({unit})"),
+            }
+        });
+        let titles = titles.collect();
         let columns = std::mem::take(&mut self.columns).into_iter();
         let columns = columns
             .map(|it| it.resolve(&around, &mut warnings, &mut notes, &mut self.faults))
@@ -342,6 +506,9 @@ impl Body<'_> {
             warnings
                 .push(format!("passed over text that is no row ({})", some_lines(&self.skipped)));
         }
+        if !self.noted.is_empty() {
+            notes.push(format!("passed over cells beside the table ({})", some_lines(&self.noted)));
+        }
         let is_unused = |column: &usize| {
             header.used.iter().chain(&header.labels).all(|(_, used)| used != column)
         };
@@ -350,6 +517,8 @@ impl Body<'_> {
         Ok(ParsedTable {
             columns: header.used.iter().map(|(name, _)| name.clone()).zip(columns).collect(),
             labels: header.labels.iter().map(|(name, _)| name.clone()).zip(self.labels).collect(),
+            kinds,
+            titles,
             lines: self.lines,
             blocks: self.blocks,
             faults: self.faults,

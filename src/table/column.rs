@@ -1,5 +1,6 @@
 //! One column of numbers, and the choice among the ways to read it.
 
+use super::cells::Cells;
 use super::header::Header;
 use super::numbers::Decimal;
 use super::parsed::RowFault;
@@ -11,7 +12,7 @@ use crate::setting::{Setting, SettingNames};
 pub struct NumberColumn {
     /// Its place in the file.
     pub index: usize,
-    pub cells: Vec<Interpretations>,
+    pub cells: Cells,
     /// Of its first value other than 0.
     pub kind: Option<CellKind>,
     /// The first row whose date has no offset from UTC, and the first whose date has one.
@@ -31,8 +32,17 @@ pub struct TableContext<'a> {
 }
 
 impl NumberColumn {
-    pub fn new(index: usize) -> Self {
-        Self { index, cells: Vec::new(), kind: None, offsets: [None; 2] }
+    /// With room for so many `rows`.
+    pub fn new(index: usize, rows: usize) -> Self {
+        Self { index, cells: Cells::with_capacity(rows), kind: None, offsets: [None; 2] }
+    }
+
+    /// To a column that has no other kind.
+    pub fn extend_plain(&mut self, cells: Cells) {
+        if cells.iter().any(|cell| cell.0[0] != 0.0 && !cell.either().is_nan()) {
+            self.kind = Some(CellKind::Plain);
+        }
+        self.cells.append(cells);
     }
 
     /// A number of another kind than those above it is refused, and counts as missing.
@@ -43,7 +53,8 @@ impl NumberColumn {
         place: impl FnOnce() -> String,
     ) -> Result<(), String> {
         if matches!(kind, CellKind::Date | CellKind::Instant) {
-            self.offsets[usize::from(kind == CellKind::Instant)].get_or_insert(self.cells.len());
+            self.offsets[usize::from(kind == CellKind::Instant)]
+                .get_or_insert(self.cells.either().len());
         }
         let kind = if kind == CellKind::Instant { CellKind::Date } else { kind };
         let is_zero = kind == CellKind::Plain && interpretations.0[0] == 0.0;
@@ -57,6 +68,11 @@ impl NumberColumn {
         }
         self.cells.push(interpretations);
         Ok(())
+    }
+
+    /// Of all its cells. Dates count as instants if any has an offset.
+    pub fn common_kind(&self) -> CellKind {
+        self.offsets[1].map(|_| CellKind::Instant).or(self.kind).unwrap_or(CellKind::Plain)
     }
 
     /// The decimal mark that its cells prove.
@@ -111,21 +127,24 @@ impl NumberColumn {
                 format!("{reading:?}").to_lowercase()
             ),
         };
-        let contradicts = |row: &usize| self.cells[*row].evidence().is_some_and(|it| it != reading);
-        faults.extend((0..self.cells.len()).filter(contradicts).take(around.most_faults).map(
-            |row| RowFault {
-                line: around.lines[row],
-                column: Some(self.index),
-                message: format!("{}: {conflict}", place(row)),
-            },
-        ));
+        let contradicts =
+            |(_, cell): &(usize, Interpretations)| cell.evidence().is_some_and(|it| it != reading);
+        faults.extend(
+            self.cells.iter().enumerate().filter(contradicts).take(around.most_faults).map(
+                |(row, _)| RowFault {
+                    line: around.lines[row],
+                    column: Some(self.index),
+                    message: format!("{}: {conflict}", place(row)),
+                },
+            ),
+        );
         if !assumed.is_empty() {
             notes.push(format!(
                 "the column {:?} is read as {assumed}",
                 around.header.names[self.index]
             ));
         }
-        Ok(self.cells.iter().map(|cell| cell.under(reading)).collect())
+        Ok(self.cells.under(reading))
     }
 
     /// Which reading of its dates holds: the first has the month first.
@@ -149,15 +168,18 @@ impl NumberColumn {
         place: &dyn Fn(usize) -> String,
         warnings: &mut Vec<String>,
     ) -> Result<Decimal, Error> {
-        let ambiguous =
-            self.cells.iter().enumerate().find_map(|(row, cell)| Some((row, cell.ambiguity()?)));
+        let ambiguous = self
+            .cells
+            .iter()
+            .enumerate()
+            .find_map(|(row, cell)| Some((row, cell, cell.ambiguity()?)));
         let has_semicolons = around.header.delimiter == Delimiter::Byte(b';');
         let decimal = match (around.given.or_else(|| self.evidence()).or(around.common), ambiguous)
         {
             (Some(decimal), _) => decimal,
             (None, None) => Decimal::Point,
-            (None, Some((row, plain))) => {
-                let Interpretations([point, comma]) = self.cells[row];
+            (None, Some((row, cell, plain))) => {
+                let Interpretations([point, comma]) = cell;
                 let doubt = format!(
                     "{}: this number is {point} with a decimal point and {comma} with a decimal comma",
                     place(row)
@@ -169,7 +191,7 @@ impl NumberColumn {
                     around.setting_names.of(Setting::DecimalComma)
                 );
                 if has_semicolons {
-                    let value = self.cells[row].under(plain);
+                    let value = cell.under(plain);
                     warnings.push(format!(
                         "{doubt}; it is read as {value}, unless {} says otherwise",
                         around.setting_names.of(Setting::Decimal)

@@ -4,7 +4,7 @@ use super::parsed::ParsedTable;
 use super::request::BLOCK;
 use crate::error::Error;
 use crate::model::data::Fate;
-use crate::model::{Data, Expression, dates};
+use crate::model::{Data, Expression, Model, dates};
 use crate::setting::{Setting, SettingNames};
 
 pub struct Filter {
@@ -30,23 +30,50 @@ impl Filter {
     }
 
     /// Its `test` or a part of that, for each row: 1 if it passes, 0 if not, and NaN if it lacks a value that would decide that.
-    fn evaluate(&self, test: &Expression, table: &ParsedTable) -> Result<Vec<f64>, Error> {
-        let (setting, labels) = (self.setting, table.labels.iter());
-        let mut data =
-            labels.fold(Data::new(), |data, (name, labels)| data.with_labels(name, labels));
-        let is_block = |name: &&str| *name == BLOCK && table.label(name).is_none();
-        for name in test.names().into_iter().chain(test.labels().into_iter().filter(is_block)) {
-            if table.column(name).is_none() && dates::literal(name)?.is_some() {
+    fn evaluate(
+        &self,
+        test: &Expression,
+        model: &Model,
+        table: &ParsedTable,
+    ) -> Result<Vec<f64>, Error> {
+        table.evaluate(test, model).map_err(|error| input_error!("in {}: {error}", self.setting))
+    }
+}
+
+impl ParsedTable {
+    /// An `expression` in each row. A name that is no column may be a definition of the `model`.
+    pub(super) fn evaluate(
+        &self,
+        expression: &Expression,
+        model: &Model,
+    ) -> Result<Vec<f64>, Error> {
+        let (expression, mut data) = (self.expanded(expression, model)?, Data::new());
+        for (name, labels) in self.labels.iter().filter(|it| expression.labels().contains(&&*it.0))
+        {
+            data = data.with_labels(name, labels);
+        }
+        let is_block = |name: &&str| *name == BLOCK && self.label(name).is_none();
+        for name in
+            expression.names().into_iter().chain(expression.labels().into_iter().filter(is_block))
+        {
+            if self.column(name).is_none() && dates::literal(name)?.is_some() {
                 continue;
             }
             let blocks =
-                || (name == BLOCK).then(|| table.blocks.iter().map(|it| f64::from(*it)).collect());
-            let Some(values) = table.column(name).map(<[f64]>::to_vec).or_else(blocks) else {
-                refuse!("in {setting} (text goes in quotes): {}", table.lacks(name));
+                || (name == BLOCK).then(|| self.blocks.iter().map(|it| f64::from(*it)).collect());
+            let Some(values) = self.column(name).map(<[f64]>::to_vec).or_else(blocks) else {
+                refuse!(
+                    "{}; text goes in quotes, and a definition must depend on columns alone",
+                    self.lacks(name)
+                );
             };
             data = data.with_numbers(name, values);
         }
-        test.evaluate(&data).map_err(|error| input_error!("in {setting}: {error}"))
+        expression.evaluate(&data)
+    }
+
+    fn expanded(&self, expression: &Expression, model: &Model) -> Result<Expression, Error> {
+        expression.expanded(model, |name| self.column(name).is_some())
     }
 }
 
@@ -54,6 +81,7 @@ impl Filter {
 /// the columns of `readings` and times, the table remembers its other rows.
 pub fn apply(
     filters: &[Filter],
+    model: &Model,
     table: &mut ParsedTable,
     readings: Option<&[&str]>,
 ) -> Result<Vec<usize>, Error> {
@@ -61,15 +89,15 @@ pub fn apply(
     let rows = table.lines.len();
     let (mut fates, mut fails) = (vec![Fate::Kept; rows], vec![false; rows]);
     for filter in filters {
-        let passed = filter.evaluate(&filter.test, table)?;
+        let passed = filter.evaluate(&filter.test, model, table)?;
         let is_test =
             passed.len() == rows && passed.iter().all(|it| it.is_nan() || [0.0, 1.0].contains(it));
         refuse_unless!(is_test, "{setting} must be a test of the columns, such as \"x > 2\"");
-        for part in filter.test.conjuncts() {
+        for part in table.expanded(&filter.test, model)?.conjuncts() {
             let masks =
                 readings.is_some_and(|names| part.names().iter().any(|it| names.contains(it)));
             for (row, passed) in
-                filter.evaluate(&part, table)?.into_iter().cycle().take(rows).enumerate()
+                filter.evaluate(&part, model, table)?.into_iter().cycle().take(rows).enumerate()
             {
                 fails[row] |= passed == 0.0;
                 if passed == 0.0 && !masks {

@@ -1,15 +1,18 @@
 //! Finding the header row, and with it the delimiter: the row that has the names of the formula's
 //! left side, with numbers under them.
 
+use std::ops::Range;
+
 use super::numbers::Cell;
 use super::positions::{self, position};
 use super::records::{DELIMITERS, Delimiter, comment};
 use super::request::Request;
 use crate::error::Error;
+use crate::model::data::Line;
 use crate::setting::Setting;
 
 /// The header is looked for among so many lines with content, and failing that among the next number.
-const TITLE_LINES: [usize; 2] = [500, 50_000];
+pub const TITLE_LINES: [usize; 2] = [500, 50_000];
 
 /// Lines with content after the header in which its first full row is looked for.
 const LOOKAHEAD: usize = 8;
@@ -21,6 +24,10 @@ pub struct Header {
     pub is_written: bool,
     pub delimiter: Delimiter,
     pub names: Vec<String>,
+    /// The cells of its line, with the empty ones at its end.
+    pub width: usize,
+    /// If it is that of several tables side by side, the columns of each. Nothing below is filled in then.
+    pub repeats: Vec<Range<usize>>,
     /// Each requested name that is a column of numbers, and which; then those of text.
     pub used: Vec<(String, usize)>,
     pub labels: Vec<(String, usize)>,
@@ -32,12 +39,44 @@ pub struct Header {
 
 impl Header {
     fn new(line: usize, delimiter: Delimiter, names: Vec<String>) -> Self {
-        let (used, labels, spanned, warnings, notes) = Default::default();
-        Self { line, is_written: true, delimiter, names, used, labels, spanned, warnings, notes }
+        let (repeats, used, labels, spanned, warnings, notes) = Default::default();
+        Self {
+            line,
+            is_written: true,
+            delimiter,
+            width: names.len(),
+            names,
+            repeats,
+            used,
+            labels,
+            spanned,
+            warnings,
+            notes,
+        }
     }
 
     pub fn place(&self, line: usize, column: usize) -> String {
         place(&self.names, line, column)
+    }
+
+    /// The columns of each table, if the same requested names come again and again.
+    fn side_by_side(&self, request: &Request<'_>) -> Option<Vec<Range<usize>>> {
+        let asked = [&request.required[..], &request.optional, &request.labels].concat();
+        let found = asked
+            .iter()
+            .filter(|name| position(name).is_none())
+            .map(|name| matches(name, &self.names, request));
+        let found: Vec<Vec<usize>> = found.filter(|columns| !columns.is_empty()).collect();
+        let count = found.first()?.len();
+        let is_placed = asked.iter().any(|name| position(name).is_some());
+        (count > 1 && !is_placed && found.iter().all(|it| it.len() == count)).then_some(())?;
+        let span = |k: usize| {
+            Some(found.iter().map(|it| it[k]).min()?..found.iter().map(|it| it[k]).max()? + 1)
+        };
+        let spans: Vec<Range<usize>> = (0..count).map(span).collect::<Option<_>>()?;
+        // The same name twice with no other between is more likely a slip.
+        let are_apart = spans.windows(2).all(|it| it[0].end <= it[1].start) && spans[0].len() > 1;
+        are_apart.then_some(spans)
     }
 
     /// Uses every named column from `first` to `last`.
@@ -129,7 +168,7 @@ fn folded(name: &str) -> String {
 }
 
 /// `time (s)` answers to `time`.
-fn without_unit(name: &str) -> &str {
+pub fn without_unit(name: &str) -> &str {
     if name.ends_with([')', ']']) { name.split(['(', '[']).next().unwrap_or(name) } else { name }
 }
 
@@ -178,8 +217,15 @@ fn without_trailing_blanks(mut cells: Vec<String>) -> Vec<String> {
 }
 
 /// A line's cells if it were the header. NumPy and others write it as a comment, NIST after `Data:`.
-fn names_in(line: &str, delimiter: Delimiter) -> Vec<String> {
-    let line = comment(line).unwrap_or(line);
+fn names_in(line: &str, delimiter: Delimiter, request: &Request<'_>) -> Vec<String> {
+    // The sign of `% conversion` is part of its name.
+    let is_asked = |first: &String| {
+        let mut asked = request.required.iter().chain(&request.optional).chain(&request.labels);
+        asked.any(|name| [first, without_unit(first)].iter().any(|it| folded(it) == folded(name)))
+    };
+    let line = comment(line)
+        .filter(|_| !delimiter.split(line).first().is_some_and(is_asked))
+        .unwrap_or(line);
     let mut names = without_trailing_blanks(delimiter.split(line));
     if delimiter == Delimiter::Blanks && names.first().is_some_and(|first| first.ends_with(':')) {
         names.remove(0);
@@ -192,7 +238,7 @@ type HeaderScore = (bool, bool, usize, usize);
 
 impl Request<'_> {
     /// Those that may separate the columns, in order of preference.
-    fn delimiters(&self) -> Vec<Delimiter> {
+    pub(super) fn delimiters(&self) -> Vec<Delimiter> {
         self.delimiter.map_or(DELIMITERS.to_vec(), |only| vec![only])
     }
 }
@@ -230,7 +276,7 @@ fn placed(lines: &[(usize, &str)], number: usize, request: &Request<'_>) -> Resu
         .delimiters()
         .into_iter()
         .rev()
-        .map(|it| Header::new(number, it, names_in(line, it)));
+        .map(|it| Header::new(number, it, names_in(line, it, request)));
     let has_rows = |it: &Header| {
         let is_number = |cell: &String| Cell::parse(cell).is_number();
         lines[1..]
@@ -264,14 +310,26 @@ pub fn find(text: &str, request: &Request<'_>) -> Result<Header, Error> {
             }
         },
     };
+    if let Some(line) = header.is_written.then(|| text.lines().nth(header.line - 1)).flatten() {
+        header.width = header.width.max(header.delimiter.split(line).len());
+        header.repeats = header.side_by_side(request).unwrap_or_default();
+    }
+    if !header.repeats.is_empty() {
+        return Ok(header);
+    }
     request.ranges.iter().try_for_each(|range| header.span(*range, request))?;
-    for name in request.required.iter().chain(&request.optional) {
+    let computed =
+        request.computed.iter().filter(|it| matches(it.0, &header.names, request).is_empty());
+    let computed: Vec<_> = computed.map(|it| &it.1).collect();
+    let numbers: Vec<&str> = computed.iter().flat_map(|it| it.names()).collect();
+    let labels: Vec<&str> = computed.iter().flat_map(|it| it.labels()).collect();
+    for name in request.required.iter().chain(&request.optional).chain(&numbers) {
         if header.used.iter().all(|(used, _)| used != name) {
             let column = header.locate(name, request)?;
             header.used.extend(column.map(|column| ((*name).to_owned(), column)));
         }
     }
-    for name in &request.labels {
+    for name in request.labels.iter().chain(&labels) {
         if header.labels.iter().all(|(used, _)| used != name) {
             let column = header.locate(name, request)?;
             header.labels.extend(column.map(|column| ((*name).to_owned(), column)));
@@ -293,7 +351,7 @@ fn by_positions(lines: &[(usize, &str)], request: &Request<'_>) -> Option<Header
     let doubt = (!passed.is_empty())
         .then(|| format!("passed over numbers above the table ({})", some_lines(&passed)));
     let as_header = |&(number, line): &(usize, &str)| {
-        let names = names_in(line, delimiter);
+        let names = names_in(line, delimiter, request);
         let is_text = |column: &usize| {
             names.get(*column).is_some_and(|name| matches!(Cell::parse(name), Cell::Text))
         };
@@ -304,8 +362,28 @@ fn by_positions(lines: &[(usize, &str)], request: &Request<'_>) -> Option<Header
             .then(|| Header::new(number, delimiter, names))
     };
     // The line above may give the units, and the one above that the names.
-    let above = lines[..first].iter().rev().filter(|_| request.header_line.is_none());
-    let header = match above.map_while(as_header).take(2).last() {
+    let is_section =
+        lines[..first].iter().rev().take(2).any(|it| positions::is_section_title(it.1));
+    let may_have_header = request.header_line.is_none() && !(is_section && width == 1);
+    let above = lines[..first].iter().rev().filter(|_| may_have_header);
+    // A count of the rows may stand between, under a header that has a name of the formula.
+    let has_name = |header: &Header| {
+        request.required.iter().all(|name| position(name).is_some())
+            && request
+                .optional
+                .iter()
+                .any(|it| position(it).is_none() && !matches(it, &header.names, request).is_empty())
+    };
+    let further = || {
+        let header = above.clone().take(LOOKAHEAD).filter_map(as_header).find(has_name)?;
+        let passed = lines[..first].iter().map(|it| it.0).filter(|line| *line > header.line);
+        let warning = format!(
+            "passed over text that is no row ({})",
+            some_lines(&passed.collect::<Vec<_>>())
+        );
+        Some(Header { line: lines[first - 1].0, warnings: vec![warning], ..header })
+    };
+    let header = match above.clone().map_while(as_header).take(2).last().or_else(further) {
         Some(header) => {
             request.required.iter().all(|name| position(name).is_some()).then_some(header)
         }
@@ -314,7 +392,10 @@ fn by_positions(lines: &[(usize, &str)], request: &Request<'_>) -> Option<Header
             Some(Header { is_written: false, ..Header::new(lines[first].0 - 1, delimiter, names) })
         }
     };
-    header.map(|header| Header { warnings: doubt.into_iter().collect(), ..header })
+    header.map(|header| Header {
+        warnings: header.warnings.iter().cloned().chain(doubt).collect(),
+        ..header
+    })
 }
 
 /// Whether each of these rows has one cell more than the header's `width`, and that is a row name as
@@ -359,7 +440,7 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
                 .take(TITLE_LINES[0])
                 .filter(|(_, line)| comment(line).is_none())
                 .take(LOOKAHEAD);
-            let mut header = Header::new(number, delimiter, names_in(line, delimiter));
+            let mut header = Header::new(number, delimiter, names_in(line, delimiter, request));
             let rows: Vec<&str> = below.clone().map(|(_, line)| *line).collect();
             if comment(line).is_none() && has_row_names(&rows, delimiter, header.names.len()) {
                 header.names.insert(0, String::new());
@@ -369,7 +450,7 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
                 if rows[0].starts_with('"') { &mut header.notes } else { &mut header.warnings }
                     .push(note);
             }
-            let names = &header.names;
+            let (names, width) = (&header.names, delimiter.split(line).len());
             let Some(columns) = request
                 .required
                 .iter()
@@ -383,7 +464,7 @@ fn by_names(lines: &[(usize, &str)], request: &Request<'_>) -> Option<(bool, Hea
                 let cell = |column: &usize| {
                     cells.get(*column).map_or(Cell::Missing, |cell| Cell::parse(cell))
                 };
-                cells.iter().skip(names.len()).all(String::is_empty)
+                (cells.iter().skip(names.len()).all(String::is_empty) || cells.len() <= width)
                     && (delimiter != Delimiter::Blanks || cells.len() == names.len())
                     && columns.iter().any(|column| cell(column).is_number())
                     && !columns.iter().any(|column| matches!(cell(column), Cell::Text))
@@ -423,7 +504,7 @@ fn not_found(lines: &[(usize, &str)], request: &Request<'_>) -> Error {
         request
             .delimiters()
             .iter()
-            .map(|delimiter| names_in(line, *delimiter))
+            .map(|delimiter| names_in(line, *delimiter, request))
             .find(|cells| cells.len() > 1)
             .unwrap_or_else(|| vec![line.trim().to_owned()])
     };
@@ -496,11 +577,11 @@ pub fn likeliest<'a>(name: &str, columns: &'a [String]) -> Option<&'a String> {
 /// A cell, as messages name it.
 pub fn place(names: &[String], line: usize, column: usize) -> String {
     let name = names.get(column).map_or("", String::as_str);
-    format!("line {line}, column {} ({})", column + 1, excerpt(name))
+    format!("line {}, column {} ({})", Line(line), column + 1, excerpt(name))
 }
 
 pub fn some_lines(lines: &[usize]) -> String {
-    let shown: Vec<String> = lines.iter().take(5).map(usize::to_string).collect();
+    let shown: Vec<String> = lines.iter().take(5).map(|line| Line(*line).to_string()).collect();
     format!(
         "line{} {}{}",
         if lines.len() == 1 { "" } else { "s" },

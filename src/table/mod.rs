@@ -1,4 +1,4 @@
-//! Reads text tables, and with the feature `workbook` .xlsx files, as people and instruments save them. What can be read in two ways is refused,
+//! Reads text tables, and with the feature `workbook` .xlsx, .xls and .ods files, as people and instruments save them. What can be read in two ways is refused,
 //! with its line and column. `docs/fitting.md` lists the forms that are accepted.
 //!
 //! ```
@@ -20,15 +20,21 @@
 
 mod blocks;
 mod body;
+mod cells;
 mod column;
 mod filter;
+mod grid;
 pub(crate) mod header;
+pub(crate) mod joined;
 pub(crate) mod numbers;
 pub(crate) mod parsed;
+mod plain;
 mod positions;
-pub(crate) mod read;
+mod read;
 mod records;
 pub(crate) mod request;
+#[cfg(feature = "workbook")]
+mod sheets;
 mod spelling;
 #[cfg(test)]
 mod tests;
@@ -40,14 +46,16 @@ mod workbook;
 use std::path::Path;
 
 use crate::error::Error;
-use crate::model::{Data, Model};
+use crate::model::data::Line;
+use crate::model::{Data, Expression, Model};
 use crate::setting::{Setting, SettingNames};
 use filter::Filter;
 use header::some_lines;
+use joined::read_all;
 pub use numbers::Decimal;
 use parsed::ParsedTable;
 use records::Delimiter;
-use request::{BLOCK, Request};
+use request::{BLOCK, ROW, Request};
 
 /// Settings for reading a table. The defaults suit any file that has only one interpretation.
 #[derive(Clone, Debug, Default)]
@@ -56,6 +64,7 @@ pub struct TableConfig {
     pub(crate) separator: Option<char>,
     pub(crate) header_line: Option<usize>,
     pub(crate) sheet: Option<String>,
+    pub(crate) is_transposed: bool,
     pub(crate) filters: Vec<String>,
     pub(crate) numbers: Vec<String>,
     pub(crate) labels: Vec<String>,
@@ -67,7 +76,7 @@ pub struct TableConfig {
 pub struct Table {
     /// A missing number is NaN, and a missing label is empty.
     pub data: Data,
-    /// The line of the file that each row came from, counted from 1. Use it to place an [`Error::Row`].
+    /// The line of the file that each row came from, counted from 1; in a workbook, its row. Use it to place an [`Error::Row`].
     pub lines: Vec<usize>,
     /// What may be wrong: a guessed decimal mark, text that was skipped, a missing value, or a name
     /// that looks mistyped. Show these to the user.
@@ -93,6 +102,9 @@ impl TableConfig {
         with_header_line(header_line: usize) = Some(header_line);
         /// The sheet of a workbook; by default, the first that has the columns.
         with_sheet(sheet: &str) = Some(sheet.to_owned());
+        /// Reads a table that lies on its side, with a row for each quantity. Lines and columns are then exchanged in
+        /// the other settings and in messages.
+        with_transposed(is_transposed: bool) = is_transposed;
     }
 
     /// Also reads this column of numbers, if the file has it, as for a σ.
@@ -103,7 +115,8 @@ impl TableConfig {
     }
 
     /// Also reads this column as labels, as for [`Curves::by_label`](crate::fit::Curves::by_label).
-    /// `block` numbers the tables of a file that has several under one another.
+    /// `block` numbers the tables of a file that has several, `file` has each file's path, and `sheet` each sheet's name,
+    /// which reads all sheets. An expression of columns and of the model's definitions will do too.
     #[must_use]
     pub fn with_labels(mut self, name: &str) -> Self {
         self.labels.push(name.to_owned());
@@ -111,7 +124,7 @@ impl TableConfig {
     }
 
     /// Keeps only the rows that pass a test, such as `x > 2 and state == "treated"`. A date goes in
-    /// quotes, and `block` is the number of a row's table. Several tests must all hold. Cells that
+    /// quotes, `block` is the number of a row's table, and the model's definitions may be used. Several tests must all hold. Cells that
     /// cannot be read do no harm in the other rows. Those rows still give differential equations their
     /// doses and inputs, unless they are of another run.
     #[must_use]
@@ -126,7 +139,16 @@ impl TableConfig {
     /// If the file cannot be read, exceeds 512 MiB, is ambiguous or lacks a column, or if a filter is
     /// wrong or leaves no row. The message names the line and the column.
     pub fn read(&self, path: impl AsRef<Path>, model: &Model) -> Result<Table, Error> {
-        self.read_for_model(path.as_ref(), model, None, Request::default()).and_then(Table::of)
+        self.read_files(&[path], model)
+    }
+
+    /// Reads several files as one table.
+    ///
+    /// # Errors
+    /// As for [`Self::read`], and if they do not have the same columns of the model.
+    pub fn read_files(&self, paths: &[impl AsRef<Path>], model: &Model) -> Result<Table, Error> {
+        let paths: Vec<&Path> = paths.iter().map(AsRef::as_ref).collect();
+        self.read_for_model(&paths, model, None, Request::default()).and_then(Table::of)
     }
 
     /// Reads these columns of numbers, all of which the file must have.
@@ -136,12 +158,16 @@ impl TableConfig {
     pub fn read_columns(&self, path: impl AsRef<Path>, names: &[&str]) -> Result<Table, Error> {
         refuse_unless!(!names.is_empty(), "no column was asked for");
         let request = Request { required: names.to_vec(), ..Request::default() };
-        let filters = self.parse_filters(&request)?;
-        let mut table = read::read(path.as_ref(), &self.complete(request, &filters)?)?;
+        let (filters, model) = (self.parse_filters(&request)?, Model::of("", Vec::new()));
+        let computed = self.computed_labels(&model);
+        let request = self.complete(request, &filters, &computed)?;
+        let mut table =
+            read_all(&[path.as_ref()], &request, |_| is_named(&filters, &computed, ROW))?;
+        add_computed(&computed, &model, &mut table)?;
         if let Some(name) = names.iter().find(|name| table.column(name).is_none()) {
             return Err(table.lacks(name));
         }
-        let dropped = filter::apply(&filters, &mut table, Some(names))?;
+        let dropped = filter::apply(&filters, &model, &mut table, Some(names))?;
         self.check_rows(&filters, &mut table, Default::default())?;
         Table::of((table, dropped))
     }
@@ -150,7 +176,7 @@ impl TableConfig {
     /// of `extra` take the place of the column `replaced`. The table may have faults.
     pub(crate) fn read_for_model(
         &self,
-        path: &Path,
+        paths: &[&Path],
         model: &Model,
         replaced: Option<&str>,
         extra: Request<'_>,
@@ -170,14 +196,31 @@ impl TableConfig {
             declared: [model.names_in_rates(), extra.declared].concat(),
             ..extra
         };
-        let request = self.complete(request, &filters)?;
-        let mut table =
-            read::read(path, &request).map_err(|error| hint_at_equation(error, model))?;
+        let computed = self.computed_labels(model);
+        let request = self.complete(request, &filters, &computed)?;
+        // Beside another column, `row` is a parameter like any other name.
+        let is_counted = |table: &ParsedTable| match names.contains(&ROW) {
+            true => {
+                !request.declared.contains(&ROW)
+                    && model.states().is_empty()
+                    && names.iter().all(|name| table.column(name).is_none())
+            }
+            false => is_named(&filters, &computed, ROW),
+        };
+        let mut table = read_all(paths, &request, is_counted)
+            .map_err(|error| hint_at_equation(error, model))?;
+        add_computed(&computed, model, &mut table)?;
+        if names.contains(&ROW) && !request.declared.contains(&ROW) && table.column(ROW).is_none() {
+            table.notes.push(format!("{ROW} is a parameter here: it counts the rows only in a model that reads no other column"));
+        }
+        if model.labels().contains(&BLOCK) {
+            table.add_labels(BLOCK, table.blocks.iter().map(u32::to_string).collect());
+        }
         let positions =
             names.iter().filter(|name| name.starts_with('$') && table.column(name).is_none());
-        let own_labels = model.labels();
+        let members = [model.members(), request.members.clone()].concat();
         let labels = (request.labels.iter()).filter(|name| {
-            table.label(name).is_none() && (**name != BLOCK || own_labels.contains(name))
+            table.label(name).is_none() && **name != BLOCK && !members.contains(name)
         });
         if let Some(name) = positions.chain(labels).next() {
             return Err(table.lacks(name));
@@ -185,7 +228,7 @@ impl TableConfig {
         let readings = model.observed_columns();
         let readings =
             (request.has_equations || !model.states().is_empty()).then_some(&readings[..]);
-        let dropped = filter::apply(&filters, &mut table, readings)?;
+        let dropped = filter::apply(&filters, model, &mut table, readings)?;
         self.check_rows(&filters, &mut table, request.setting_names)?;
         let has_states = !model.states().is_empty() || replaced.is_some();
         let mut warnings =
@@ -193,6 +236,9 @@ impl TableConfig {
         warnings.extend(
             table.labels.iter().filter_map(|(name, it)| spelling::similar_labels(name, it)),
         );
+        let quoted =
+            filters.iter().flat_map(|filter| filter.test.names()).chain(names.iter().copied());
+        warnings.extend(spelling::date_without_offset(quoted, &table));
         table.warnings.extend(warnings);
         Ok((table, dropped))
     }
@@ -201,12 +247,24 @@ impl TableConfig {
         self.filters.iter().map(|text| Filter::parse(text, request.setting_names)).collect()
     }
 
-    /// Adds these settings, and the columns that the filters read.
+    /// The labels that may be expressions, each with its text.
+    fn computed_labels(&self, model: &Model) -> Vec<(&str, Expression)> {
+        let is_computed = |(text, it): &(&str, Expression)| {
+            it.names() != [*text] || model.definition(text).is_some()
+        };
+        let parsed =
+            self.labels.iter().filter_map(|it| Some((it.as_str(), Expression::parse(it).ok()?)));
+        parsed.filter(is_computed).collect()
+    }
+
+    /// Adds these settings, and the columns that the filters and the `computed` labels read.
     fn complete<'a>(
         &'a self,
         mut request: Request<'a>,
         filters: &'a [Filter],
+        computed: &'a [(&'a str, Expression)],
     ) -> Result<Request<'a>, Error> {
+        request.computed = computed;
         request.optional.extend(filters.iter().flat_map(|filter| filter.test.names()));
         request.optional.extend(self.numbers.iter().map(String::as_str));
         request.labels.extend(filters.iter().flat_map(|filter| filter.test.labels()));
@@ -226,6 +284,8 @@ impl TableConfig {
             delimiter,
             header_line: self.header_line,
             sheet: self.sheet.as_deref(),
+            is_transposed: self.is_transposed,
+            is_filtered: !filters.is_empty(),
             defers_faults: request.defers_faults || !filters.is_empty(),
             ..request
         })
@@ -245,7 +305,7 @@ impl TableConfig {
             table.labels.push((name.clone(), table.blocks.iter().map(u32::to_string).collect()));
         }
         let starts: Vec<usize> = (1..table.lines.len())
-            .filter(|row| table.blocks[*row] != table.blocks[row - 1])
+            .filter(|row| table.blocks[*row] > table.blocks[row - 1])
             .collect();
         let is_asked = filters.iter().any(|filter| filter.test.names().contains(&BLOCK));
         let are_labelled = |row: &usize| table.labels.iter().any(|(_, it)| it[*row] != it[row - 1]);
@@ -253,13 +313,43 @@ impl TableConfig {
             table.warnings.push(format!(
                 "the file has {} blocks of rows, which are pooled (the second begins on line {}): choose one with {} \"block == 1\", or fit them apart with {} block",
                 starts.len() + 1,
-                table.lines[starts[0]],
+                Line(table.lines[starts[0]]),
                 names.of(Setting::Filter),
                 names.of(Setting::Each)
             ));
         }
         totals::check(table)
     }
+}
+
+fn is_named(filters: &[Filter], computed: &[(&str, Expression)], name: &str) -> bool {
+    let mut all = filters.iter().map(|filter| &filter.test).chain(computed.iter().map(|it| &it.1));
+    all.any(|expression| expression.names().contains(&name))
+}
+
+/// Adds each of the `computed` labels that is no column.
+fn add_computed(
+    computed: &[(&str, Expression)],
+    model: &Model,
+    table: &mut ParsedTable,
+) -> Result<(), Error> {
+    for (text, expression) in computed {
+        if table.label(text).is_none() {
+            let values = table.evaluate(expression, model).map_err(|error| {
+                input_error!("{text:?} is no column, nor an expression of columns: {error}")
+            })?;
+            // To 12 digits, so that rounding parts no group.
+            let label = |value: &f64| match format!("{value:.11e}").parse::<f64>() {
+                Ok(value) if !value.is_nan() => (value + 0.0).to_string(),
+                _ => String::new(),
+            };
+            table.add_labels(
+                text,
+                values.iter().cycle().take(table.lines.len()).map(label).collect(),
+            );
+        }
+    }
+    Ok(())
 }
 
 /// Without an initial value, `dA/dt` asks for two columns, which is rarely what was meant.
@@ -292,7 +382,7 @@ impl Table {
         }
         Ok(Self {
             data: table.take_data(),
-            lines: table.lines,
+            lines: table.lines.into_iter().map(|line| Line(line).number()).collect(),
             warnings: table.warnings,
             notes: table.notes,
         })

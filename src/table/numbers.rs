@@ -15,6 +15,13 @@ pub enum Cell {
 
 impl Cell {
     pub fn parse(text: &str) -> Self {
+        match short_decimal(text.as_bytes()) {
+            Some((number, len)) if len == text.len() => Self::Number(CellKind::Plain, number),
+            _ => Self::parse_any(text),
+        }
+    }
+
+    pub(super) fn parse_any(text: &str) -> Self {
         if text.bytes().any(|byte| byte.is_ascii_digit()) {
             let percent =
                 || Some((CellKind::Percent, interpretations(text.strip_suffix('%')?.trim_end())?));
@@ -35,6 +42,33 @@ impl Cell {
     pub fn is_number(self) -> bool {
         matches!(self, Self::Number(..))
     }
+}
+
+/// The [`interpretations`] of the number that `text` begins with, and its bytes, if it is of the commonest form. Up to 15
+/// digits and a power of ten are exact in f64, so their quotient is rounded correctly (Clinger 1990).
+#[inline(always)]
+pub fn short_decimal(text: &[u8]) -> Option<(Interpretations, usize)> {
+    const POWERS: [f64; 15] =
+        [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14];
+    let (first, mut whole) = (usize::from(text.first() == Some(&b'-')), 0i64);
+    let mut digits_from = |mut index: usize| {
+        while let Some(digit @ 0..10) = text.get(index).map(|byte| byte.wrapping_sub(b'0')) {
+            (whole, index) = (whole.wrapping_mul(10).wrapping_add(digit.into()), index + 1);
+        }
+        index
+    };
+    let point = digits_from(first);
+    let end = if text.get(point) == Some(&b'.') { digits_from(point + 1) } else { point };
+    (point > first && end - first <= 15).then_some(())?;
+    let value = if first == 1 { -(whole as f64) } else { whole as f64 };
+    let Some(decimals) = end.checked_sub(point + 1) else {
+        return Some((Interpretations([value; 2]), end));
+    };
+    let groups_digits = decimals == 3 && point - first <= 3 && text[first] != b'0';
+    Some((
+        Interpretations([value / POWERS[decimals], if groups_digits { value } else { f64::NAN }]),
+        end,
+    ))
 }
 
 fn interpretations(text: &str) -> Option<Interpretations> {

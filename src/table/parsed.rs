@@ -5,7 +5,8 @@ use csv::StringRecord;
 use super::header;
 use crate::error::Error;
 use crate::model::Data;
-use crate::model::data::{Fate, SourceRow, Unfiltered};
+use crate::model::data::{Fate, Heading, SourceRow, Unfiltered};
+use crate::model::dates::CellKind;
 
 /// Why a row, or a cell of it, could not be read. Those cells count as missing.
 pub struct RowFault {
@@ -20,7 +21,10 @@ pub struct RowFault {
 pub struct ParsedTable {
     pub columns: Vec<(String, Vec<f64>)>,
     pub labels: Vec<(String, StringRecord)>,
-    /// The line of the file that each row came from.
+    /// For each of the `columns`: what its cells were, and its name with its unit as the file has them.
+    pub(super) kinds: Vec<CellKind>,
+    pub(super) titles: Vec<String>,
+    /// The [`Line`](crate::model::data::Line) of the file that each row came from.
     pub lines: Vec<usize>,
     /// The table of the file that each row is in, counted from 1.
     pub blocks: Vec<u32>,
@@ -59,12 +63,19 @@ impl ParsedTable {
 
     /// Moves its numbers into a data set, and copies its labels.
     pub fn take_data(&mut self) -> Data {
+        let heading = |(((name, _), title), kind): ((&(String, _), &String), &CellKind)| Heading {
+            name: name.clone(),
+            title: title.clone(),
+            is_date: kind.is_date(),
+        };
+        let headings =
+            self.columns.iter().zip(&self.titles).zip(&self.kinds).map(heading).collect();
         let numbers = std::mem::take(&mut self.columns).into_iter();
         let data =
             numbers.fold(Data::new(), |data, (name, values)| data.with_numbers(&name, values));
         let data =
             self.labels.iter().fold(data, |data, (name, labels)| data.with_labels(name, labels));
-        data.with_unfiltered(self.unfiltered.take())
+        data.with_unfiltered(self.unfiltered.take()).with_headings(headings)
     }
 
     /// Keeps a copy of all rows, each with its `fate`, for after they are filtered.

@@ -11,6 +11,13 @@ pub fn position(name: &str) -> Option<usize> {
     name.strip_prefix('$')?.parse::<usize>().ok()?.checked_sub(1)
 }
 
+/// Such as `$DATA:` or `<<END>>`, by which the files of multichannel analyzers part their counts from their settings.
+pub fn is_section_title(line: &str) -> bool {
+    let line = line.trim();
+    (line.starts_with('$') && line.ends_with(':'))
+        || (line.starts_with("<<") && line.ends_with(">>"))
+}
+
 pub struct NumericBlock {
     pub delimiter: Delimiter,
     /// The index of its first row among the lines.
@@ -29,8 +36,13 @@ pub fn find(
     delimiters: &[Delimiter],
 ) -> Option<NumericBlock> {
     let longest = |delimiter: Delimiter| {
+        let has_sections = lines.iter().any(|it| is_section_title(it.1));
         let width = |&(_, line): &(usize, &str)| {
             let cells = delimiter.split(line);
+            // Among sections, `1 128` is a range of channels, and no number with a space in it.
+            if has_sections && cells.len() == 1 && cells[0].contains(' ') {
+                return None;
+            }
             let is_number = |column: &usize| {
                 cells.get(*column).is_some_and(|cell| Cell::parse(cell).is_number())
             };
@@ -53,13 +65,16 @@ pub fn find(
             && run.len() > 2 * passed.len()
             && first > 0
             && lines[first..start].iter().any(is_other);
-        if is_preamble {
+        let is_section = run[0] == Some(1)
+            && lines[..start].iter().rev().take(2).any(|it| is_section_title(it.1));
+        if is_preamble || is_section {
             first = start;
         }
-        let passed = if is_preamble { passed } else { Vec::new() };
+        let passed = if is_preamble && !is_section { passed } else { Vec::new() };
         // Rows just above it that lack a value, or have a damaged one, belong to it too.
         while let Some((_, line)) = first.checked_sub(1).map(|above| lines[above])
             && let cells = delimiter.split(line)
+            && !is_section
             && Some(cells.len()) == run[0]
             && comment(line).is_none()
             && Cell::parse(&cells[0]).is_number()

@@ -1,5 +1,7 @@
 //! From text to rows of cells.
 
+use std::borrow::Cow;
+
 use crate::error::Error;
 use csv::StringRecord;
 
@@ -35,6 +37,20 @@ pub fn clean(cell: &str) -> &str {
         .map_or(cell, str::trim)
 }
 
+/// Empty if it is missing, or a spreadsheet's error value. `none` and `control` are names of groups like any other.
+pub fn label(cell: &str) -> Cow<'_, str> {
+    const MISSING: [&str; 13] = [
+        "NA", "N/A", "#N/A", "NaN", "<NA>", "#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!",
+        "#NULL!", "#SPILL!", "#CALC!",
+    ];
+    match cell {
+        _ if MISSING.contains(&cell) => "".into(),
+        // Nobody can see that a space is one that does not break.
+        _ if !cell.is_ascii() => cell.replace(char::is_whitespace, " ").into(),
+        _ => cell.into(),
+    }
+}
+
 /// The text of a comment line, if it is one.
 pub fn comment(line: &str) -> Option<&str> {
     ["#", "//", "%", "!"].iter().find_map(|mark| line.trim_start().strip_prefix(mark))
@@ -47,36 +63,42 @@ impl Delimiter {
         // One line cannot fail: the only fault is a quote that spans several.
         let _ = self.each_record(line, 1, |_, _, record| {
             cells = record.iter().map(|cell| clean(cell).to_owned()).collect();
-            Ok(())
+            Ok(true)
         });
         cells
     }
 
     /// Visits each record that is not blank, with its line and the number of blank lines above it;
-    /// `text` begins on `first_line`.
+    /// `text` begins on `first_line`. Once `visit` returns false, this returns the rest and the line that it begins on.
     pub fn each_record(
         self,
         text: &str,
         first_line: usize,
-        mut visit: impl FnMut(usize, usize, &StringRecord) -> Result<(), Error>,
-    ) -> Result<(), Error> {
+        mut visit: impl FnMut(usize, usize, &StringRecord) -> Result<bool, Error>,
+    ) -> Result<(&str, usize), Error> {
         let mut record = StringRecord::new();
         let mut blanks = 0;
         let mut visit = |line: usize, passed: usize, record: &StringRecord| {
             blanks += passed;
             if record.iter().all(|cell| clean(cell).is_empty()) {
                 blanks += 1;
-                Ok(())
+                Ok(true)
             } else {
                 visit(line, std::mem::take(&mut blanks), record)
             }
         };
         let Self::Byte(delimiter) = self else {
-            for (index, line) in text.lines().enumerate() {
-                split_at_blanks(line, &mut record);
-                visit(first_line + index, 0, &record)?;
+            let (mut rest, mut line) = (text, first_line);
+            while !rest.is_empty() {
+                let own;
+                (own, rest) = rest.split_once('\n').unwrap_or((rest, ""));
+                split_at_blanks(own, &mut record);
+                line += 1;
+                if !visit(line - 1, 0, &record)? {
+                    break;
+                }
             }
-            return Ok(());
+            return Ok((rest, line));
         };
         let mut reader = csv::ReaderBuilder::new()
             .delimiter(delimiter)
@@ -103,10 +125,13 @@ impl Delimiter {
                     column + 1
                 );
             }
-            visit(own_line, own_line - line, &record)?;
+            let goes_on = visit(own_line, own_line - line, &record)?;
             (start, line) = (end, line + raw.iter().filter(|byte| **byte == b'\n').count());
+            if !goes_on {
+                return Ok((&text[end..], line));
+            }
         }
-        Ok(())
+        Ok(("", line))
     }
 }
 

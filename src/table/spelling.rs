@@ -6,6 +6,7 @@ use csv::StringRecord;
 
 use super::header::{likeliest, listed};
 use super::parsed::ParsedTable;
+use crate::model::dates::{self, CellKind};
 
 /// Signs that a name on a right side was meant as a column.
 pub fn misspelling_warnings(
@@ -48,4 +49,18 @@ pub fn similar_labels(column: &str, labels: &StringRecord) -> Option<String> {
             "the column {column:?} has both {other:?} and {label:?}, which count as different"
         ))
     })
+}
+
+/// One of the `names` that is a date with no offset from UTC, beside a column whose times have one.
+pub fn date_without_offset<'a>(
+    mut names: impl Iterator<Item = &'a str>,
+    table: &ParsedTable,
+) -> Option<String> {
+    let column = &table.columns[table.kinds.iter().position(|kind| *kind == CellKind::Instant)?].0;
+    let date = names.find(|name| {
+        dates::read(name).is_some_and(|it| it.0.is_date() && it.0 != CellKind::Instant)
+    })?;
+    Some(format!(
+        "{date:?} is taken as UTC, but the times of {column:?} have an offset: give it theirs, as in \"2024-03-31T00:00+02:00\""
+    ))
 }

@@ -26,7 +26,11 @@ pub fn assert_cases(folder: &str, count: usize) {
     for case in cases {
         let (output, file) = (in_folder(folder, &case), &case["file"]);
         let said = String::from_utf8_lossy(&output.stderr);
+        if case["may_refuse"] == true && output.status.code() == Some(2) {
+            continue;
+        }
         assert_eq!(output.status.code(), Some(0), "{file}: {said}");
+        assert!(case["says"].as_str().is_none_or(|it| said.contains(it)), "{file}: {said}");
         let result: Value = serde_json::from_slice(&output.stdout).unwrap();
         let fits = result["fits"].as_array().cloned().unwrap_or_else(|| vec![result.clone()]);
         let tolerance = case["tolerance"].as_f64().unwrap_or(0.0);
@@ -46,6 +50,12 @@ pub fn assert_cases(folder: &str, count: usize) {
                         .abs(),
                     )
                 };
+                let is_positive =
+                    case["positive"].as_array().is_some_and(|it| it.contains(&estimate["name"]));
+                assert!(
+                    !is_positive || estimate["value"].as_f64() > Some(0.0),
+                    "{file}: {estimate}"
+                );
                 let factor = case["error_factor"].as_f64().unwrap_or(1.03);
                 assert!(
                     ratio("values", "value").is_none_or(|it| (it - 1.0).abs() <= 10.0 * tolerance),
@@ -69,6 +79,13 @@ pub fn assert_cases(folder: &str, count: usize) {
                 .iter()
                 .find(|it| it["name"] == *name)
                 .unwrap();
+            for (k, end) in expected["profile"].as_array().into_iter().flatten().enumerate() {
+                assert_close(
+                    found["profile_interval"][k].as_f64().as_slice(),
+                    end.as_f64().as_slice(),
+                    1e-4,
+                );
+            }
             assert_close(
                 found["value"].as_f64().as_slice(),
                 expected["value"].as_f64().as_slice(),
@@ -100,6 +117,14 @@ pub fn assert_cases(folder: &str, count: usize) {
 #[ignore = "needs ../shared/data"]
 fn the_reference_cases_of_statistics() {
     assert_cases("statistics", 28);
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_reference_cases_of_files_layouts_and_results() {
+    assert_cases("files", 14);
+    assert_cases("layouts", 9);
+    assert_cases("results", 7);
 }
 
 #[test]

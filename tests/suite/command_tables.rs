@@ -32,7 +32,7 @@ pub fn workbook(sheets: &[(&str, String)], padding: usize) -> Vec<u8> {
         ("xl/_rels/workbook.xml.rels".into(), format!("<Relationships>{links}</Relationships>")),
         (
             "xl/styles.xml".into(),
-            r#"<styleSheet><cellXfs><xf numFmtId="0"/><xf numFmtId="22"/></cellXfs></styleSheet>"#
+            r#"<styleSheet><cellXfs><xf numFmtId="0"/><xf numFmtId="22"/><xf numFmtId="10"/></cellXfs></styleSheet>"#
                 .into(),
         ),
     ];
@@ -42,6 +42,11 @@ pub fn workbook(sheets: &[(&str, String)], padding: usize) -> Vec<u8> {
             format!("<worksheet><sheetData>{cells}</sheetData></worksheet>"),
         ));
     }
+    zipped(parts, padding)
+}
+
+/// The last part gains so many MiB of spaces.
+fn zipped(parts: Vec<(String, String)>, padding: usize) -> Vec<u8> {
     let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for (name, text) in parts {
         archive.start_file(name, zip::write::SimpleFileOptions::default()).unwrap();
@@ -79,7 +84,7 @@ fn a_workbook_gives_the_fit_of_its_numbers() {
     }
     assert!(ncg(&book, &[LINE]).err.contains("\"Dated\" would do too"));
     assert_refused(&book, &[LINE, "--sheet", "Other"], "its sheets are: \"About\"");
-    assert_refused(CLEAN, &[LINE, "--sheet", "First"], "is for .xlsx workbooks");
+    assert_refused(CLEAN, &[LINE, "--sheet", "First"], "is for workbooks");
     // The number 1.234 is never taken for thousands, whatever the text beside it suggests.
     assert_refused(
         workbook(&[("S", cells("x;y\n1;1.234\n2;2,5\n3;3.456"))], 0),
@@ -89,13 +94,60 @@ fn a_workbook_gives_the_fit_of_its_numbers() {
 }
 
 #[test]
+fn an_ods_sheet_keeps_its_repeats_merges_and_percentages() {
+    let book = |last: &str| {
+        let cell = |attributes: &str, text: &str| {
+            format!("<table:table-cell {attributes}><text:p>{text}</text:p></table:table-cell>")
+        };
+        let label = |text: &str| cell(r#"office:value-type="string""#, text);
+        let number = |kind: &str, value: f64| {
+            cell(&format!(r#"office:value-type="{kind}" office:value="{value}""#), "")
+        };
+        let reading = |x: f64, y: f64| number("float", x) + &number("percentage", y);
+        let merged = cell(r#"office:value-type="string" table:number-rows-spanned="4""#, "a");
+        let covered = || "<table:covered-table-cell/>".to_owned();
+        let rows = [
+            ("", ["g", "x", "y"].map(label).concat()),
+            ("", merged + &reading(1.0, 0.125)),
+            (r#"table:number-rows-repeated="2""#, covered() + &reading(2.0, 0.25)),
+            (r#"table:visibility="collapse""#, covered() + &reading(3.0, 0.5)),
+            ("", label("b") + &number("float", 4.0) + &cell(last, "")),
+            (
+                r#"table:number-rows-repeated="1048570""#,
+                r#"<table:table-cell table:number-columns-repeated="1024"/>"#.into(),
+            ),
+        ];
+        let rows =
+            rows.map(|(own, cells)| format!("<table:table-row {own}>{cells}</table:table-row>"));
+        let parts = [
+            ("mimetype", "application/vnd.oasis.opendocument.spreadsheet".to_owned()),
+            ("META-INF/manifest.xml", "<manifest:manifest/>".into()),
+            (
+                "content.xml",
+                format!(
+                    r#"<office:spreadsheet><table:table table:name="S">{}</table:table></office:spreadsheet>"#,
+                    rows.concat()
+                ),
+            ),
+        ];
+        zipped(parts.map(|(name, text)| (name.to_owned(), text)).into(), 0)
+    };
+    let (model, text) = ("y = b[g]*x", "g,x,y\na,1,12.5%\na,2,25%\na,2,25%\na,3,50%\nb,4,75%\n");
+    let whole = book(r#"office:value-type="percentage" office:value="0.75""#);
+    assert_eq!(json(&whole, &[model])["parameters"], json(text, &[model])["parameters"]);
+    assert!(ncg(&whole, &[model]).err.contains("hidden"));
+    assert_refused(book(r#"table:formula="of:=[.B6]*2""#), &[model], "C6");
+}
+
+#[test]
 fn a_workbook_that_is_huge_or_damaged_is_refused() {
     let table = cells(&CLEAN.replace(',', ";"));
     assert_refused(workbook(&[("S", table.clone())], 513), &[LINE], "512 MiB");
     let far: String = (1..40_000)
         .map(|row| format!(r#"<row r="{row}"><c r="XFD{row}"><v>1</v></c></row>"#))
         .collect();
-    assert_refused(workbook(&[("S", far)], 0), &[LINE], "512 MiB");
+    // Cells far out cost no more than others, and these are one column without a name.
+    assert_refused(workbook(&[("S", far)], 0), &[LINE], "\"y\"");
     let mut rng = StdRng::seed_from_u64(0);
     for _ in 0..150 {
         let mut damaged = table.clone().into_bytes();
@@ -186,4 +238,39 @@ fn the_rows_that_are_written_can_be_read() {
     let written = std::fs::read_to_string(&file).unwrap();
     assert!(!written.contains('\''), "{written}");
     assert_eq!(json(written, &[LINE])["parameters"], first["parameters"]);
+}
+
+#[test]
+fn the_cells_of_a_workbook_mean_what_they_show() {
+    let sheet = cells("x;y\n1;0.11\n2;0.19\n3;0.32");
+    let percent = sheet.replace(r#""><v>0."#, r#"" s="2"><v>0."#);
+    assert_close(
+        &field(&json(workbook(&[("S", percent)], 0), &[LINE]), "value"),
+        &field(&json("x,y\n1,11%\n2,19%\n3,32%\n", &[LINE]), "value"),
+        1e-12,
+    );
+    let uncalculated = sheet.replace("<v>0.19</v>", "<f>B5/10</f><v></v>");
+    assert_refused(workbook(&[("S", uncalculated)], 0), &[LINE], "C5 has a formula that was never");
+    let hidden = sheet.replace(r#"<row r="5">"#, r#"<row r="5" hidden="1">"#);
+    assert!(
+        ncg(workbook(&[("S", hidden)], 0), &[LINE])
+            .err
+            .contains("hidden in the sheet are read like the others (line 5)")
+    );
+}
+
+#[test]
+fn tables_as_instruments_write_them() {
+    let expected = field(&json("x,y\n1,3\n2,5\n3,8\n4,9\n", &[LINE]), "value");
+    for (table, arguments) in [
+        ("x,y\n1,3\n2,5,,lamp changed\n3,8\n4,9\n", &[LINE][..]),
+        ("\"x\n(s)\",y\n1,3\n2,5\n3,8\n4,9\n", &[LINE]),
+        ("x,1,2,3,4\ny,3,5,8,9\n", &[LINE, "--transpose"]),
+        ("$SPEC_ID:\nsample\n$DATA:\n0 3\n3\n5\n8\n9\n$ROI:\n0\n", &["$1 = a + b*row"]),
+    ] {
+        assert_close(&field(&json(table, arguments), "value"), &expected, 1e-12);
+    }
+    assert_refused("x,1,2,3,4\ny,3,5,8,9\n", &[LINE], "--transpose");
+    let mixed = [&b"g,y\nZ\xfc,1\nZ\xf6,2\nZ\xfc,1.1\n"[..], "Zß,3\n".as_bytes()].concat();
+    assert_close(&field(&json(mixed, &["y = a[g]"]), "value"), &[1.05, 2.0, 3.0], 1e-12);
 }

@@ -4,6 +4,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::common::*;
 use crate::families::{FAMILIES, Kind, Round};
+use crate::support::grid::differences;
 use crate::support::network::Network;
 
 /// The end point, the report, and the loss of each evaluation, or NaN if its gradient is not finite.
@@ -28,24 +29,20 @@ fn lowest(losses: &[f64]) -> f64 {
     losses.iter().copied().filter(|loss| loss.is_finite()).fold(f64::INFINITY, f64::min)
 }
 
-fn differences(x: Tensor<1>) -> Tensor<1> {
-    let count = x.dims()[0] - 1;
-    x.clone().narrow(0, 1, count) - x.narrow(0, 0, count)
-}
-
 fn values(setup: &Setup, count: usize, value: impl Fn(f64) -> f64) -> Tensor<1> {
     setup.tensor(&(0..count).map(|index| value(index as f64)).collect::<Vec<_>>())
 }
 
 #[test]
 fn a_minimum_of_zero_ends_the_run() {
-    for (setup, count) in Setup::all()[..2].iter().flat_map(|it| [60, 400, 700].map(|n| (it, n))) {
+    let counts = [60, 150, 250, 300, 400, 450, 700];
+    for (setup, count) in Setup::all()[..2].iter().flat_map(|it| counts.map(|n| (it, n))) {
         let n = count as f64;
         let exact = values(setup, count, |i| (0.1 * i).sin());
         let stiffness = values(setup, count - 1, |i| 1e4f64.powf(7919.0 * i % n / n));
         let (_, report, losses) = run(setup, &vec![0.0; count], |x| {
             let error = x - exact.clone();
-            (differences(error.clone()).square() * stiffness.clone()).sum()
+            (differences(error.clone(), 0).square() * stiffness.clone()).sum()
                 + error.square().sum() * 0.01
         });
         // What an error of one unit in the last place of every variable would add.
@@ -130,7 +127,7 @@ fn a_verdict_does_not_outlive_its_problem() {
             for _ in 0..200 {
                 optimizer = if is_reused { optimizer } else { defaults().init() };
                 let lagrangian = closure(|x| {
-                    differences(x.clone()).square().sum() * 32.0
+                    differences(x.clone(), 0).square().sum() * 32.0
                         + (x.clone().square() * potential.clone()).sum()
                         + excess(x.clone()) * multiplier
                         + excess(x).square() * 50.0
@@ -153,7 +150,7 @@ fn the_curvature_outlives_a_precision_limit() {
         for weight in [1000.0, 900.0, 800.0] {
             let smoother = closure(|x| {
                 (x.clone() - readings.clone()).square().sum()
-                    + differences(x).square().sum() * weight
+                    + differences(x, 0).square().sum() * weight
             });
             let (fresh_end, fresh) = defaults().init().minimize(model.clone(), &smoother);
             let reused;

@@ -14,6 +14,7 @@ fn example(name: &str, folder: &Path) -> Command {
         ("table", cfg!(feature = "table")),
         ("workbook", cfg!(feature = "workbook")),
         ("plot", cfg!(feature = "plot")),
+        ("flex", cfg!(feature = "flex")),
         ("progress", cfg!(feature = "progress")),
         ("train", cfg!(feature = "train")),
         ("remote", cfg!(feature = "remote")),
@@ -153,10 +154,18 @@ fn the_physics_examples_reach_the_reference_values() {
             ],
         ),
     ] {
-        let text =
-            run(name, &["--data", reference(&format!("physics/{file}.csv")).to_str().unwrap()]);
-        assert_close(&estimates(&text).0, values, 1e-6);
-        assert_close(&estimates(&text).1, errors, 1e-5);
+        let (data, table) =
+            (reference(&format!("physics/{file}.csv")), tempfile::NamedTempFile::new().unwrap());
+        let text = run(
+            name,
+            &["--data", data.to_str().unwrap(), "--table", table.path().to_str().unwrap()],
+        );
+        let column = |k: usize| {
+            let rows = csv::Reader::from_path(&table).unwrap().into_records().take(values.len());
+            rows.map(|row| row.unwrap()[k].parse().unwrap()).collect::<Vec<f64>>()
+        };
+        assert_close(&column(1), values, 1e-6);
+        assert_close(&column(2), errors, 1e-5);
         let found = after(&text, if text.contains("\nχ²") { "\nχ²" } else { "\nRSS" })[0];
         assert!(
             (found - least).abs() <= if name == "pinene_kinetics" { 5e-6 } else { 5e-4 },
@@ -230,14 +239,46 @@ fn atomic_cluster_finds_the_published_minima() {
 #[test]
 fn burgers_inverse_finds_both_coefficients() {
     let text = run("burgers_inverse", &[]);
-    assert_close(&[after(&text, "lambda =")[0], after(&text, "nu =")[0]], &[1.0, 0.05], 1e-5);
+    assert_close(&[after(&text, "lambda =")[0], after(&text, "nu =")[0]], &[1.0, 0.05], 2e-7);
+}
+
+#[test]
+fn burgers_inverse_gives_errors_for_noisy_readings() {
+    let text = run("burgers_inverse", &["--noise", "0.03"]);
+    assert!(text.starts_with("converged") && !text.contains("warning"), "{text}");
+    for (label, truth) in [("lambda =", 1.0), ("nu =", 0.05)] {
+        let [value, error] = after(&text, label)[..2] else { unreachable!() };
+        assert!((value - truth).abs() < 2.5 * error && error < 0.02 * truth, "{text}");
+    }
 }
 
 #[test]
 fn conductivity_inverse_fits_down_to_the_noise() {
     let text = run("conductivity_inverse", &[]);
     assert_close(&after(&text, "misfit =")[..1], &[0.005], 0.1);
-    assert!(after(&text, "error =")[0] < 5.0, "{text}");
+    assert!(after(&text, "error =")[0] < 2.0 && after(&text, "held =")[0] > 90.0, "{text}");
+}
+
+#[test]
+fn quantum_well_finds_the_energies_of_the_finite_well() {
+    let text = run("quantum_well", &[]);
+    let energies = ["E0 =", "E1 =", "E2 ="].map(|label| after(&text, label)[0]);
+    assert_close(&energies, &[17.7506, 70.2671, 154.6668], 5e-4);
+}
+
+#[test]
+fn heat_sink_uses_all_of_its_metal() {
+    let text = run("heat_sink", &[]);
+    assert_close(&after(&text, "volume =")[..1], &[0.3], 1e-8);
+    assert_close(&after(&text, "temperature =")[..1], &[1.355_273], 1e-6);
+}
+
+#[cfg(feature = "fit")]
+#[test]
+fn lifetime_map_finds_the_shared_lifetimes_and_errors_that_hold() {
+    let text = run("lifetime_map", &[]);
+    assert_close(&["short =", "long ="].map(|label| after(&text, label)[0]), &[0.8, 3.0], 0.02);
+    assert_close(&after(&text, "lifetime in")[..1], &[95.0], 0.02);
 }
 
 #[test]

@@ -36,10 +36,12 @@ enum Feature {
     Filter,
     Profile,
     Compare,
+    Member,
     // At most one of these describes the noise,
     KnownSigma,
     RelativeSigma,
     EstimatedSigma,
+    SigmaByGroup,
     FittedSigma,
     ErrorsInX,
     Counts,
@@ -50,7 +52,7 @@ enum Feature {
 
 use Feature::*;
 
-const FEATURES: [Feature; 20] = [
+const FEATURES: [Feature; 22] = [
     Groups,
     Dose,
     SecondObservation,
@@ -71,14 +73,27 @@ const FEATURES: [Feature; 20] = [
     Counts,
     Huber,
     Cauchy,
+    Member,
+    SigmaByGroup,
 ];
-const NOISES: [Feature; 6] =
-    [KnownSigma, RelativeSigma, EstimatedSigma, FittedSigma, ErrorsInX, Counts];
+const NOISES: [Feature; 7] =
+    [KnownSigma, RelativeSigma, EstimatedSigma, SigmaByGroup, FittedSigma, ErrorsInX, Counts];
 
 /// The time and the amount of the dose, the value that `c` is fixed at, and the prior of `c`.
 const DOSE: [f64; 2] = [3.1, 40.0];
 const FIXED: f64 = 21.0;
 const PRIOR: [f64; 2] = [19.0, 1.5];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Layout {
+    Text,
+    Workbook,
+    Transposed,
+    TwoFiles,
+    /// In these two, each group is a table of its own.
+    Sheets,
+    SideBySide,
+}
 
 #[derive(Clone, Copy, Debug)]
 struct Row {
@@ -102,13 +117,19 @@ struct Case {
     flags: Vec<String>,
     /// Whether a fixed value is a number in the formula, and a prior a reading.
     is_written_out: bool,
-    is_workbook: bool,
+    layout: Layout,
+    definition: &'static str,
 }
 
 impl Case {
     fn draw(rng: &mut StdRng) -> Self {
         let count = rng.random_range(2..=3);
-        let features: Vec<Feature> = FEATURES.sample(rng, count).copied().collect();
+        let mut features: Vec<Feature> = FEATURES.sample(rng, count).copied().collect();
+        if !features.contains(&Groups)
+            && features.iter().any(|it| [Member, SigmaByGroup].contains(it))
+        {
+            features.push(Groups);
+        }
         let form =
             *[Form::Closed, Form::Closed, Form::Equation, Form::Integral].choose(rng).unwrap();
         let columns = vec!["g", "x", "y", "z", "s", "amt", "known"];
@@ -123,7 +144,8 @@ impl Case {
             y_unit: 1.0,
             flags,
             is_written_out: false,
-            is_workbook: false,
+            layout: Layout::Text,
+            definition: "",
         };
         if !case.is_valid() {
             return Self::draw(rng);
@@ -205,7 +227,10 @@ impl Case {
         ] {
             text += if is_wanted { statement } else { "" };
         }
-        text
+        if self.has(Member) && self.has(Groups) {
+            text += &format!("; ratio := a[{:?}]/a[{:?}]", self.labels[0], self.labels[1]);
+        }
+        text + self.definition
     }
 
     fn table(&self) -> String {
@@ -259,6 +284,7 @@ impl Case {
                 KnownSigma => "--sigma|s".into(),
                 RelativeSigma => "--sigma|s|--relative-sigma".into(),
                 EstimatedSigma => "--sigma|fit".into(),
+                SigmaByGroup => "--sigma|fit[g]".into(),
                 FittedSigma => format!("--sigma|{:e} + 0.005*fitted", y(0.8)),
                 ErrorsInX => format!("--sigma|y=s|--sigma|x={:e}", x(0.01)),
                 Counts => "--loss|poisson".into(),
@@ -284,12 +310,52 @@ impl Case {
     }
 
     fn json(&self) -> Value {
-        let table = if self.is_workbook {
-            workbook(&[("data", cells(&self.table().replace(',', ";")))], 0)
-        } else {
-            self.table().into()
+        let (text, mut arguments) = (self.table(), self.arguments());
+        let part = |keeps: &dyn Fn(&Row) -> bool| {
+            Self { rows: self.rows.iter().copied().filter(keeps).collect(), ..self.clone() }.table()
         };
-        let run = ncg(table, &self.arguments().iter().map(String::as_str).collect::<Vec<_>>());
+        let groups = [0, 1].map(|group| part(&|row| row.group == group));
+        let mut group_by = |name: &str| {
+            for it in &mut arguments {
+                *it = if it == "g" { name.into() } else { it.replace("[g]", &format!("[{name}]")) };
+            }
+        };
+        let (sheet, second) =
+            (|text: &str| cells(&text.replace(',', ";")), tempfile::NamedTempFile::new().unwrap());
+        let table: Vec<u8> = match self.layout {
+            Layout::Text => text.into(),
+            Layout::Workbook => workbook(&[("data", sheet(&text))], 0),
+            Layout::Transposed => {
+                arguments.push("--transpose".into());
+                let line = |k: usize| {
+                    text.lines()
+                        .map(|it| it.split(',').nth(k).unwrap())
+                        .collect::<Vec<_>>()
+                        .join(",")
+                        + "\n"
+                };
+                (0..self.columns.len()).map(line).collect::<String>().into()
+            }
+            Layout::TwoFiles => {
+                std::fs::write(&second, part(&|row| row.x >= 5.0)).unwrap();
+                arguments.insert(0, second.path().to_str().unwrap().into());
+                part(&|row| row.x < 5.0).into()
+            }
+            Layout::Sheets => {
+                group_by("sheet");
+                workbook(&[0, 1].map(|k| (self.labels[k], sheet(&groups[k]))), 0)
+            }
+            Layout::SideBySide => {
+                group_by("block");
+                groups[0]
+                    .lines()
+                    .zip(groups[1].lines())
+                    .map(|(a, b)| format!("{a},,{b}\n"))
+                    .collect::<String>()
+                    .into()
+            }
+        };
+        let run = ncg(table, &arguments.iter().map(String::as_str).collect::<Vec<_>>());
         serde_json::from_str(&run.out).unwrap_or_else(|_| serde_json::json!({"parameters": [], "derived": [], "predictions": [], "warnings": [run.err]}))
     }
 
@@ -309,6 +375,7 @@ impl Case {
             let unit = match &name[..] {
                 "k" => self.x_unit.recip(),
                 "half" => self.x_unit,
+                "ratio" => 1.0,
                 _ => self.y_unit,
             };
             let all = [
@@ -403,7 +470,27 @@ fn check(change: &str, case: &Case, rng: &mut StdRng) -> Option<Result<(), Strin
         "x unit" => other.x_unit = 10f64.powf(rng.random_range(-6.0..6.0)),
         "y unit" if !case.has(Counts) => other.y_unit = 10f64.powf(rng.random_range(-6.0..6.0)),
         "labels" if case.has(Groups) => other.labels = ["Zürich", "10"],
-        "workbook" => other.is_workbook = true,
+        "workbook" => other.layout = Layout::Workbook,
+        "transposed" => other.layout = Layout::Transposed,
+        "files" => other.layout = Layout::TwoFiles,
+        "sheets" if case.has(Groups) => other.layout = Layout::Sheets,
+        "side by side" if case.has(Groups) => {
+            (other.layout, other.labels) = (Layout::SideBySide, ["1", "2"])
+        }
+        "defined filter" if !case.has(Compare) => {
+            first = case.with_flags(&["--where", "x/2 < 4.5"]);
+            other = case.with_flags(&["--where", "halved < 4.5"]);
+            other.definition = "; halved := x/2";
+        }
+        "each expression" if case.has(Groups) => {
+            let by = |each: &str| {
+                case.without(Groups).with_flags(&["--each", each]).json()["fits"][1].take()
+            };
+            return Some(compare(
+                &case.outcome_of(&by("g")),
+                &case.outcome_of(&by("g == \"two\"")),
+            ));
+        }
         "form" if case.form != Form::Closed => other.form = Form::Closed,
         "blanks" if case.has(Filter) => {
             other = case.without(Filter);
@@ -422,7 +509,7 @@ fn check(change: &str, case: &Case, rng: &mut StdRng) -> Option<Result<(), Strin
         // A robust loss estimates σ from the median, and beside a prior it needs a σ for its scale.
         "huge scale"
             if !is_robust
-                && !case.any(&[Counts, EstimatedSigma])
+                && !case.any(&[Counts, EstimatedSigma, SigmaByGroup])
                 && (!case.has(Prior) || case.has(KnownSigma)) =>
         {
             other = case.with_flags(&["--loss", "huber", "--loss-scale", "1e8"])
@@ -476,9 +563,15 @@ fn what_does_not_matter_changes_nothing() {
         "huge scale",
         "each",
         "predictions",
+        "transposed",
+        "files",
+        "sheets",
+        "side by side",
+        "defined filter",
+        "each expression",
     ];
     let mut failures = Vec::new();
-    for seed in seeds("INVARIANCE_SEEDS", 140) {
+    for seed in seeds("INVARIANCE_SEEDS", 200) {
         let (change, rng) =
             (changes[seed as usize % changes.len()], &mut StdRng::seed_from_u64(seed));
         let (case, outcome) = loop {

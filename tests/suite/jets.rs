@@ -305,3 +305,68 @@ fn tails_keep_their_digits_and_an_overflow_saturates() {
         }
     }
 }
+
+/// ndarray has no fused operations, and neither has flex under gradient checkpointing.
+#[test]
+fn fused_layers_give_the_values_and_gradients_of_plain_ones() {
+    let lists = [
+        Derivatives::new(),
+        Derivatives::new().partial([1]),
+        Derivatives::new().partial([1]).partial([0, 0]),
+        Derivatives::new().partial([0, 1]).partial([1, 1]).laplacian([0, 1]),
+    ];
+    for (carried, derivatives) in lists.iter().enumerate() {
+        for (dtype, tolerance) in [(DType::F64, 1e-12), (DType::F32, 2e-5)] {
+            // One point has as many rows as a derivative that all share, and 70 fill several blocks.
+            for count in [1, 70] {
+                let on = |device: Device| {
+                    let setup = Setup { device, dtype };
+                    let mut model = Network::new(&[2, 9, 9, 9, 2], &setup.device, dtype);
+                    model.layers[2].bias = None;
+                    let points = matrix(
+                        &setup,
+                        &draw(&mut StdRng::seed_from_u64(1), 2 * count, -2.0..2.0),
+                        2,
+                    );
+                    let first = derivatives.at(points).linear(&model.layers[0]).tanh();
+                    let skipped = first.clone().linear(&model.layers[1]).tanh().tanh()
+                        * first.clone()
+                        + first;
+                    let u = skipped.tanh().linear(&model.layers[2]).tanh().linear(&model.layers[3]);
+                    let parts = [
+                        u.value(),
+                        u.partial([1]),
+                        u.partial([0, 0]),
+                        u.partial([0, 1]),
+                        u.laplacian([0, 1]),
+                    ];
+                    let all = Tensor::cat(parts.into_iter().flatten().collect(), 1);
+                    let gradients = all.clone().sin().sum().backward();
+                    let of_layer = |layer: &Linear| {
+                        let of_bias = layer
+                            .bias
+                            .iter()
+                            .flat_map(|bias| numbers(bias.grad(&gradients).unwrap()));
+                        of_bias
+                            .chain(numbers(layer.weight.grad(&gradients).unwrap()))
+                            .collect::<Vec<_>>()
+                    };
+                    model.layers.iter().flat_map(of_layer).chain(numbers(all)).collect::<Vec<f64>>()
+                };
+                let fused = on(Device::flex().autodiff());
+                for device in [
+                    Device::ndarray().autodiff(),
+                    Device::flex().autodiff().gradient_checkpointing(),
+                ] {
+                    let plain = matrix(&Setup::double(), &on(device), 1);
+                    assert_near(
+                        Ok(plain),
+                        &fused,
+                        tolerance,
+                        &format!("{carried}, {dtype:?}, {count}"),
+                    );
+                }
+            }
+        }
+    }
+}

@@ -12,11 +12,19 @@ mod everyday;
 mod figures;
 #[cfg(feature = "fit")]
 #[allow(dead_code)]
+#[path = "../../benches/networks/inverse.rs"]
+mod inverse;
+#[allow(dead_code)]
+#[path = "../../benches/bench/many/likelihoods.rs"]
+mod likelihoods;
+#[cfg(feature = "fit")]
+#[allow(dead_code)]
 #[path = "../../benches/bench/nist.rs"]
 mod nist;
 #[path = "../../examples/support/mod.rs"]
 mod support;
 
+mod batches;
 mod bounds;
 mod checkpoints;
 #[cfg(feature = "cli")]
@@ -26,11 +34,15 @@ mod command;
 #[cfg(feature = "cli")]
 mod command_models;
 #[cfg(feature = "cli")]
+mod command_reports;
+#[cfg(feature = "cli")]
 mod command_results;
 #[cfg(feature = "cli")]
 mod command_tables;
 mod common;
 mod config;
+mod constraints;
+mod early_stopping;
 mod endings;
 #[cfg(feature = "dynamics")]
 mod equations;
@@ -42,6 +54,8 @@ mod families;
 #[cfg(feature = "fit")]
 mod fit;
 mod full_batch;
+#[cfg(feature = "fit")]
+mod groups;
 #[cfg(feature = "cli")]
 mod invariance;
 mod jets;
@@ -56,6 +70,8 @@ mod model_fits;
 #[cfg(feature = "fit")]
 mod models;
 mod modules;
+#[cfg(feature = "fit")]
+mod networks;
 #[cfg(feature = "fit")]
 mod noise;
 mod ode;

@@ -136,3 +136,36 @@ fn stale_pairs_are_dropped_and_those_of_a_quadratic_are_kept() {
     let changing = vectors_kept(&|x| ((x.square() + 1e-4).sqrt() * curvatures.clone()).sum());
     assert!(quadratic >= 80 && changing <= 30, "{quadratic} and {changing}");
 }
+
+#[test]
+fn memory_is_linear_in_the_constraints_and_flat_over_calls() {
+    alone("memory::memory_is_linear_in_the_constraints_and_flat_over_calls", || {
+        const SIDES: usize = 1_000_000;
+        let setup = Setup::double();
+        let angles: Vec<f64> = (0..SIDES).map(|k| k as f64 / SIDES as f64 * 6.0).collect();
+        let angles = setup.tensor(&angles);
+        let (across, up) = (angles.clone().cos(), angles.sin());
+        let before = HEAP.current_usage();
+        let (model, report) =
+            defaults().init().minimize_constrained(setup.point(&[0.0, 0.0]), |x| {
+                let [a, b] = parts(x.val());
+                Constrained::new((x.val() - 0.5).square().sum())
+                    .with_inequality("sides", across.clone() * a + up.clone() * b - 0.9)
+            });
+        assert!(report.converged(), "{report}");
+        assert_close(&numbers(model.val()), &[0.5, 0.5], 1e-9);
+        assert!(HEAP.peak_usage() - before < 24 * 8 * SIDES, "{}", HEAP.peak_usage() - before);
+
+        let (mut optimizer, mut model, mut early) = (defaults().init(), model, 0);
+        for call in 0..200 {
+            (model, _) = optimizer.minimize_constrained(model, |x| {
+                Constrained::new(x.val().square().sum())
+                    .with_equality("sum", x.val().sum() - f64::from(call).cos())
+            });
+            if call == 50 {
+                early = HEAP.current_usage();
+            }
+        }
+        assert!(HEAP.current_usage() <= early + 50_000, "from {early} to {}", HEAP.current_usage());
+    });
+}

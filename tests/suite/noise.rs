@@ -53,6 +53,14 @@ fn the_warnings_of_a_weak_peak_point_to_intervals_that_hold() {
 }
 
 #[test]
+fn the_warnings_of_curved_derived_values_point_to_intervals_that_hold() {
+    let shares = crate::coverage::curved_values(5000..5300).unwrap();
+    println!("{shares:.1?}");
+    assert!(shares.iter().all(|[_, advised, _]| *advised > 92.0), "{shares:?}");
+    assert!(shares.iter().any(|[plain, ..]| *plain < 90.0), "{shares:?}");
+}
+
+#[test]
 fn errors_in_x_give_the_values_of_odrpack() {
     // Pearson's data with York's weights.
     let columns = [

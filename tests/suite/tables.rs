@@ -51,7 +51,7 @@ fn a_plot_shows_each_group_and_refuses_the_fit_of_other_settings() {
     let (fit, file) = (config.fit_model(&model).unwrap(), tempfile::NamedTempFile::new().unwrap());
     config.plot(&model, &fit, &file).unwrap();
     let svg = std::fs::read_to_string(&file).unwrap();
-    assert!(["y = a[batch] + b*t", "b = 2 ±", "blue", "/ σ"].iter().all(|it| svg.contains(it)));
+    assert!(["y = a[batch] + b*t", "b = 2.00", "blue", "/ σ"].iter().all(|it| svg.contains(it)));
 
     assert!(matches!(FitConfig::new().plot(&model, &fit, &file), Err(Error::Input(_))));
     assert_eq!(std::fs::read_to_string(&file).unwrap(), svg);

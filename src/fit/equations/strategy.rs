@@ -1,6 +1,8 @@
 //! Where a fit of differential equations begins, and when it looks further. Each solve is dear, so the
 //! likelihood decides what is worth trying.
 
+use std::collections::HashSet;
+
 use super::accuracy::{MOST_REFINEMENTS, noticeable_error};
 use crate::error::Error;
 use crate::fit::fitter::{Fitter, LIKE_A_CONSTANT, POOR_R_SQUARED, Strategy};
@@ -99,14 +101,13 @@ impl Strategy for Equations {
 
     /// Names the parameters that the data hardly bound, unless a warning has named them already.
     fn warning(&self, solved: &Solved) -> Option<Warning> {
-        let is_named = |name: &String| {
-            solved
-                .warnings
-                .iter()
-                .any(|it| matches!(it, Warning::Of(names, _) if names.contains(name)))
-        };
+        let named = solved.warnings.iter().flat_map(|it| match it {
+            Warning::Of(names, _) => &names[..],
+            _ => &[],
+        });
+        let named: HashSet<&String> = named.collect();
         Warning::of(&solved.fit, Concern::PoorlyDetermined, |_, it| {
-            it.std_error.is_some_and(|error| error > it.value.abs()) && !is_named(&it.name)
+            it.std_error.is_some_and(|error| error > it.value.abs()) && !named.contains(&it.name)
         })
     }
 }

@@ -4,12 +4,12 @@
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
-use super::intervals::{Quantiles, Spread};
-use crate::error::Error;
+use super::intervals::Spread;
+use crate::error::{Error, some_names};
 use crate::failure_note;
 use crate::fit::likelihood::loss::Loss;
 use crate::fit::likelihood::spec::sigma_at;
-use crate::fit::result::{Fit, JacobianSource, Status};
+use crate::fit::result::{Fit, JacobianSource, Noise, Status};
 use crate::fit::solve::residuals::{
     JacobianOptions, ModuleResiduals, Residuals, RowResiduals, differentiate_checked,
 };
@@ -19,6 +19,8 @@ use crate::optimizer::flatten::FlatModule;
 
 /// Anscombe's (1948) offset, with which the root of a count has nearly a constant variance.
 const ANSCOMBE: f64 = 0.375;
+
+pub(super) const OTHER_PARAMETERS: &str = "the model's parameters are not those that were fitted";
 
 /// Predictions of a fitted model, with their uncertainty at the fit's level.
 #[derive(Clone, Debug, PartialEq)]
@@ -50,9 +52,8 @@ struct BandRow {
 impl Band {
     /// For each prediction, the interval for the true curve.
     pub fn confidence(&self) -> Vec<[f64; 2]> {
-        let mut quantiles = Quantiles::new(self.level);
         let interval = |(&value, row): (&f64, &BandRow)| {
-            let reach = row.spread.reach(0.0, &mut quantiles);
+            let reach = row.spread.reach(0.0, self.level);
             [-reach, reach].map(|reach| match row.most {
                 Some(most) if value > 0.0 && value < most => {
                     let rest = 1.0 - value / most;
@@ -68,9 +69,8 @@ impl Band {
     /// For each prediction, the interval for a new measurement. `sigma(index)` is its σ, in the
     /// sense of the fit's: `|_| 1.0` for a fit without weights, and the root of the prediction for counts.
     pub fn prediction(&self, sigma: impl Fn(usize) -> f64) -> Vec<[f64; 2]> {
-        let mut quantiles = Quantiles::new(self.level);
         let interval = |(index, (&value, row)): (usize, (&f64, &BandRow))| {
-            let reach = row.spread.reach(row.unit_noise * sigma(index), &mut quantiles);
+            let reach = row.spread.reach(row.unit_noise * sigma(index), self.level);
             [-reach, reach].map(|reach| match row.most {
                 Some(most) => count_after(value, reach, most),
                 None => value + reach,
@@ -132,13 +132,19 @@ impl Fit {
         model: &M,
         mut predict: impl FnMut(&M) -> Tensor<1>,
     ) -> Result<Band, Error> {
-        let mut flat = FlatModule::new(model.clone())?;
+        if self.network.is_some() {
+            return self.band_network(model, |model| Ok(predict(model).unsqueeze_dim(1)));
+        }
+        let flat = FlatModule::new(model.clone())?;
         refuse_unless!(
             flat.layout.names().iter().eq(self.parameters.iter().map(|estimate| &estimate.name)),
             "the model's trainable parameters are not those that were fitted"
         );
         let epsilon = flat.layout.epsilon();
-        self.band_of(&mut ModuleResiduals { flat: &mut flat, closure: &mut predict }, epsilon)
+        self.band_of(
+            &mut ModuleResiduals { flat, closure: |model: &M| Ok(predict(model)) },
+            epsilon,
+        )
     }
 
     /// The band of the predictions of the model that was fitted, on its own rows or [others](BoundModel::at).
@@ -146,41 +152,53 @@ impl Fit {
     /// # Errors
     /// If the model's parameters are not those of the fit.
     pub fn band_model(&self, model: &BoundModel) -> Result<Band, Error> {
-        self.band_of_model(model, false)
+        refuse_unless!(self.is_of(model), "{OTHER_PARAMETERS}");
+        Ok(self.band_of_model(model, Some, false))
     }
 
-    /// The model's values are its observations, or else they are [derived](BoundModel::derived).
+    pub(super) fn is_of(&self, model: &BoundModel) -> bool {
+        model.parameters().iter().eq(self.parameters.iter().map(|estimate| &estimate.name))
+    }
+
+    /// The model's values are its observations, or else they are [derived](BoundModel::derived). `place` gives the
+    /// index that each of its parameters has in the fit.
     pub(crate) fn band_of_model(
         &self,
         model: &BoundModel,
+        place: impl Fn(usize) -> Option<usize> + Sync,
         is_derived: bool,
-    ) -> Result<Band, Error> {
-        refuse_unless!(
-            model.parameters().iter().eq(self.parameters.iter().map(|estimate| &estimate.name)),
-            "the model's parameters are not those that were fitted"
-        );
+    ) -> Band {
+        let place = |variable: usize| place(model.formula().parameter(variable));
+        let value = |k: usize| place(k).map_or(f64::NAN, |k| self.parameters[k].value);
+        let point: Vec<f64> = (0..model.formula().variables()).map(value).collect();
         let model = &model.refined(self.refinement);
-        let of_observation = |index: usize| if is_derived { None } else { Some(index) };
-        let mut band = self.empty_band();
+        let (mut band, freedom) = (self.empty_band(), self.freedom());
         let ends: Vec<usize> = (model.observations().iter())
             .scan(0, |end, it| {
                 *end += it.rows.len();
                 Some(*end)
             })
             .collect();
+        let groups: Vec<Vec<usize>> =
+            (0..ends.len()).map(|it| self.noise_of_groups(model, it)).collect();
+        let noise_of = |observation: usize, place: usize| {
+            (!is_derived).then(|| groups[observation].get(place).copied().unwrap_or(observation))
+        };
         failure_note::take();
-        let rows =
-            Evaluator::of_all(model).each_row(&self.values(), |index, derivatives, value| {
-                let observation = ends.partition_point(|end| *end <= index);
-                (
-                    value,
-                    if value.is_nan() {
-                        Some(Spread::UNKNOWN)
-                    } else {
-                        self.checked_spread(derivatives, of_observation(observation))
-                    },
-                )
-            });
+        let rows = Evaluator::of_all(model).each_row(&point, |index, derivatives, value| {
+            let derivatives: Vec<_> =
+                derivatives.iter().filter_map(|(k, by)| Some((place(*k)?, *by))).collect();
+            let observation = ends.partition_point(|end| *end <= index);
+            let place = index + model.observations()[observation].rows.len() - ends[observation];
+            (
+                value,
+                if value.is_nan() {
+                    Some(Spread::UNKNOWN)
+                } else {
+                    self.checked_spread(&derivatives, noise_of(observation, place), freedom)
+                },
+            )
+        });
         if rows.iter().any(|it| it.0.is_nan()) {
             let cause =
                 failure_note::take().unwrap_or_else(|| "the model is not defined there".into());
@@ -199,10 +217,27 @@ impl Fit {
             for (place, (predicted, row)) in own.into_iter().zip(&observation.rows).enumerate() {
                 let most = trials.as_ref().map(|it| it[*row]).filter(|it| *it >= 0.0);
                 let sigma = sigma.as_ref().map(|it| it[place]);
-                self.extend_band(&mut band, predicted, of_observation(index), sigma, most);
+                self.extend_band(&mut band, predicted, noise_of(index, place), sigma, most);
             }
         }
-        Ok(band)
+        band
+    }
+
+    /// If the σ of this `observation` is by group: the place in [`Self::noise`] for each of its rows. A row of no
+    /// known group gets that of the observation.
+    fn noise_of_groups(&self, model: &BoundModel, observation: usize) -> Vec<usize> {
+        let Some(Noise { by: Some(column), .. }) = self.noise.get(observation) else {
+            return Vec::new();
+        };
+        let rows = &model.observations()[observation].rows;
+        let mut places = vec![observation; rows.len()];
+        for (label, indices) in model.data().groups(column, rows).unwrap_or_default() {
+            let is_it =
+                |it: &Noise| it.part_of == Some(observation) && it.group.as_ref() == Some(&label);
+            let place = self.noise.iter().position(is_it).unwrap_or(observation);
+            indices.into_iter().for_each(|index| places[index] = place);
+        }
+        places
     }
 
     /// The predictions, as accurate as in the fit.
@@ -220,7 +255,8 @@ impl Fit {
             let options = JacobianOptions { epsilon, limits: None, needs_passes, deadline: None };
             let found = differentiate_checked(function, &self.values(), options)?;
             let spreads = found.jacobian.row_iter().map(|derivatives| {
-                self.checked_spread(derivatives.transpose().as_slice(), Some(0))
+                let derivatives: Vec<_> = derivatives.iter().copied().enumerate().collect();
+                self.checked_spread(&derivatives, Some(0), self.freedom())
             });
             found.residuals.iter().copied().zip(spreads).collect()
         };
@@ -233,8 +269,32 @@ impl Fit {
         Ok(band)
     }
 
-    fn checked_spread(&self, derivatives: &[f64], observation: Option<usize>) -> Option<Spread> {
-        self.determines(derivatives).then(|| self.spread(derivatives, observation))
+    /// Of `values` in so many `columns`, each of which has the noise of the observation at its place.
+    pub(crate) fn band_with_errors(
+        &self,
+        values: Vec<f64>,
+        errors: Option<Vec<f64>>,
+        columns: usize,
+    ) -> Band {
+        let (mut band, components) = (self.empty_band(), self.variance_components.iter());
+        let freedom = components.map(|it| it.freedom).fold(f64::INFINITY, f64::min);
+        for (index, value) in values.into_iter().enumerate() {
+            let spread =
+                errors.as_ref().map_or(Spread::UNKNOWN, |it| Spread::simple(it[index], freedom));
+            let given = self.noise.get(index % columns).and_then(|it| it.expression.as_ref());
+            let sigma = given.and_then(|number| number.parse().ok());
+            self.extend_band(&mut band, (value, Some(spread)), Some(index % columns), sigma, None);
+        }
+        band
+    }
+
+    fn checked_spread(
+        &self,
+        derivatives: &[(usize, f64)],
+        observation: Option<usize>,
+        freedom: f64,
+    ) -> Option<Spread> {
+        self.determines(derivatives).then(|| self.spread(derivatives, observation, freedom))
     }
 
     fn empty_band(&self) -> Band {
@@ -257,7 +317,7 @@ impl Fit {
                 self.parameters.iter().filter(|it| it.status == Status::Undetermined);
             band.warnings.push(format!(
                 "some values are left out, since they depend on what the data do not determine: {}",
-                undetermined.map(|it| it.name.as_str()).collect::<Vec<_>>().join(", ")
+                some_names(undetermined.map(|it| &it.name))
             ));
         }
         let (value, spread) = spread.map_or((f64::NAN, Spread::UNKNOWN), |spread| (value, spread));
@@ -268,7 +328,9 @@ impl Fit {
             (Loss::Likelihood, _) => None,
             (Loss::Binomial, _) if trials.is_none() => None,
             (_, Some(most)) => Some((value * (1.0 - value / most)).max(0.0).sqrt()),
-            _ => noise.filter(|it| !it.is_listed).map(|_| sigma.unwrap_or(1.0)),
+            _ => noise
+                .filter(|it| !it.is_listed && it.by.is_some() == it.group.is_some())
+                .map(|_| sigma.unwrap_or(1.0)),
         };
         let unit_noise = self.unit_noise(observation.unwrap_or(0));
         band.values.push(value);

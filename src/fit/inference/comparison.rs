@@ -7,6 +7,7 @@
 //! where both losses are under the larger model's weights and include the priors, and `s²` is its variance.
 //! With known σ and for counts `s²` is 1, which makes it the χ² test of the likelihood ratio.
 
+use std::collections::HashSet;
 use std::fmt;
 
 use serde::Serialize;
@@ -14,7 +15,7 @@ use serde::Serialize;
 use crate::error::Error;
 use crate::fit::config::FitConfig;
 use crate::fit::likelihood::scale::finite;
-use crate::fit::output::display::significant;
+use crate::fit::output::numbers::significant;
 use crate::fit::result::{Estimate, Fit};
 use crate::model::BoundModel;
 use crate::model::evaluator::Evaluator;
@@ -78,10 +79,10 @@ impl FitConfig {
         let f = scale.and_then(|it| finite(it.f_statistic(gain, added)));
 
         let mut warnings = Vec::new();
-        let is_shared = |name: &String| smaller.1.parameter(name).is_some();
+        let shared: HashSet<&String> = smaller.1.parameters.iter().map(|it| &it.name).collect();
         let has_own_prior = larger.1.priors.iter().any(|prior| {
             let Estimate { name, std_error, .. } = &larger.1.parameters[prior.parameter];
-            !is_shared(name) && std_error.is_some_and(|it| it * prior.precision > INFORMATIVE)
+            !shared.contains(name) && std_error.is_some_and(|it| it * prior.precision > INFORMATIVE)
         });
         if has_own_prior {
             warnings.push("only the larger model has some parameter with a prior, so the test holds only if the models agree at that prior's mean".into());

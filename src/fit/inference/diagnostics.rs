@@ -3,16 +3,17 @@
 use std::cmp::Reverse;
 
 use super::goodness::equal_variance_p_value;
+use super::misfits::misfits;
 use super::solved::Solved;
 use crate::fit::config::FitConfig;
 use crate::fit::likelihood::noise::Likelihood;
+use crate::fit::likelihood::spec::MOST_SIGMA_GROUPS;
 use crate::fit::likelihood::weighting::{Weighting, loss_tolerance};
 use crate::fit::output::warning::{Between, Concern, Warning, cause};
 use crate::fit::result::{Fit, Status};
 use crate::fit::solve::problem::FitProblem;
 use crate::fit::starts::{INDISTINGUISHABLE, is_rearranged, negatives};
 use crate::model::{BoundModel, Observation};
-use crate::solver::vector::dot;
 
 /// A fit is better than a constant if it has this F statistic, or if the chance of its own is below
 /// `FALSE_ALARM`. A search can place a peak at any row, so that is divided by the rows, down to `LEAST_CHANCE`.
@@ -21,7 +22,7 @@ const FALSE_ALARM: f64 = 3e-3;
 const LEAST_CHANCE: f64 = 1e-6;
 
 /// Neighbouring residuals that agree by this many standard deviations, and this strongly, are no chance.
-const AUTOCORRELATION_Z_SCORE: f64 = 4.0;
+pub(crate) const AUTOCORRELATION_Z_SCORE: f64 = 4.0;
 const LEAST_AUTOCORRELATION: f64 = 0.3;
 
 /// A fit with this R² is not warned of, however few its rows.
@@ -101,22 +102,32 @@ pub(crate) fn autocorrelation(model: &BoundModel, solved: &Solved) -> Option<f64
         let x = model.data().numbers(model.predictor(observation)?)?;
         let mut strata = model.strata(observation);
         strata.iter_mut().for_each(|it| it.sort_by(|a, b| x[rows[*a]].total_cmp(&x[rows[*b]])));
-        let residuals: Vec<f64> = strata
-            .iter()
-            .flatten()
-            .map(|index| solved.influence(first + index))
-            .filter(|it| *it != 0.0)
-            .collect();
-        let products = residuals.windows(2).map(|pair| pair[0] * pair[1]);
-        let (sum, squares) =
-            products.fold((0.0, 0.0), |(sum, squares), it| (sum + it, squares + it * it));
-        let correlation = sum / dot(&residuals, &residuals);
+        let residuals = strata.iter().flatten().map(|index| solved.influence(first + index));
+        let [mut sum, mut squares, mut total, mut last] = [0.0; 4];
+        for residual in residuals.filter(|it| *it != 0.0) {
+            let product = residual * std::mem::replace(&mut last, residual);
+            (sum, squares, total) =
+                (sum + product, squares + product * product, total + residual * residual);
+        }
+        let correlation = sum / total;
         (sum > AUTOCORRELATION_Z_SCORE * f64::sqrt(squares) && correlation > LEAST_AUTOCORRELATION)
             .then_some(correlation)
     };
     // What is left of an exact fit is rounding, which has patterns of its own.
     solved.fit.r_squared.is_none_or(|share| share < EXACT_R_SQUARED).then_some(())?;
     model.observations().iter().filter_map(correlation).reduce(f64::max)
+}
+
+/// The labels of the groups that fit far worse than the others.
+pub(crate) fn poor_groups(
+    model: &BoundModel,
+    noise: &Likelihood<'_>,
+    task: &FitProblem,
+    solved: &Solved,
+) -> Option<Vec<String>> {
+    let cost = |index: usize| solved.fit.loss.value(solved.residuals[index]);
+    let poor = misfits(model, solved.weighting(task), noise.is_known(), cost);
+    (!poor.is_empty()).then(|| poor.iter().map(|it| model.block_labels()[*it].clone()).collect())
 }
 
 /// Whether `other` is about as good, and more than the same terms in another order, or the same curve
@@ -167,6 +178,21 @@ fn unequal_noise(
             return Some(Warning::UnequalNoise(Between::Observations, ratio));
         }
     }
+    for (observation, own) in model.observations().iter().zip(all) {
+        // A column that chooses between formulas parts observations, as in the long layout.
+        let choosers = model.compared_columns(observation).into_iter().map(|it| (it, 0));
+        let labels = observation.labels.iter().map(|it| (it.as_str(), 1));
+        for (column, kind) in choosers.chain(labels) {
+            let groups = model.data().groups(column, &observation.rows).unwrap_or_default();
+            let set = |indices: &[usize]| sums(&mut indices.iter().map(|it| own.values.start + it));
+            if groups.len() <= MOST_SIGMA_GROUPS
+                && let Some(ratio) =
+                    ratio(groups.iter().map(|it| set(&it.1)).collect(), UNEQUAL_RATIOS[kind])
+            {
+                return Some(Warning::UnequalNoise(Between::Labels(column.to_owned()), ratio));
+            }
+        }
+    }
     for (observation, own) in model.observations().iter().zip(all).filter(|_| model.has_groups()) {
         let sets = model
             .strata(observation)
@@ -210,6 +236,7 @@ pub(crate) fn advise(
             let pattern = autocorrelation(model, best).map(|_| Warning::Autocorrelated);
             pattern.or_else(|| unequal_noise(model, likelihood, task, best))
         },
+        poor_groups(model, likelihood, task, best).map(Warning::PoorGroups),
         Warning::of(&best.fit, Concern::Extreme, |_, it| {
             it.status != Status::Fixed && is_extreme(it.value)
         }),

@@ -106,12 +106,15 @@ pub(crate) fn test_noise(weighting: &Weighting, dispersion: Dispersion, solved: 
     if fit.absolute_sigma || fit.loss.is_for_counts() {
         fit.p_value = chi_square_tail(chi_square, freedom);
     }
-    let ratio = chi_square / freedom;
-    let is_implausible =
-        |p: f64| p.min(1.0 - p) < IMPLAUSIBLE && ratio.max(ratio.recip()).sqrt() > NOTICEABLE;
-    if fit.converged && fit.p_value.is_some_and(is_implausible) {
-        solved.warnings.push(Warning::Scatter(ratio));
+    if fit.converged && fit.p_value.is_some() && is_implausible(chi_square, freedom) {
+        solved.warnings.push(Warning::Scatter(chi_square / freedom));
     }
+}
+
+pub(crate) fn is_implausible(chi_square: f64, freedom: f64) -> bool {
+    let ratio = chi_square / freedom;
+    chi_square_tail(chi_square, freedom).is_some_and(|p| p.min(1.0 - p) < IMPLAUSIBLE)
+        && ratio.max(ratio.recip()).sqrt() > NOTICEABLE
 }
 
 /// Bartlett's test of whether sets of residuals share one variance. Each is given as its sum of squares

@@ -2,13 +2,15 @@
 //! `√(σ² + var f(x)) / |f′(x)|`, and its interval holds every `x` whose prediction band contains `y`, which
 //! for a straight line is Fieller's (1954).
 
+use rayon::prelude::*;
 use serde::Serialize;
 
-use super::band::Band;
+use super::band::{Band, OTHER_PARAMETERS};
 use crate::deadline::OUT_OF_TIME;
 use crate::error::Error;
 use crate::fit::likelihood::scale::finite;
 use crate::fit::result::Fit;
+use crate::model::part::Part;
 use crate::model::{BoundModel, Data, Observation};
 use crate::roots::{crosses, narrow};
 
@@ -54,7 +56,7 @@ pub struct Inverse {
 /// One observation, in one group, as a function of its predictor.
 struct Calibration<'a> {
     fit: &'a Fit,
-    model: &'a BoundModel,
+    part: Part,
     observation: usize,
     predictor: &'a str,
     /// With the reading in its column, for a σ that depends on it.
@@ -85,6 +87,8 @@ impl Fit {
         let Some(index) = observations.iter().position(|it| it.observes(column)) else {
             refuse!("{column:?} is not observed, so it has no inverse");
         };
+        refuse_unless!(self.is_of(model), "{OTHER_PARAMETERS}");
+        let first: usize = observations[..index].iter().map(|it| it.rows.len()).sum();
         let (observation, mut found) = (&observations[index], Vec::new());
         let levels = table.levels(&observation.labels);
         let mut groups = vec![Vec::new(); levels.as_ref().map_or(1, |it| it.names.len())];
@@ -97,7 +101,8 @@ impl Fit {
         for &y in readings {
             let data = table.clone().with_numbers(column, vec![y; values.len()]);
             let left = data.evaluate(&observation.label)?;
-            for rows in &groups {
+            let invert = |rows: &Vec<usize>| {
+                let own = first + observation.rows.partition_point(|row| *row < rows[0]);
                 let group = levels.as_ref().map(|it| it.get(rows[0]).to_owned());
                 let Some(target) = finite(left[rows[0]]) else {
                     refuse!("{} is not finite for a reading of {y}", observation.label);
@@ -108,7 +113,7 @@ impl Fit {
                 rows.dedup_by_key(|it| it.0);
                 let curve = Calibration {
                     fit: self,
-                    model,
+                    part: model.part(&[own])?,
                     observation: index,
                     predictor,
                     data: &data,
@@ -118,9 +123,12 @@ impl Fit {
                 let blank =
                     Inverse { y, predictor: predictor.to_owned(), group, ..Inverse::default() };
                 match stopwatch.is_cut_off() {
-                    true => found.push(Inverse { warnings: vec![OUT_OF_TIME.into()], ..blank }),
-                    false => found.extend(curve.solve(&blank)?),
+                    true => Ok(vec![Inverse { warnings: vec![OUT_OF_TIME.into()], ..blank }]),
+                    false => curve.solve(&blank),
                 }
+            };
+            for solutions in groups.par_iter().map(invert).collect::<Vec<Result<_, Error>>>() {
+                found.extend(solutions?);
             }
         }
         Ok(found)
@@ -158,7 +166,9 @@ impl Calibration<'_> {
         };
         let rows: Vec<usize> = grid.iter().map(nearest).collect();
         let data = self.data.select(&rows).with_numbers(self.predictor, grid);
-        self.fit.band_model(&self.model.at_times(&data)?.only(self.observation))
+        let Part { model, parameters } = &self.part;
+        let model = model.at_times(&data)?.only(self.observation);
+        Ok(self.fit.band_of_model(&model, |k| parameters[k], false))
     }
 
     fn ends(&self) -> [f64; 2] {
@@ -174,7 +184,7 @@ impl Calibration<'_> {
         let parts = SCAN.div_ceil(knots.len());
         let mut grid: Vec<f64> =
             knots.windows(2).flat_map(|it| between(it[0], it[1], parts)).collect();
-        let system = self.model.experiment();
+        let system = self.part.model.experiment();
         for factor in
             if system.is_some() { BEYOND_EQUATIONS } else { BEYOND }.map(|it| 2f64.powi(it))
         {

@@ -5,32 +5,25 @@
 //! ```
 //!
 //! where `t` is the quantile and `s²` the variance. They hold where the model is not linear over the
-//! range of its standard errors. This file also has the check that says when they are needed.
+//! range of its standard errors.
 
+use super::derived::{Penalized, evaluate};
 use super::solved::Solved;
-use crate::error::Error;
-use crate::fit::likelihood::loss::Loss;
-use crate::fit::output::warning::{Concern, Warning};
+use crate::fit::output::warning::Warning;
 use crate::fit::result::{Estimate, Fit};
+use crate::fit::solve::levenberg_marquardt::InexactResiduals;
 use crate::fit::solve::problem::{FitProblem, Linearize};
+use crate::model::BoundModel;
+use crate::model::blocks::MOST_PARAMETERS;
 use crate::roots::narrow;
 use crate::solver::active_set::BoxLimits;
 
-/// For squares, and for other losses. An interval is checked if it reaches beyond the share `WIDE` of its
-/// value. It holds if the root of the rise in the profile at each end is within `TOLERATED_EXCESS` of what it
-/// assumes, and the two fall short by no more than half of that. Under squares the errors of the two ends
-/// mostly cancel, and the coverage stays near its level.
-const WIDE: [f64; 2] = [0.6, 0.2];
-const TOLERATED_EXCESS: [f64; 2] = [0.4, 0.2];
-/// The check fits the other parameters, for so many evaluations, if there are at most so many and
-/// no equations have to be solved.
-const CHECK_EVALUATIONS: usize = 10;
-const MOST_REFITTED: usize = 12;
-/// Without that, it only doubts an error that exceeds its value, and a rise that is off by this factor.
-const TOLERATED_RISE: f64 = 10.0;
-
 /// For each fit of the other parameters.
 const EVALUATIONS: usize = 300;
+
+/// A [rough](rough_excess) one has so many, and ends within this share of the rise.
+const ROUGH_EVALUATIONS: usize = 10;
+const ROUGH_PRECISION: f64 = 1e-3;
 
 /// Points on each side of a parameter.
 const MOST_POINTS: usize = 80;
@@ -58,85 +51,17 @@ const LITTLE_RISEN: f64 = -0.9;
 /// A loss that is lower by this share of the variance shows that the fit had not converged.
 const BETTER_FIT: f64 = 1e-3;
 
-/// Warns of the intervals at whose ends the loss does not rise as they assume, by `rise` over one error.
-pub(crate) fn check_linearity(
-    task: &FitProblem,
-    function: &mut dyn Linearize,
-    solved: &mut Solved,
-    rise: f64,
-) -> Result<(), Error> {
-    let (fit, point) = (&solved.fit, solved.fit.values());
-    let exceeds = |k: usize, share: f64| {
-        fit.parameters[k]
-            .interval
-            .is_some_and(|[_, upper]| upper - point[k] > share * point[k].abs())
-    };
-    // A likelihood may have any shape, so all its errors are checked.
-    let is_any_shape = fit.loss == Loss::Likelihood;
-    let [wide, tolerance] =
-        [WIDE, TOLERATED_EXCESS].map(|it| it[usize::from(fit.loss != Loss::Squares)]);
-    if !fit.converged || !(is_any_shape || (0..point.len()).any(|k| exceeds(k, wide))) {
-        return Ok(());
-    }
-    let refits = task.inexact.is_none()
-        && fit.parameters.iter().filter(|it| it.std_error.is_some()).count() <= MOST_REFITTED;
-    let mut is_doubted = vec![false; point.len()];
-    for (k, is_doubted) in is_doubted.iter_mut().enumerate() {
-        let (Some(error), Some(quantile)) = (fit.parameters[k].std_error, fit.quantile_of(k))
-        else {
-            continue;
-        };
-        let is_checked = match refits {
-            true => fit.loss != Loss::Squares || exceeds(k, wide),
-            false => is_any_shape || exceeds(k, quantile),
-        };
-        if !is_checked {
-            continue;
-        }
-        let (errors, along) = (if refits { quantile } else { 1.0 }, fit.one_error_along(k));
-        let mut shortfall = 0.0;
-        for side in [-1.0, 1.0] {
-            let moved: Vec<f64> = (0..point.len())
-                .map(|j| task.clamp(j, point[j] + side * errors * along[j]))
-                .collect();
-            let is_on_bound = |j: usize| moved[j] != point[j] && task.range(j).contains(&moved[j]);
-            if *is_doubted
-                || task.is_overdue()
-                || (0..point.len()).any(|j| (j == k || !refits) && is_on_bound(j))
-            {
-                continue;
-            }
-            let ratio = (function.loss(&moved, task)? - fit.report.loss) / (errors * errors * rise);
-            if !refits {
-                *is_doubted = !(TOLERATED_RISE.recip()..TOLERATED_RISE).contains(&ratio);
-                continue;
-            }
-            let mut excess = ratio.sqrt() - 1.0;
-            if excess.is_nan() || excess.abs() > 0.25 * tolerance {
-                let mut profile =
-                    Profile::new(task, function, fit, k, side, errors * errors * rise);
-                let point =
-                    |distance: f64, point: Vec<f64>| ProfilePoint { distance, excess, point };
-                let (near, far) = (point(0.0, fit.values()), point(errors * error, moved));
-                excess = profile.visit(far.distance, &near, &far, CHECK_EVALUATIONS).excess;
-            }
-            shortfall -= excess;
-            *is_doubted = excess.abs() > tolerance || (side > 0.0 && shortfall > 0.5 * tolerance);
-        }
-    }
-    solved.warnings.extend(Warning::of(fit, Concern::Nonlinear, |k, _| is_doubted[k]));
-    Ok(())
-}
+/// The residual that holds a derived value equals the root of the rise at this share of the distance.
+const SLACK: f64 = 0.1;
 
-impl Fit {
-    /// How every parameter moves, to first order, when the one at `k` is moved by its standard error.
-    fn one_error_along(&self, k: usize) -> Vec<f64> {
-        let error = self.parameters[k].std_error.unwrap_or(f64::NAN);
-        let rows = || self.covariance_factor.iter().flatten();
-        (0..self.parameters.len())
-            .map(|j| rows().map(|row| row[k] / error * row[j]).sum())
-            .collect()
+/// Above [`MOST_PARAMETERS`], whether each is in a block. A pass over all rows for each of those would take
+/// time as their square.
+pub(super) fn apart(function: &dyn Linearize, fit: &Fit) -> Vec<bool> {
+    let mut is_apart = vec![false; fit.parameters.len()];
+    if is_apart.len() > MOST_PARAMETERS {
+        function.block_parameters().into_iter().for_each(|members| is_apart[members].fill(true));
     }
+    is_apart
 }
 
 /// The loss with one parameter held, and the others at their best.
@@ -149,10 +74,26 @@ struct ProfilePoint {
     point: Vec<f64>,
 }
 
+#[derive(Clone, Copy)]
+pub(super) enum Held<'a> {
+    Parameter(usize),
+    /// The one value of this model.
+    Derived(&'a BoundModel),
+}
+
+impl Held<'_> {
+    fn at(self, point: &[f64]) -> f64 {
+        match self {
+            Self::Parameter(k) => point[k],
+            Self::Derived(definition) => evaluate(definition, point).0,
+        }
+    }
+}
+
 struct Profile<'a> {
     task: FitProblem,
     function: &'a mut dyn Linearize,
-    parameter: usize,
+    held: Held<'a>,
     origin: f64,
     side: f64,
     loss: f64,
@@ -166,12 +107,31 @@ impl<'a> Profile<'a> {
         task: &FitProblem,
         function: &'a mut dyn Linearize,
         fit: &Fit,
-        parameter: usize,
+        held: Held<'a>,
         side: f64,
         reach: f64,
     ) -> Self {
-        let (origin, loss) = (fit.parameters[parameter].value, fit.report.loss);
-        Self { task: task.clone(), function, parameter, origin, side, loss, reach, lowest: loss }
+        let (origin, loss) = (held.at(&fit.values()), fit.report.loss);
+        Self { task: task.clone(), function, held, origin, side, loss, reach, lowest: loss }
+    }
+
+    /// The best point with the value held at this `distance`, and its loss.
+    fn minimize(
+        &mut self,
+        distance: f64,
+        start: Vec<f64>,
+        budget: usize,
+    ) -> Option<(Vec<f64>, f64)> {
+        let Held::Derived(definition) = self.held else {
+            let local = self.task.minimize(self.function, start, None, budget).ok()?;
+            return Some((local.point, local.report.loss));
+        };
+        let (target, weight) =
+            (self.origin + self.side * distance, self.reach.sqrt() / (SLACK * distance));
+        let mut penalized = Penalized { function: self.function, definition, target, weight };
+        let local = self.task.minimize(&mut penalized, start, None, budget).ok()?;
+        let penalty = (weight * (self.held.at(&local.point) - target)).powi(2);
+        Some((local.point, local.report.loss - penalty))
     }
 
     /// Starts the others on the line through two points, or failing that where the first has them.
@@ -182,9 +142,11 @@ impl<'a> Profile<'a> {
         other: &ProfilePoint,
         budget: usize,
     ) -> ProfilePoint {
-        let (k, value) = (self.parameter, self.origin + self.side * distance);
-        let limits = self.task.limits.get_or_insert_with(|| BoxLimits::open(near.point.len()));
-        (limits.lower[k], limits.upper[k]) = (value, value);
+        if let Held::Parameter(k) = self.held {
+            let limits = self.task.limits.get_or_insert_with(|| BoxLimits::open(near.point.len()));
+            let value = self.origin + self.side * distance;
+            (limits.lower[k], limits.upper[k]) = (value, value);
+        }
         let share = (distance - near.distance) / (other.distance - near.distance);
         let mut best = ProfilePoint { distance, excess: f64::INFINITY, point: near.point.clone() };
         for share in [share, 0.0].into_iter().filter(|share| share.is_finite()) {
@@ -194,11 +156,11 @@ impl<'a> Profile<'a> {
                 .zip(&other.point)
                 .map(|(near, other)| near + share * (other - near));
             let start = guess.enumerate().map(|(j, value)| self.task.clamp(j, value)).collect();
-            if let Ok(local) = self.task.minimize(self.function, start, None, budget) {
-                self.lowest = self.lowest.min(local.report.loss);
-                let excess = ((local.report.loss - self.loss).max(0.0) / self.reach).sqrt() - 1.0;
+            if let Some((point, loss)) = self.minimize(distance, start, budget) {
+                self.lowest = self.lowest.min(loss);
+                let excess = ((loss - self.loss).max(0.0) / self.reach).sqrt() - 1.0;
                 if excess < best.excess {
-                    best = ProfilePoint { distance, excess, point: local.point };
+                    best = ProfilePoint { distance, excess, point };
                 }
             }
             // Only a point outside the interval can be there for want of a better start.
@@ -248,8 +210,32 @@ impl<'a> Profile<'a> {
             if self.task.is_overdue() { 0.0 } else { excess }
         });
         let (distance, excess) = if inner.1.abs() < PRECISION { inner } else { outer };
-        excess.is_finite().then_some(self.origin + self.side * distance)
+        excess.is_finite().then(|| match self.held {
+            Held::Parameter(_) => self.origin + self.side * distance,
+            held => held.at(&known[usize::from(excess > 0.0)].point),
+        })
     }
+}
+
+/// The [excess](ProfilePoint::excess) over the rise `reach` where a value is held `shift` from its estimate, by a
+/// brief fit from `start`.
+pub(super) fn rough_excess(
+    task: &FitProblem,
+    function: &mut dyn Linearize,
+    fit: &Fit,
+    (held, shift): (Held<'_>, f64),
+    reach: f64,
+    start: Vec<f64>,
+) -> f64 {
+    let mut profile = Profile::new(task, function, fit, held, shift.signum(), reach);
+    profile.task.inexact = Some(InexactResiduals {
+        freedom: f64::INFINITY,
+        negligible_gain: ROUGH_PRECISION * reach,
+        ..InexactResiduals::default()
+    });
+    let near = ProfilePoint { distance: 0.0, excess: -1.0, point: fit.values() };
+    let far = ProfilePoint { distance: shift.abs(), excess: 0.0, point: start };
+    profile.visit(far.distance, &near, &far, ROUGH_EVALUATIONS).excess
 }
 
 /// Gives each parameter that is not fixed the range over which the loss stays within `t² · rise` of
@@ -261,16 +247,15 @@ pub(crate) fn add_intervals(
     rise: f64,
 ) {
     let (fit, mut lowest) = (&mut solved.fit, f64::INFINITY);
-    for k in (0..fit.parameters.len()).filter(|k| !task.is_fixed(*k)) {
+    let is_apart = apart(function, fit);
+    solved.warnings.extend(is_apart.contains(&true).then_some(Warning::SharedProfilesOnly));
+    for k in (0..fit.parameters.len()).filter(|k| !task.is_fixed(*k) && !is_apart[*k]) {
         let (Estimate { value, std_error, .. }, quantile) =
             (&fit.parameters[k], fit.quantile_of(k).unwrap_or(fit.quantile()));
-        let size = if *value == 0.0 { 1e-6 } else { value.abs() };
-        // An error beyond its value may be far too large, but so may the value be far too small.
-        let first_step =
-            std_error.map_or(0.1 * size, |error| (0.5 * quantile * error).min(0.5 * size));
+        let first_step = first_step(*value, std_error.map(|error| quantile * error));
         let ends = [0, 1].map(|end| {
-            let mut profile =
-                Profile::new(task, function, fit, k, [-1.0, 1.0][end], quantile * quantile * rise);
+            let (held, reach) = (Held::Parameter(k), quantile * quantile * rise);
+            let mut profile = Profile::new(task, function, fit, held, [-1.0, 1.0][end], reach);
             let found = profile.end(fit.values(), first_step, (task.range(k)[end] - value).abs());
             lowest = lowest.min(profile.lowest);
             found
@@ -280,5 +265,48 @@ pub(crate) fn add_intervals(
     solved.warnings.extend(task.is_overdue().then_some(Warning::ProfilesCutShort));
     if lowest < fit.report.loss - BETTER_FIT * rise {
         solved.fail(Warning::BetterFit(lowest));
+    }
+}
+
+/// From a `value` whose interval would `reach` so far, were the model linear.
+fn first_step(value: f64, reach: Option<f64>) -> f64 {
+    let size = if value == 0.0 { 1e-6 } else { value.abs() };
+    // An error beyond its value may be far too large, but so may the value be far too small.
+    reach.map_or(0.1 * size, |reach| 0.5 * reach.min(size))
+}
+
+/// [`add_intervals`] for the derived values.
+pub(crate) fn add_derived_intervals(
+    model: &BoundModel,
+    task: &FitProblem,
+    function: &mut dyn Linearize,
+    solved: &mut Solved,
+) {
+    let rise = solved.scale.map_or(0.0, |it| it.rise);
+    if rise <= 0.0 || solved.fit.parameters.len() > MOST_PARAMETERS {
+        return;
+    }
+    let task = &*solved.task(task);
+    let (fit, definitions) = (&mut solved.fit, model.derived().0);
+    for index in 0..fit.derived.len() {
+        let (definition, derived) = (definitions.subset(&[index]), &fit.derived[index]);
+        let gradient = evaluate(&definition, &fit.values()).1;
+        let moves = gradient.iter().enumerate().any(|(k, by)| *by != 0.0 && !task.is_fixed(k));
+        if !(moves && derived.value.is_finite()) {
+            continue;
+        }
+        let linear =
+            derived.interval.map(|[_, upper]| upper - derived.value).filter(|it| *it > 0.0);
+        let quantile =
+            linear.zip(derived.std_error).map_or(fit.quantile(), |(reach, error)| reach / error);
+        let ends = [-1.0, 1.0].map(|side| {
+            let (held, reach) = (Held::Derived(&definition), quantile * quantile * rise);
+            let mut profile = Profile::new(task, function, fit, held, side, reach);
+            profile.end(fit.values(), first_step(derived.value, linear), f64::INFINITY)
+        });
+        fit.derived[index].profile_interval = Some(ends).filter(|_| !task.is_overdue());
+    }
+    if task.is_overdue() && !solved.warnings.contains(&Warning::ProfilesCutShort) {
+        solved.warnings.push(Warning::ProfilesCutShort);
     }
 }

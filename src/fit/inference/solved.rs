@@ -1,5 +1,7 @@
 //! A fit, with all that is known of it besides its public fields.
 
+use std::borrow::Cow;
+
 use crate::fit::config::FitConfig;
 use crate::fit::likelihood::scale::Scale;
 use crate::fit::likelihood::weighting::Weighting;
@@ -23,6 +25,16 @@ pub(crate) struct Solved {
 impl Solved {
     pub fn weighting<'a>(&'a self, task: &'a FitProblem) -> &'a Weighting {
         self.reweighted.as_ref().map_or(&task.weighting, |(weighting, _)| weighting)
+    }
+
+    /// With the weights that it ended with.
+    pub fn task<'a>(&self, task: &'a FitProblem) -> Cow<'a, FitProblem> {
+        match &self.reweighted {
+            Some((weighting, _)) => {
+                Cow::Owned(FitProblem { weighting: weighting.clone(), ..task.clone() })
+            }
+            None => Cow::Borrowed(task),
+        }
     }
 
     /// The standardized residual, as far as the loss lets it count.

@@ -6,98 +6,21 @@
 //!
 //! where the [`Scale`] of the likelihood gives `s²`. That acts on the readings in `J`, and not on its priors.
 
-use nalgebra::{DMatrix, DVector};
-
 use super::goodness::r_squared;
+use super::information::{Factored, Information, status};
 use super::solved::Solved;
+use super::sparse::SparseMatrix;
 use crate::fit::config::FitConfig;
 use crate::fit::likelihood::loss::Loss;
-use crate::fit::likelihood::noise::{Likelihood, SigmaSource};
+use crate::fit::likelihood::noise::{Likelihood, ObservationSigma, SigmaSource};
 use crate::fit::likelihood::reweighting::robust_sigma;
 use crate::fit::likelihood::scale::{OUTLIER, finite};
 use crate::fit::likelihood::weighting::Weighting;
 use crate::fit::output::warning::{Concern, Obstacle, Warning};
-use crate::fit::result::{Estimate, Fit, JacobianSource, Noise, NullSpace, Status};
+use crate::fit::result::{Estimate, Fit, Noise, Status};
 use crate::fit::solve::problem::{FitProblem, LocalFit};
-use crate::fit::solve::qr::RFactor;
-use crate::model::binding::binder::MOST_PARAMETERS;
+use crate::model::blocks::MOST_PARAMETERS;
 use crate::stored::Version;
-
-/// What the Jacobian says of the free parameters.
-struct Information {
-    /// Rows `f` with `(JᵀJ)⁺ = Σ f fᵀ`, as many as the rank, each with the share of it that is the priors'.
-    factor: Vec<(Vec<f64>, f64)>,
-    /// For each parameter, whether it has a part in a direction that changes no residual.
-    undetermined: Vec<bool>,
-    /// For each, whether it changes no residual by itself.
-    has_no_effect: Vec<bool>,
-    null_space: Option<NullSpace>,
-}
-
-/// The R factor of a Jacobian and its source, or why there is none.
-pub(crate) type Factored<'a> = Result<(&'a RFactor, JacobianSource), Obstacle>;
-
-impl Information {
-    fn new(factored: Factored<'_>, task: &FitProblem, point: &[f64]) -> Result<Self, Obstacle> {
-        let ((r_factor, source), Weighting { epsilon, priors, .. }) = (factored?, &task.weighting);
-        let free: Vec<bool> =
-            (0..point.len()).map(|k| status(task, k, point[k]) == Status::Free).collect();
-        let (norms, least_part) = (r_factor.column_norms(), source.axis_resolution(*epsilon));
-        let svd =
-            r_factor.svd(&free, &norms, source.resolution(*epsilon)).ok_or(Obstacle::NotFinite)?;
-        let (known, null): (Vec<usize>, Vec<usize>) =
-            (0..svd.values.len()).partition(|axis| svd.values[*axis] > 0.0);
-        let factor = DMatrix::from_fn(known.len(), free.len(), |row, k| {
-            svd.axes[(known[row], k)] / svd.values[known[row]] / svd.scales[k]
-        });
-        // Along the eigenvectors of their share, the priors and the readings can be scaled apart.
-        let root = DMatrix::from_fn(known.len(), priors.len(), |row, k| {
-            factor[(row, priors[k].parameter)] * priors[k].precision
-        });
-        let (factor, shares) = match (!root.is_empty())
-            .then(|| (&root * root.transpose()).try_symmetric_eigen(f64::EPSILON, 100_000))
-            .flatten()
-        {
-            Some(eigen) => (eigen.eigenvectors.tr_mul(&factor), eigen.eigenvalues),
-            None => (factor, DVector::zeros(known.len())),
-        };
-        let direction =
-            |axis: &usize| (0..free.len()).map(|k| svd.axes[(*axis, k)] / svd.scales[k]).collect();
-        let errors =
-            (0..free.len()).map(|k| f64::from(free[k]) * least_part / svd.scales[k]).collect();
-        Ok(Self {
-            factor: factor
-                .row_iter()
-                .zip(&shares)
-                .map(|(row, share)| (row.iter().copied().collect(), share.clamp(0.0, 1.0)))
-                .collect(),
-            undetermined: (0..free.len())
-                .map(|k| null.iter().any(|axis| svd.axes[(*axis, k)].abs() > least_part))
-                .collect(),
-            has_no_effect: (0..free.len()).map(|k| free[k] && !norms[k].is_normal()).collect(),
-            null_space: (!null.is_empty())
-                .then(|| NullSpace { directions: null.iter().map(direction).collect(), errors }),
-        })
-    }
-
-    fn leverage(&self) -> f64 {
-        self.factor.iter().map(|(_, share)| 1.0 - share).sum()
-    }
-}
-
-/// The number of parameters that the readings decide, and not the priors.
-pub(crate) fn leverage(factored: Factored<'_>, task: &FitProblem, point: &[f64]) -> Option<f64> {
-    Information::new(factored, task, point).ok().map(|it| it.leverage())
-}
-
-fn status(task: &FitProblem, parameter: usize, value: f64) -> Status {
-    match task.range(parameter) {
-        [lower, upper] if lower == upper => Status::Fixed,
-        [lower, _] if value == lower => Status::AtLowerBound,
-        [_, upper] if value == upper => Status::AtUpperBound,
-        _ => Status::Free,
-    }
-}
 
 /// The standard deviation of the standardized residuals that are no outliers.
 fn inlier_std(weighting: &Weighting, residuals: &[f64], rank: f64) -> Option<f64> {
@@ -109,20 +32,38 @@ fn inlier_std(weighting: &Weighting, residuals: &[f64], rank: f64) -> Option<f64
 
 /// `common` is the factor that all σ share, if that is unknown.
 fn describe(noise: &Likelihood<'_>, weighting: &Weighting, common: Option<f64>) -> Vec<Noise> {
-    let described = noise.observations.iter().map(|own| {
-        let estimate = noise.estimate(&own.values, weighting);
-        Noise {
-            observation: own.label.clone(),
-            expression: match &own.source {
-                SigmaSource::Expression(text) | SigmaSource::OfFitted(text) => Some(text.clone()),
-                _ => None,
-            },
-            scale: estimate.or(common),
-            is_fitted: estimate.is_some(),
-            is_listed: own.source == SigmaSource::Listed,
+    let of_observation = |own: &ObservationSigma| Noise {
+        observation: own.label.clone(),
+        expression: match &own.source {
+            SigmaSource::Expression(text) | SigmaSource::OfFitted(text) => Some(text.clone()),
+            _ => None,
+        },
+        by: match &own.source {
+            SigmaSource::EstimatedBy(column) => Some(column.clone()),
+            _ => None,
+        },
+        group: None,
+        part_of: None,
+        scale: common,
+        is_fitted: false,
+        is_listed: own.source == SigmaSource::Listed,
+    };
+    let mut all: Vec<Noise> = noise.observations.iter().map(of_observation).collect();
+    for (index, set) in noise.estimated.iter().enumerate() {
+        if let Some((observation, label)) = &set.group {
+            all.push(Noise {
+                group: Some(label.clone()),
+                part_of: Some(*observation),
+                ..all[*observation].clone()
+            });
         }
-    });
-    described.collect()
+        if let Some(scale) = noise.estimate(set, weighting) {
+            for own in &mut all[noise.places(index)] {
+                (own.scale, own.is_fitted) = (Some(scale), true);
+            }
+        }
+    }
+    all
 }
 
 /// The fit at the end of a `local` one, where it has these standardized `residuals`.
@@ -149,10 +90,13 @@ pub(crate) fn summarize(
             }
         })
         .collect();
-    let rank = known
-        .map_or(statuses.iter().filter(|it| **it == Status::Free).count(), |it| it.factor.len());
-    let degrees_of_freedom = (rows + weighting.priors.len()).saturating_sub(rank);
-    let freedom = (rows as f64 - known.map_or(rank as f64, Information::leverage)).max(0.0);
+    let rank =
+        known.map_or(statuses.iter().filter(|it| **it == Status::Free).count(), Information::rank);
+    let nuisance = likelihood.nuisance_in(&(0..weighting.precisions.len()));
+    let degrees_of_freedom =
+        (rows + weighting.priors.len()).saturating_sub(rank + nuisance.round() as usize);
+    let freedom =
+        (rows as f64 - nuisance - known.map_or(rank as f64, Information::leverage)).max(0.0);
     let scale = likelihood.scale(weighting, &residuals, freedom);
 
     let priors = weighting.prior_loss(point, &mut []);
@@ -177,34 +121,41 @@ pub(crate) fn summarize(
     // Lengths and angles, since the square of an error may be beyond the range of f64. An exact fit has
     // errors of 0, so the angles are taken before the common factor.
     let unit = scale.map_or(f64::NAN, |it| it.variance(0.0));
-    let factor: Option<Vec<Vec<f64>>> = known.zip(scale).map(|(known, scale)| {
-        let own =
-            |share: f64| if share > 0.0 { (scale.variance(share) / unit).sqrt() } else { 1.0 };
-        known
-            .factor
-            .iter()
-            .map(|(row, share)| row.iter().map(|it| it * own(*share)).collect())
-            .collect()
+    let own = |share: f64| match scale {
+        Some(scale) if share > 0.0 => (scale.variance(share) / unit).sqrt(),
+        _ => 1.0,
+    };
+    let factor: Option<Vec<Vec<f64>>> = scale.and(known).map(|known| {
+        let rows = known.factor.iter();
+        rows.map(|(row, share)| row.iter().map(|it| it * own(*share)).collect()).collect()
     });
+    let block_factor = SparseMatrix::from_rows(
+        (scale.and(known).into_iter().flat_map(|it| &it.block_factor))
+            .map(|(row, share)| row.iter().map(|(k, it)| (*k, it * own(*share))).collect()),
+    );
     let length = |k: usize| {
-        finite(
-            factor
-                .as_ref()
-                .filter(|_| statuses[k] == Status::Free)?
-                .iter()
-                .fold(0.0, |length: f64, row| length.hypot(row[k])),
-        )
+        let dense =
+            factor.as_ref().filter(|_| statuses[k] == Status::Free)?.iter().map(|row| row[k]);
+        let parts = dense.chain(block_factor.column(k).map(|it| it.1)).filter(|it| *it != 0.0);
+        finite(parts.fold(0.0, f64::hypot))
     };
     let lengths: Vec<Option<f64>> = (0..count).map(length).collect();
     let std_error = |k: usize| finite(lengths[k]? * unit.sqrt());
-    let correlation = |i: usize, j: usize| {
-        let (first, second) = (lengths[i]?, lengths[j]?);
-        let cosine = factor.iter().flatten().map(|row| row[i] / first * (row[j] / second)).sum();
-        finite(cosine).map(|cosine| if i == j { 1.0 } else { cosine.clamp(-1.0, 1.0) })
+    let listed = 0..if count <= MOST_PARAMETERS { count } else { 0 };
+    let correlations = |i: usize| {
+        let rows: Vec<&Vec<f64>> = factor.iter().flatten().filter(|row| row[i] != 0.0).collect();
+        let entry = |j: usize| {
+            let (first, second) = (lengths[i]?, lengths[j]?);
+            let cosine = rows.iter().fold(0.0, |sum, row| sum + row[i] / first * (row[j] / second));
+            let cosine = finite(cosine).filter(|_| first > 0.0 && second > 0.0)?;
+            Some(if i == j { 1.0 } else { cosine.clamp(-1.0, 1.0) })
+        };
+        listed.clone().map(entry).collect()
     };
-    let matrix = |entry: &dyn Fn(usize, usize) -> Option<f64>| {
-        let rows = if count <= MOST_PARAMETERS { count } else { 0 };
-        (0..rows).map(|i| (0..count).map(|j| entry(i, j)).collect()).collect()
+    let correlation: Vec<Vec<Option<f64>>> = listed.clone().map(correlations).collect();
+    let covariances = |i: usize| {
+        let entry = |j: usize| finite(std_error(i)? * std_error(j)? * correlation[i][j]?);
+        listed.clone().map(entry).collect()
     };
     let scaled = |row: &Vec<f64>| {
         row.iter().map(|entry| finite(entry * unit.sqrt())).collect::<Option<Vec<f64>>>()
@@ -218,6 +169,9 @@ pub(crate) fn summarize(
         profile_interval: None,
     };
 
+    let factors = (factor.as_ref().and_then(|factor| factor.iter().map(scaled).collect()))
+        .zip(block_factor.scaled(unit.sqrt()));
+    let (covariance_factor, block_factor) = factors.unzip();
     let mut fit = Fit {
         version: Version,
         converged: report.converged()
@@ -245,8 +199,8 @@ pub(crate) fn summarize(
         refinement: likelihood.model.map_or(0, |model| model.refinement),
         aic: criterion(2.0),
         bic: criterion((rows as f64).ln()),
-        covariance: matrix(&|i, j| finite(std_error(i)? * std_error(j)? * correlation(i, j)?)),
-        correlation: matrix(&correlation),
+        covariance: listed.clone().map(covariances).collect(),
+        correlation,
         level: config.level,
         absolute_sigma: !loss.is_for_counts() && loss != Loss::Likelihood && likelihood.is_known(),
         loss,
@@ -254,8 +208,11 @@ pub(crate) fn summarize(
         derived: Vec::new(),
         notes: Vec::new(),
         warnings: Vec::new(),
-        covariance_factor: factor.as_ref().and_then(|factor| factor.iter().map(scaled).collect()),
+        covariance_factor,
+        block_factor: block_factor.unwrap_or_default(),
         report: report.clone(),
+        network: None,
+        network_covariance: Default::default(),
     };
     fit.set_intervals();
     let no_scale =

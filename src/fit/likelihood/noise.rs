@@ -22,6 +22,28 @@ pub(crate) enum SigmaSource {
     /// An expression that reads the fitted value.
     OfFitted(String),
     Estimated,
+    /// It is estimated for each value of this column.
+    EstimatedBy(String),
+}
+
+/// Values whose σ have one unknown factor.
+#[derive(Clone)]
+pub(crate) struct EstimatedSigma {
+    /// They rise.
+    pub values: Vec<usize>,
+    /// The index of an observation and a label, if they are one group of it.
+    pub group: Option<(usize, String)>,
+}
+
+impl EstimatedSigma {
+    pub fn of(values: Range<usize>) -> Self {
+        Self { values: values.collect(), group: None }
+    }
+
+    /// From the first of its values to the last.
+    pub fn span(&self) -> Range<usize> {
+        self.values.first().zip(self.values.last()).map_or(0..0, |(first, last)| *first..last + 1)
+    }
 }
 
 /// The values of one observation.
@@ -46,12 +68,14 @@ pub(crate) struct Likelihood<'a> {
     pub is_restricted: bool,
     /// Each expression of σ that is no number for some values, and those.
     pub undefined: Vec<(String, Vec<usize>)>,
-    /// Each of these ranges of values has an unknown factor on its σ, which the weights include.
-    pub estimated: Vec<Range<usize>>,
+    /// The weights include their factors. Those of groups come first.
+    pub estimated: Vec<EstimatedSigma>,
     /// The scale of a robust loss in standard deviations, if it follows the residuals.
     pub tuning: Option<f64>,
     /// `1 / σ` without the estimated factors, if there are any.
     pub unscaled: Vec<f64>,
+    /// For each observation, the degrees of freedom taken by parameters that the fit does not list.
+    pub nuisance: Vec<f64>,
 }
 
 pub(super) fn conflict<T>(fault: String) -> Result<T, Error> {
@@ -104,11 +128,29 @@ impl<'a> Likelihood<'a> {
         self.is_relative || self.is_restricted
     }
 
-    /// The estimated factor on the σ of these `values`, if they have one.
-    pub fn estimate(&self, values: &Range<usize>, weighting: &Weighting) -> Option<f64> {
-        let row = values.clone().find(|row| weighting.is_used(*row))?;
-        let is_estimated = self.estimated.iter().any(|range| range.contains(&row));
-        is_estimated.then(|| self.unscaled[row] / weighting.precisions[row])
+    /// The sum of [`Self::nuisance`] over these `values`.
+    pub fn nuisance_in(&self, values: &Range<usize>) -> f64 {
+        let pairs = self.observations.iter().zip(&self.nuisance);
+        pairs.filter(|(own, _)| values.contains(&own.values.start)).map(|it| it.1).sum()
+    }
+
+    /// The factor of an estimated σ under this `weighting`, unless none of its values is in use.
+    pub fn estimate(&self, sigma: &EstimatedSigma, weighting: &Weighting) -> Option<f64> {
+        let row = *sigma.values.iter().find(|row| weighting.is_used(**row))?;
+        Some(self.unscaled[row] / weighting.precisions[row])
+    }
+
+    /// The places in [`Fit::noise`](crate::fit::Fit::noise) that the estimated σ at `index` stands for.
+    pub fn places(&self, index: usize) -> Range<usize> {
+        let (all, sigma) = (&self.observations, &self.estimated[index]);
+        let span = sigma.span();
+        match sigma.group {
+            Some(_) => all.len() + index..all.len() + index + 1,
+            None => {
+                all.partition_point(|it| it.values.start < span.start)
+                    ..all.partition_point(|it| it.values.end <= span.end)
+            }
+        }
     }
 
     fn find_unknowns(
@@ -118,7 +160,8 @@ impl<'a> Likelihood<'a> {
     ) -> Result<(), Error> {
         let names = config.setting_names;
         let estimated = self.observations.iter().filter(|it| it.source == SigmaSource::Estimated);
-        self.estimated = estimated.map(|it| it.values.clone()).collect();
+        self.estimated.retain(|it| it.values.iter().any(|row| weighting.is_used(*row)));
+        self.estimated.extend(estimated.map(|it| EstimatedSigma::of(it.values.clone())));
         self.is_relative = match &config.sigma {
             Some(sigma) => matches!(sigma, Sigma::Relative(_)),
             None => config.noise.is_empty() || config.is_noise_relative,
@@ -141,7 +184,7 @@ impl<'a> Likelihood<'a> {
                 ));
             }
             (self.is_relative, self.is_restricted) = (false, true);
-            self.estimated.push(0..weighting.precisions.len());
+            self.estimated.push(EstimatedSigma::of(0..weighting.precisions.len()));
         }
         // An estimated σ is robust already, so the scale is in its unit.
         self.tuning =
@@ -222,7 +265,7 @@ fn check_settings(
     })
 }
 
-fn priors(config: &FitConfig, layout: &Layout) -> Result<Vec<Prior>, Error> {
+pub(crate) fn priors(config: &FitConfig, layout: &Layout) -> Result<Vec<Prior>, Error> {
     let mut priors = vec![None; if config.priors.is_empty() { 0 } else { layout.len() }];
     for (name, [mean, deviation]) in &config.priors {
         let holds = mean.is_finite() && deviation.is_normal() && *deviation > 0.0;

@@ -2,9 +2,7 @@
 //! settle. For an estimated σ that is coordinate descent on the likelihood, and for a σ that follows the
 //! fitted value it is generalized least squares (Carroll and Ruppert 1988).
 
-use std::ops::Range;
-
-use super::noise::{Likelihood, SigmaSource};
+use super::noise::{EstimatedSigma, Likelihood, SigmaSource};
 use super::spec;
 use super::weighting::Weighting;
 use crate::error::Error;
@@ -33,7 +31,7 @@ pub(crate) fn robust_sigma(residuals: impl Iterator<Item = f64>, parameters: f64
     (middle[0].midpoint(middle[1]) / NORMAL_MEDIAN).max(LEAST_ROBUST_SHARE * mean)
 }
 
-fn root_mean_square(values: impl Iterator<Item = f64> + Clone) -> f64 {
+pub(crate) fn root_mean_square(values: impl Iterator<Item = f64> + Clone) -> f64 {
     // Scaled, since the squares may be beyond the range of f64.
     let largest = values.clone().fold(f64::MIN_POSITIVE, |most, it| most.max(it.abs()));
     let squares: f64 = values.clone().map(|it| (it / largest).powi(2)).sum();
@@ -41,28 +39,28 @@ fn root_mean_square(values: impl Iterator<Item = f64> + Clone) -> f64 {
 }
 
 impl Likelihood<'_> {
-    /// The values of a `range` that are in use, over their σ without its estimated factor.
+    /// The values of a `set` that are in use, over their σ without its estimated factor.
     fn weighted<'v>(
         &'v self,
-        range: &Range<usize>,
+        set: &'v EstimatedSigma,
         values: &'v [f64],
     ) -> impl Iterator<Item = f64> + Clone + 'v {
-        let used = range.clone().filter(|row| self.unscaled[*row] > 0.0);
+        let used = set.values.iter().copied().filter(|row| self.unscaled[*row] > 0.0);
         used.map(|row| values[row] * self.unscaled[row])
     }
 
-    fn set_estimate(&self, range: &Range<usize>, sigma: f64, weighting: &mut Weighting) {
-        for row in range.clone().filter(|_| sigma.is_normal()) {
+    fn set_estimate(&self, set: &EstimatedSigma, sigma: f64, weighting: &mut Weighting) {
+        for row in set.values.iter().copied().filter(|_| sigma.is_normal()) {
             weighting.precisions[row] = self.unscaled[row] / sigma;
         }
     }
 
     /// Before any fit, the spread of the data stands in for each unknown σ.
-    pub(super) fn guess_estimates(&self, weighting: &mut Weighting) {
-        for (range, observed) in self.estimated.iter().filter_map(|it| Some((it, self.observed?))) {
-            let values = self.weighted(range, observed);
+    pub(crate) fn guess_estimates(&self, weighting: &mut Weighting) {
+        for (set, observed) in self.estimated.iter().filter_map(|it| Some((it, self.observed?))) {
+            let values = self.weighted(set, observed);
             let mean = values.clone().sum::<f64>() / values.clone().count() as f64;
-            self.set_estimate(range, root_mean_square(values.map(|it| it - mean)), weighting);
+            self.set_estimate(set, root_mean_square(values.map(|it| it - mean)), weighting);
         }
     }
 
@@ -77,19 +75,22 @@ impl Likelihood<'_> {
     ) -> Weighting {
         let mut new = old.clone();
         self.follow(fitted, &mut new);
-        for range in &self.estimated {
-            let own = self.weighted(range, residuals);
+        for set in &self.estimated {
+            let own = self.weighted(set, residuals);
             let rows = own.clone().count() as f64;
             let sigma = match old.loss.is_robust() {
-                true => robust_sigma(own, parameters * range.len() as f64 / residuals.len() as f64),
+                true => {
+                    robust_sigma(own, parameters * set.values.len() as f64 / residuals.len() as f64)
+                }
                 false if self.is_restricted => {
-                    root_mean_square(own) * (rows / (rows - parameters).max(LEAST_FREEDOM)).sqrt()
+                    let freedom = rows - parameters - self.nuisance_in(&set.span());
+                    root_mean_square(own) * (rows / freedom.max(LEAST_FREEDOM)).sqrt()
                 }
                 false => root_mean_square(own),
             };
-            let size = self.observed.map_or(0.0, |it| root_mean_square(self.weighted(range, it)));
+            let size = self.observed.map_or(0.0, |it| root_mean_square(self.weighted(set, it)));
             let least = LEAST_ROUNDING_MULTIPLE * old.epsilon * size;
-            self.set_estimate(range, sigma.max(least), &mut new);
+            self.set_estimate(set, sigma.max(least), &mut new);
         }
         if let Some(tuning) = self.tuning {
             let used = (0..residuals.len()).filter(|row| new.is_used(*row));
@@ -111,6 +112,10 @@ impl Likelihood<'_> {
                 let unscaled = self.unscaled.get(row).unwrap_or(&weighting.precisions[row]);
                 weighting.precisions[row] = unscaled / scale;
             }
+        }
+        let groups = fit.noise.iter().skip(self.observations.len());
+        for (set, noise) in self.estimated.iter().zip(groups) {
+            self.set_estimate(set, noise.scale.unwrap_or(f64::NAN), &mut weighting);
         }
         Weighting { loss: fit.loss, ..weighting }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::noise::{Likelihood, ObservationSigma, SigmaSource, conflict, evaluate};
+use super::noise::{EstimatedSigma, Likelihood, ObservationSigma, SigmaSource, conflict, evaluate};
 use crate::error::Error;
 use crate::fit::config::{FitConfig, Sigma};
 use crate::model::evaluator::PredictorErrors;
@@ -12,6 +12,15 @@ use crate::setting::Setting;
 /// These two words give way to columns of their names.
 pub(crate) const FITTED: &str = "fitted";
 pub(crate) const ESTIMATED: &str = "fit";
+
+/// Each estimated σ keeps a matrix as large as the covariance.
+pub(crate) const MOST_SIGMA_GROUPS: usize = 100;
+
+/// The column of `fit[COLUMN]`.
+pub(crate) fn estimated_by(text: &str) -> Option<&str> {
+    let rest = text.strip_prefix(ESTIMATED)?.trim_start();
+    Some(rest.strip_prefix('[')?.strip_suffix(']')?.trim().trim_matches(['"', '\'', '`']))
+}
 
 /// The column that `COLUMN=EXPRESSION` is for, if there is one, and the expression.
 pub(crate) fn split(text: &str) -> (Option<&str>, &str) {
@@ -42,9 +51,10 @@ pub(crate) fn sigma_at(
 
 fn source(text: &str, data: &Data) -> SigmaSource {
     let reads_fitted = || Expression::parse(text).is_ok_and(|it| it.names().contains(&FITTED));
-    match text {
+    match (text, estimated_by(text)) {
         _ if data.numbers(text).is_some() => SigmaSource::Expression(text.to_owned()),
-        ESTIMATED => SigmaSource::Estimated,
+        (ESTIMATED, _) => SigmaSource::Estimated,
+        (_, Some(column)) => SigmaSource::EstimatedBy(column.to_owned()),
         _ if data.numbers(FITTED).is_none() && reads_fitted() => {
             SigmaSource::OfFitted(text.to_owned())
         }
@@ -124,7 +134,8 @@ impl Likelihood<'_> {
             }
         }
         let mut all = Vec::new();
-        for (observation, own) in model.observations().iter().zip(&mut self.observations) {
+        let pairs = model.observations().iter().zip(&mut self.observations);
+        for (place, (observation, own)) in pairs.enumerate() {
             let named = specs.iter().find(|(it, _)| it.is_some_and(|it| observation.observes(it)));
             let Some((_, text)) = named.or(specs.iter().find(|(target, _)| target.is_none()))
             else {
@@ -134,8 +145,25 @@ impl Likelihood<'_> {
                 ));
             };
             own.source = source(text, data);
-            let mut sigma = match own.source {
+            let mut sigma = match &own.source {
                 SigmaSource::Estimated => vec![1.0; observation.rows.len()],
+                SigmaSource::EstimatedBy(column) => {
+                    let groups = data.groups(column, &observation.rows);
+                    let groups = groups.map_err(|fault| input_error!("in {setting}: {fault}"))?;
+                    refuse_unless!(
+                        groups.len() <= MOST_SIGMA_GROUPS,
+                        "in {setting}: {column:?} has {} values, but at most {MOST_SIGMA_GROUPS} groups can have a σ of their own: fit them apart ({})",
+                        groups.len(),
+                        config.setting_names.of(Setting::Each)
+                    );
+                    let mut sigma = vec![f64::NAN; observation.rows.len()];
+                    for (label, indices) in groups {
+                        indices.iter().for_each(|index| sigma[*index] = 1.0);
+                        let values = indices.iter().map(|index| own.values.start + index).collect();
+                        self.estimated.push(EstimatedSigma { values, group: Some((place, label)) });
+                    }
+                    sigma
+                }
                 SigmaSource::OfFitted(_) => first_sigma(data, observation, text)
                     .map_err(|fault| input_error!("in {setting}: {fault}"))?,
                 _ => {

@@ -55,6 +55,13 @@ impl Weighting {
         Self { precisions, counts, trials, loss: Loss::Squares, priors, epsilon }
     }
 
+    /// Of these `rows` alone, with these `priors`.
+    pub fn of_rows(&self, rows: &[usize], priors: Vec<Prior>) -> Self {
+        let [precisions, counts, trials] = [&self.precisions, &self.counts, &self.trials]
+            .map(|all| rows.iter().filter_map(|row| all.get(*row).copied()).collect());
+        Self { precisions, counts, trials, priors, ..*self }
+    }
+
     pub fn is_used(&self, row: usize) -> bool {
         self.precisions[row] > 0.0
     }
@@ -88,6 +95,37 @@ impl Weighting {
                 }
             }
         }
+    }
+
+    /// The [terms](Self::term) of the rows from `first` on, and the sum of their costs. The `residuals` become
+    /// the weighted ones, unless their cost is not finite.
+    #[inline(always)]
+    pub fn terms(
+        &self,
+        first: usize,
+        residuals: &mut [f64],
+        weights: &mut [f64],
+        costs: &mut [f64],
+    ) -> f64 {
+        let each = residuals.iter_mut().zip(weights).zip(&mut *costs);
+        if self.loss == Loss::Squares {
+            // Without branches, so that it vectorizes.
+            for (((residual, weight), cost), &precision) in each.zip(&self.precisions[first..]) {
+                let scaled = if precision == 0.0 { 0.0 } else { *residual * precision };
+                (*weight, *cost) = (precision, scaled * scaled);
+                *residual = if *cost < f64::INFINITY { scaled } else { *residual };
+            }
+        } else {
+            for (row, ((residual, weight), cost)) in (first..).zip(each) {
+                let term = self.term(row, *residual);
+                (*weight, *cost) = (term.weight, term.cost);
+                *residual = if cost.is_finite() { term.weighted_residual } else { *residual };
+            }
+        }
+        let (chunks, rest) = costs.as_chunks::<4>();
+        let lanes =
+            chunks.iter().fold([0.0; 4], |sums, it| std::array::from_fn(|k| sums[k] + it[k]));
+        lanes.iter().chain(rest).sum()
     }
 
     /// The loss without the priors.

@@ -2,61 +2,15 @@
 
 use std::fmt;
 
+use super::numbers::{Precision, significant};
 use crate::fit::likelihood::loss::Loss;
-use crate::fit::result::{Fit, Status};
+use crate::fit::result::{Fit, NetworkSummary, Status, TermSummary};
 
 /// Correlations at least this strong are listed.
 const STRONG_CORRELATION: f64 = 0.9;
 
 /// A longer name is not padded to.
 const WIDEST_NAME: usize = 60;
-
-/// `value` to `digits` significant digits, with an exponent only where that is shorter.
-pub(crate) fn significant(value: f64, digits: usize) -> String {
-    let scientific = format!("{value:.*e}", digits - 1);
-    match scientific.split_once('e').and_then(|(_, exponent)| exponent.parse::<i32>().ok()) {
-        Some(exponent) if (-3..digits as i32).contains(&exponent) => {
-            format!("{value:.*}", (digits as i32 - 1 - exponent) as usize)
-        }
-        _ => scientific,
-    }
-}
-
-/// `value` to at most 7 significant digits.
-pub(crate) fn seven_digits(value: f64) -> String {
-    let rounded: f64 = format!("{value:.6e}").parse().unwrap_or(value);
-    match rounded.abs() {
-        size if !size.is_finite() => "-".into(),
-        0.0 | 1e-3..1e7 => rounded.to_string(),
-        _ => format!("{rounded:e}"),
-    }
-}
-
-fn span([lower, upper]: [f64; 2]) -> String {
-    format!("{} to {}", significant(lower, 6), significant(upper, 6))
-}
-
-/// A value to the digits that its error leaves it.
-pub(crate) fn measured(value: f64, error: Option<f64>) -> String {
-    let short = |value: f64, digits: usize| {
-        seven_digits(format!("{value:.*e}", digits - 1).parse().unwrap_or(value))
-    };
-    match error.filter(|error| error.is_normal() && value.is_normal()) {
-        Some(error) => {
-            let digits = value.abs().log10().floor() - error.log10().floor() + 2.0;
-            format!("{} ± {}", short(value, digits.clamp(2.0, 7.0) as usize), short(error, 2))
-        }
-        None => short(value, 6),
-    }
-}
-
-fn measure(value: f64, std_error: Option<f64>) -> String {
-    format!(
-        "{:>17}  {:>12}",
-        if value.is_nan() { "-".into() } else { significant(value, 10) },
-        std_error.map_or("-".into(), |error| significant(error, 6))
-    )
-}
 
 /// Users' names must not steer a terminal.
 pub(crate) fn printable(text: &str) -> String {
@@ -69,6 +23,94 @@ pub(crate) fn printable(text: &str) -> String {
             }
         })
         .collect()
+}
+
+/// An estimate or a derived value, as a row of a table.
+pub(crate) struct Quantity<'a> {
+    pub name: &'a str,
+    pub value: f64,
+    pub std_error: Option<f64>,
+    pub interval: Option<[f64; 2]>,
+    pub profile_interval: Option<[Option<f64>; 2]>,
+    /// None if it is derived.
+    pub status: Option<Status>,
+}
+
+impl Quantity<'_> {
+    pub fn status_text(&self) -> &'static str {
+        match self.status {
+            None => "derived",
+            Some(Status::Free) => "free",
+            Some(Status::Fixed) => "fixed",
+            Some(Status::AtLowerBound) => "at its lower bound",
+            Some(Status::AtUpperBound) => "at its upper bound",
+            Some(Status::Undetermined) => "undetermined",
+        }
+    }
+
+    fn cells(&self) -> [String; 5] {
+        let ends = [self.interval.map(|it| it.map(Some)), self.profile_interval];
+        let precision = Precision::new(
+            self.value,
+            self.std_error,
+            ends.map(Option::unwrap_or_default).as_flattened(),
+        );
+        let interval = match (self.interval, self.status) {
+            (Some(ends), _) => precision.span(ends),
+            (None, None | Some(Status::Free)) => "-".into(),
+            (None, _) => self.status_text().into(),
+        };
+        let profile =
+            self.profile_interval.map(|ends| format!("by profile {}", precision.span(ends)));
+        let remarks: Vec<String> =
+            profile.into_iter().chain(self.status.is_none().then(|| "derived".into())).collect();
+        [
+            printable(self.name),
+            precision.number(self.value),
+            precision.error(self.std_error),
+            interval,
+            remarks.join("  "),
+        ]
+    }
+}
+
+impl Fit {
+    /// Its estimates, then its derived values.
+    pub(crate) fn quantities(&self) -> impl Iterator<Item = Quantity<'_>> {
+        let estimates = self.parameters.iter().map(|it| Quantity {
+            name: &it.name,
+            value: it.value,
+            std_error: it.std_error,
+            interval: it.interval,
+            profile_interval: it.profile_interval,
+            status: Some(it.status),
+        });
+        estimates.chain(self.derived.iter().map(|it| Quantity {
+            name: &it.name,
+            value: it.value,
+            std_error: it.std_error,
+            interval: it.interval,
+            profile_interval: it.profile_interval,
+            status: None,
+        }))
+    }
+
+    fn estimates_text(&self) -> String {
+        let interval = format!("{}% interval", (self.level * 1e6).round() / 1e4);
+        let header = ["parameter", "value", "std. error", &interval, ""].map(String::from);
+        let rows: Vec<[String; 5]> =
+            [header].into_iter().chain(self.quantities().map(|it| it.cells())).collect();
+        let [a, b, c, d] = [0, 1, 2, 3].map(|k| {
+            rows.iter().map(|row| row[k].chars().count()).fold(0, usize::max).min(WIDEST_NAME)
+        });
+        let line = |[name, value, error, interval, remarks]: &[String; 5]| {
+            format!("{name:a$}  {value:>b$}  {error:>c$}  {interval:d$}  {remarks}")
+                .trim_end()
+                .to_owned()
+                + "\n"
+        };
+        "\n".to_owned() + &rows.iter().map(line).collect::<String>()
+    }
 }
 
 impl fmt::Display for Fit {
@@ -93,51 +135,14 @@ impl fmt::Display for Fit {
         }
         let names: Vec<String> =
             self.parameters.iter().map(|estimate| printable(&estimate.name)).collect();
-        let derived: Vec<String> = self.derived.iter().map(|it| printable(&it.name)).collect();
-        let width = names
-            .iter()
-            .chain(&derived)
-            .map(|name| name.chars().count())
-            .fold("parameter".len(), usize::max)
-            .min(WIDEST_NAME);
-        writeln!(
-            f,
-            "\n{:width$}  {:>17}  {:>12}  {}% interval",
-            "parameter",
-            "value",
-            "std. error",
-            (self.level * 1e6).round() / 1e4
-        )?;
-        for (name, estimate) in names.iter().zip(&self.parameters) {
-            let remark = match (estimate.status, estimate.interval) {
-                (_, Some(ends)) => span(ends),
-                (Status::Free, None) => "-".into(),
-                (Status::Fixed, None) => "fixed".into(),
-                (Status::AtLowerBound, None) => "at its lower bound".into(),
-                (Status::AtUpperBound, None) => "at its upper bound".into(),
-                (Status::Undetermined, None) => "undetermined".into(),
-            };
-            write!(f, "{name:width$}  {}  ", measure(estimate.value, estimate.std_error))?;
-            match estimate.profile_interval {
-                Some(ends) => {
-                    let [lower, upper] =
-                        ends.map(|end| end.map_or("no end".into(), |end| significant(end, 6)));
-                    writeln!(f, "{remark:28}  by profile {lower} to {upper}")?;
-                }
-                None => writeln!(f, "{remark}")?,
-            }
+        if !names.is_empty() {
+            write!(f, "{}", self.estimates_text())?;
         }
-        for (name, value) in derived.iter().zip(&self.derived) {
-            let interval = value.interval.map_or("-".into(), span);
-            writeln!(
-                f,
-                "{name:width$}  {}  {interval:28}  derived",
-                measure(value.value, value.std_error)
-            )?;
+        if let Some(network) = &self.network {
+            write!(f, "{}", network_text(network))?;
         }
-
-        // A likelihood may come as one sum.
-        if self.loss != Loss::Likelihood || self.rows_used > 1 {
+        // A likelihood may come as one sum, and a network may have no readings.
+        if self.rows_used > usize::from(self.loss == Loss::Likelihood) {
             write!(
                 f,
                 "\n{:15}{} ({} degrees of freedom)",
@@ -159,11 +164,11 @@ impl fmt::Display for Fit {
         let of_noise =
             [total, per_freedom, ("p-value", self.p_value), ("loss scale", self.loss.scale())];
         for (label, value) in of_noise.into_iter().chain(measures) {
-            if let Some(value) = value {
+            if let Some(value) = value.filter(|_| self.rows_used > 0) {
                 write!(f, "\n{label:15}{}", significant(value, 8))?;
             }
         }
-        for noise in self.noise.iter().filter(|it| it.is_fitted) {
+        for noise in self.noise.iter().filter(|it| it.is_fitted && self.network.is_none()) {
             let scale = significant(noise.scale.unwrap_or(f64::NAN), 6);
             let factor =
                 noise.expression.as_ref().map_or(String::new(), |it| format!(" times {it}"));
@@ -171,7 +176,7 @@ impl fmt::Display for Fit {
                 f,
                 "\n{:15}{}",
                 "estimated σ",
-                printable(&format!("{scale}{factor}  {}", noise.observation)).trim_end()
+                printable(&format!("{scale}{factor}  {}", noise.name())).trim_end()
             )?;
         }
         let mut strong: Vec<(f64, usize, usize)> = self
@@ -196,6 +201,29 @@ impl fmt::Display for Fit {
         self.notes.iter().try_for_each(|note| write!(f, "\nnote: {}", printable(note)))?;
         self.warnings.iter().try_for_each(|warning| write!(f, "\nwarning: {}", printable(warning)))
     }
+}
+
+fn network_text(network: &NetworkSummary) -> String {
+    let number = |value: f64| significant(value, 3);
+    let row = |term: &TermSummary| {
+        let between = term.rms_between.map_or(String::new(), number);
+        vec![
+            term.name.clone(),
+            term.rows.to_string(),
+            number(term.sigma),
+            number(term.rms),
+            between,
+        ]
+    };
+    let head = ["term", "rows", "σ", "RMS residual", "between the points"].map(String::from);
+    let columns = 4 + usize::from(network.terms.iter().any(|it| it.rms_between.is_some()));
+    let rows: Vec<Vec<String>> =
+        std::iter::once(head[..columns].to_vec()).chain(network.terms.iter().map(row)).collect();
+    let effective =
+        network.effective_weights.map(|it| format!(", of which {it:.0} are determined"));
+    let prior = network.weight_std.map(|it| format!("; their prior is 0 ± {}", significant(it, 2)));
+    let remarks: String = effective.into_iter().chain(prior).collect();
+    format!("{}\n\n{:15}{}{remarks}", aligned(&rows), "weights", network.weights)
 }
 
 /// Rows of cells in columns, each line after a line end.

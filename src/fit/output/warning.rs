@@ -1,14 +1,17 @@
 //! What a reader of a fit should know, as values, and in words.
 
-use super::display::significant;
-use crate::error::Error;
+use super::numbers::significant;
+use crate::error::{Error, some_names};
 use crate::fit::config::{FitConfig, Search};
 use crate::fit::likelihood::loss::Loss;
 use crate::fit::result::{Estimate, Fit};
-use crate::model::binding::binder::MOST_PARAMETERS;
+use crate::model::blocks::MOST_PARAMETERS;
 use crate::model::evaluator::Doubt;
 use crate::setting::{Setting, SettingNames};
 use crate::solver::Stop;
+
+/// Of another minimum with more values, only those that differ are listed.
+const MOST_VALUES: usize = 40;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Warning {
@@ -26,6 +29,7 @@ pub(crate) enum Warning {
     UnsettledWeights,
     TooFewForCauchy,
     ProfilesCutShort,
+    SharedProfilesOnly,
     /// A profile has met this loss.
     BetterFit(f64),
     EulersNumber,
@@ -33,9 +37,24 @@ pub(crate) enum Warning {
     OtherMinimum(f64, Vec<f64>),
     HardlyBetterThanConstant,
     Autocorrelated,
+    /// Their labels.
+    PoorGroups(Vec<String>),
     /// A tighter solve moves the predictions by so many σ.
     InexactSolve(f64),
     Model(Doubt),
+    /// Of the term of a network with this name.
+    OfTerm(String, TermFault),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum TermFault {
+    Pattern,
+    Overfitted,
+    /// χ² for each degree of freedom is implausible.
+    Scatter(f64),
+    Unmet,
+    /// By this multiple of the residual at the points.
+    UnmetBetween(f64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,6 +66,9 @@ pub(crate) enum Concern {
     Nonlinear,
     PoorlyDetermined,
     Extreme,
+    RanAway,
+    RestsOnWeights,
+    Biased,
 }
 
 /// Why there are no error bars.
@@ -54,6 +76,8 @@ pub(crate) enum Concern {
 pub(crate) enum Obstacle {
     TooManyParameters,
     TooLittleMemory,
+    NeedsBytes(usize),
+    NoReadings,
     NotFinite,
     NoFreedom,
     AllOutliers,
@@ -64,9 +88,11 @@ pub(crate) enum Obstacle {
     Unbounded,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Between {
     Observations,
+    /// The values of this column.
+    Labels(String),
     Groups,
     LowAndHigh,
 }
@@ -87,7 +113,8 @@ impl Warning {
         let name = |setting: Setting| config.setting_names.of(setting);
         let (sigma, relative) = (name(Setting::Noise), name(Setting::RelativeNoise));
         match self {
-            Self::Of(names, concern) => format!("{}: {}", names.join(", "), concern.text(config)),
+            Self::Of(names, concern) => format!("{}: {}", some_names(names), concern.text(fit, config)),
+            Self::OfTerm(name, fault) => format!("{name}: {}", fault.text()),
             Self::NoErrors(obstacle) => format!("there are no error bars, since {}", obstacle.text(config)),
             Self::SmallScale(noise) => format!(
                 "the scale of the loss, {}, is far below the noise of about {}, so the errors do not hold: raise it, or {}",
@@ -95,7 +122,7 @@ impl Warning {
             ),
             Self::Scatter(ratio) => {
                 let (side, size) = if *ratio > 1.0 { ("more", "small") } else { ("less", "large") };
-                let relative = if config.sigma.is_some() { "`Sigma::Relative`" } else { relative };
+                let relative = if config.sigma.is_some() || fit.network.is_some() { "`Sigma::Relative`" } else { relative };
                 let advice = match fit.loss.is_for_counts() {
                     true => format!("the model may lack a term, or these may be no independent counts; squares with {sigma} \"sqrt(fitted)\" and {relative} allow for that"),
                     false => format!("check σ and the model, or take the size of the noise from the residuals ({relative})"),
@@ -106,6 +133,7 @@ impl Warning {
                 let each: Vec<String> = fit.noise.iter().take(4).map(|it| format!("{sigma} {}=fit", it.observation)).collect();
                 let (between, advice) = match between {
                     Between::Observations => ("the observations", format!("estimate a σ for each, with {}", each.join(" "))),
+                    Between::Labels(column) => ("the groups", format!("estimate a σ for each, with {sigma} \"fit[{column}]\", or fit them apart ({})", name(Setting::Each))),
                     Between::Groups => ("the groups", format!("give {sigma}, or fit them apart ({})", name(Setting::Each))),
                     Between::LowAndHigh => ("low and high values", format!("describe it, as with {sigma} fitted {relative} for noise in proportion to the value")),
                 };
@@ -114,15 +142,18 @@ impl Warning {
             Self::UndefinedSigma(text, count) => format!("σ = {text} is not a number for {count} of the values, and leaving those out may bias the fit: change {sigma} so that all have one"),
             Self::UnsettledWeights => "the weights did not settle: give σ, or the scale of the loss, as numbers".into(),
             Self::TooFewForCauchy => "with so few rows Cauchy's loss can take good readings for outliers, so the intervals are too narrow: those of Huber's loss hold better".into(),
-Self::ProfilesCutShort => "the time budget ran out, so some profile intervals are left out".into(),
+            Self::SharedProfilesOnly => format!("above {MOST_PARAMETERS} parameters, only the shared ones get profile intervals: fix those, and fit the groups apart ({})", name(Setting::Each)),
+            Self::ProfilesCutShort => "the time budget ran out, so some profile intervals are left out".into(),
             Self::BetterFit(loss) => format!("a profile passed through a better fit than this one, with a loss of {loss:.6e}: start elsewhere"),
             Self::EulersNumber => "e is fitted as a parameter: for a power of Euler's number, write exp(…)".into(),
             Self::OtherMinimum(loss, values) => {
-                let values = fit.parameters.iter().zip(values).map(|(it, value)| format!("{} = {}", it.name, significant(*value, 6)));
+                let is_listed = |(it, value): &(&Estimate, &f64)| values.len() <= MOST_VALUES || it.std_error.is_none_or(|error| (it.value - **value).abs() > error);
+                let values = fit.parameters.iter().zip(values).filter(is_listed).map(|(it, value)| format!("{} = {}", it.name, significant(*value, 6)));
                 let [loss, own] = [*loss, fit.report.loss].map(|it| significant(it, 6));
-                format!("another minimum is about as good, with a loss of {loss} beside {own}: {}", values.collect::<Vec<_>>().join(", "))
+                format!("another minimum is about as good, with a loss of {loss} beside {own}: {}", some_names(values))
             }
             Self::HardlyBetterThanConstant => format!("the fit is hardly better than a constant: either the data do not follow the model, or it needs other starts ({})", name(Setting::Start)),
+            Self::PoorGroups(labels) => format!("the model fits these groups far worse than the others, so their errors do not hold, and they may bias the shared parameters: {}. Check their data, and give {sigma} if their noise is larger", some_names(labels)),
             Self::Autocorrelated => "neighbouring residuals follow a pattern, so the errors are too small: the model may lack a term, or a better fit may exist".into(),
             Self::InexactSolve(error) if error.is_finite() => format!("the equations cannot be solved accurately enough: a tighter solve moves the predictions by {} σ. Fit a shorter time", significant(*error, 2)),
             Self::InexactSolve(_) => "the result could not be confirmed, since a tighter solve of the equations fails".into(),
@@ -132,9 +163,24 @@ Self::ProfilesCutShort => "the time budget ran out, so some profile intervals ar
     }
 }
 
+impl TermFault {
+    fn text(self) -> String {
+        match self {
+            Self::Pattern => "neighbouring residuals follow a pattern, so they are no noise and the errors do not hold: check the equations, scale the network's inputs and outputs to about 1, or enlarge it. Exact readings can do this too".into(),
+            Self::Overfitted => "the network takes most of the degrees of freedom of these readings, so their σ and the errors may be too small: give σ, scale the network's inputs and outputs to about 1, or use a smaller one".into(),
+            Self::Scatter(ratio) => format!("χ² is {} for each degree of freedom, so the errors do not hold: check its σ, or leave that to be estimated", significant(ratio, 3)),
+            Self::Unmet => "the network does not meet this equation, which biases the fit: check the equation, enlarge the network, or fit for longer".into(),
+            Self::UnmetBetween(ratio) => format!("the equation fails between its points, where the residual is {} times as large, so do not trust the fit: add points. Its closure must compute everything from the points that it is given", significant(ratio, 2)),
+        }
+    }
+}
+
 impl Concern {
-    fn text(self, config: &FitConfig) -> String {
+    fn text(self, fit: &Fit, config: &FitConfig) -> String {
         let advice = match config.profiles {
+            _ if fit.network.is_some() => {
+                "refit with it fixed at other values, and compare χ²".into()
+            }
             true => "go by the profile interval".into(),
             false => format!(
                 "{} gives an interval that holds",
@@ -160,6 +206,15 @@ impl Concern {
                 );
             }
             Self::PoorlyDetermined => "poorly determined, with an error larger than the value",
+            Self::RanAway => {
+                "has run away to where it hardly matters: start it elsewhere, or give it bounds or a prior"
+            }
+            Self::Biased => {
+                "the network is too stiff for the equations, and biases it by more than the noise does; the error allows for that only roughly: enlarge the network, or widen its prior (`with_weight_std`)"
+            }
+            Self::RestsOnWeights => {
+                "not determined by the data, since the network can make up for it; its error rests on the prior of the weights: add readings or a condition"
+            }
             Self::Extreme => {
                 "near the end of the range of f64; rescale the model, as by dividing a column by its typical value or subtracting that"
             }
@@ -174,6 +229,13 @@ impl Obstacle {
                 return format!("the fit has more than {MOST_PARAMETERS} parameters");
             }
             Self::TooLittleMemory => "the Jacobian is too large for `with_jacobian_bytes`",
+            Self::NeedsBytes(bytes) => {
+                return format!(
+                    "they need {} MiB: raise `with_jacobian_bytes`, or use fewer points or weights",
+                    bytes.div_ceil(1 << 20)
+                );
+            }
+            Self::NoReadings => "no term is readings",
             Self::NotFinite => "the derivatives are not finite near the estimates",
             Self::NoFreedom => {
                 return format!(

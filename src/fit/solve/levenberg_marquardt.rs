@@ -7,9 +7,9 @@
 //! It works from the R factor of `J`, and where need be from its column-scaled SVD, so `JᵀJ`, which would square the
 //! condition number, is never formed.
 
-use nalgebra::{DMatrix, DVector};
+use nalgebra::DVector;
 
-use super::qr::RFactor;
+use super::factor::Factor;
 use crate::solver::preconditioner::StepKind;
 
 /// The trust region aims at steps whose predicted decrease is off by this share.
@@ -21,16 +21,6 @@ const LARGEST_RADIUS_FACTOR: f64 = 4.0;
 
 /// A predicted decrease within this multiple of the rounding error cannot be compared with the actual one.
 const UNTESTABLE_DECREASE: f64 = 10.0;
-
-/// `λ` is solved for until the step is within this factor of the radius, which takes a few iterations.
-const RADIUS_TOLERANCE: f64 = 1.05;
-const MOST_DAMPING_ITERATIONS: usize = 50;
-
-/// Sweeps of the SVD for each column, which is far more than any finite matrix needs.
-const SVD_ITERATIONS: usize = 1000;
-
-/// An R factor is solved directly if its condition number is this far below what the Jacobian resolves.
-const CLEARLY_RESOLVED: f64 = 1e-3;
 
 /// With inexact residuals, a fit has converged once the part that it can remove shrinks by less than
 /// to `SLOW_RATIO` in a step, and its square is within `SLOW_ERROR_MULTIPLE` of the rounding error.
@@ -50,108 +40,6 @@ const NEGLIGIBLE_STEP_POWER: f64 = 0.75;
 /// or the residuals by less than this share of what rounding the parameters does.
 const NEGLIGIBLE_ROUNDING_SHARE: f64 = 0.1;
 
-/// The singular values and vectors of some columns of a [`RFactor`], each divided by a scale.
-pub(crate) struct ScaledSvd {
-    pub values: DVector<f64>,
-    /// `Vᵀ`, with a column for every parameter: zero for those left out.
-    pub axes: DMatrix<f64>,
-    /// `UᵀQᵀr`
-    projected: DVector<f64>,
-    pub scales: DVector<f64>,
-}
-
-impl RFactor {
-    /// `(JᵀJ)⁺ Jᵀr` over the `free` variables, and the length of the residuals that it removes.
-    fn newton(
-        &self,
-        free: &[bool],
-        norms: &DVector<f64>,
-        resolution: f64,
-    ) -> Option<(DVector<f64>, f64)> {
-        // The SVD takes ten times as long, and is only needed to leave something out.
-        let mut inverse = DMatrix::identity(free.len(), free.len());
-        if !free.contains(&false) && self.matrix.solve_upper_triangular_mut(&mut inverse) {
-            let scaled =
-                inverse.row_iter().zip(norms).map(|(row, norm)| (row * *norm).norm_squared());
-            let condition = (free.len() as f64 * scaled.sum::<f64>()).sqrt();
-            if condition * resolution < CLEARLY_RESOLVED {
-                return Some((
-                    self.matrix.solve_upper_triangular(&self.projected)?,
-                    self.projected.norm(),
-                ));
-            }
-        }
-        let svd = self.svd(free, norms, resolution)?;
-        Some((svd.correction(0.0), svd.reducible()))
-    }
-
-    /// Singular values below `resolution` times the largest are set to 0. None if the SVD fails.
-    pub fn svd(&self, free: &[bool], scales: &DVector<f64>, resolution: f64) -> Option<ScaledSvd> {
-        let scales = scales.map(|scale| if scale.is_normal() { scale } else { 1.0 });
-        let columns: Vec<usize> = (0..free.len()).filter(|&k| free[k]).collect();
-        let mut axes = DMatrix::zeros(columns.len(), free.len());
-        if columns.is_empty() {
-            return Some(ScaledSvd {
-                values: DVector::zeros(0),
-                axes,
-                projected: DVector::zeros(0),
-                scales,
-            });
-        }
-        let scaled = DMatrix::from_fn(free.len(), columns.len(), |row, k| {
-            self.matrix[(row, columns[k])] / scales[columns[k]]
-        });
-        let svd = scaled.try_svd(true, true, f64::EPSILON, SVD_ITERATIONS * free.len())?;
-        for (k, column) in svd.v_t?.column_iter().enumerate() {
-            axes.set_column(columns[k], &column);
-        }
-        let least = resolution * svd.singular_values.max();
-        let values = svd.singular_values.map(|value| if value > least { value } else { 0.0 });
-        Some(ScaledSvd { values, axes, projected: svd.u?.tr_mul(&self.projected), scales })
-    }
-}
-
-impl ScaledSvd {
-    fn coordinates(&self, damping: f64) -> DVector<f64> {
-        self.values.zip_map(&self.projected, |value, projected| {
-            if value > 0.0 { projected / (value + damping / value) } else { 0.0 }
-        })
-    }
-
-    /// `(JᵀJ + λD²)⁻¹ Jᵀr`
-    fn correction(&self, damping: f64) -> DVector<f64> {
-        self.axes.tr_mul(&self.coordinates(damping)).component_div(&self.scales)
-    }
-
-    /// The length of the part of the residuals that the parameters can remove.
-    fn reducible(&self) -> f64 {
-        self.values
-            .zip_map(&self.projected, |value, projected| if value > 0.0 { projected } else { 0.0 })
-            .norm()
-    }
-
-    /// The damping at which the scaled correction is about `radius` long: Newton's method on the
-    /// reciprocal of the length, which is nearly linear (Moré, 1978).
-    fn damping_for(&self, radius: f64) -> f64 {
-        let mut damping = 0.0;
-        for _ in 0..MOST_DAMPING_ITERATIONS {
-            let coordinates = self.coordinates(damping);
-            let length = coordinates.norm();
-            if length <= RADIUS_TOLERANCE * radius {
-                break;
-            }
-            let rate: f64 = coordinates
-                .iter()
-                .zip(&self.values)
-                .filter(|(_, value)| **value > 0.0)
-                .map(|(part, value)| (part / length).powi(2) / (value * value + damping))
-                .sum();
-            damping += (length / radius - 1.0) / rate;
-        }
-        damping
-    }
-}
-
 /// The problem at one point.
 #[derive(Clone)]
 pub(crate) struct Linearization {
@@ -159,10 +47,10 @@ pub(crate) struct Linearization {
     pub loss: f64,
     /// The rounding error of the loss.
     pub rounding: f64,
-    pub r_factor: RFactor,
+    pub r_factor: Factor,
 }
 
-/// Settings for residuals that are only good to a tolerance, as an integrator's are.
+/// Settings for residuals that are only good to a tolerance, as an integrator's are, or whose least loss is only needed to one.
 #[derive(Clone, Default)]
 pub(crate) struct InexactResiduals {
     /// Whether it only has to come near the minimum. If not, it also ends near it once its steps no
@@ -173,6 +61,8 @@ pub(crate) struct InexactResiduals {
     pub logarithms: Vec<usize>,
     /// The values less the parameters, which make the loss a χ².
     pub freedom: f64,
+    /// It also ends once less than this is left to gain.
+    pub negligible_gain: f64,
 }
 
 /// Chooses the damping by a trust region, which follows how well the last model predicted the loss.
@@ -265,16 +155,18 @@ impl LevenbergMarquardt {
             if correction.component_mul(&scales).norm() > self.radius
                 && reducible.powi(2) > here.rounding
             {
-                let damped = r_factor.svd(&free, &scales, 0.0)?;
-                (correction, reach) =
-                    (damped.correction(damped.damping_for(self.radius)), StepKind::TrustRegion);
+                correction = r_factor.within(&free, &scales, self.radius)?;
+                reach = StepKind::TrustRegion;
             }
             // Clamping such a variable would spoil the step of the others, so it is solved without.
-            let Some(blocked) = (0..free.len()).find(|&k| free[k] && leaves_box(k, -correction[k]))
-            else {
+            let blocked = (0..free.len()).filter(|&k| free[k] && leaves_box(k, -correction[k]));
+            // One at a time, unless that would take a solve for each of many blocks.
+            let most = if matches!(r_factor, Factor::Dense(_)) { 1 } else { usize::MAX };
+            let blocked: Vec<usize> = blocked.take(most).collect();
+            if blocked.is_empty() {
                 return Some((correction, reach));
-            };
-            free[blocked] = false;
+            }
+            blocked.into_iter().for_each(|k| free[k] = false);
             newton = r_factor.newton(&free, &norms, self.resolution)?.0;
         }
     }
@@ -298,7 +190,9 @@ impl LevenbergMarquardt {
         let share = step.reducible.powi(2) / step.here.rounding;
         let is_slow = step.before.is_some_and(|before| step.reducible >= SLOW_RATIO * before);
         self.inexact.as_ref().is_some_and(|it| {
-            (is_slow && share <= SLOW_ERROR_MULTIPLE) || (it.is_rough && share <= ROUGH_ERROR_SHARE)
+            (is_slow && share <= SLOW_ERROR_MULTIPLE)
+                || (it.is_rough && share <= ROUGH_ERROR_SHARE)
+                || step.reducible.powi(2) < it.negligible_gain
         })
     }
 

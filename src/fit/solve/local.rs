@@ -8,14 +8,15 @@ use super::problem::{FitProblem, FitResiduals, Linearize, LocalFit};
 use crate::error::{Error, require};
 use crate::failure_note;
 use crate::fit::config::FitConfig;
+use crate::fit::inference::information::{Factored, leverage};
 use crate::fit::inference::solved::Solved;
-use crate::fit::inference::statistics::{Factored, leverage, summarize};
-use crate::fit::inference::{goodness, intervals, profile};
+use crate::fit::inference::statistics::summarize;
+use crate::fit::inference::{components, goodness, linearity, profile};
 use crate::fit::likelihood::loss::Loss;
 use crate::fit::likelihood::noise::Likelihood;
 use crate::fit::output::warning::{Obstacle, Warning};
 use crate::fit::result::JacobianSource;
-use crate::model::binding::binder::MOST_PARAMETERS;
+use crate::model::blocks::MOST_PARAMETERS;
 use crate::optimizer::flatten::Layout;
 use crate::solver::Stop;
 use crate::solver::active_set::BoxLimits;
@@ -26,8 +27,6 @@ const SETTLED: f64 = 1e-7;
 /// After so many reweightings each goes only half of the way, and after so many they end.
 const PLAIN_REWEIGHTINGS: usize = 25;
 const MOST_REWEIGHTINGS: usize = 200;
-/// The errors are checked against the loss if it rises by this multiple of its rounding error over one.
-const RESOLVED_RISE: f64 = 100.0;
 
 /// Fits under fixed weights, and updates those that depend on the fit until they settle.
 pub(crate) fn solve(
@@ -137,17 +136,13 @@ pub(crate) fn complete(
     layout: &Layout,
     solved: &mut Solved,
 ) -> Result<(), Error> {
-    let own = (solved.reweighted.as_ref())
-        .map(|(weighting, _)| FitProblem { weighting: weighting.clone(), ..task.clone() });
-    let task = own.as_ref().unwrap_or(task);
-    intervals::add_variance_components(likelihood, task, function, solved)?;
+    let task = &*solved.task(task);
+    components::add_variance_components(likelihood, task, function, solved)?;
     if let Some(limits) = &task.limits {
         solved.fit.report.active_bounds = layout.active_bounds(limits, &solved.fit.values());
     }
+    linearity::check_parameters(task, function, solved)?;
     let rise = solved.scale.map_or(0.0, |it| it.rise);
-    if rise > RESOLVED_RISE * solved.rounding {
-        profile::check_linearity(task, function, solved, rise)?;
-    }
     if config.profiles && rise > 0.0 {
         profile::add_intervals(task, function, solved, rise);
     }
@@ -223,19 +218,19 @@ pub(crate) fn confine(
     point: &mut [f64],
 ) -> Result<Option<BoxLimits>, Error> {
     refuse_unless!(!point.is_empty(), "there is no parameter to fit");
-    let (fixed, names) = (config.fixed_flags(layout)?, layout.names());
+    let fixed = config.fixed_flags(layout)?;
     let mut limits = config
         .bounds
         .resolve(layout)?
         .or_else(|| fixed.contains(&true).then(|| BoxLimits::open(point.len())));
     for (k, value) in point.iter_mut().enumerate() {
-        refuse_unless!(value.is_finite(), "the starting value of {:?} is {value}", names[k]);
+        refuse_unless!(value.is_finite(), "the starting value of {:?} is {value}", layout.name(k));
         let Some(BoxLimits { lower, upper }) = &mut limits else { continue };
         if fixed[k] {
             refuse_unless!(
                 (lower[k]..=upper[k]).contains(value),
                 "{:?} is fixed at {value}, outside its bounds",
-                names[k]
+                layout.name(k)
             );
             (lower[k], upper[k]) = (*value, *value);
         }

@@ -1,20 +1,20 @@
 //! Least squares as the solver's problem, with Levenberg–Marquardt as the preconditioner.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::time::Instant;
 
 use burn::tensor::DType;
 
+use super::factor::Factor;
 use super::levenberg_marquardt::{InexactResiduals, LevenbergMarquardt, Linearization};
 use super::linearization::NonFiniteTerm;
-use super::qr::RFactor;
 use crate::deadline::Deadline;
 use crate::error::Error;
 use crate::fit::likelihood::weighting::Weighting;
 use crate::fit::result::JacobianSource;
 use crate::solver::active_set::BoxLimits;
 use crate::solver::direction::Method;
-use crate::solver::preconditioner::{Location, Precondition, StepKind};
+use crate::solver::preconditioner::{FactorPlan, Location, Precondition, StepKind};
 use crate::solver::vector::{Slot, Vectors};
 use crate::solver::{
     Call, ConjugateGradientConfig, Evaluated, POWELLS_RULES, Problem, Progress, Report, Solver,
@@ -40,6 +40,11 @@ pub(crate) trait Linearize {
         Ok(None)
     }
 
+    /// Those of the tensors that the variables are, for the default method's factors.
+    fn shapes(&self) -> Vec<Vec<usize>> {
+        Vec::new()
+    }
+
     /// From now on, gives up a point that costs far more to evaluate than the last one did; or no longer does.
     fn limit_cost(&mut self, _is_limited: bool) {}
 
@@ -49,6 +54,16 @@ pub(crate) trait Linearize {
             Some((loss, _)) => Ok(loss),
             None => Ok(self.linearize(point, task)?.map_or(f64::NAN, |here| here.loss)),
         }
+    }
+
+    /// If the Jacobian has blocks: the part of the loss that depends on each.
+    fn block_losses(&mut self, _point: &[f64], _task: &FitProblem) -> Vec<f64> {
+        Vec::new()
+    }
+
+    /// Ranges of the parameters that have one for each of those blocks.
+    fn block_parameters(&self) -> Vec<Range<usize>> {
+        Vec::new()
     }
 }
 
@@ -63,7 +78,7 @@ pub(crate) trait FitResiduals: Linearize {
 
     /// Whether the Jacobian where a local fit ended is too coarse for its condition, so that that fit
     /// should go on with a better source.
-    fn refine_jacobian(&mut self, _r_factor: &RFactor, _task: &FitProblem) -> bool {
+    fn refine_jacobian(&mut self, _r_factor: &Factor, _task: &FitProblem) -> bool {
         false
     }
 }
@@ -133,6 +148,7 @@ impl FitProblem {
                 .with_restarts(POWELLS_RULES.iter().copied())
                 .with_line_search(WOLFE);
         }
+        let plan = FactorPlan::new(&function.shapes(), settings.factors, settings.history_bytes);
         let mut solver = Solver::new(Vectors::new(start.len(), self.dtype, None));
         let mut problem = LeastSquares {
             function,
@@ -142,7 +158,8 @@ impl FitProblem {
             latest: known,
             rounding: 0.0,
         };
-        let finish = solver.run(&mut problem, &Call::to_the_end(&settings, self.limits.as_ref()));
+        let call = Call { plan, ..Call::to_the_end(&settings, self.limits.as_ref()) };
+        let finish = solver.run(&mut problem, &call);
         problem.function.limit_cost(false);
         let at = finish.at.ok_or_else(|| Error::Input(finish.report.cause()))?;
         let point = solver.vectors.read_all(at.point);

@@ -9,6 +9,7 @@ use nalgebra::DMatrix;
 
 use crate::error::Error;
 use crate::fit::result::JacobianSource;
+use crate::jet::tape::{self, LayerUse};
 use crate::optimizer::flatten::FlatModule;
 use crate::solver::active_set::BoxLimits;
 
@@ -50,6 +51,15 @@ pub(crate) trait Residuals {
         Ok(None)
     }
 
+    /// The layers that its jets pass through, and the gradients of `weigh(r) · r` by their outputs.
+    fn layer_uses(
+        &mut self,
+        _point: &[f64],
+        _weigh: Weigh<'_>,
+    ) -> Result<Option<(Vec<LayerUse>, Gradients)>, Error> {
+        Ok(None)
+    }
+
     /// Checks that one pass gave the right `jacobian` here. If not, it is not offered again.
     fn confirm(&mut self, _point: &[f64], _jacobian: &DMatrix<f64>) -> Result<bool, Error> {
         Ok(true)
@@ -75,14 +85,11 @@ pub(crate) fn differentiate(
     let residuals = function.values(point)?;
     let rows = residuals.len();
     let mut jacobian = DMatrix::zeros(rows, point.len());
-    let JacobianOptions { epsilon, limits, needs_passes, deadline } = options;
+    let JacobianOptions { needs_passes, deadline, .. } = options;
     let is_overdue = || deadline.is_some_and(|deadline| Instant::now() >= deadline);
     if rows <= MOST_PASSES && (needs_passes || rows <= ROWS_PER_PARAMETER * point.len()) {
         for row in (0..rows).take_while(|_| !is_overdue()) {
-            let (_, gradient) = function.vector_jacobian_product(point, &mut |all| {
-                (0..all.len()).map(|other| f64::from(other == row)).collect()
-            })?;
-            jacobian.row_mut(row).copy_from_slice(&gradient);
+            jacobian.row_mut(row).copy_from_slice(&gradient_of_row(function, point, row)?);
         }
         if !is_overdue() {
             return Ok(Derivatives { residuals, jacobian, source: JacobianSource::PassPerRow });
@@ -90,34 +97,56 @@ pub(crate) fn differentiate(
     }
     let size = residuals.iter().fold(0.0, |size: f64, residual| size.max(residual.abs()));
     for (k, mut column) in jacobian.column_iter_mut().enumerate() {
-        let mut step = epsilon.cbrt() * if point[k] == 0.0 { 1.0 } else { point[k].abs() };
-        // A parameter that happens to be near 0 needs a longer step than its own size suggests.
-        for _ in 0..4 {
-            let ends = [-step, step].map(|step| {
-                limits.map_or(point[k] + step, |limits| {
-                    (point[k] + step).clamp(limits.lower[k], limits.upper[k])
-                })
-            });
-            let ends =
-                ends.map(|end| if epsilon > f64::EPSILON { f64::from(end as f32) } else { end });
-            let [behind, ahead] =
-                ends.map(|end| function.values(&[&point[..k], &[end], &point[k + 1..]].concat()));
-            let (behind, ahead) = (behind?, ahead?);
-            check_rows(behind.len(), rows).and(check_rows(ahead.len(), rows))?;
-            column.iter_mut().enumerate().for_each(|(row, entry)| {
-                *entry = if ends[1] > ends[0] {
-                    (ahead[row] - behind[row]) / (ends[1] - ends[0])
-                } else {
-                    0.0
-                }
-            });
-            if column.amax() * step >= 0.1 * epsilon.cbrt() * size {
-                break;
-            }
-            step *= 100.0;
-        }
+        difference_column(function, point, k, size, options, column.as_mut_slice())?;
     }
     Ok(Derivatives { residuals, jacobian, source: JacobianSource::Differences })
+}
+
+pub(crate) fn gradient_of_row(
+    function: &mut dyn Residuals,
+    point: &[f64],
+    row: usize,
+) -> Result<Vec<f64>, Error> {
+    let mut select = |all: &[f64]| (0..all.len()).map(|other| f64::from(other == row)).collect();
+    Ok(function.vector_jacobian_product(point, &mut select)?.1)
+}
+
+/// Writes the `column` of variable `k` by central differences. `size` is that of the largest residual.
+pub(crate) fn difference_column(
+    function: &mut dyn Residuals,
+    point: &[f64],
+    k: usize,
+    size: f64,
+    JacobianOptions { epsilon, limits, .. }: JacobianOptions<'_>,
+    column: &mut [f64],
+) -> Result<(), Error> {
+    let rows = column.len();
+    let mut step = epsilon.cbrt() * if point[k] == 0.0 { 1.0 } else { point[k].abs() };
+    // A parameter that happens to be near 0 needs a longer step than its own size suggests.
+    for _ in 0..4 {
+        let ends = [-step, step].map(|step| {
+            limits.map_or(point[k] + step, |limits| {
+                (point[k] + step).clamp(limits.lower[k], limits.upper[k])
+            })
+        });
+        let ends = ends.map(|end| if epsilon > f64::EPSILON { f64::from(end as f32) } else { end });
+        let [behind, ahead] =
+            ends.map(|end| function.values(&[&point[..k], &[end], &point[k + 1..]].concat()));
+        let (behind, ahead) = (behind?, ahead?);
+        check_rows(behind.len(), rows).and(check_rows(ahead.len(), rows))?;
+        column.iter_mut().enumerate().for_each(|(row, entry)| {
+            *entry = if ends[1] > ends[0] {
+                (ahead[row] - behind[row]) / (ends[1] - ends[0])
+            } else {
+                0.0
+            }
+        });
+        if column.iter().any(|entry| entry.abs() * step >= 0.1 * epsilon.cbrt() * size) {
+            break;
+        }
+        step *= 100.0;
+    }
+    Ok(())
 }
 
 /// [`differentiate`], with a Jacobian from one pass confirmed.
@@ -144,7 +173,7 @@ pub(crate) fn check_rows(found: usize, expected: usize) -> Result<(), Error> {
     }
 }
 
-fn numbers(tensor: Tensor<1>) -> Result<Vec<f64>, Error> {
+pub(crate) fn numbers(tensor: Tensor<1>) -> Result<Vec<f64>, Error> {
     tensor.try_into_vec_as().map_err(|fault| {
         Error::Evaluation(format!("a tensor could not be read from its device: {fault}"))
     })
@@ -172,14 +201,24 @@ fn backward(
     Ok((values, Some((residuals * weights).backward())))
 }
 
-pub(crate) struct ModuleResiduals<'a, M> {
-    pub flat: &'a mut FlatModule<M>,
-    pub closure: &'a mut dyn FnMut(&M) -> Tensor<1>,
+pub(crate) struct ModuleResiduals<M, F> {
+    pub flat: FlatModule<M>,
+    pub closure: F,
 }
 
-impl<M: Module> Residuals for ModuleResiduals<'_, M> {
+impl<M: Module, F: FnMut(&M) -> Result<Tensor<1>, Error>> Residuals for ModuleResiduals<M, F> {
     fn values(&mut self, point: &[f64]) -> Result<Vec<f64>, Error> {
-        numbers((self.closure)(&self.flat.at(point, false)))
+        numbers((self.closure)(&self.flat.at(point, false))?)
+    }
+
+    fn layer_uses(
+        &mut self,
+        point: &[f64],
+        weigh: Weigh<'_>,
+    ) -> Result<Option<(Vec<LayerUse>, Gradients)>, Error> {
+        let model = self.flat.at(point, false);
+        let (residuals, uses) = tape::record(|| (self.closure)(&model));
+        Ok(backward(residuals?, Some(weigh))?.1.map(|gradients| (uses, gradients)))
     }
 
     fn vector_jacobian_product(
@@ -188,7 +227,7 @@ impl<M: Module> Residuals for ModuleResiduals<'_, M> {
         weigh: Weigh<'_>,
     ) -> Result<(Vec<f64>, Vec<f64>), Error> {
         let model = self.flat.at(point, true);
-        let (values, gradients) = backward((self.closure)(&model), Some(weigh))?;
+        let (values, gradients) = backward((self.closure)(&model)?, Some(weigh))?;
         let gradients = gradients.ok_or_else(|| input_error!("the residuals have no gradient: put the model on an autodiff device, and do not detach them"))?;
         Ok((values, self.flat.flatten(GradientsParams::from_grads(gradients, &model))?))
     }

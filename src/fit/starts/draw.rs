@@ -17,6 +17,9 @@ use crate::model::graph::{Binary, Id, Node, Unary};
 /// Tries for one parameter, before it gets a value of no particular scale.
 const ATTEMPTS: usize = 4;
 
+/// Of more parameters than this, the members of a group always share their value.
+const MOST_LUCKY: usize = 100;
+
 fn log_uniform(rng: &mut StdRng, least: f64, most: f64) -> f64 {
     least * (most / least).powf(rng.random())
 }
@@ -26,17 +29,16 @@ fn sign(rng: &mut StdRng, positive_share: f64) -> f64 {
 }
 
 impl Hints<'_> {
-    /// `base`, with new values for the `parameters`.
+    /// `base`, with new values for the `parameters`, which must rise.
     pub fn draw(&self, base: &[f64], parameters: &[usize], rng: &mut StdRng) -> Vec<f64> {
         let (structure, core) = (self.structure, self.structure.model.formula());
         let mut draw = Draw { hints: self, point: base.to_vec(), values: Vec::new(), rng };
         structure.linear.iter().chain(parameters).for_each(|k| draw.point[*k] = 1.0);
         // Groups are often alike, and many could not all be lucky at once.
-        let shares_values = draw.rng.random_bool(0.5);
+        let shares_values = draw.rng.random_bool(0.5) || parameters.len() > MOST_LUCKY;
         let leader = |k: usize| {
-            let is_sibling =
-                |other: &&usize| structure.grouped_of[**other] == structure.grouped_of[k];
-            parameters.iter().find(is_sibling).copied().filter(|_| shares_values).unwrap_or(k)
+            let first = core.members(structure.grouped_of[k]).start;
+            if shares_values { parameters[parameters.partition_point(|it| *it < first)] } else { k }
         };
         let mut scale_paths: Vec<ScalePath> = parameters
             .iter()
@@ -49,9 +51,9 @@ impl Hints<'_> {
         for scale_path in scale_paths {
             let value = draw.value(&scale_path);
             let members = core.members(structure.grouped_of[scale_path.parameter]);
-            for k in
-                members.filter(|k| parameters.contains(k) && leader(*k) == scale_path.parameter)
-            {
+            for k in members.filter(|k| {
+                parameters.binary_search(k).is_ok() && leader(*k) == scale_path.parameter
+            }) {
                 draw.point[k] = draw.within_bounds(k, value);
             }
         }
@@ -108,6 +110,10 @@ impl Draw<'_> {
                         let [from, to] = [self.values[from], self.values[to]];
                         middles[usize::from(level)] = from + 0.51 * (to - from);
                         self.values[integrand] * (to - from)
+                    }
+                    // One member, which only derived values read.
+                    Node::GroupedParameter(it) if core.grouped_parameters[it].level.is_some() => {
+                        f64::NAN
                     }
                     _ if leaf == own => self.point[parameter],
                     _ => core.leaf(leaf, row, &self.point),
@@ -264,6 +270,23 @@ impl Draw<'_> {
                 };
                 self.invert(scale_path, target)
             }
+            // As in `f/f0 - 1`, where the difference is 0 at a position.
+            ScaleRule::Like { other, sign: 1.0, position_share }
+                if varies(end)
+                    && !varies(other)
+                    && scale_path.is_product(structure)
+                    && self.rng.random_bool(position_share) =>
+            {
+                self.point[k] = self.invert(scale_path, self.values[other]);
+                let edges: Vec<f64> = hints.edges[observation]
+                    .iter()
+                    .map(|row| self.evaluate(k, observation, *row)[end])
+                    .collect();
+                let [here, there] = both(self, end);
+                let position =
+                    self.position(&edges, here, there, hints.residuals[observation].len());
+                self.invert(scale_path, here * here / position)
+            }
             ScaleRule::Like { other, sign, position_share } => {
                 let target = if !self.rng.random_bool(position_share) || !varies(other) {
                     // As in `K + x` and `1 + b*x`; or a difference of constants, which may go either way.
@@ -370,9 +393,10 @@ impl Draw<'_> {
             .copied()
             .filter(|k| inside.contains(&structure.grouped_of[*k]))
             .collect();
-        let Some((angle, ends)) =
-            (own.len() > 1 && self.rng.random_bool(0.7)).then(|| self.angle(wave)).flatten()
-        else {
+        let Some((angle, ends)) = ((2..=MOST_LUCKY).contains(&own.len())
+            && self.rng.random_bool(0.7))
+        .then(|| self.angle(wave))
+        .flatten() else {
             return;
         };
         let drawn = self.point.clone();

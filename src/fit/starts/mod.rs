@@ -4,8 +4,10 @@
 //! on the scales that the formula and the data give them. The best candidates get a short fit, and
 //! then terms of the best fit are drawn anew, one or two at a time, where it misses the data most.
 
+pub(crate) mod background;
 mod canonical;
 mod draw;
+mod groups;
 mod hints;
 mod periodogram;
 pub(crate) mod projection;
@@ -80,6 +82,8 @@ pub(crate) const FINALISTS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Effort {
+    /// Only the first few candidates.
+    Brief,
     /// As the usual one, unless two of the first few candidates agree.
     Quick,
     Usual,
@@ -100,7 +104,7 @@ pub(super) struct Searcher<'a> {
     pub horizon: f64,
     pub most_values: usize,
     budget: usize,
-    is_quick: bool,
+    effort: Effort,
     is_thorough: bool,
 }
 
@@ -125,7 +129,7 @@ impl<'a> Searcher<'a> {
             noise,
             task,
             observed: noise.observed.unwrap_or_default(),
-            is_quick: effort == Effort::Quick,
+            effort,
             structure,
             drawn,
             sample: thin(model, task, most),
@@ -138,6 +142,13 @@ impl<'a> Searcher<'a> {
 
     /// Starts for the full fit, the most promising first. `known` is the best fit so far.
     pub fn run(&self, given: &[f64], known: Option<&[f64]>) -> Vec<Vec<f64>> {
+        match self.model.block_labels().is_empty() || self.model.experiment().is_some() {
+            true => self.run_whole(given, known),
+            false => self.run_by_groups(given, known),
+        }
+    }
+
+    fn run_whole(&self, given: &[f64], known: Option<&[f64]>) -> Vec<Vec<f64>> {
         let thinned = self.model.subset(&self.sample);
         let project = |weighting| Projection::new(&thinned, &self.structure, self.task, weighting);
         let mut projection = project(self.on_sample(&self.task.weighting, Loss::Squares));
@@ -240,15 +251,11 @@ impl<'a> Searcher<'a> {
             }
             _ => all.precisions[index],
         };
-        let sampled =
-            |values: &[f64]| self.sample.iter().filter_map(|it| values.get(*it).copied()).collect();
         Weighting {
             precisions: self.sample.iter().map(precision).collect(),
-            counts: sampled(&all.counts),
-            trials: sampled(&all.trials),
             loss,
-            priors: all.priors.clone(),
             epsilon: self.model.epsilon(COARSE).max(all.epsilon),
+            ..all.of_rows(&self.sample, all.priors.clone())
         }
     }
 
@@ -264,7 +271,7 @@ impl<'a> Searcher<'a> {
         }
     }
 
-    /// The minima of a few candidates, if two of them agree on the lowest.
+    /// The minima of a few candidates, if two of them agree on the lowest or the search is brief.
     fn agreed(&self, projection: &Projection<'_>, given: &[f64]) -> Option<Vec<Candidate>> {
         let hints = Hints::new(&self.structure, self.task, self.observed, None, self.horizon);
         let mut rng = self.generator(MOST_ROUNDS, 0);
@@ -281,7 +288,9 @@ impl<'a> Searcher<'a> {
                 return Some(pool);
             }
         }
-        None
+        self.rank(projection, &mut pool);
+        pool.truncate(1);
+        Some(pool).filter(|pool| self.effort == Effort::Brief && !pool.is_empty())
     }
 
     /// The distinct minima that were met, the lowest first.
@@ -291,7 +300,7 @@ impl<'a> Searcher<'a> {
         given: &[f64],
         seeds: Vec<Vec<f64>>,
     ) -> Vec<Candidate> {
-        if self.is_quick
+        if matches!(self.effort, Effort::Brief | Effort::Quick)
             && let Some(pool) = self.agreed(projection, given)
         {
             return pool;

@@ -7,7 +7,7 @@
 //! The Jacobian is Kaufman's (1975), which leaves out a term of the size of the residuals.
 //!
 //! Under any other loss, `c` is only approached, by a few steps of reweighted least squares. That serves to
-//! compare candidates, and their fits then vary all the parameters.
+//! compare candidates, and their fits then vary all the parameters. So do those of a Jacobian with blocks.
 //!
 //! Positive parameters of differential equations are fitted as logarithms: rates span decades, and one
 //! that steps below 0 makes the solution grow without limit.
@@ -18,8 +18,11 @@ use nalgebra::DVector;
 use super::structure::Structure;
 use crate::error::Error;
 use crate::fit::likelihood::loss::Loss;
+use crate::fit::likelihood::scale::finite;
 use crate::fit::likelihood::weighting::{Weighting, loss_tolerance};
 use crate::fit::result::JacobianSource;
+use crate::fit::solve::bordered::BorderedFactor;
+use crate::fit::solve::factor::{Factor, usable};
 use crate::fit::solve::levenberg_marquardt::{InexactResiduals, Linearization};
 use crate::fit::solve::linearization::NonFiniteTerm;
 use crate::fit::solve::problem::{FitProblem, Linearize, Linearized};
@@ -64,9 +67,9 @@ impl<'a> Projection<'a> {
             linear.iter().chain(nonlinear).copied().map(Some).collect();
         let plain = (weighting.loss != Loss::Squares)
             .then(|| Weighting { loss: Loss::Squares, ..weighting.clone() });
-        let (eliminated, varied) = match plain {
-            Some(_) => (&[][..], [linear, nonlinear].concat()),
-            None => (linear, nonlinear.to_vec()),
+        let (eliminated, varied) = match plain.is_some() || !model.block_labels().is_empty() {
+            true => (&[][..], [linear, nonlinear].concat()),
+            false => (linear, nonlinear.to_vec()),
         };
         let ends = |end: usize| varied.iter().map(|k| whole.range(*k)[end]).collect();
         let limits = whole.limits.as_ref().map(|_| BoxLimits { lower: ends(0), upper: ends(1) });
@@ -103,7 +106,7 @@ impl<'a> Projection<'a> {
 
     /// About the operations in one evaluation.
     pub fn work(&self) -> f64 {
-        let count = self.eliminated.len() + self.varied.len();
+        let count = self.derivatives.columns();
         (self.derivatives.work() + self.derivatives.model.len() * count * count / 2) as f64
     }
 
@@ -139,7 +142,10 @@ impl<'a> Projection<'a> {
         point: &mut [f64],
         weighting: &Weighting,
     ) -> Result<(f64, Vec<usize>), NonFiniteTerm> {
-        let mut r_factor = self.linearize(point, weighting)?.r_factor;
+        let mut r_factor = match self.linearize(point, weighting)?.r_factor {
+            Factor::Dense(r_factor) => r_factor,
+            Factor::Bordered(r_factor) => return self.step_in_blocks(point, r_factor, weighting),
+        };
         let mut free: Vec<usize> = (0..self.linear.len()).collect();
         loop {
             let (mut values, rest) =
@@ -161,6 +167,35 @@ impl<'a> Projection<'a> {
             let before = std::mem::replace(&mut point[self.linear[free[index]]], held(index));
             r_factor.shift(free[index], held(index) - before);
             free.remove(index);
+        }
+    }
+
+    /// The same, but all parameters that pass a bound are held at once.
+    fn step_in_blocks(
+        &self,
+        point: &mut [f64],
+        mut r_factor: BorderedFactor,
+        weighting: &Weighting,
+    ) -> Result<(f64, Vec<usize>), NonFiniteTerm> {
+        let (norms, mut is_free) =
+            (usable(&r_factor.column_norms()), vec![true; self.linear.len()]);
+        let resolution = JacobianSource::Model.resolution(weighting.epsilon);
+        loop {
+            let solved = r_factor.newton(&is_free, norms.as_slice(), resolution);
+            let (correction, _) = solved.ok_or(NonFiniteTerm::Overflow)?;
+            let (mut step, mut has_held) = (vec![0.0; is_free.len()], false);
+            for (column, &k) in self.linear.iter().enumerate() {
+                let value = finite(point[k] - correction[column]).ok_or(NonFiniteTerm::Overflow)?;
+                let held = self.whole.clamp(k, value);
+                (step[column], point[k]) = (held - point[k], held);
+                if held != value {
+                    (is_free[column], has_held) = (false, true);
+                }
+            }
+            r_factor.shift(&step);
+            if !has_held {
+                return Ok((r_factor.sum_of_squares(), Vec::new()));
+            }
         }
     }
 
@@ -248,14 +283,16 @@ impl Reduced<'_> {
         let all: Vec<f64> = linear.iter().chain(varied).map(|k| self.point[*k]).collect();
         let whole = derivatives.linearize_at(&self.point, &all, &task.weighting)?;
         let kept: Vec<usize> = (linear.len()..all.len()).collect();
-        let mut r_factor = match linear.is_empty() {
-            true => whole.r_factor,
-            false => whole.r_factor.eliminate(&free, &kept).ok_or(NonFiniteTerm::Overflow)?.1,
+        let mut r_factor = match whole.r_factor {
+            Factor::Dense(it) if !linear.is_empty() => {
+                Factor::Dense(it.eliminate(&free, &kept).ok_or(NonFiniteTerm::Overflow)?.1)
+            }
+            r_factor => r_factor,
         };
-        for (index, column) in
-            kept.into_iter().enumerate().filter(|(index, _)| self.units[*index].is_some())
-        {
-            r_factor.scale(index, all[column]);
+        if self.units.iter().any(Option::is_some) {
+            let factor =
+                |(column, unit): (&usize, &Option<f64>)| unit.map_or(1.0, |_| all[*column]);
+            r_factor.scale(&kept.iter().zip(&self.units).map(factor).collect::<Vec<_>>());
         }
         Ok(Linearization { point: DVector::from_column_slice(values), r_factor, ..whole })
     }

@@ -45,6 +45,17 @@ pub(super) struct ScalePath {
 }
 
 impl ScalePath {
+    /// Whether its end is a power of the parameter, times something else.
+    pub fn is_product(&self, structure: &Structure<'_>) -> bool {
+        self.path[1..].iter().all(|id| {
+            matches!(
+                structure.model.formula().graph.nodes[*id],
+                Node::Binary(Binary::Multiply | Binary::Divide, ..)
+                    | Node::Unary(Unary::WholePower(_) | Unary::Reciprocal, _)
+            )
+        })
+    }
+
     pub fn choose(structure: &Structure<'_>, parameter: usize, rng: &mut StdRng) -> Self {
         let graph = &structure.model.formula().graph;
         let varies = |id: Id| graph.dependencies[id].on_columns;

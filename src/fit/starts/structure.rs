@@ -85,10 +85,15 @@ impl<'a> Structure<'a> {
     pub fn new(model: &'a BoundModel, task: &FitProblem) -> Self {
         let (core, graph) = (model.formula(), &model.formula().graph);
         let grouped_parameters = 0..core.grouped_parameters.len();
-        let grouped_of: Vec<usize> =
-            grouped_parameters.clone().flat_map(|it| core.members(it).map(move |_| it)).collect();
-        let free_grouped: Vec<bool> =
-            grouped_parameters.map(|it| core.members(it).any(|k| !task.is_fixed(k))).collect();
+        let is_real = |grouped: &usize| core.grouped_parameters[*grouped].level.is_none();
+        let grouped_of: Vec<usize> = grouped_parameters
+            .clone()
+            .filter(is_real)
+            .flat_map(|it| core.members(it).map(move |_| it))
+            .collect();
+        let free_grouped: Vec<bool> = grouped_parameters
+            .map(|it| is_real(&it) && core.members(it).any(|k| !task.is_fixed(k)))
+            .collect();
         let equations: Vec<Id> = core.system.iter().flat_map(|system| system.roots()).collect();
         let in_equations = graph.grouped_parameters(equations.iter().copied());
         let eligible: Vec<bool> = (0..free_grouped.len())
@@ -166,6 +171,64 @@ impl<'a> Structure<'a> {
             self.terms.iter().filter(|term| self.nonlinear.iter().any(|k| has(term, k))).collect();
         let is_amplitude = |k: &usize| shaped.iter().any(|term| has(term, k));
         self.linear.iter().copied().filter(|k| shaped.len() > 1 && is_amplitude(k)).collect()
+    }
+
+    /// Whether an oscillating function reads this parameter.
+    pub fn is_in_angle(&self, parameter: usize) -> bool {
+        let graph = &self.model.formula().graph;
+        let angles = graph.nodes[..self.users.len()].iter().filter_map(|node| match node {
+            Node::Unary(function, angle) if function.oscillates() => Some(*angle),
+            _ => None,
+        });
+        graph.grouped_parameters(angles).contains(&self.grouped_of[parameter])
+    }
+
+    /// The grouped parameters that are taken from something that varies, as `m` is in `x - m`. Each comes with those
+    /// that are in its term and in no other's, in the order of the formula.
+    pub fn peaks(&self) -> Vec<(usize, Vec<usize>)> {
+        let graph = &self.model.formula().graph;
+        let is_position = |grouped: &usize| {
+            let (leaf, observations) = &self.leaves[*grouped];
+            !observations.is_empty()
+                && self.users[*leaf].iter().any(|user| {
+                    matches!(graph.nodes[*user], Node::Binary(Binary::Subtract, ..))
+                        && graph.dependencies[*user].on_columns
+                })
+        };
+        let positions: Vec<usize> = (0..self.leaves.len()).filter(is_position).collect();
+        if positions.len() < 2 {
+            return Vec::new();
+        }
+        let term = |position: &usize| {
+            let has = |id: Id| graph.grouped_parameters([id]);
+            let belongs = |user: &&Id| {
+                let is_sum =
+                    matches!(graph.nodes[**user], Node::Binary(Binary::Add | Binary::Subtract, ..));
+                let is_other_term = |id: Id| {
+                    self.is_free[id]
+                        && graph.dependencies[id].on_columns
+                        && !has(id).contains(position)
+                };
+                has(**user).iter().all(|it| it == position || !positions.contains(it))
+                    && !(is_sum && graph.nodes[**user].operands().any(is_other_term))
+            };
+            let (mut nodes, mut done) = (vec![self.leaves[*position].0], 0);
+            while let Some(&node) = nodes.get(done) {
+                let new: Vec<Id> = self.users[node]
+                    .iter()
+                    .filter(|it| !nodes.contains(it))
+                    .filter(belongs)
+                    .copied()
+                    .collect();
+                nodes.extend(new);
+                done += 1;
+            }
+            graph.grouped_parameters(nodes)
+        };
+        let terms: Vec<Vec<usize>> = positions.iter().map(term).collect();
+        let is_own = |grouped: &usize| terms.iter().filter(|it| it.contains(grouped)).count() == 1;
+        let own = terms.iter().map(|term| term.iter().copied().filter(is_own).collect());
+        positions.into_iter().zip(own).collect()
     }
 
     pub fn has_waves(&self) -> bool {

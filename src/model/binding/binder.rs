@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::deadline::Deadline;
 use crate::error::Error;
+use crate::model::blocks::MOST_PARAMETERS;
 use crate::model::bound::{BoundModel, ColumnKind, Core, Group, GroupedParameter, Observation};
 use crate::model::data::{Data, MISSING};
 use crate::model::dates;
@@ -12,9 +13,6 @@ use crate::model::graph::functions::Function;
 use crate::model::graph::{Dependencies, Id, Node};
 use crate::model::language::parsed::Model;
 use crate::model::language::syntax::{Item, Postfix, Statement};
-
-/// The factorizations of a fit take time as the cube of this.
-pub(crate) const MOST_PARAMETERS: usize = 500;
 
 /// Definitions that may wait for one another.
 const DEEPEST: usize = 200;
@@ -39,6 +37,8 @@ pub(crate) struct Binder<'a> {
     pub states: StateNodes<'a>,
     /// Whether the runs have the inputs and the doses of the fitted model.
     pub keeps_schedule: bool,
+    /// Whether it has the parameters of all groups that were fitted, or only of those in its rows.
+    pub keeps_levels: bool,
     /// On a left side, the name of a state means its column.
     is_left: bool,
 }
@@ -48,7 +48,7 @@ impl Model {
     ///
     /// # Errors
     /// If a column that the model needs is absent, a left side is not finite, no row is complete, or
-    /// there is no parameter or more than 500.
+    /// there is no parameter. There may be 500, and those by the largest group count only once.
     pub fn bind(&self, data: &Data) -> Result<BoundModel, Error> {
         Binder::new(self, data, None).finish()
     }
@@ -73,8 +73,11 @@ impl BoundModel {
 
     /// The same, and each run keeps its inputs and doses whatever the data say.
     pub(crate) fn at_times(&self, data: &Data) -> Result<Self, Error> {
-        let system = self.core.system.as_ref();
-        self.rebound(data, system.is_some_and(|it| !it.inputs.is_empty() || !it.doses.is_empty()))
+        self.rebound(data, self.has_schedule())
+    }
+
+    pub(crate) fn has_schedule(&self) -> bool {
+        self.core.system.as_ref().is_some_and(|it| !it.inputs.is_empty() || !it.doses.is_empty())
     }
 
     fn rebound(&self, data: &Data, keeps_schedule: bool) -> Result<Self, Error> {
@@ -95,6 +98,7 @@ impl<'a> Binder<'a> {
             variables: Vec::new(),
             states: StateNodes::new(model),
             keeps_schedule: false,
+            keeps_levels: true,
             is_left: false,
         }
     }
@@ -105,7 +109,10 @@ impl<'a> Binder<'a> {
             let id = match item {
                 Item::Number(number) => self.core.graph.number(*number),
                 Item::Name(name) => self.name(name)?,
-                Item::Member { name, columns } => self.grouped(name, Some(columns))?,
+                Item::Member { name, columns, is_quoted: true } if self.is_level(name, columns) => {
+                    self.member(name, &columns[0])
+                }
+                Item::Member { name, columns, .. } => self.grouped(name, Some(columns))?,
                 Item::Is { column, text } => self.comparison(column, text)?,
                 Item::Rate { .. } | Item::Initial { .. } | Item::Held(_) | Item::Steady => {
                     self.of_states(item)?
@@ -230,10 +237,15 @@ impl<'a> Binder<'a> {
         let grouped_parameters = &mut self.core.grouped_parameters;
         let index = grouped_parameters
             .iter()
-            .position(|grouped| grouped.name == name)
+            .position(|grouped| grouped.name == name && grouped.level.is_none())
             .unwrap_or(grouped_parameters.len());
         if index == grouped_parameters.len() {
-            grouped_parameters.push(GroupedParameter { name: name.to_owned(), group, first: 0 });
+            grouped_parameters.push(GroupedParameter {
+                name: name.to_owned(),
+                group,
+                first: 0,
+                level: None,
+            });
         }
         refuse_unless!(
             grouped_parameters[index].group == group,
@@ -251,8 +263,7 @@ impl<'a> Binder<'a> {
         if let Some(index) = self.core.groups.iter().position(|group| group.columns == columns) {
             return Ok(index);
         }
-        let labels = self.data.joined_labels(columns)?;
-        let (levels, codes) = (labels.names.to_vec(), labels.codes.clone());
+        let (levels, codes) = self.data.joined_labels(columns)?.in_use();
         self.core.groups.push(Group { columns: columns.to_vec(), levels, codes });
         Ok(self.core.groups.len() - 1)
     }
@@ -377,7 +388,7 @@ impl<'a> Binder<'a> {
             // A new run needs no parameters of its own unless they are by run.
             let has_parameters =
                 self.core.grouped_parameters.iter().any(|grouped| grouped.group == Some(number));
-            let levels: Vec<String> = match fitted.filter(|_| has_parameters) {
+            let levels: Vec<String> = match fitted.filter(|_| has_parameters && self.keeps_levels) {
                 Some(fitted) => fitted.levels.clone(),
                 None => {
                     let mut is_used = vec![false; group.levels.len()];
@@ -418,8 +429,8 @@ impl<'a> Binder<'a> {
                 .chain(self.core.system.iter().flat_map(|it| it.roots())),
         );
         let Core { grouped_parameters, groups, parameters, .. } = &mut self.core;
-        for (index, GroupedParameter { name, group, first }) in
-            grouped_parameters.iter_mut().enumerate()
+        for (index, GroupedParameter { name, group, first, .. }) in
+            grouped_parameters.iter_mut().enumerate().filter(|it| it.1.level.is_none())
         {
             refuse_unless!(
                 used.contains(&index),
@@ -431,15 +442,16 @@ impl<'a> Binder<'a> {
                     .extend(groups[*group].levels.iter().map(|level| format!("{name}[{level}]"))),
                 None => parameters.push(name.clone()),
             }
-            if parameters.len() > MOST_PARAMETERS {
-                refuse!(
-                    "with {name:?}, the formula has more parameters than the limit of {MOST_PARAMETERS}"
-                );
-            }
         }
         refuse_unless!(
             !parameters.is_empty(),
             "the formula has no parameter: every name in it is a column"
+        );
+        self.place_members(&used)?;
+        let counted = self.core.choose_blocks();
+        refuse_unless!(
+            counted <= MOST_PARAMETERS,
+            "the formula has {counted} parameters, which is more than the limit of {MOST_PARAMETERS}; those that have a value for each level of its largest group count only once"
         );
         Ok(())
     }

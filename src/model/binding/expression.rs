@@ -41,6 +41,28 @@ impl Expression {
         distinct(flattened(&self.0).into_iter().flat_map(Item::labels))
     }
 
+    /// With the definitions of a `model` written out, but for a name of its own that `is_column`.
+    #[cfg(feature = "table")]
+    pub(crate) fn expanded(
+        &self,
+        model: &Model,
+        is_column: impl Fn(&str) -> bool,
+    ) -> Result<Self, Error> {
+        /// A definition that depends on itself would have no end.
+        const MOST_STEPS: usize = 100_000;
+        let mut open: Vec<(&Item, bool)> = self.0.iter().rev().map(|item| (item, true)).collect();
+        let mut items = Vec::new();
+        for _ in 0..MOST_STEPS {
+            let Some((item, is_own)) = open.pop() else { return Ok(Self(items)) };
+            let name = item.name().filter(|name| !(is_own && is_column(name)));
+            match name.and_then(|name| model.definition(name)) {
+                Some(right) => open.extend(right.iter().rev().map(|item| (item, false))),
+                None => items.push(item.clone()),
+            }
+        }
+        Err(input_error!("its definitions depend on themselves, or are too long when written out"))
+    }
+
     /// The tests that it joins with `and`, or else itself.
     #[cfg(feature = "table")]
     pub(crate) fn conjuncts(&self) -> Vec<Self> {

@@ -2,4 +2,6 @@
 pub(crate) mod binder;
 mod equations;
 pub(crate) mod expression;
+mod members;
+mod repeat;
 mod states;

@@ -5,9 +5,9 @@ use crate::deadline::Stopwatch;
 use crate::model::bound::{BoundModel, Core};
 use crate::model::dynamics::system::OdeSystem;
 
-pub(in crate::model) enum Schedule {}
+pub(crate) enum Schedule {}
 
-pub(in crate::model) enum Trajectories {}
+pub(crate) enum Trajectories {}
 
 impl Schedule {
     pub fn new(_: &BoundModel, _: impl Fn(usize) -> bool, _: f64) -> Option<Self> {

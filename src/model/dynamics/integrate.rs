@@ -23,6 +23,9 @@ type DenseMatrix = NalgebraMat<f64>;
 /// more for each stop: an explicit method then needs 250 further steps for stability alone.
 const STIFF: f64 = 800.0;
 const STEP_REACH: f64 = 3.0;
+/// An implicit solve factorizes dense matrices. That takes as long as those 250 steps if the cube of the
+/// states is this multiple of the operations in one evaluation, and `STIFF` grows in proportion from there.
+const DENSE_WORK: f64 = 400.0;
 
 /// Steps between two looks at the Jacobian, and at the clock.
 const LOOK_EVERY: usize = 12;
@@ -163,7 +166,10 @@ impl Integration<'_, '_> {
 
     fn is_stiff(&self) -> bool {
         let decay = self.field.borrow_mut().fastest_decay(self.time, self.states());
-        decay * (self.stops.end - self.time) > STIFF + STEP_REACH * self.stops.stops_left() as f64
+        let work = self.field.borrow().tape.len().max(1) * self.all.len() / self.sizes.len();
+        let stiff =
+            STIFF * ((self.sizes.len() as f64).powi(3) / (DENSE_WORK * work as f64)).max(1.0);
+        decay * (self.stops.end - self.time) > stiff + STEP_REACH * self.stops.stops_left() as f64
     }
 
     /// Does all that is due at this time. Returns whether anything jumped.

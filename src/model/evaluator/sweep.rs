@@ -1,12 +1,14 @@
 //! Predictions and their derivatives, block by block, so that no Jacobian is ever held whole.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use rayon::prelude::*;
 
 use super::orthogonal::{OrthogonalDistance, PredictorErrors};
 use crate::deadline::Stopwatch;
 use crate::error::Error;
+use crate::model::blocks::Blocks;
 use crate::model::bound::{BoundModel, Core};
 use crate::model::dynamics::{FINE, Schedule, Trajectories, refined};
 use crate::model::graph::program::{BLOCK, Interpreter, Program};
@@ -15,6 +17,8 @@ use crate::model::graph::{Binary, Id, Node};
 
 /// Rows that one thread takes at a time. It is fixed, so that the thread count changes no bit.
 const ROWS_PER_TASK: usize = 32 * BLOCK;
+/// Tasks for each thread whose results are held at one time.
+const TASKS_AT_ONCE: usize = 8;
 /// The relative error of values that come from an inner iteration: integrals, and orthogonal distances.
 pub(crate) const INNER_EPSILON: f64 = 1e-12;
 /// About the relative error of a coarse integral.
@@ -24,15 +28,16 @@ const COARSE_INTEGRAL_EPSILON: f64 = 1e-9;
 pub(crate) struct RowBlock<'a> {
     /// The index of the first among all values.
     pub first: usize,
-    pub len: usize,
-    /// Column by column: the derivative by each parameter asked for, and last the predictions or
-    /// the residuals.
+    /// Their rows in the data.
+    pub rows: &'a [usize],
+    /// Column by column: the derivative by each parameter asked for, or by those of the row's
+    /// [block](Blocks) and the shared ones; and last the predictions or the residuals.
     pub columns: &'a mut [f64],
 }
 
 struct Compiled {
     /// Its outputs are the prediction, then its derivative by each of the `leaves`.
-    program: Program,
+    program: Arc<Program>,
     leaves: Vec<Node>,
     first: usize,
     orthogonal: Option<OrthogonalDistance>,
@@ -48,8 +53,9 @@ struct States<'a> {
 pub(crate) struct Evaluator<'a> {
     pub model: &'a BoundModel,
     compiled: Vec<Compiled>,
-    /// For each parameter, its column in a block.
+    /// For each parameter, its column.
     places: Vec<Option<usize>>,
+    pub blocks: Option<Arc<Blocks>>,
     width: usize,
     /// If there are differential equations to solve first.
     pub schedule: Option<Schedule>,
@@ -65,10 +71,12 @@ impl<'a> Evaluator<'a> {
     /// The same, with a relative `tolerance` for differential equations. One above the usual makes
     /// the integrals coarse too.
     pub fn with_tolerance(model: &'a BoundModel, wanted: &[Option<usize>], tolerance: f64) -> Self {
-        let mut places = vec![None; model.core.parameters.len()];
+        let mut places = vec![None; model.core.variables()];
         for (place, parameter) in wanted.iter().enumerate() {
             parameter.iter().for_each(|parameter| places[*parameter] = Some(place));
         }
+        let blocks = Blocks::new(&model.core, &mut places, wanted.len()).map(Arc::new);
+        let width = blocks.as_ref().map_or(wanted.len(), |it| it.columns()) + 1;
         let has_place =
             |grouped: usize| places[model.core.members(grouped)].iter().any(Option::is_some);
         let schedule = Schedule::new(model, has_place, tolerance);
@@ -82,19 +90,22 @@ impl<'a> Evaluator<'a> {
         let compiled = model.observations.iter().map(|observation| {
             let (leaves, derivatives): (Vec<Node>, Vec<Id>) =
                 observation.derivatives.iter().filter(is_wanted).copied().unzip();
-            let program =
-                Program::new(&model.core.graph, &[&[observation.root], &derivatives[..]].concat());
+            let outputs = || [&[observation.root], &derivatives[..]].concat();
+            let compile = || Arc::new(Program::new(&model.core.graph, &outputs()));
+            let kind = [0, observation.derivatives.len()].iter().position(|it| *it == leaves.len());
+            let program = kind
+                .map_or_else(compile, |it| observation.programs[it].get_or_init(compile).clone());
             end += observation.rows.len();
             Compiled { program, leaves, first: end - observation.rows.len(), orthogonal: None }
         });
         let compiled = compiled.collect();
         let accuracy = if tolerance > FINE { Accuracy::COARSE } else { Accuracy::FULL };
-        Self { model, compiled, places, width: wanted.len() + 1, schedule, accuracy }
+        Self { model, compiled, places, blocks, width, schedule, accuracy }
     }
 
-    /// With a column for every parameter.
+    /// With a column for every parameter, and for every alias of one.
     pub fn of_all(model: &'a BoundModel) -> Self {
-        Self::new(model, &(0..model.core.parameters.len()).map(Some).collect::<Vec<_>>())
+        Self::new(model, &(0..model.core.variables()).map(Some).collect::<Vec<_>>())
     }
 
     /// Makes the residuals orthogonal distances.
@@ -111,6 +122,11 @@ impl<'a> Evaluator<'a> {
         self.places[parameter]
     }
 
+    /// The derivatives in one row.
+    pub fn columns(&self) -> usize {
+        self.width - 1
+    }
+
     /// From now on, gives up a solve that takes far more steps than the last one did; or no longer does.
     pub fn limit_steps(&mut self, is_limited: bool) {
         self.schedule.iter_mut().for_each(|it| it.limit_steps(is_limited));
@@ -125,7 +141,7 @@ impl<'a> Evaluator<'a> {
     }
 
     /// Shows every block to `visit`. Long tables are shared among threads, each interval with a `new`
-    /// accumulator of its own; the accumulators come back in order. Given each value's `1 / σ`,
+    /// accumulator of its own; `gather` gets the accumulators in order. Given each value's `1 / σ`,
     /// the blocks hold residuals in place of predictions.
     pub fn sweep<T: Send>(
         &self,
@@ -133,7 +149,8 @@ impl<'a> Evaluator<'a> {
         precisions: Option<&[f64]>,
         new: impl Fn() -> T + Sync,
         visit: impl Fn(&mut T, RowBlock<'_>) + Sync,
-    ) -> Vec<T> {
+        mut gather: impl FnMut(T),
+    ) {
         let (total, core) = (self.model.len(), &self.model.core);
         let stopwatch = self.model.deadline.stopwatch();
         let schedule = self.schedule.as_ref().zip(core.system.as_ref());
@@ -154,12 +171,16 @@ impl<'a> Evaluator<'a> {
             }
             total_of_task
         };
-        let totals = match total.div_ceil(ROWS_PER_TASK) {
-            0 | 1 => vec![task(0)],
-            count => (0..count).into_par_iter().map(|index| task(index * ROWS_PER_TASK)).collect(),
-        };
+        if total <= ROWS_PER_TASK {
+            gather(task(0));
+        } else {
+            let firsts: Vec<usize> = (0..total).step_by(ROWS_PER_TASK).collect();
+            for firsts in firsts.chunks(TASKS_AT_ONCE * rayon::current_num_threads()) {
+                let totals: Vec<T> = firsts.par_iter().map(|first| task(*first)).collect();
+                totals.into_iter().for_each(&mut gather);
+            }
+        }
         stopwatch.finish();
-        totals
     }
 
     /// Those values in `range` that belong to the observation at `index`.
@@ -225,7 +246,7 @@ impl<'a> Evaluator<'a> {
                 }
                 _ => {}
             }
-            visit(RowBlock { first: compiled.first + first, len: rows.len(), columns });
+            visit(RowBlock { first: compiled.first + first, rows, columns });
         }
     }
 
@@ -302,27 +323,47 @@ impl<'a> Evaluator<'a> {
     /// The predictions, or given each value's `1 / σ`, the residuals.
     pub fn values(&self, point: &[f64], precisions: Option<&[f64]>) -> Vec<f64> {
         let keep = |kept: &mut Vec<f64>, block: RowBlock<'_>| {
-            kept.extend_from_slice(&block.columns[block.columns.len() - block.len..]);
+            kept.extend_from_slice(&block.columns[block.columns.len() - block.rows.len()..]);
         };
-        self.sweep(point, precisions, Vec::new, keep).concat()
+        let mut values = Vec::with_capacity(self.model.len());
+        self.sweep(point, precisions, Vec::new, keep, |kept| values.extend(kept));
+        values
     }
 
-    /// Whatever `of` makes of each value's index, derivatives and prediction.
+    /// The one prediction at `index`, in a model that reads no states.
+    pub fn value(&self, index: usize, point: &[f64]) -> f64 {
+        let (stopwatch, mut value) = (self.model.deadline.stopwatch(), f64::NAN);
+        for observation in 0..self.compiled.len() {
+            let keep = |block: RowBlock<'_>| value = block.columns[self.columns()];
+            self.sweep_part(observation, index..index + 1, (point, &stopwatch), None, None, keep);
+        }
+        value
+    }
+
+    /// Whatever `of` makes of each value's index, derivatives and prediction. Each derivative comes
+    /// after the index of its variable.
     pub fn each_row<T: Send>(
         &self,
         point: &[f64],
-        of: impl Fn(usize, &[f64], f64) -> T + Sync,
+        of: impl Fn(usize, &[(usize, f64)], f64) -> T + Sync,
     ) -> Vec<T> {
-        let keep = |kept: &mut Vec<T>, block: RowBlock<'_>| {
-            let (len, mut row) = (block.len, vec![0.0; self.width]);
-            for offset in 0..len {
-                row.iter_mut()
-                    .enumerate()
-                    .for_each(|(k, entry)| *entry = block.columns[k * len + offset]);
-                kept.push(of(block.first + offset, &row[..self.width - 1], row[self.width - 1]));
+        let keep = |kept: &mut Vec<T>, RowBlock { first, rows, columns }: RowBlock<'_>| {
+            let mut derivatives = Vec::new();
+            for (offset, &row) in rows.iter().enumerate() {
+                let (block, entry) = (self.model.core.block_of_row(row), |k: usize| {
+                    columns[k * rows.len() + offset]
+                });
+                let variable =
+                    |k: usize| self.blocks.as_ref().map_or(Some(k), |it| it.variable(block, k));
+                derivatives.clear();
+                derivatives
+                    .extend((0..self.columns()).filter_map(|k| Some((variable(k)?, entry(k)))));
+                kept.push(of(first + offset, &derivatives, entry(self.columns())));
             }
         };
-        self.sweep(point, None, Vec::new, keep).into_iter().flatten().collect()
+        let mut all = Vec::new();
+        self.sweep(point, None, Vec::new, keep, |kept| all.extend(kept));
+        all
     }
 }
 
@@ -361,6 +402,9 @@ impl Core {
 
     /// The value of one node in each of the `rows`.
     pub fn evaluate(&self, id: Id, rows: &[usize], point: &[f64]) -> Vec<f64> {
+        if let Node::Column(column) = self.graph.nodes[id] {
+            return rows.iter().map(|row| self.columns[column].values[*row]).collect();
+        }
         let program = Program::new(&self.graph, &[id]);
         let mut interpreter =
             program.start(BLOCK.min(rows.len()), |leaf| self.leaf(leaf, 0, point));

@@ -29,8 +29,13 @@ impl BoundModel {
         if !parameters.is_tracked() {
             return Ok(Tensor::from_data(TensorData::new(self.predict(&point)?, [len]), options));
         }
-        let rows = Evaluator::of_all(self)
-            .each_row(&point, |_, derivatives, value| (derivatives.to_vec(), value));
+        let rows = Evaluator::of_all(self).each_row(&point, |_, derivatives, value| {
+            let mut row = vec![0.0; count];
+            derivatives
+                .iter()
+                .for_each(|(k, derivative)| row[self.core.parameter(*k)] += derivative);
+            (row, value)
+        });
         let (derivatives, values): (Vec<Vec<f64>>, Vec<f64>) = rows.into_iter().unzip();
         let jacobian =
             Tensor::<2>::from_data(TensorData::new(derivatives.concat(), [len, count]), options);

@@ -4,7 +4,7 @@
 use super::reader::Fitted;
 use crate::error::Error;
 use crate::model::bound::Core;
-use crate::model::data::{Fate, MISSING, SourceRow, Unfiltered};
+use crate::model::data::{Fate, Line, MISSING, SourceRow, Unfiltered};
 use crate::model::dynamics::system::OdeSystem;
 use crate::setting::Setting;
 
@@ -24,7 +24,7 @@ impl Core {
             Error::Row { row, fault } if is_kept(&row) => {
                 Error::Row { row: (0..row).filter(is_kept).count(), fault }
             }
-            Error::Row { row, fault } => input_error!("line {}: {fault}", rows[row].line),
+            Error::Row { row, fault } => input_error!("line {}: {fault}", Line(rows[row].line)),
             error => error,
         })?;
         let experiment = &mut system.experiment;
@@ -39,7 +39,10 @@ impl Core {
             (&of_others, "are taken as other runs, whose doses do not count"),
         ] {
             let note = |line: &usize| {
-                format!("rows that {filter} leaves out {meaning} (the first is on line {line})")
+                format!(
+                    "rows that {filter} leaves out {meaning} (the first is on line {})",
+                    Line(*line)
+                )
             };
             experiment.notes.extend(lines.first().map(note));
         }

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::f64::consts::{FRAC_1_PI, FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 
 use super::functions::{Binary, Function, Unary};
 
@@ -89,6 +91,24 @@ pub(crate) struct Graph {
     pub nodes: Vec<Node>,
     pub dependencies: Vec<Dependencies>,
     index: HashMap<Node, Id>,
+}
+
+/// A graph that its clones share, until one of them changes it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct SharedGraph(Arc<Graph>);
+
+impl Deref for SharedGraph {
+    type Target = Graph;
+
+    fn deref(&self) -> &Graph {
+        &self.0
+    }
+}
+
+impl DerefMut for SharedGraph {
+    fn deref_mut(&mut self) -> &mut Graph {
+        Arc::make_mut(&mut self.0)
+    }
 }
 
 impl Graph {

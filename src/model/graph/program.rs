@@ -1,8 +1,9 @@
 //! Some nodes of a graph, compiled to steps on blocks of rows. A block's registers stay in cache, and
 //! the choice of operation is made once for all its rows.
 
-use super::functions::{Binary, Unary};
+use super::functions::Binary;
 use super::landmarks::{Marker, jumps};
+use super::loops::{binary, unary};
 use super::nodes::{Graph, Id, Node};
 use super::quadrature::{self, Accuracy};
 use crate::deadline::{OUT_OF_TIME, Stopwatch};
@@ -143,11 +144,31 @@ pub(crate) struct Interpreter<'a> {
     pub stopwatch: Option<&'a Stopwatch<'a>>,
 }
 
+struct RunBlock<'a, 'b> {
+    interpreter: &'a mut Interpreter<'b>,
+    load: &'a dyn Fn(Node, &mut [f64]),
+}
+
+impl pulp::WithSimd for RunBlock<'_, '_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: pulp::Simd>(self, _: S) {
+        self.interpreter.run_steps(self.load, !S::IS_SCALAR);
+    }
+}
+
 impl Interpreter<'_> {
     /// Runs a block of `len` rows, whose leaves come from `load`.
     pub fn run(&mut self, len: usize, load: &dyn Fn(Node, &mut [f64])) {
-        let width = self.width;
         self.len = len;
+        pulp::Arch::new().dispatch(RunBlock { interpreter: self, load });
+    }
+
+    /// `is_vectorized` says that the processor has vectors, and with them fused multiply-adds.
+    #[inline(always)]
+    fn run_steps(&mut self, load: &dyn Fn(Node, &mut [f64]), is_vectorized: bool) {
+        let (width, len) = (self.width, self.len);
         for &(target, ref instruction) in &self.program.steps {
             let (before, rest) = self.registers.split_at_mut(target * width);
             let (out, after) = rest.split_at_mut(width);
@@ -172,8 +193,10 @@ impl Interpreter<'_> {
                 }
             };
             match node {
-                Node::Unary(function, a) => unary(function, out, of(a)),
-                Node::Binary(function, a, b) => binary(function, out, of(a), of(b)),
+                Node::Unary(function, a) => unary(function, out, of(a), is_vectorized),
+                Node::Binary(function, a, b) => {
+                    binary(function, out, [of(a), of(b)], is_vectorized)
+                }
                 Node::Where(test, a, b) => {
                     for ((out, test), (a, b)) in
                         out.iter_mut().zip(of(test)).zip(of(a).iter().zip(of(b)))
@@ -189,38 +212,6 @@ impl Interpreter<'_> {
     pub fn output(&self, index: usize) -> &[f64] {
         &self.registers[self.program.outputs[index] * self.width..][..self.len]
     }
-}
-
-/// The cheap operations each get a loop of their own, which the compiler can vectorize.
-macro_rules! loops {
-    ($function:expr, $each:ident, $($cheap:expr),*) => {
-        match $function {
-            $(function if function == $cheap => $each!($cheap),)*
-            function => $each!(function),
-        }
-    };
-}
-
-fn unary(function: Unary, out: &mut [f64], a: &[f64]) {
-    macro_rules! each {
-        ($function:expr) => {
-            out.iter_mut().zip(a).for_each(|(out, a)| *out = $function.of(*a))
-        };
-    }
-    use Unary::{Exp, Negate, Reciprocal, Sqrt, WholePower};
-    loops!(function, each, Negate, Reciprocal, Exp, Sqrt, WholePower(2), WholePower(3));
-}
-
-fn binary(function: Binary, out: &mut [f64], a: &[f64], b: &[f64]) {
-    macro_rules! each {
-        ($function:expr) => {
-            out.iter_mut()
-                .zip(a.iter().zip(b))
-                .for_each(|(out, (a, b))| *out = $function.of(*a, *b))
-        };
-    }
-    use Binary::{Add, Chain, Divide, Multiply, Subtract};
-    loops!(function, each, Add, Subtract, Multiply, Divide, Chain);
 }
 
 /// An integrand, compiled, with the outputs of a [`Sample`].

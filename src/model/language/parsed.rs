@@ -157,7 +157,34 @@ impl Model {
         distinct(names).into_iter().filter(is_free).collect()
     }
 
-    /// The columns that the data must have as labels: groups, runs, and those compared with text.
+    /// Each different way in which the parameter `wanted` is written with brackets.
+    pub(crate) fn subscripts(&self, wanted: &str) -> Vec<&[String]> {
+        let mut all: Vec<&[String]> = Vec::new();
+        for item in self.items() {
+            if let Item::Member { name, columns, .. } = item
+                && name == wanted
+                && !all.contains(&&columns[..])
+            {
+                all.push(columns);
+            }
+        }
+        all
+    }
+
+    /// Those of its [labels](Self::labels) that need be no columns, since they may name one member, as in `K["old"]`.
+    #[cfg(feature = "table")]
+    pub(crate) fn members(&self) -> Vec<&str> {
+        let levels = self.items().filter_map(|item| match item {
+            Item::Member { name, columns, is_quoted: true } if self.subscripts(name).len() > 1 => {
+                Some(&*columns[0])
+            }
+            _ => None,
+        });
+        levels.collect()
+    }
+
+    /// The columns that the data must have as labels: groups, runs, and those compared with text. They include the text
+    /// of a member such as `K["old"]`, since a column of that name would win.
     pub fn labels(&self) -> Vec<&str> {
         distinct(self.items().flat_map(Item::labels).chain(self.runs.as_deref()))
     }

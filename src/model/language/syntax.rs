@@ -12,6 +12,8 @@ pub(crate) enum Item {
     Member {
         name: String,
         columns: Vec<String>,
+        /// Whether it is `name["text"]`, which is one member unless the data have such a column.
+        is_quoted: bool,
     },
     /// `column == "text"`
     Is {

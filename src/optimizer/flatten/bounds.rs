@@ -5,7 +5,7 @@ use std::ops::{Bound, Range, RangeBounds};
 use burn::tensor::DType;
 
 use super::layout::{Layout, Segment};
-use crate::error::Error;
+use crate::error::{Error, some_names};
 use crate::solver::ActiveBound;
 use crate::solver::active_set::BoxLimits;
 
@@ -85,6 +85,20 @@ impl Bounds {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.entries.is_empty()
+    }
+
+    /// For one `row` of a batch of this shape. An entry with limits for the whole batch keeps that row's.
+    pub(crate) fn of_row(&self, row: usize, [rows, columns]: [usize; 2]) -> Self {
+        let own = |limits: &[f64]| match limits.len() == rows * columns {
+            true => limits[row * columns..][..columns].to_vec(),
+            false => limits.to_vec(),
+        };
+        let entries = self.entries.iter().map(|NamedLimits { name, lower, upper }| NamedLimits {
+            name: name.clone(),
+            lower: own(lower),
+            upper: own(upper),
+        });
+        Self { entries: entries.collect() }
     }
 
     /// What can be checked without a model.
@@ -172,10 +186,12 @@ fn single_precision(lower: f64, upper: f64) -> Option<(f64, f64)> {
 impl Layout {
     /// The variables that a name stands for.
     pub(crate) fn find(&self, name: &str) -> Result<Range<usize>, Error> {
+        if let Some(segment) = self.named(name) {
+            return Ok(segment.range.clone());
+        }
         let is_under = |segment: &&Segment| {
             segment.name.strip_prefix(name).is_some_and(|rest| rest.starts_with(['.', '[']))
         };
-        let exact = self.segments.iter().find(|segment| segment.name == name);
         // The parameters of a submodule are visited together, so they are adjacent, as are a group's.
         let whole = self
             .segments
@@ -185,16 +201,10 @@ impl Layout {
             .reduce(|first, last| first.start..last.end);
         let element = || {
             let (path, index) = name.strip_suffix(']')?.rsplit_once('[')?;
-            let index = self
-                .segments
-                .iter()
-                .find(|segment| segment.name == path)?
-                .range
-                .clone()
-                .nth(index.parse().ok()?)?;
+            let index = self.named(path)?.range.clone().nth(index.parse().ok()?)?;
             Some(index..index + 1)
         };
-        exact.map(|segment| segment.range.clone()).or(whole).or_else(element).ok_or_else(|| {
+        whole.or_else(element).ok_or_else(|| {
             let known: Vec<String> = self
                 .segments
                 .iter()
@@ -205,7 +215,7 @@ impl Layout {
                 .collect();
             input_error!(
                 "there is no trainable parameter {name:?}; there are: {}",
-                known.join(", ")
+                some_names(known)
             )
         })
     }

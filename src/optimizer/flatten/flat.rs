@@ -26,6 +26,10 @@ impl<M: Module> FlatModule<M> {
         Ok(Self { buffers: Buffers::of(&module), module, layout, vectors, slot })
     }
 
+    pub fn has_buffers(&self) -> bool {
+        self.buffers.is_some()
+    }
+
     /// The trainable parameters of the module, or of another like it.
     pub fn numbers(&mut self, other: Option<&M>) -> Vec<f64> {
         self.layout.read(other.unwrap_or(&self.module), &mut self.vectors, self.slot);

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use burn::module::{Module, ModuleVisitor, Param, ParamId};
 use burn::tensor::{DType, Device, Shape, Tensor};
@@ -29,6 +30,8 @@ pub(crate) struct Segment {
 pub(crate) struct Layout {
     pub segments: Vec<Segment>,
     pub(super) index: HashMap<ParamId, usize>,
+    /// The indices of the segments in the order of their names, since a model may have 100,000 groups.
+    by_name: OnceLock<Vec<usize>>,
     /// Whether any tensor is on a device whose memory is not the host's.
     pub(super) is_on_device: bool,
     pub has_gradients: bool,
@@ -155,6 +158,16 @@ impl Layout {
         let position = self.segments.partition_point(|segment| segment.range.end <= index);
         let Segment { name, range, .. } = &self.segments[position];
         if range.len() == 1 { name.clone() } else { format!("{name}[{}]", index - range.start) }
+    }
+
+    pub(super) fn named(&self, name: &str) -> Option<&Segment> {
+        let order = self.by_name.get_or_init(|| {
+            let mut order: Vec<usize> = (0..self.segments.len()).collect();
+            order.sort_by_key(|it| &self.segments[*it].name);
+            order
+        });
+        let place = order.partition_point(|it| self.segments[*it].name.as_str() < name);
+        order.get(place).map(|it| &self.segments[*it]).filter(|segment| segment.name == name)
     }
 
     pub fn names(&self) -> Vec<String> {

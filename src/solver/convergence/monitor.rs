@@ -1,6 +1,6 @@
 //! Tells progress from rounding error, by rules that hold for any scale or offset of the loss.
 //!
-//! An iteration makes progress if the loss falls by more than its noise, or `‖g‖∞` halves. A run has
+//! An iteration makes progress if the loss falls by more than its noise in a search that succeeds, or `‖g‖∞` halves. A run has
 //! stalled after 4 negligible steps in a row, or after `30 + k/12` iterations without progress, where
 //! `k` counts all iterations.
 
@@ -63,6 +63,8 @@ pub(crate) struct StepSize {
     pub largest: f64,
     /// Whether it was aimed at the minimum, so that its length estimates the error that remains.
     pub is_newton_like: bool,
+    /// Whether its search failed. A run that only gets such steps creeps along a cliff, at dozens of evaluations each.
+    pub is_salvaged: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -126,6 +128,11 @@ impl Monitor {
         }
     }
 
+    /// For a run that goes on from others, which lowered their losses by `decrease`.
+    pub fn after(self, decrease: f64) -> Self {
+        Self { start_loss: self.start_loss + decrease, ..self }
+    }
+
     pub fn noise(&self, loss: f64) -> f64 {
         (LOSS_ROUNDING * self.epsilon * loss.abs())
             .max(self.measured_noise.min(self.most_noise(loss)))
@@ -175,6 +182,11 @@ impl Monitor {
     /// whole decrease.
     pub fn is_significant(&self, loss: f64, decrease: f64) -> bool {
         decrease > relative_tolerance(self.epsilon) * loss.abs().min(self.total_decrease(loss))
+    }
+
+    /// Whether the loss is within the rounding error of the run's whole decrease.
+    pub fn is_near_zero(&self, loss: f64) -> bool {
+        loss.abs() < self.epsilon * self.total_decrease(loss)
     }
 
     /// Whether the noise is a significant part of the loss, but not yet all of it.
@@ -282,8 +294,10 @@ impl Monitor {
                     NEGLIGIBLE_UNITS * self.epsilon
                 };
 
-        let loss_fell =
-            decrease > noise && !has_vanished && step.relative > ROUNDING_UNITS * self.epsilon;
+        let loss_fell = decrease > noise
+            && !has_vanished
+            && !step.is_salvaged
+            && step.relative > ROUNDING_UNITS * self.epsilon;
         if loss_fell
             || (at.gradient_norm < GRADIENT_PROGRESS * self.gradient_mark && !is_negligible)
         {

@@ -161,7 +161,8 @@ fn a_run_stalls_after_four_negligible_steps_or_thirty_idle_ones_and_a_twelfth() 
     let at = iterate(&mut Vectors::new(2, DType::F64, None), bowl, &[1.0, 1.0]);
     let steps_to_stall = |relative: f64| {
         let mut monitor = Monitor::new(&at, f64::EPSILON);
-        let step = StepSize { relative, largest: relative, is_newton_like: true };
+        let step =
+            StepSize { relative, largest: relative, is_newton_like: true, is_salvaged: false };
         (1..).find(|_| monitor.record(&at, step, 0.0))
     };
     // The least k with k ≥ 30 + ⌊k/12⌋.

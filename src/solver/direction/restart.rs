@@ -87,6 +87,18 @@ impl Restarts {
         ]
     }
 
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.orthogonality += other.orthogonality;
+        self.cycle_length += other.cycle_length;
+        self.inexact_step += other.inexact_step;
+        self.refused_step += other.refused_step;
+        self.not_downhill += other.not_downhill;
+        self.no_progress += other.no_progress;
+        self.distance += other.distance;
+        self.bounds += other.bounds;
+        self.changed += other.changed;
+    }
+
     pub(crate) fn count(&mut self, cause: RestartCause) {
         *match cause {
             RestartCause::Orthogonality => &mut self.orthogonality,

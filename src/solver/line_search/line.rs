@@ -42,7 +42,7 @@ pub(crate) struct LineStart {
     /// At step 0, with a negative slope.
     pub origin: Sample,
     pub guess: f64,
-    /// Steps closer together than this reach the same point.
+    /// Steps closer together than this reach the same point, or one as good.
     pub finest: f64,
     pub longest: f64,
     /// Values closer together than this may differ by rounding alone.

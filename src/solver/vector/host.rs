@@ -172,6 +172,21 @@ impl<T: Real> OnHost<T> {
         TensorData::new(values, shape)
     }
 
+    pub fn read_all(&self, slot: Slot) -> Vec<f64> {
+        let mut values = Vec::with_capacity(self.len);
+        for block in &self.blocks {
+            values.extend(block.vectors[slot.0].iter().map(|value| (*value).into()));
+        }
+        values
+    }
+
+    pub fn write_all(&mut self, slot: Slot, values: &[f64]) {
+        for (block, values) in self.blocks.iter_mut().zip(values.chunks(BLOCK)) {
+            let pairs = block.vectors[slot.0].iter_mut().zip(values);
+            pairs.for_each(|(out, value)| *out = T::narrow(*value));
+        }
+    }
+
     pub fn read_with(
         &self,
         slot: Slot,

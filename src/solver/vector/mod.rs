@@ -21,7 +21,7 @@ use device::OnDevice;
 use host::OnHost;
 pub(crate) use queue::{Limits, Map, Reduce};
 use queue::{Op, OpQueue};
-pub(crate) use transfer::{is_cheaper_on, is_host};
+pub(crate) use transfer::{fetch, is_cheaper_on, is_host, upload};
 
 /// A queued reduction. It must be read before the next sweep runs.
 #[derive(Clone, Copy, Debug)]
@@ -286,7 +286,12 @@ impl Vectors {
     }
 
     pub fn write_all(&mut self, slot: Slot, values: Vec<f64>) {
-        self.write(slot, 0, TensorData::new(values, [self.len]));
+        self.flush();
+        match &mut self.storage {
+            Storage::Single(storage) => storage.write_all(slot, &values),
+            Storage::Double(storage) => storage.write_all(slot, &values),
+            Storage::Device(_) => self.write(slot, 0, TensorData::new(values, [self.len])),
+        }
     }
 
     /// Fills `slot` with numbers of either sign and a size near 1, the same for the same `seed`.
@@ -299,7 +304,11 @@ impl Vectors {
 
     pub fn read_all(&mut self, slot: Slot) -> Vec<f64> {
         self.flush();
-        self.data(slot).iter::<f64>().collect()
+        match &self.storage {
+            Storage::Single(storage) => storage.read_all(slot),
+            Storage::Double(storage) => storage.read_all(slot),
+            Storage::Device(_) => self.data(slot).iter::<f64>().collect(),
+        }
     }
 
     /// The index of the first element that is not finite, or else of the largest in magnitude.

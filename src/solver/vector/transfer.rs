@@ -42,7 +42,7 @@ pub(super) fn largest_buffer(device: &Device) -> usize {
 }
 
 /// Reads all of `tensors` back, and waits for the device once.
-pub(super) fn fetch(tensors: Vec<Tensor<3>>) -> Result<Vec<TensorData>, String> {
+pub(crate) fn fetch(tensors: Vec<Tensor<3>>) -> Result<Vec<TensorData>, String> {
     let transaction = tensors.into_iter().fold(Transaction::default(), Transaction::register);
     let data = transaction.try_execute().map_err(|fault| fault.to_string())?;
     note_read_back(data.iter().map(|data| data.as_bytes().len()).sum());
@@ -59,7 +59,7 @@ fn note_read_back(bytes: usize) {
     log::trace!(target: TARGET, "read back {bytes} bytes");
 }
 
-pub(super) fn upload<const D: usize>(data: TensorData, options: (&Device, DType)) -> Tensor<D> {
+pub(crate) fn upload<const D: usize>(data: TensorData, options: (&Device, DType)) -> Tensor<D> {
     log::trace!(target: TARGET, "uploaded {} bytes", data.num_elements() * options.1.size());
     Tensor::from_data(data, options)
 }

@@ -3,8 +3,8 @@
 //! It is a burnpack of these tensors:
 //! - `burn_ncg.header`, bytes: the version and a CRC-32 of all that follows (each a little-endian
 //!   u32), then in CBOR the [`schema::CheckpointHeader`], or null for an optimizer that has not run;
-//! - `burn_ncg.vector.{number}`, f32 or f64: each vector, and since version 3 each array of a
-//!   long run's matrix.
+//! - `burn_ncg.vector.{number}`, f32 or f64: each vector, since version 3 each array of a
+//!   long run's matrix, and since version 4 the multipliers and scales of constraints.
 //!
 //! Each version adds fields to the last, whose files are read with the defaults of the schema.
 
@@ -18,13 +18,14 @@ use crate::solver::vector::Vectors;
 pub(crate) use numbering::{Recorder, Restorer};
 use schema::CheckpointHeader;
 
-const VERSION: u32 = 3;
+const VERSION: u32 = 4;
 const HEADER: &str = "burn_ncg.header";
 
 /// A run, as a checkpoint holds it. `V` is its vectors, on their way in or out.
 pub(crate) struct Checkpoint<V> {
     pub shapes: Vec<Vec<usize>>,
     pub state: Option<schema::StateRecord>,
+    pub constraints: Option<schema::ConstraintsRecord>,
     pub vectors: V,
 }
 
@@ -42,10 +43,16 @@ fn checksum<'a>(header: &[u8], vectors: impl IntoIterator<Item = &'a TensorData>
 /// The named tensors of a checkpoint.
 pub(crate) fn encode(checkpoint: Option<Checkpoint<Recorder<'_>>>) -> Vec<(String, TensorData)> {
     let mut kept = Vec::new();
-    let contents = checkpoint.map(|Checkpoint { shapes, state, vectors }| {
+    let contents = checkpoint.map(|Checkpoint { shapes, state, constraints, vectors }| {
         let is_double = vectors.vectors.dtype() == DType::F64;
         kept = vectors.kept;
-        CheckpointHeader { shapes, is_double, slots_in_use: vec![true; kept.len()], state }
+        CheckpointHeader {
+            shapes,
+            is_double,
+            slots_in_use: vec![true; kept.len()],
+            state,
+            constraints,
+        }
     });
     let mut body = Vec::new();
     ciborium::into_writer(&contents, &mut body).expect("plain data always serializes into memory");
@@ -89,10 +96,10 @@ pub(crate) fn decode(
     if checksum(body, stored.iter().flatten()) != sum {
         return Err(Damage("its checksum does not match".into()).into());
     }
-    Ok(contents.map(|CheckpointHeader { shapes, is_double, state, .. }| {
+    Ok(contents.map(|CheckpointHeader { shapes, is_double, state, constraints, .. }| {
         let len = shapes.iter().map(|shape| shape.iter().product::<usize>()).sum();
         let vectors = Vectors::new(len, if is_double { DType::F64 } else { DType::F32 }, None);
-        Checkpoint { shapes, state, vectors: Restorer { vectors, stored } }
+        Checkpoint { shapes, state, constraints, vectors: Restorer { vectors, stored } }
     }))
 }
 

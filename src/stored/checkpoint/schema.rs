@@ -34,6 +34,36 @@ pub(super) struct CheckpointHeader {
     /// For each number, whether the checkpoint has that vector.
     pub slots_in_use: Vec<bool>,
     pub state: Option<StateRecord>,
+    #[serde(default)]
+    pub constraints: Option<ConstraintsRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ConstraintsRecord {
+    /// The name of each, whether it is an equality, and its shape.
+    pub signatures: Vec<(String, bool, Vec<usize>)>,
+    pub is_restoring: bool,
+    pub multipliers: ArrayId,
+    pub penalty: f64,
+    pub offset: f64,
+    pub scales: ArrayId,
+    pub sizes: ArrayId,
+    /// The point at which the scales were measured, and the scales of the start.
+    pub origin: Option<[ArrayId; 2]>,
+    pub magnitude: f64,
+    pub first_magnitude: f64,
+    pub loss_slope: f64,
+    pub are_sizes_measured: bool,
+    pub stiffness: f64,
+    pub inexactness: f64,
+    pub norms: Option<[f64; 2]>,
+    pub setbacks: usize,
+    pub previous: Option<[ArrayId; 2]>,
+    pub is_at_rounding: bool,
+    pub was_softened: bool,
+    pub end: Option<[f64; 2]>,
+    pub iterations: usize,
+    pub evaluations: usize,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -1,20 +1,27 @@
 //! The plot of a model's fit: for each observation, the data with the curve and its bands, and the residuals.
 
+mod axes;
+pub(crate) mod config;
+mod grid;
 mod sheet;
 
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::display::measured;
+use super::numbers::measured;
 use crate::error::Error;
 use crate::fit::config::FitConfig;
 use crate::fit::likelihood::weighting::Weighting;
 use crate::fit::result::Fit;
+use crate::model::data::Line;
 use crate::model::{BoundModel, Data, Expression, Observation};
-use crate::plot::{GREY, Panel, captioned};
+use crate::plot::{GREY, Panel, Scale, ZERO_GAP, captioned};
 use crate::stored::write_whole;
+use axes::Abscissa;
+use config::PlotConfig;
 
-const CURVE_POINTS: usize = 800;
+/// Before those that its bends call for.
+const CURVE_POINTS: usize = 600;
 
 /// Columns besides the one along the axis may split the rows into this many curves.
 const MOST_CURVES: usize = 12;
@@ -30,13 +37,6 @@ const MOST_TERMS: usize = 12;
 
 const MOST_OBSERVATIONS: usize = 12;
 
-/// An axis is logarithmic if its values span this ratio, and their median is below
-/// `CROWDED_MEDIAN` of the largest, or their lower quartile below `CROWDED_QUARTILE` of it.
-const LOG_X_RATIO: f64 = 100.0;
-const LOG_Y_RATIO: f64 = 300.0;
-const CROWDED_MEDIAN: f64 = 0.12;
-const CROWDED_QUARTILE: f64 = 0.03;
-
 /// Values in the caption.
 const MOST_VALUES: usize = 18;
 
@@ -46,20 +46,11 @@ struct CurveRows {
     values: Vec<(usize, usize)>,
 }
 
-/// The horizontal axis.
-struct Abscissa<'a> {
-    label: String,
-    /// The column along it, if the model has curves.
-    column: Option<&'a str>,
-    is_log: bool,
-    /// Where a logarithmic axis shows 0.
-    zero: f64,
-}
-
 struct Figure<'a> {
     model: &'a BoundModel,
     data: &'a Data,
     fit: &'a Fit,
+    settings: &'a PlotConfig,
     weighting: Weighting,
     /// Whether the σ differ by more than a factor that all share.
     is_weighted: bool,
@@ -71,6 +62,8 @@ struct Figure<'a> {
     is_small: bool,
     /// The names of the curves so far: each keeps its colour.
     names: Vec<String>,
+    /// The number of readings that a logarithmic axis cannot show.
+    hidden: usize,
 }
 
 impl FitConfig {
@@ -95,7 +88,11 @@ impl FitConfig {
         for index in 0..model.observations().len().min(MOST_OBSERVATIONS) {
             panels.extend(figure.panels(index)?);
         }
-        captioned(&title(model), &caption(fit), &panels)
+        let mut caption = caption(fit);
+        caption.extend(
+            (figure.hidden > 0).then(|| format!("not shown, at or below 0: {}", figure.hidden)),
+        );
+        captioned(&title(model, &self.plot), &caption, &panels)
             .map_err(|fault| Error::Output(fault.to_string()))
     }
 }
@@ -105,17 +102,22 @@ fn write(path: &Path, svg: &str) -> Result<(), Error> {
         .map_err(|fault| Error::Output(format!("cannot write {path:?}: {fault}")))
 }
 
-fn title(model: &BoundModel) -> String {
+fn title(model: &BoundModel, settings: &PlotConfig) -> String {
+    if let Some(title) = &settings.title {
+        return title.clone();
+    }
     let lines = model.text().lines().map(|it| it.split('#').next().unwrap_or_default().trim());
     lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ")
 }
 
 fn caption(fit: &Fit) -> Vec<String> {
-    let parameters = fit.parameters.iter().map(|it| (&it.name, it.value, it.std_error));
-    let values = parameters.chain(fit.derived.iter().map(|it| (&it.name, it.value, it.std_error)));
-    let mut caption: Vec<String> =
-        values.map(|(name, value, error)| format!("{name} = {}", measured(value, error))).collect();
+    let mut caption: Vec<String> = fit
+        .quantities()
+        .map(|it| format!("{} = {}", it.name, measured(it.value, it.std_error)))
+        .collect();
     if caption.len() > MOST_VALUES {
+        // Those that all groups share come first.
+        caption.sort_by_key(|entry| entry.contains('['));
         let rest = caption.split_off(MOST_VALUES - 1);
         caption.push(format!("and {} more", rest.len()));
     }
@@ -129,18 +131,9 @@ fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
     values
 }
 
-/// Whether rising values span at least this ratio, and crowd at the low end of an even axis.
-fn calls_for_log(values: &[f64], ratio: f64) -> bool {
-    let [least, .., most] = *values else { return false };
-    let share = |part: usize| values[(values.len() - 1) / part] / most;
-    least > 0.0
-        && most >= ratio * least
-        && (share(2) < CROWDED_MEDIAN || share(4) < CROWDED_QUARTILE)
-}
-
 impl<'a> Figure<'a> {
     fn new(
-        config: &FitConfig,
+        config: &'a FitConfig,
         model: &'a BoundModel,
         fit: &'a Fit,
         lines: Option<&'a [usize]>,
@@ -159,6 +152,8 @@ impl<'a> Figure<'a> {
             fitted: fit.predict(model)?,
             is_small: false,
             names: Vec::new(),
+            settings: &config.plot,
+            hidden: 0,
         })
     }
 
@@ -236,77 +231,52 @@ impl<'a> Figure<'a> {
         }
     }
 
-    fn abscissa(
-        &self,
-        observation: &Observation,
-        column: Option<&'a str>,
-        used: &[(usize, usize)],
-    ) -> Abscissa<'a> {
-        let Some(name) = column else {
-            let label = match self.lines {
-                _ if !observation.columns.is_empty() => "fitted value",
-                Some(_) => "line",
-                None => "row",
-            };
-            let is_log = !observation.columns.is_empty()
-                && [&self.observed, &self.fitted].into_iter().all(|values| {
-                    calls_for_log(
-                        &sorted(used.iter().map(|(index, _)| values[*index])),
-                        LOG_Y_RATIO,
-                    )
-                });
-            return Abscissa { label: label.into(), column, is_log, zero: 0.0 };
-        };
-        let mut values = sorted(used.iter().map(|(_, row)| self.column(name)[*row]));
-        values.dedup();
-        let others: Vec<f64> = values.iter().copied().filter(|value| *value != 0.0).collect();
-        let is_log = calls_for_log(&others, LOG_X_RATIO);
-        let zero = if is_log { others[0] / 10.0 } else { 0.0 };
-        let remark = if is_log && others.len() < values.len() {
-            format!(" (0 is drawn at {})", measured(zero, None))
-        } else {
-            String::new()
-        };
-        Abscissa { label: format!("{name}{remark}"), column, is_log, zero }
-    }
-
     fn add_curve(
         &self,
         mut panel: Panel,
         index: usize,
-        x: &Abscissa<'_>,
+        (x, up): (&Abscissa<'_>, Scale),
         series: &CurveRows,
         count: usize,
         colour: usize,
     ) -> Result<Panel, Error> {
         let Some(axis) = x.column else { return Ok(panel) };
         let values = sorted(series.values.iter().map(|(_, row)| self.column(axis)[*row]));
-        let (least, most) =
-            (if x.is_log { values[0].max(x.zero) } else { values[0] }, values[values.len() - 1]);
-        let at = |share: f64| {
-            if x.is_log {
-                least * (most / least).powf(share)
-            } else {
-                least + (most - least) * share
-            }
+        let zero = if let Scale::Log(zero) = x.scale {
+            zero.filter(|_| values.contains(&0.0))
+        } else {
+            None
         };
-        let points = if self.is_small { sheet::CURVE_POINTS } else { CURVE_POINTS };
-        let grid: Vec<f64> = (0..points)
-            .map(|k| at(k as f64 / (points - 1) as f64).clamp(least, most.max(least)))
-            .collect();
+        let first = values.iter().copied().find(|it| !x.scale.is_log() || *it > 0.0);
         // All else is as in the first row.
-        let data =
-            self.data.select(&vec![series.values[0].1; points]).with_numbers(axis, &grid[..]);
-        let model = self.model.at_times(&data)?.only(index);
+        let at = |grid: &[f64]| {
+            let data =
+                self.data.select(&vec![series.values[0].1; grid.len()]).with_numbers(axis, grid);
+            Ok::<_, Error>(self.model.at_times(&data)?.only(index))
+        };
+        let Some(first) = first else { return Ok(panel) };
+        let ends = [zero.map_or(first, |zero| ZERO_GAP * zero), values[values.len() - 1]];
+        let points = if self.is_small { sheet::CURVE_POINTS } else { CURVE_POINTS };
+        let readings = series.values.iter().map(|it| self.observed[it.0]);
+        let mut grid = grid::adaptive(ends, points, [x.scale, up], readings, |grid| {
+            self.fit.predict(&at(grid)?)
+        })?;
+        let mut places = grid.clone();
+        // The value at 0 is a short level line, apart from the curve.
+        if let Some(zero) = zero {
+            grid.splice(..0, [0.0; 3]);
+            places.splice(..0, [zero, zero * ZERO_GAP.sqrt(), f64::NAN]);
+        }
+        let model = at(&grid)?;
         // A band costs the square of the parameters, and these curves show none.
         if (count > MOST_BANDS || self.is_small) && self.fit.null_space.is_none() {
             let name = if count == 1 { "fit" } else { &series.name };
             return Ok(panel
-                .line(name, grid.into_iter().zip(self.fit.predict(&model)?))
+                .line(name, places.into_iter().zip(self.fit.predict(&model)?))
                 .coloured(colour));
         }
         let band = self.fit.band_model(&model)?;
-        let (along, percent) = (|| grid.iter().copied(), (self.fit.level * 1e6).round() / 1e4);
+        let (along, percent) = (|| places.iter().copied(), (self.fit.level * 1e6).round() / 1e4);
         let name = |alone: String| if count == 1 { alone } else { series.name.clone() };
         // Between the rows there is no σ to predict a measurement with.
         let sigma = self.fit.noise.get(index).and_then(|it| it.expression.as_ref());
@@ -316,6 +286,8 @@ impl<'a> Figure<'a> {
             };
             self.data.numbers(text).is_some() || Expression::parse(text).is_ok_and(reads_rows)
         });
+        let has_columns =
+            has_columns || self.fit.noise.get(index).is_some_and(|it| it.by.is_some());
         let ends = band.measurement();
         if count == 1 && !self.is_small && !has_columns && ends.iter().any(|it| it[0].is_finite()) {
             let ends = along().zip(ends);
@@ -352,30 +324,33 @@ impl<'a> Figure<'a> {
         }
         let place = |&(index, row): &(usize, usize)| match column.map(|name| self.column(name)[row])
         {
-            Some(0.0) => x.zero,
+            Some(0.0) => {
+                if let Scale::Log(Some(zero)) = x.scale {
+                    zero
+                } else {
+                    0.0
+                }
+            }
             Some(value) => value,
             None if observation.columns.is_empty() => {
-                self.lines.map_or(row, |lines| lines[row]) as f64
+                self.lines.map_or(row, |lines| Line(lines[row]).number()) as f64
             }
             None => self.fitted[index],
         };
         let unit = |index: usize| self.weighting.sigma(index, self.fitted[index]);
         let is_standardized = self.is_weighted || fit.loss.is_for_counts();
         let label = if is_standardized { "(data − fit) / σ" } else { "data − fit" };
-        let is_y_log = match column {
-            Some(_) => calls_for_log(
-                &sorted(used.iter().map(|(index, _)| self.observed[*index])),
-                LOG_Y_RATIO,
-            ),
-            None => x.is_log,
+        let (y_label, up) = self.ordinate(observation, &x, used);
+        let is_shown = |value: &&(usize, usize)| {
+            !(x.scale.is_log() && place(value) <= 0.0
+                || up.is_log() && self.observed[value.0] <= 0.0)
         };
-        let mut top = Panel::new(&x.label, &observation.label)
-            .logarithmic([x.is_log, is_y_log])
-            .framed_by_dots();
-        let places = sorted(used.iter().map(place));
+        let hidden = used.len() - used.iter().filter(is_shown).count();
+        let mut top = Panel::new(&x.label, &y_label).scaled([x.scale, up]).framed_by_dots();
+        let places = sorted(used.iter().map(place).filter(|it| !x.scale.is_log() || *it > 0.0));
         let ends = [places.first(), places.last()].map(|end| end.copied().unwrap_or(0.0));
         let mut bottom = Panel::new(&x.label, label)
-            .logarithmic([x.is_log, false])
+            .scaled([x.scale, Scale::Linear])
             .guide(ends.map(|end| (end, 0.0)));
         let rest = CurveRows {
             name: String::new(),
@@ -401,7 +376,7 @@ impl<'a> Figure<'a> {
             top = self.add_curve(
                 top,
                 index,
-                &x,
+                (&x, up),
                 series,
                 colours.len(),
                 colour + usize::from(colours.len() == 1),
@@ -416,6 +391,7 @@ impl<'a> Figure<'a> {
         } else if column.is_none() {
             top = top.guide(ends.map(|end| (end, end)));
         }
+        self.hidden += hidden;
         Ok([top, bottom])
     }
 }

@@ -60,8 +60,10 @@ impl FitConfig {
         };
         let tiles: Vec<Tile> =
             curves.par_iter().take(MOST_PLOTS).map(tile).collect::<Result<_, Error>>()?;
-        let formula =
-            curves.iter().find_map(|it| it.1).map_or(String::new(), |(model, _)| title(model));
+        let formula = curves
+            .iter()
+            .find_map(|it| it.1)
+            .map_or(String::new(), |(model, _)| title(model, &self.plot));
         let shown = if tiles.len() < curves.len() {
             format!("{} of {} curves: ", tiles.len(), curves.len())
         } else {

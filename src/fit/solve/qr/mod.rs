@@ -107,6 +107,15 @@ impl StreamingQr {
         self.push_rows(other.unscaled().as_mut_slice());
     }
 
+    /// Takes in the rows that a `factor` stands for.
+    pub fn push_factor(&mut self, factor: &RFactor) {
+        let count = factor.projected.len();
+        let mut whole = factor.matrix.clone().resize(count + 1, count + 1, 0.0);
+        whole.column_mut(count).rows_mut(0, count).copy_from(&factor.projected);
+        whole[(count, count)] = factor.rest;
+        self.push_rows(whole.as_mut_slice());
+    }
+
     fn unscaled(mut self) -> DMatrix<f64> {
         self.matrix
             .column_iter_mut()
@@ -118,10 +127,13 @@ impl StreamingQr {
     /// None if an entry was not finite.
     pub fn finish(self) -> Option<RFactor> {
         let (count, whole) = (self.scales.len() - 1, self.unscaled());
+        let (whole, mut matrix) = (whole.as_slice(), Vec::with_capacity(count * count));
+        let (columns, last) = whole.split_at(count * (count + 1));
+        columns.chunks(count + 1).for_each(|column| matrix.extend_from_slice(&column[..count]));
         whole.iter().all(|entry| entry.is_finite()).then(|| RFactor {
-            matrix: whole.view((0, 0), (count, count)).into(),
-            projected: whole.column(count).rows(0, count).into(),
-            rest: whole[(count, count)].abs(),
+            matrix: DMatrix::from_vec(count, count, matrix),
+            projected: last[..count].to_vec().into(),
+            rest: last[count].abs(),
         })
     }
 }
@@ -142,7 +154,7 @@ impl RFactor {
     }
 
     pub fn column_norms(&self) -> DVector<f64> {
-        let norm = |column: &[f64]| match column
+        let scaled_norm = |column: &[f64]| match column
             .iter()
             .fold(0.0, |most: f64, entry| most.max(entry.abs()))
         {
@@ -150,6 +162,10 @@ impl RFactor {
                 largest * column.iter().map(|entry| (entry / largest).powi(2)).sum::<f64>().sqrt()
             }
             largest => largest,
+        };
+        let norm = |column: &[f64]| match column.iter().map(|entry| entry * entry).sum::<f64>() {
+            squares @ NEGLIGIBLE..f64::MAX => squares.sqrt(),
+            _ => scaled_norm(column),
         };
         let count = self.matrix.ncols();
         DVector::from_iterator(count, self.matrix.as_slice().chunks(count.max(1)).map(norm))
@@ -166,9 +182,9 @@ impl RFactor {
         self.projected.axpy(change, &self.matrix.column(column), 1.0);
     }
 
-    /// Multiplies a column by `factor`, as a change of its parameter's unit does.
-    pub fn scale(&mut self, column: usize, factor: f64) {
-        self.matrix.column_mut(column).scale_mut(factor);
+    /// Multiplies each column by its factor.
+    pub fn scale(&mut self, factors: &[f64]) {
+        self.matrix.column_iter_mut().zip(factors).for_each(|(mut column, by)| column *= *by);
     }
 
     /// Makes `gradient` its `Jᵀr`, if that is only a small correction: then the error of a Jacobian from

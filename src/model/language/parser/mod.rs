@@ -342,8 +342,9 @@ impl Parser {
             function.is_some_and(|function| function.takes_square_brackets(columns.len()))
         };
         if let Some(columns) = self.subscripts().filter(|it| closer == ']' && !is_call(it)) {
+            let is_quoted = columns.len() == 1 && matches!(self.peek(1), Token::Quoted(_));
             self.next += 1 + 2 * columns.len();
-            self.items.push(Item::Member { name, columns });
+            self.items.push(Item::Member { name, columns, is_quoted });
             return Ok(());
         }
         if name.eq_ignore_ascii_case("integral") {
