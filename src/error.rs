@@ -51,8 +51,16 @@ pub(crate) fn require(
 /// The `names` with commas, or of a long list the first ones and the number of the others.
 pub(crate) fn some_names<S: AsRef<str>>(names: impl IntoIterator<Item = S>) -> String {
     const MOST_NAMES: usize = 40;
+    first_names(names, MOST_NAMES)
+}
+
+/// The same, with at `most` so many written out.
+pub(crate) fn first_names<S: AsRef<str>>(
+    names: impl IntoIterator<Item = S>,
+    most: usize,
+) -> String {
     let mut names = names.into_iter();
-    let first: Vec<String> = names.by_ref().take(MOST_NAMES).map(|it| it.as_ref().into()).collect();
+    let first: Vec<String> = names.by_ref().take(most).map(|it| it.as_ref().into()).collect();
     match names.count() {
         0 => first.join(", "),
         more => format!("{} and {more} more", first.join(", ")),

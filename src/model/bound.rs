@@ -226,8 +226,12 @@ impl BoundModel {
         self.subset(&(first..first + self.observations[index].rows.len()).collect::<Vec<_>>())
     }
 
-    /// The derived values as a model of their own, and their names.
-    pub(crate) fn derived(&self) -> (Self, Vec<String>) {
+    /// The derived values as a model of their own.
+    pub(crate) fn derived(&self) -> Self {
+        Self { observations: self.core.derived[..].into(), ..self.clone() }
+    }
+
+    pub(crate) fn derived_names(&self) -> Vec<String> {
         let core = &self.core;
         let names = core.derived.iter().flat_map(|derived| {
             let levels = core.data.levels(&derived.labels);
@@ -236,7 +240,7 @@ impl BoundModel {
                 None => derived.label.clone(),
             })
         });
-        (Self { observations: core.derived[..].into(), ..self.clone() }, names.collect())
+        names.collect()
     }
 }
 
@@ -280,6 +284,11 @@ impl Core {
     /// The parameter that one of those is.
     pub fn parameter(&self, variable: usize) -> usize {
         variable.checked_sub(self.parameters.len()).map_or(variable, |alias| self.aliases[alias])
+    }
+
+    /// The value of each of those, from the `point` of the parameters.
+    pub fn with_aliases(&self, point: &[f64]) -> Vec<f64> {
+        (0..self.variables()).map(|variable| point[self.parameter(variable)]).collect()
     }
 
     pub fn has_integrals(&self) -> bool {

@@ -23,6 +23,11 @@ impl Scale {
     pub fn is_log(self) -> bool {
         matches!(self, Self::Log(_))
     }
+
+    /// Where it shows 0, if it is logarithmic and does.
+    pub fn place_of_zero(self) -> Option<f64> {
+        if let Self::Log(zero) = self { zero } else { None }
+    }
 }
 
 #[derive(Clone)]
@@ -84,7 +89,7 @@ impl Axis {
             let first = (start / round(digit, power)).floor() as i64;
             (first..=first + most as i64 + 1).map(|count| round(count * digit, power)).collect()
         };
-        let zero = if let Scale::Log(zero) = self.scale { zero } else { None };
+        let zero = self.scale.place_of_zero();
         let ticks =
             ticks.into_iter().filter(|tick| zero.is_none_or(|zero| *tick > ZERO_GAP * zero));
         zero.into_iter().chain(ticks).filter(|tick| (start..=end).contains(tick)).collect()

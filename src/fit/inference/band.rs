@@ -18,7 +18,7 @@ use crate::model::evaluator::Evaluator;
 use crate::optimizer::flatten::FlatModule;
 
 /// Anscombe's (1948) offset, with which the root of a count has nearly a constant variance.
-const ANSCOMBE: f64 = 0.375;
+pub(crate) const ANSCOMBE: f64 = 0.375;
 
 pub(super) const OTHER_PARAMETERS: &str = "the model's parameters are not those that were fitted";
 

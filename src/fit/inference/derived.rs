@@ -13,12 +13,12 @@ use crate::model::evaluator::Evaluator;
 
 /// Adds them to the fit, with errors by the delta method.
 pub(crate) fn derive(model: &BoundModel, Solved { fit, warnings, .. }: &mut Solved) {
-    let (definitions, names) = model.derived();
+    let names = model.derived_names();
     if names.is_empty() {
         return;
     }
     let has_held = fit.parameters.iter().any(|it| it.status != Status::Free);
-    let (band, mut held) = (fit.band_of_model(&definitions, Some, true), Vec::new());
+    let (band, mut held) = (fit.band_of_model(&model.derived(), Some, true), Vec::new());
     for (k, (name, interval)) in names.into_iter().zip(band.confidence()).enumerate() {
         let is_held = band.std_errors[k] == 0.0 && fit.rss != 0.0 && has_held;
         held.extend(is_held.then(|| name.clone()));
@@ -40,7 +40,7 @@ pub(crate) fn derive(model: &BoundModel, Solved { fit, warnings, .. }: &mut Solv
 /// The one value of a `definition` at `point`, and its gradient.
 pub(super) fn evaluate(definition: &BoundModel, point: &[f64]) -> (f64, Vec<f64>) {
     let core = definition.formula();
-    let variables: Vec<f64> = (0..core.variables()).map(|it| point[core.parameter(it)]).collect();
+    let variables = core.with_aliases(point);
     let rows = Evaluator::of_all(definition).each_row(&variables, |_, derivatives, value| {
         let mut gradient = vec![0.0; point.len()];
         derivatives.iter().for_each(|(variable, by)| gradient[core.parameter(*variable)] += by);

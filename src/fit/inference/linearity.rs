@@ -161,10 +161,9 @@ pub(crate) fn check_derived(
     let Some(rise) = resolved_rise(solved).filter(|_| !solved.fit.derived.is_empty()) else {
         return;
     };
-    let (task, fit, definitions) = (&*solved.task(task), &solved.fit, model.derived().0);
+    let (task, fit, definitions) = (&*solved.task(task), &solved.fit, model.derived());
     let ([wide, tolerance], point, core) = (limits(fit), fit.values(), model.formula());
-    let mut variables: Vec<f64> =
-        (0..core.variables()).map(|it| point[core.parameter(it)]).collect();
+    let mut variables = core.with_aliases(&point);
     let gradients: Vec<SparseRow> =
         Evaluator::of_all(&definitions).each_row(&variables, |_, all, _| {
             all.iter()

@@ -16,7 +16,6 @@ use crate::fit::solve::problem::{FitProblem, Linearize};
 use crate::model::BoundModel;
 use crate::model::blocks::MOST_PARAMETERS;
 use crate::roots::narrow;
-use crate::solver::active_set::BoxLimits;
 
 /// For each fit of the other parameters.
 const EVALUATIONS: usize = 300;
@@ -143,9 +142,7 @@ impl<'a> Profile<'a> {
         budget: usize,
     ) -> ProfilePoint {
         if let Held::Parameter(k) = self.held {
-            let limits = self.task.limits.get_or_insert_with(|| BoxLimits::open(near.point.len()));
-            let value = self.origin + self.side * distance;
-            (limits.lower[k], limits.upper[k]) = (value, value);
+            self.task.fix(k, self.origin + self.side * distance);
         }
         let share = (distance - near.distance) / (other.distance - near.distance);
         let mut best = ProfilePoint { distance, excess: f64::INFINITY, point: near.point.clone() };
@@ -287,7 +284,7 @@ pub(crate) fn add_derived_intervals(
         return;
     }
     let task = &*solved.task(task);
-    let (fit, definitions) = (&mut solved.fit, model.derived().0);
+    let (fit, definitions) = (&mut solved.fit, model.derived());
     for index in 0..fit.derived.len() {
         let (definition, derived) = (definitions.subset(&[index]), &fit.derived[index]);
         let gradient = evaluate(&definition, &fit.values()).1;

@@ -7,6 +7,7 @@ use super::spec;
 use super::weighting::Weighting;
 use crate::error::Error;
 use crate::fit::result::Fit;
+use crate::solver::vector::max_norm;
 
 /// The median size of a standard normal variable.
 const NORMAL_MEDIAN: f64 = 0.674_489_750_196_081_7;
@@ -164,7 +165,7 @@ impl Weighting {
     pub(crate) fn change_from(&self, old: &Self) -> f64 {
         let pairs = self.precisions.iter().copied().zip(old.precisions.iter().copied());
         let pairs = pairs.chain(self.loss.scale().zip(old.loss.scale()));
-        pairs.fold(0.0, |most: f64, (new, old)| most.max((new / old - 1.0).abs()))
+        max_norm(pairs.map(|(new, old)| new / old - 1.0))
     }
 
     /// Half of the way from `old` to this, which ends an oscillation.

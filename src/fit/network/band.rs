@@ -16,8 +16,9 @@ use super::term::by_column;
 use crate::error::Error;
 use crate::fit::inference::band::Band;
 use crate::fit::result::Fit;
-use crate::fit::solve::residuals::{JacobianOptions, ModuleResiduals, numbers};
-use crate::optimizer::flatten::FlatModule;
+use crate::fit::solve::residuals::{JacobianOptions, ModuleResiduals};
+use crate::optimizer::flatten::{FlatModule, numbers};
+use crate::solver::vector::max_norm;
 
 pub(crate) struct NetworkCovariance {
     pub(super) jacobian: WeightedJacobian,
@@ -63,7 +64,7 @@ impl Fit {
         let Some(covariance) = &self.network_covariance.0 else {
             let values = predict(&model.clone().no_grad())?;
             let columns = values.dims()[1];
-            let mut band = self.band_with_errors(numbers(values.flatten(0, 1))?, None, columns);
+            let mut band = self.band_with_errors(numbers(values)?, None, columns);
             band.warnings.push("there are no errors, since the fit had none, or was stored without the covariance of its weights".into());
             return Ok(band);
         };
@@ -81,7 +82,7 @@ impl Fit {
         if rows * columns == 0 {
             return Ok(self.band_with_errors(Vec::new(), None, columns));
         }
-        let values = numbers(values.flatten(0, 1))?;
+        let values = numbers(values)?;
 
         let mut function =
             ModuleResiduals { flat, closure: |model: &M| predict(model).map(by_column) };
@@ -89,7 +90,7 @@ impl Fit {
         let options =
             JacobianOptions { epsilon, limits: None, needs_passes: false, deadline: None };
         let variables = Variables { layout: &layout, options, bytes: covariance.bytes };
-        let size = values.iter().fold(0.0, |most: f64, value| most.max(value.abs()));
+        let size = max_norm(&values);
         refuse_unless!(
             values.iter().all(|value| value.is_finite()),
             "some predictions are not finite: leave out the points at which the model is not defined"

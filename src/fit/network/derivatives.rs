@@ -5,16 +5,17 @@
 //! pass each if that is cheaper.
 
 use burn::module::ParamId;
-use burn::tensor::{Gradients, Tensor};
+use burn::tensor::Gradients;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::jacobian::{JacobianBlock, OuterProducts};
 use crate::error::Error;
 use crate::fit::solve::residuals::{
-    JacobianOptions, Residuals, check_rows, difference_column, gradient_of_row, numbers,
+    JacobianOptions, Residuals, check_rows, difference_column, gradient_of_row,
 };
 use crate::jet::tape::LayerUse;
-use crate::optimizer::flatten::Layout;
+use crate::optimizer::flatten::{Layout, numbers};
+use crate::solver::vector::max_norm;
 
 /// A backward pass with its forward one takes about as long as so many forward passes.
 const PASS_COST: usize = 3;
@@ -139,13 +140,12 @@ impl<'a> TermFunction<'a> {
         for (block, part) in blocks.iter().zip(v.chunks(self.rows)) {
             block.add_transposed_product(part, &mut taped);
         }
-        let largest = |values: &[f64]| values.iter().fold(0.0, |most: f64, it| most.max(it.abs()));
-        let rounding = 1e2 * layout.epsilon() * largest(&taped);
+        let rounding = 1e2 * layout.epsilon() * max_norm(&taped);
         for range in layout.segments.iter().map(|segment| segment.range.clone()) {
             let (exact, taped) = (&exact[range.clone()], &taped[range.clone()]);
-            let is_taped = largest(taped) > 0.0;
+            let is_taped = max_norm(taped) > 0.0;
             let tolerance =
-                if is_taped { layout.epsilon().sqrt() * largest(exact) + rounding } else { 0.0 };
+                if is_taped { layout.epsilon().sqrt() * max_norm(exact) + rounding } else { 0.0 };
             if exact.iter().zip(taped).any(|(a, b)| (a - b).abs() > tolerance) {
                 self.rows_mix |= is_taped;
                 self.untaped[range].fill(true);
@@ -168,7 +168,6 @@ fn outer_products(
         return Ok(None);
     };
     let ([len, fan_out], [rows, fan_in]) = (deltas.dims(), input.dims());
-    let read = |tensor: Tensor<2>| numbers(tensor.flatten(0, 1));
-    let inputs = if rows == len { read(input)? } else { read(input)?.repeat(len) };
-    Ok(Some(OuterProducts { weight, bias, inputs, deltas: read(deltas)?, fan_in, fan_out }))
+    let inputs = if rows == len { numbers(input)? } else { numbers(input)?.repeat(len) };
+    Ok(Some(OuterProducts { weight, bias, inputs, deltas: numbers(deltas)?, fan_in, fan_out }))
 }

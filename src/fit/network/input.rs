@@ -6,9 +6,8 @@ use crate::error::{Error, require};
 use crate::fit::config::{FitConfig, Sigma};
 use crate::fit::likelihood::loss::Loss;
 use crate::fit::likelihood::noise::{EstimatedSigma, Likelihood, ObservationSigma, SigmaSource};
-use crate::fit::solve::residuals::numbers;
 use crate::model::blocks::MOST_PARAMETERS;
-use crate::optimizer::flatten::Layout;
+use crate::optimizer::flatten::{Layout, numbers};
 
 pub(super) fn check_settings(config: &FitConfig) -> Result<(), Error> {
     let on_terms = "give each `Term` its σ, and NaN for a reading that is missing";
@@ -79,7 +78,7 @@ impl TermRows {
                     "the predictions have the shape {shape:?}, but the readings {:?}",
                     measured.dims()
                 );
-                numbers(by_column(measured.clone().without_autodiff()))?
+                numbers(by_column(measured.clone()))?
             }
             None => vec![0.0; values.len()],
         };

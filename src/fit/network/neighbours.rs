@@ -4,7 +4,7 @@ use burn::tensor::{Tensor, TensorData};
 use rayon::prelude::*;
 
 use crate::error::Error;
-use crate::fit::solve::residuals::numbers;
+use crate::optimizer::flatten::numbers;
 use crate::solver::vector::dot;
 
 const NEIGHBOURS: usize = 8;
@@ -25,7 +25,7 @@ impl Neighbours {
     /// Each coordinate is measured by its range.
     pub fn of(points: &Tensor<2>) -> Result<Self, Error> {
         let [count, width] = points.dims();
-        let coordinates = numbers(points.clone().without_autodiff().flatten(0, 1))?;
+        let coordinates = numbers(points.clone())?;
         let unit = |input: usize| {
             let own = coordinates.iter().skip(input).step_by(width).copied();
             let range = own.clone().fold(f64::MIN, f64::max) - own.fold(f64::MAX, f64::min);

@@ -14,6 +14,7 @@ use crate::fit::solve::linearization::NonFiniteTerm;
 use crate::fit::solve::problem::{FitProblem, Linearize, Linearized};
 use crate::fit::solve::residuals::{JacobianOptions, check_rows};
 use crate::optimizer::flatten::Layout;
+use crate::solver::vector::max_norm;
 
 /// One column of a term. Each has its own σ or weight.
 pub(super) struct TermColumn {
@@ -85,8 +86,7 @@ impl NetworkProblem<'_> {
             (Jacobian { blocks: Vec::new(), variables: point.len() }, 0);
         for (term, statement) in self.functions.iter_mut().zip(&self.statements) {
             let value = |row: usize| residuals[row] + self.measured.get(row).unwrap_or(&0.0);
-            let size =
-                (first..first + term.len()).fold(0.0, |most: f64, it| most.max(value(it).abs()));
+            let size = max_norm((first..first + term.len()).map(value));
             let bytes = self.bytes.saturating_sub(jacobian.bytes());
             let variables = Variables { layout: self.layout, options, bytes };
             match term

@@ -5,7 +5,9 @@ use burn::tensor::Tensor;
 use super::neighbours::Neighbours;
 use crate::error::Error;
 use crate::fit::config::Sigma;
-use crate::fit::solve::residuals::{check_rows, numbers};
+use crate::fit::solve::residuals::check_rows;
+use crate::optimizer::flatten::numbers;
+use crate::solver::vector::max_norm;
 
 type Function<'a, M> = Box<dyn Fn(&M, Option<Tensor<2>>) -> Result<Tensor<2>, Error> + 'a>;
 
@@ -109,7 +111,7 @@ impl<M> Term<'_, M> {
         let (values, again) =
             (numbers(by_column(values))?, numbers(by_column((self.function)(model, None)?))?);
         // Sums on a graphics card need not repeat to the last bit.
-        let rounding = 1e-4 * values.iter().fold(0.0, |most: f64, value| most.max(value.abs()));
+        let rounding = 1e-4 * max_norm(&values);
         refuse_unless!(
             !values.iter().zip(&again).any(|(a, b)| (a - b).abs() > rounding),
             "the same model gave other values a second time: turn off dropout, and draw no points inside the closure"

@@ -15,7 +15,7 @@ use crate::error::Error;
 use crate::fit::inference::diagnostics::AUTOCORRELATION_Z_SCORE;
 use crate::fit::output::warning::Obstacle;
 use crate::fit::solve::problem::FitProblem;
-use crate::solver::active_set::BoxLimits;
+use crate::solver::vector::max_norm;
 use crate::solver::{Report, Stop};
 
 /// The default method has at least so many evaluations, and as many as so many steps would cost.
@@ -57,8 +57,7 @@ impl Training<'_> {
             (self.steps.evaluations, self.here.loss(&self.task));
         if let Ok((model, _)) = &reviewed {
             self.steps.observe(model);
-            self.report.gradient_norm =
-                model.gradient.iter().fold(0.0, |most, it| (2.0 * it.abs()).max(most));
+            self.report.gradient_norm = 2.0 * max_norm(&model.gradient);
         }
         Ok(reviewed)
     }
@@ -128,8 +127,7 @@ impl Training<'_> {
     fn task_of_weights(&self) -> FitProblem {
         let (mut task, point) = (self.task.clone(), &self.here.point);
         for k in (0..point.len()).filter(|k| self.balance.is_named[*k]) {
-            let limits = task.limits.get_or_insert_with(|| BoxLimits::open(point.len()));
-            (limits.lower[k], limits.upper[k]) = (point[k], point[k]);
+            task.fix(k, point[k]);
         }
         task
     }

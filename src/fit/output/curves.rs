@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use super::display::{Quantity, aligned, printable};
 use super::numbers::{measured, significant};
+use crate::error::first_names;
 use crate::fit::{Fit, Fits};
 
 /// Labels that are listed with one message.
@@ -124,11 +125,9 @@ impl fmt::Display for FitsTable<'_> {
             }
         }
         for (index, ((kind, message), labels)) in messages.iter().enumerate() {
-            let more = labels.len().saturating_sub(MOST_LABELS);
-            let more = if more > 0 { format!(" and {more} more") } else { String::new() };
-            let labels = labels[..labels.len().min(MOST_LABELS)].join(", ");
+            let labels = first_names(labels, MOST_LABELS);
             let gap = if index == 0 { "\n" } else { "" };
-            write!(f, "{gap}\n{kind} ({}{more}): {}", printable(&labels), printable(message))?;
+            write!(f, "{gap}\n{kind} ({}): {}", printable(&labels), printable(message))?;
         }
         Ok(())
     }

@@ -115,6 +115,11 @@ impl FitProblem {
         lower == upper
     }
 
+    pub fn fix(&mut self, parameter: usize, value: f64) {
+        let limits = self.limits.get_or_insert_with(|| BoxLimits::open(self.names.len()));
+        (limits.lower[parameter], limits.upper[parameter]) = (value, value);
+    }
+
     pub fn clamp(&self, parameter: usize, value: f64) -> f64 {
         let [lower, upper] = self.range(parameter);
         value.clamp(lower, upper)

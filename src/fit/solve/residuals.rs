@@ -10,8 +10,9 @@ use nalgebra::DMatrix;
 use crate::error::Error;
 use crate::fit::result::JacobianSource;
 use crate::jet::tape::{self, LayerUse};
-use crate::optimizer::flatten::FlatModule;
+use crate::optimizer::flatten::{FlatModule, numbers};
 use crate::solver::active_set::BoxLimits;
+use crate::solver::vector::max_norm;
 
 /// A backward pass for each row takes time as the square of the rows; above this many, differences
 /// are used whatever they lose.
@@ -95,7 +96,7 @@ pub(crate) fn differentiate(
             return Ok(Derivatives { residuals, jacobian, source: JacobianSource::PassPerRow });
         }
     }
-    let size = residuals.iter().fold(0.0, |size: f64, residual| size.max(residual.abs()));
+    let size = max_norm(&residuals);
     for (k, mut column) in jacobian.column_iter_mut().enumerate() {
         difference_column(function, point, k, size, options, column.as_mut_slice())?;
     }
@@ -173,18 +174,12 @@ pub(crate) fn check_rows(found: usize, expected: usize) -> Result<(), Error> {
     }
 }
 
-pub(crate) fn numbers(tensor: Tensor<1>) -> Result<Vec<f64>, Error> {
-    tensor.try_into_vec_as().map_err(|fault| {
-        Error::Evaluation(format!("a tensor could not be read from its device: {fault}"))
-    })
-}
-
 /// The residuals, and the gradients of their weighted sum, if they depend on anything.
 fn backward(
     residuals: Tensor<1>,
     weigh: Option<Weigh<'_>>,
 ) -> Result<(Vec<f64>, Option<Gradients>), Error> {
-    let values = numbers(residuals.clone().without_autodiff())?;
+    let values = numbers(residuals.clone())?;
     if !residuals.is_tracked() {
         return Ok((values, None));
     }

@@ -1,6 +1,7 @@
 //! Whether readings are only noise about a constant, as in most pixels of many images. A search would
 //! spend all its effort on them, and find nothing.
 
+use crate::fit::inference::band::ANSCOMBE;
 use crate::fit::likelihood::weighting::Weighting;
 use crate::model::BoundModel;
 use crate::model::graph::Node;
@@ -28,7 +29,7 @@ pub(crate) fn looks_like_noise(model: &BoundModel, weighting: &Weighting) -> boo
     }
     // Twice the root of a count has the standard deviation 1.
     let is_count = weighting.loss.is_for_counts();
-    let even = |value: f64| if is_count { 2.0 * (value + 0.375).sqrt() } else { value };
+    let even = |value: f64| if is_count { 2.0 * (value + ANSCOMBE).sqrt() } else { value };
     let mut values: Vec<f64> = order.iter().map(|it| even(observation.values[*it])).collect();
     let count = values.len() as f64;
     let mean = values.iter().sum::<f64>() / count;

@@ -39,7 +39,7 @@ impl Searcher<'_> {
             .collect();
         let mut starts: Vec<Vec<f64>> = Vec::new();
         if !shared.is_empty() {
-            let effort = if self.is_thorough { Effort::Thorough } else { Effort::Usual };
+            let effort = if self.is_thorough() { Effort::Thorough } else { Effort::Usual };
             let pilots = self.pilot_values(&groups, ungrouped);
             let of_shared = |point: &[f64]| shared.iter().map(|k| point[*k]).collect::<Vec<_>>();
             for found in self.on_part(&pilots, |_| false, given, known, effort) {

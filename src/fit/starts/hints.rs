@@ -7,6 +7,7 @@ use crate::fit::solve::problem::FitProblem;
 use crate::model::BoundModel;
 use crate::model::dynamics::system::StateVariable;
 use crate::model::graph::{Id, Node};
+use crate::solver::vector::max_norm;
 
 const SWINGS: f64 = 10.0;
 
@@ -29,7 +30,7 @@ pub(super) struct Hints<'a> {
 }
 
 fn largest_in(model: &BoundModel, column: usize) -> f64 {
-    model.formula().columns[column].values.iter().fold(0.0, |most: f64, it| most.max(it.abs()))
+    max_norm(model.formula().columns[column].values.iter())
 }
 
 /// A state is as large as its readings or its initial value, or failing those as the largest other.
@@ -66,9 +67,8 @@ fn sizes_of_states(model: &BoundModel, neutral: &[f64], horizon: f64) -> Vec<f64
             dose.columns.iter().map(|it| largest_in(model, *it)).product()
         };
     }
-    let largest = |values: &mut dyn Iterator<Item = &f64>| {
-        Some(values.fold(0.0, |most: f64, it| most.max(it.abs()))).filter(|it| *it > 0.0)
-    };
+    let largest =
+        |values: &mut dyn Iterator<Item = &f64>| Some(max_norm(values)).filter(|it| *it > 0.0);
     let usual = largest(&mut own.iter())
         .or_else(|| largest(&mut model.observations.iter().flat_map(|it| &it.values)));
     own.iter().map(|size| if *size > 0.0 { *size } else { usual.unwrap_or(1.0) }).collect()

@@ -105,7 +105,6 @@ pub(super) struct Searcher<'a> {
     pub most_values: usize,
     budget: usize,
     effort: Effort,
-    is_thorough: bool,
 }
 
 impl<'a> Searcher<'a> {
@@ -136,8 +135,11 @@ impl<'a> Searcher<'a> {
             horizon: 1.0,
             most_values: most,
             budget,
-            is_thorough,
         }
+    }
+
+    fn is_thorough(&self) -> bool {
+        self.effort == Effort::Thorough
     }
 
     /// Starts for the full fit, the most promising first. `known` is the best fit so far.
@@ -308,11 +310,11 @@ impl<'a> Searcher<'a> {
         let short = if self.budget < SHORT_FIT { 1 } else { SHORT_FIT };
         let mut pool: Vec<Candidate> =
             seeds.iter().filter_map(|seed| projection.fit(seed, short)).collect();
-        let effort = (AFFORDABLE_WORK * if self.is_thorough { 3.0 } else { 1.0 }
+        let effort = (AFFORDABLE_WORK * if self.is_thorough() { 3.0 } else { 1.0 }
             / projection.work())
         .clamp(0.05, 1.0);
         let afford = |count: usize| (count as f64 * effort).ceil() as usize;
-        let (mut idle, patience) = (0, IDLE_ROUNDS * if self.is_thorough { 2 } else { 1 });
+        let (mut idle, patience) = (0, IDLE_ROUNDS * if self.is_thorough() { 2 } else { 1 });
         for round in 0..if self.budget < SHORT_FIT { 1 } else { MOST_ROUNDS } {
             let best = pool.first().filter(|_| round > 0).cloned();
             let before = best.as_ref().map_or(f64::INFINITY, |best| best.loss);
@@ -372,7 +374,7 @@ impl<'a> Searcher<'a> {
 
     fn generator(&self, round: usize, index: usize) -> StdRng {
         StdRng::seed_from_u64(
-            u64::from(self.is_thorough) << 48 | (round as u64) << 32 | index as u64,
+            u64::from(self.is_thorough()) << 48 | (round as u64) << 32 | index as u64,
         )
     }
 

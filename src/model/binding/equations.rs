@@ -10,6 +10,7 @@ use crate::model::experiment::reader::Fitted;
 use crate::model::graph::{Binary, Id, Node, Unary};
 use crate::model::language::syntax::{Item, Statement, distinct};
 use crate::setting::Setting;
+use crate::solver::vector::max_norm;
 
 /// Unless an observation asks for more, a state is resolved down to this share of its size.
 const USUAL_RESOLUTION: f64 = 1e-2;
@@ -130,8 +131,7 @@ impl<'a> Binder<'a> {
                 .filter(|value| value.is_finite());
             let fitted =
                 self.fitted.and_then(|it| it.system.as_ref()).map(|it| it.states[index].measured);
-            let measured = fitted
-                .unwrap_or_else(|| finite.fold(0.0, |most: f64, value| most.max(value.abs())));
+            let measured = fitted.unwrap_or_else(|| max_norm(finite));
             let (name, rate, initial) = ((*name).to_owned(), rate.into(), initial.into());
             states.push(StateVariable {
                 name,

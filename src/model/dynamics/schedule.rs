@@ -13,6 +13,7 @@ use super::{FINE, refined};
 use crate::model::bound::{BoundModel, Core};
 use crate::model::experiment::Run;
 use crate::model::graph::{Id, Node};
+use crate::solver::vector::max_norm;
 
 /// Each refinement makes the stops and the scans of a run this much denser, so that they fall elsewhere.
 const DENSER: f64 = 2.39;
@@ -172,7 +173,7 @@ impl Schedule {
             runs: runs.into_iter().flatten().collect(),
             grouped_parameters,
             structure: TimeStructure::new(&core.graph, system),
-            observed: values.fold(0.0, |most: f64, it| most.max(it.abs())),
+            observed: max_norm(values),
             tolerance: refined(tolerance, model.refinement),
             is_coarse: tolerance > FINE,
             density: DENSER.powi(model.refinement.into()),

@@ -16,7 +16,7 @@ impl BoundModel {
     /// Of the values at `point`.
     pub(crate) fn doubts(&self, point: &[f64]) -> Vec<Doubt> {
         let (core, graph) = (&self.core, &self.core.graph);
-        let point = &(0..core.variables()).map(|k| point[core.parameter(k)]).collect::<Vec<_>>();
+        let point = &core.with_aliases(point);
         let is_blind = |observation: &Observation| {
             let values = |id: Id| core.evaluate(id, &observation.rows, point);
             graph.parts([observation.root]).into_iter().any(|id| {

@@ -12,7 +12,7 @@ use burn::module::Param;
 use burn::tensor::{Int, Tensor, TensorData};
 
 use super::ConjugateGradient;
-use super::flatten::Layout;
+use super::flatten::{Layout, numbers};
 use crate::error::Error;
 use crate::failure_note;
 use crate::solver::Report;
@@ -179,10 +179,4 @@ fn evaluate(
         failure_note: note.clone().filter(|_| !loss.is_finite()),
     };
     Ok(numbers(losses)?.into_iter().enumerate().map(of_row).collect())
-}
-
-fn numbers<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f64>, Error> {
-    tensor.without_autodiff().try_into_vec_as().map_err(|fault| {
-        Error::Evaluation(format!("a tensor could not be read from its device: {fault}"))
-    })
 }

@@ -2,11 +2,19 @@
 
 use burn::module::Module;
 use burn::optim::GradientsParams;
+use burn::tensor::Tensor;
 
 use super::buffers::{Buffers, fork};
 use super::layout::Layout;
 use crate::error::Error;
 use crate::solver::vector::{Slot, Vectors};
+
+/// The elements of a `tensor`, in row-major order.
+pub(crate) fn numbers<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f64>, Error> {
+    tensor.without_autodiff().try_into_vec_as().map_err(|fault| {
+        Error::Evaluation(format!("a tensor could not be read from its device: {fault}"))
+    })
+}
 
 pub(crate) struct FlatModule<M> {
     module: M,

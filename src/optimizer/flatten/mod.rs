@@ -8,5 +8,5 @@ mod layout;
 pub(crate) mod parameters;
 
 pub use bounds::Bounds;
-pub(crate) use flat::FlatModule;
+pub(crate) use flat::{FlatModule, numbers};
 pub(crate) use layout::Layout;

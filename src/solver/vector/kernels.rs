@@ -324,3 +324,9 @@ pub(crate) fn dot_in_lanes<const N: usize>(a: &[f64], b: &[f64]) -> f64 {
 pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
     dot_in_lanes::<4>(a, b)
 }
+
+/// `max |v|`, or 0 of no values. A NaN is passed over.
+#[cfg(feature = "fit")]
+pub(crate) fn max_norm(values: impl IntoIterator<Item = impl std::borrow::Borrow<f64>>) -> f64 {
+    values.into_iter().fold(0.0, |most, value| most.max(value.borrow().abs()))
+}

@@ -364,4 +364,4 @@ pub(crate) use queue::Slot;
 pub(crate) use kernels::dot;
 
 #[cfg(feature = "fit")]
-pub(crate) use kernels::dot_in_lanes;
+pub(crate) use kernels::{dot_in_lanes, max_norm};

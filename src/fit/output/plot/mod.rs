@@ -242,11 +242,7 @@ impl<'a> Figure<'a> {
     ) -> Result<Panel, Error> {
         let Some(axis) = x.column else { return Ok(panel) };
         let values = sorted(series.values.iter().map(|(_, row)| self.column(axis)[*row]));
-        let zero = if let Scale::Log(zero) = x.scale {
-            zero.filter(|_| values.contains(&0.0))
-        } else {
-            None
-        };
+        let zero = x.scale.place_of_zero().filter(|_| values.contains(&0.0));
         let first = values.iter().copied().find(|it| !x.scale.is_log() || *it > 0.0);
         // All else is as in the first row.
         let at = |grid: &[f64]| {
@@ -324,13 +320,7 @@ impl<'a> Figure<'a> {
         }
         let place = |&(index, row): &(usize, usize)| match column.map(|name| self.column(name)[row])
         {
-            Some(0.0) => {
-                if let Scale::Log(Some(zero)) = x.scale {
-                    zero
-                } else {
-                    0.0
-                }
-            }
+            Some(0.0) => x.scale.place_of_zero().unwrap_or(0.0),
             Some(value) => value,
             None if observation.columns.is_empty() => {
                 self.lines.map_or(row, |lines| Line(lines[row]).number()) as f64

@@ -12,7 +12,7 @@ mod tests;
 
 use nalgebra::{DMatrix, DVector};
 
-use crate::solver::vector::dot_in_lanes;
+use crate::solver::vector::{dot_in_lanes, max_norm};
 
 /// The columns that [`RFactor::eliminate`] solves for are damped by this share of their length, in
 /// case two of them are the same.
@@ -154,10 +154,7 @@ impl RFactor {
     }
 
     pub fn column_norms(&self) -> DVector<f64> {
-        let scaled_norm = |column: &[f64]| match column
-            .iter()
-            .fold(0.0, |most: f64, entry| most.max(entry.abs()))
-        {
+        let scaled_norm = |column: &[f64]| match max_norm(column) {
             largest if largest.is_normal() => {
                 largest * column.iter().map(|entry| (entry / largest).powi(2)).sum::<f64>().sqrt()
             }
