@@ -7,8 +7,20 @@ use crate::common::*;
 #[global_allocator]
 static HEAP: PeakAlloc = PeakAlloc;
 
+/// A thread's first matrix product reserves a buffer as large as the L2 cache, and keeps it. Taken
+/// beforehand, it cannot make a measurement depend on the processor, or on which thread did the work.
+fn reserve_product_buffers() {
+    let multiply = || {
+        let square = faer::Mat::<f32>::ones(256, 256);
+        std::hint::black_box(&square * &square);
+    };
+    multiply();
+    rayon::broadcast(|_| multiply());
+}
+
 fn alone(name: &str, test: impl FnOnce()) {
     if std::env::var_os("ALONE").is_some() {
+        reserve_product_buffers();
         return test();
     }
     let child = std::process::Command::new(std::env::current_exe().unwrap())
